@@ -1,0 +1,55 @@
+"""Move arrays between NumPy and the TensorLy backends without changing their values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from tensorly_pbtd._memory import require_memory
+from tensorly_pbtd.data.stored import is_instance
+
+
+def to_backend(array: np.ndarray) -> Any:
+    """An array of the active backend with the same dtype, sharing memory where it can."""
+    if tl.get_backend() == "numpy":
+        return array
+    if tl.get_backend() == "pytorch":
+        import torch
+
+        return torch.as_tensor(array)
+    return tl.tensor(array, dtype=array.dtype)
+
+
+def to_numpy(value: Any) -> np.ndarray:
+    """Numbers of any backend, in a dtype that MATLAB has. Masked entries become NaN.
+
+    Python integers become doubles, because MATLAB refuses to mix int64 and double arrays.
+    """
+    typed = hasattr(value, "dtype")
+    if is_instance(value, "torch", "Tensor"):
+        value = value.detach().to_dense()
+        if value.is_floating_point() and value.element_size() < 4:
+            value = value.float()
+        value = value.numpy(force=True)
+    elif is_instance(value, "dask.array", "Array") or is_instance(value, "h5py", "Dataset"):
+        require_memory(value.nbytes, "the array to save", "Save it in parts.")
+        value = value.compute() if hasattr(value, "compute") else value[()]
+    array = np.asarray(value)
+    if array.dtype.name.startswith(("float16", "bfloat16", "float8")):
+        array = array.astype(np.float32)
+    kind = array.dtype.kind
+    if kind not in "biufc":
+        raise TypeError(
+            f"only numbers can be saved as an array, got {type(value).__name__} of dtype "
+            f"{array.dtype}. Convert it with numpy.asarray(..., dtype=float)."
+        )
+    masked = np.ma.is_masked(value)
+    if (kind in "iu" and not typed) or (kind in "biu" and masked):
+        array = array.astype(np.float64)
+    elif array.itemsize > (16 if kind == "c" else 8):
+        array = array.astype(np.complex128 if kind == "c" else np.float64)
+    if masked:
+        array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)

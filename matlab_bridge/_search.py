@@ -1,0 +1,79 @@
+"""Choose the tensor in a file, from headers and a few short vectors of sizes."""
+
+from __future__ import annotations
+
+import math
+import re
+
+from . import _sources
+from ._errors import Refusal
+from ._files import MatFile
+from ._nodes import Node, walk
+from ._paths import listing
+from ._sources import Source
+from ._values import size_text
+
+# Their factors and cores are not data.
+_DECOMPOSITIONS = ("ktensor", "ttensor")
+
+
+def choose(file: MatFile, variable: str | None) -> Source:
+    """The tensor at ``variable``, or the one clear candidate in it or in the whole file."""
+    if variable is None:
+        roots = list(file.variables.items())
+    else:
+        node = file.find(variable)
+        if _is_tensor(node):
+            return _source(file, variable.strip(), node)
+        roots = [(variable.strip(), node)]
+
+    found = [
+        (_source(file, path, node), node) for path, node in walk(roots, _enter) if _is_tensor(node)
+    ]
+    ranked = [(_rank(source, node), source) for source, node in found if math.prod(source.shape)]
+    if not ranked:
+        raise _nothing(roots, variable)
+    top = max(rank for rank, _ in ranked)
+    best = [source for rank, source in ranked if rank == top]
+    if len(best) > 1:
+        names = listing(f"{source.variable} ({size_text(source.shape)})" for source in best)
+        raise Refusal(f"several arrays could be the tensor: {names}. Name one with `variable`.")
+    return best[0]
+
+
+def _is_tensor(node: Node) -> bool:
+    return node.is_array or (
+        node.kind == "object" and node.size == 1 and node.matlab_class in _sources.CLASSES
+    )
+
+
+def _enter(node: Node) -> bool:
+    return not _is_tensor(node) and node.matlab_class not in _DECOMPOSITIONS
+
+
+def _rank(source: Source, node: Node) -> tuple[int, bool]:
+    """Three or more long axes come first. Below that, what was stored as a tensor is ahead."""
+    long_axes = sum(size > 1 for size in source.shape)
+    return min(long_axes, 3), len(source.shape) > 2 or node.kind == "object"
+
+
+def _source(file: MatFile, path: str, node: Node) -> Source:
+    if node.kind == "object":
+        return _sources.CLASSES[node.matlab_class](path, node)
+    if path == "X" and "DimX" in file.variables:
+        return _sources.unfolded(path, node, file.variables["DimX"])
+    if owner := re.fullmatch(r"(.+)\.X", path):
+        parent = file.find(owner[1])
+        if "DimX" in parent.fields:
+            return _sources.unfolded(path, node, parent.field("DimX"))
+    return _sources.plain(path, node)
+
+
+def _nothing(roots: list[tuple[str, Node]], variable: str | None) -> Refusal:
+    remedy = "In MATLAB, save the numbers as a plain array."
+    if any(node.matlab_class in _DECOMPOSITIONS for _, node in roots):
+        remedy = "Read a ktensor or a ttensor with load_decomposition."
+    if variable is not None:
+        return Refusal(f"{variable} is a {roots[0][1].describe()}, with no tensor in it. {remedy}")
+    held = listing(f"{name} ({node.describe()})" for name, node in roots)
+    return Refusal(f"there is no tensor in the file; it holds {held}. {remedy}")
