@@ -12,6 +12,7 @@ FilePath = str | os.PathLike[str]
 
 MAX_DEPTH = 64
 MAX_ITEMS = 100_000
+MAX_SKIPPED = 1_000_000  # stepping over an item is far cheaper than opening it
 MAX_AXES = 32
 
 
@@ -55,10 +56,10 @@ def check_depth(depth: int) -> None:
         )
 
 
-def check_items(count: int) -> None:
-    if count > MAX_ITEMS:
+def check_items(count: int, most: int = MAX_ITEMS) -> None:
+    if count > most:
         raise Refusal(
-            f"there are too many variables, cells and fields to go through (over {MAX_ITEMS:,}). "
+            f"there are too many variables, cells and fields to go through (over {most:,}). "
             "Name the array with `variable`, or save it in a file of its own."
         )
 

@@ -95,8 +95,8 @@ class Node:
     def lazy(self) -> Any:
         """A numeric value as a Dask array."""
         raise Refusal(
-            "lazy=True needs a full array in a v7.3 file. Leave it out, or save the array in "
-            "MATLAB with save(file, name, '-v7.3')."
+            f"this {self.describe()} array is {self.kind}, and cannot be read lazily. "
+            "Leave lazy out."
         )
 
     def _build(self) -> Any:

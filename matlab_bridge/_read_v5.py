@@ -8,13 +8,14 @@ and checks each against the element around it.
 from __future__ import annotations
 
 import struct
+from dataclasses import dataclass
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from tensorly_pbtd._memory import require_memory
 
-from ._errors import check_items, damaged, truncated
+from ._errors import MAX_DEPTH, MAX_ITEMS, MAX_SKIPPED, check_items, damaged, truncated
 from ._nodes import Node, checked_shape
 from ._streams import CompressedStream, Stream
 
@@ -36,6 +37,8 @@ _LOGICAL, _COMPLEX = 0x200, 0x800
 def read_variables(file: BinaryIO, length: int, order: str) -> tuple[str, dict[str, Node]]:
     """The version, "6" or "7", and the variables."""
     version, variables = "6", dict[str, Node]()
+    file.seek(0)
+    origin = _Origin(MAX_ITEMS if b"Octave" in file.read(HEADER_BYTES) else 0)
     start, count = HEADER_BYTES, 0
     while start < length:
         count += 1
@@ -46,17 +49,31 @@ def read_variables(file: BinaryIO, length: int, order: str) -> tuple[str, dict[s
         code, n_bytes = struct.unpack(order + "II", file.read(8))
         if code not in (_MATRIX, _COMPRESSED) or n_bytes == 0:
             raise damaged("a variable has no header")
-        if start + 8 + n_bytes > length:
+        end = start + 8 + n_bytes
+        if end > length and (code == _COMPRESSED or not origin.lengths_to_check):
             raise truncated()
         stream = Stream(file, start, 8 + n_bytes, order)
         if code == _COMPRESSED:
             version, stream = "7", CompressedStream(file, start + 8, n_bytes, order)
-        node = _Matrix(stream, _element(stream, 0, 2**32 + 8))
+        node = _Matrix(stream, _element(stream, 0, 2**32 + 8), origin)
         stream.release()
         if node.name:  # the nameless one holds the insides of classdef objects
             variables[node.name] = node
-        start += 8 + n_bytes
+        if code == _MATRIX and origin.lengths_to_check:
+            end = start + node.true_end()
+        if end > length:
+            raise truncated()
+        start = end
     return version, variables
+
+
+@dataclass
+class _Origin:
+    """Octave 7 declares four bytes too many for a char matrix of three or four letters, and for
+    all that holds one. In its files arrays are measured, for as long as this allowance lasts.
+    """
+
+    lengths_to_check: int
 
 
 class _Element(NamedTuple):
@@ -80,13 +97,15 @@ def _element(stream: Stream, offset: int, end: int) -> _Element:
 
 
 class _Matrix(Node):
-    def __init__(self, stream: Stream, element: _Element, outer_end: int | None = None) -> None:
+    def __init__(
+        self, stream: Stream, element: _Element, origin: _Origin, outer_end: int = 0
+    ) -> None:
         if element.code != _MATRIX or element.packed is not None:
             raise damaged("an array has no header")
-        self._stream, self._cursor = stream, element.start
+        self._stream, self._origin, self._cursor = stream, origin, element.start
         self._end = element.start + element.n_bytes
         self._variable_end = outer_end or self._end
-        self._children: dict[int, Node] = {}
+        self._children: dict[int, _Matrix] = {}
         self.name = ""
         if element.n_bytes:
             self._read_header()
@@ -155,16 +174,33 @@ class _Matrix(Node):
     def child(self, index: int, field: str | None = None) -> Node:
         if field is not None:
             index = index * len(self.fields) + self._positions[field]
+        check_items(index, MAX_SKIPPED)
+        return self._item(index)
+
+    def _item(self, index: int, depth: int = 0) -> _Matrix:
         if index not in self._children:
-            check_items(index // 10)  # stepping over an item is far cheaper than opening it
             while len(self._offsets) <= index:
-                skipped = _element(self._stream, self._offsets[-1], self._end)
-                self._offsets.append(skipped.following)
+                self._offsets.append(self._after(len(self._offsets) - 1, depth))
             element = _element(self._stream, self._offsets[index], self._end)
-            if len(self._offsets) == index + 1:
-                self._offsets.append(element.following)
-            self._children[index] = _Matrix(self._stream, element, self._variable_end)
+            self._children[index] = _Matrix(self._stream, element, self._origin, self._variable_end)
         return self._children[index]
+
+    def _after(self, index: int, depth: int) -> int:
+        if self._origin.lengths_to_check > 0 and depth < MAX_DEPTH:
+            self._origin.lengths_to_check -= 1
+            return self._item(index, depth).true_end(depth + 1)
+        if index in self._children:  # going back to its tag would inflate from the start
+            return self._children[index]._end + -self._children[index]._end % 8
+        return _element(self._stream, self._offsets[index], self._end).following
+
+    def true_end(self, depth: int = 0) -> int:
+        """Where the array ends, whatever Octave declared."""
+        count = self.size * (1 if self.kind == "cell" else len(self.fields))
+        if not 0 < count <= self._origin.lengths_to_check:
+            return self._end - self._end % 8
+        while len(self._offsets) <= count:
+            self._offsets.append(self._after(len(self._offsets) - 1, depth))
+        return self._offsets[count]
 
     def verify(self) -> None:
         self._stream.verify(self._variable_end)
@@ -186,8 +222,11 @@ class _Matrix(Node):
 
     def _read_numeric(self) -> np.ndarray:
         self._cursor = self._offsets[0]
+        element = self._next()
+        if self.dtype == bool and element.code == 5 and self._cursor < self._end:
+            return self._read_sparse()  # Octave 7 marks a sparse logical matrix as full
         values = np.empty(self.size, self.dtype)
-        self._fill(values.real, self._next())
+        self._fill(values.real, element)
         if self.dtype.kind == "c":
             self._fill(values.imag, self._next())
         if self._cursor < self._end:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -14,13 +13,13 @@ import numpy as np
 from tensorly_pbtd._memory import TooLargeError, require_memory
 from tensorly_pbtd.data.stored import dask_array_module, hdf5_as_dask
 
-from ._errors import MAX_AXES, FilePath, Refusal, check_items, damaged, truncated
+from ._errors import MAX_AXES, MAX_SKIPPED, Refusal, check_items, damaged
+from ._hdf5_checks import check_structure, hdf5_refusal, readable
 from ._nodes import Node, checked_shape
 from ._values import DTYPES
 
-# Any other filter would make HDF5 look for a plug-in to load.
-_FILTERS = (h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32)
 _OLD_STYLE_OBJECT = 2
+_LAZY_TRIAL_BYTES = 2**27
 
 
 @contextmanager
@@ -33,15 +32,14 @@ def _hdf5_errors() -> Iterator[None]:
     except BlockingIOError as error:
         raise Refusal("another program is writing the file. Wait until it is done.") from error
     except (OSError, LookupError, RuntimeError, TypeError, ValueError, OverflowError) as error:
-        if "truncated file" in str(error):
-            raise truncated() from error
-        raise damaged(f"HDF5 says: {str(error)[:200]}") from error
+        raise hdf5_refusal(str(error)) from error
 
 
 @contextmanager
-def open_variables(path: FilePath) -> Iterator[Mapping[str, Node]]:
+def open_variables(path: str) -> Iterator[Mapping[str, Node]]:
+    check_structure(path)
     with _hdf5_errors():
-        file = h5py.File(os.fspath(path), "r")
+        file = h5py.File(path, "r")
     with file:
         with _hdf5_errors():
             variables = _Variables(file)
@@ -128,16 +126,6 @@ def _attribute(item: Any, name: str) -> Any:
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else value
 
 
-def _readable(dataset: h5py.Dataset) -> h5py.Dataset:
-    layout = dataset.id.get_create_plist()
-    if any(layout.get_filter(i)[0] not in _FILTERS for i in range(layout.get_nfilters())):
-        raise Refusal("it uses a compression that MATLAB does not. Save it with gzip, or none.")
-    if dataset.chunks:
-        n_bytes = math.prod(dataset.chunks) * dataset.dtype.itemsize
-        require_memory(2 * n_bytes, "a stored chunk", "Save the array with smaller chunks.")
-    return dataset
-
-
 def _is_complex(dataset: h5py.Dataset) -> bool:
     """Whether the numbers are complex, after checking that they are numbers."""
     dtype = dataset.dtype
@@ -165,7 +153,7 @@ def _numbers(dataset: h5py.Dataset, most: float = math.inf) -> np.ndarray:
     if dataset.size > most:
         raise damaged("a list of sizes is impossibly long")
     require_memory(48 * dataset.size, "a sparse matrix", "Save a smaller part.")
-    return np.ravel(_readable(dataset)[()])
+    return np.ravel(readable(dataset)[()])
 
 
 class _Item(Node):
@@ -237,21 +225,21 @@ class _Item(Node):
 
     def _targets(self, field: str | None) -> np.ndarray:
         if field not in self._references:
-            check_items(self.size // 10)
+            check_items(self.size, MAX_SKIPPED)
             dataset = self._open() if field is None else _member(self._open(), field)
             if not _holds_references(dataset) or dataset.size != self.size:
                 raise damaged("the fields of a struct array differ in size")
-            self._references[field] = np.ravel(_readable(dataset)[()])
+            self._references[field] = np.ravel(readable(dataset)[()])
         return self._references[field]
 
     def _read_numeric(self) -> np.ndarray:
         with _hdf5_errors():
-            stored = np.atleast_1d(_readable(self._open())[()])
+            stored = np.atleast_1d(readable(self._open())[()])
             return _as_class(stored, self.dtype).T.reshape(self.shape)
 
     def _read_text(self) -> str:
         with _hdf5_errors():
-            codes = np.ravel(_readable(self._open())[()])
+            codes = np.ravel(readable(self._open())[()])
         width = 4 if codes.itemsize > 2 else 2
         return codes.astype(f"<u{width}").tobytes().decode(f"utf-{8 * width}-le", "replace")
 
@@ -271,7 +259,7 @@ class _Item(Node):
         if self.size == 0:
             return dask_array.from_array(self.read())
         with _hdf5_errors():
-            dataset = _readable(self._open())
+            dataset = readable(self._open(), _LAZY_TRIAL_BYTES)
             if dataset.name is None:
                 raise damaged("an array is in no group")
             array = hdf5_as_dask(dataset)
