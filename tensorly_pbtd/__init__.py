@@ -1,0 +1,40 @@
+"""Bayesian block-term, CP and Tucker decompositions for TensorLy.
+
+The names exported here, and ``tensorly_pbtd.plotting``, are public. All other modules are private.
+"""
+
+import tensorly.decomposition as _decomposition
+
+from ._estimators import PBTD, PCP, PTucker
+from ._functions import btd, pbtd, pcp, ptucker
+from ._selection import compare_models
+from ._synthetic import random_btd
+from ._warnings import ConvergenceWarning
+from .model.priors import Priors
+from .results.containers import BlockTermTensor
+from .results.posterior import Posterior
+from .results.result import BTDResult, CPResult
+
+__version__ = "0.1.0"
+__all__ = [
+    "PBTD",
+    "PCP",
+    "BTDResult",
+    "BlockTermTensor",
+    "CPResult",
+    "ConvergenceWarning",
+    "PTucker",
+    "Posterior",
+    "Priors",
+    "btd",
+    "compare_models",
+    "pbtd",
+    "pcp",
+    "ptucker",
+    "random_btd",
+]
+
+# TensorLy has no registry. A name that it already has stays its own.
+for _name in ("btd", "pbtd", "pcp", "ptucker", "PBTD", "PCP", "PTucker"):
+    if not hasattr(_decomposition, _name):
+        setattr(_decomposition, _name, globals()[_name])

@@ -67,6 +67,10 @@ class _MappedArray(_FileArray):
 def _chunk_shape(shape: tuple[int, ...], stored: tuple[int, ...] | None) -> tuple[int, ...]:
     """Whole stored chunks, joined along the fastest axes first so that reads are long."""
     chunk = list(stored or (1,) * len(shape))
+    # A chunk that is thin in the longest mode would give a partial result as large as itself.
+    longest = int(np.argmax(shape))
+    chunk[longest] *= max(1, min(128 // chunk[longest], CHUNK_ENTRIES // math.prod(chunk)))
+    chunk[longest] = max(1, min(chunk[longest], shape[longest]))
     for axis in reversed(range(len(shape))):
         factor = max(1, CHUNK_ENTRIES // math.prod(chunk))
         chunk[axis] = max(1, min(shape[axis], chunk[axis] * factor))

@@ -1,0 +1,86 @@
+"""Small dense algebra on the host."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+
+def batch_mode_dot(tensors: np.ndarray, matrices: np.ndarray, axis: int) -> np.ndarray:
+    """Multiply each of a batch of tensors along its ``axis`` by its matrix (out, in)."""
+    count, before, after = len(tensors), tensors.shape[1 : axis + 1], tensors.shape[axis + 2 :]
+    n_out, n_in = matrices.shape[1:]
+    stacked = tensors.reshape(count, math.prod(before), n_in, -1)
+    if n_in == 1:
+        product = stacked * np.ascontiguousarray(matrices)[:, None]
+    elif stacked.shape[3] == 1:
+        product = stacked[..., 0] @ np.ascontiguousarray(matrices.swapaxes(1, 2))
+    else:
+        product = np.ascontiguousarray(matrices)[:, None] @ stacked
+    return product.reshape(count, *before, n_out, *after)
+
+
+def mode_dot(tensor: np.ndarray, matrix: np.ndarray, mode: int) -> np.ndarray:
+    return batch_mode_dot(tensor[None], matrix[None], mode)[0]
+
+
+def multi_mode_dot(tensor: np.ndarray, matrices: Iterable[np.ndarray]) -> np.ndarray:
+    for mode, matrix in enumerate(matrices):
+        tensor = mode_dot(tensor, matrix, mode)
+    return tensor
+
+
+def unfold(tensor: np.ndarray, mode: int) -> np.ndarray:
+    return tensor.swapaxes(0, mode).reshape(tensor.shape[mode], -1)
+
+
+def column_signs(matrix: np.ndarray) -> np.ndarray:
+    """The sign of each column's largest entry; the first of any that tie to rounding."""
+    size = np.abs(matrix)
+    rows = np.argmax(size >= (1 - 1e-6) * size.max(axis=0), axis=0)
+    return np.where(matrix[rows, np.arange(matrix.shape[1])] < 0, -1.0, 1.0)
+
+
+def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Left singular vectors with fixed signs, and squared singular values, largest first."""
+    if matrix.shape[0] <= matrix.shape[1]:
+        energies, vectors = np.linalg.eigh(matrix @ matrix.T)
+        energies, vectors = np.maximum(energies[::-1], 0), vectors[:, ::-1]
+    else:
+        vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
+        energies = values**2
+    return vectors * column_signs(vectors), energies
+
+
+def thin_svd(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """``numpy.linalg.svd``, with a short cut for single columns."""
+    if batch.shape[-1] > 1:
+        left, values, right = np.linalg.svd(batch, full_matrices=False)
+        return left, values, right
+    values = np.sqrt(np.einsum("...ij,...ij->...j", batch, batch))
+    left = batch / np.maximum(values, 1e-300)[..., None]
+    return left, values, np.ones((*values.shape, 1))
+
+
+def polar(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest orthonormal columns ``q``, and the symmetric ``p`` with ``batch = q @ p``."""
+    left, values, right = thin_svd(batch)
+    return left @ right, (right.swapaxes(-1, -2) * values[..., None, :]) @ right
+
+
+def solve_rows(precision: np.ndarray, linear: np.ndarray) -> np.ndarray:
+    """Each row of ``linear`` times the inverse of one symmetric matrix, or of its own."""
+    if precision.ndim == 3:
+        return np.linalg.solve(precision, linear[..., None])[..., 0]
+    if len(linear) > 1000:  # LAPACK is slow with many right-hand sides
+        inverse = np.linalg.inv(precision)
+        rows = linear @ inverse
+        return rows + (linear - rows @ precision) @ inverse
+    return np.linalg.solve(precision, linear.T).T
+
+
+def times_rows(matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Each row times one symmetric matrix, or times its own."""
+    return rows @ matrices if matrices.ndim == 2 else (matrices @ rows[..., None])[..., 0]

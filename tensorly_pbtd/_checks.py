@@ -1,0 +1,53 @@
+"""Checks of simple arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+
+def is_whole(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    if not is_whole(value) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    return int(value)
+
+
+def as_mode(value: Any, order: int, name: str) -> int:
+    if not is_whole(value) or not -order <= value < order:
+        raise ValueError(f"{name} must name a mode from 0 to {order - 1}, but has {value!r}.")
+    return int(value) % order
+
+
+def as_modes(value: Any, order: int, name: str) -> tuple[int, ...]:
+    """One mode or several, sorted."""
+    several = isinstance(value, list | tuple | set | range | np.ndarray)
+    return tuple(sorted({as_mode(mode, order, name) for mode in (value if several else [value])}))
+
+
+def as_choice(value: Any, options: Collection[str], name: str) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}."
+        )
+    return value
+
+
+def as_generator(random_state: Any) -> np.random.Generator:
+    """None draws its seed from NumPy's global state, as TensorLy does."""
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng((random_state or np.random).randint(2**31, size=4))
+    if not is_whole(random_state) or random_state < 0:
+        raise ValueError(
+            "random_state must be None, a whole number that is not negative, a Generator or a "
+            f"RandomState, but is {random_state!r}."
+        )
+    return np.random.default_rng(int(random_state))

@@ -1,0 +1,17 @@
+"""Warnings that point at the user's own line."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped at ``n_iter_max``, or its Gibbs chains have not mixed."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("tensorly_pbtd"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

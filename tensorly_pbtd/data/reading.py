@@ -1,0 +1,191 @@
+"""From the user's array and mask to ``Data``, refusing what cannot be fitted."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import tensorly as tl
+
+from . import backends, tiles
+from .backends import Context
+from .sources import ArraySource, DaskSource, Source
+from .stored import as_dask, dask_array_module, is_instance
+from .tensor import SMALL, Data
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Names and coordinates of the modes, where the input had them."""
+
+    names: tuple[str, ...]
+    coordinates: tuple[np.ndarray | None, ...]
+
+
+def _labels(tensor: Any) -> Labels:
+    def coordinate(dim: Any) -> np.ndarray | None:
+        if dim not in tensor.coords:
+            return None
+        values = np.array(tensor.coords[dim].values)
+        return values if values.dtype.kind in "iufM" else np.array([str(v) for v in values])
+
+    return Labels(tuple(map(str, tensor.dims)), tuple(map(coordinate, tensor.dims)))
+
+
+def _as_array(tensor: Any) -> Any:
+    """A NumPy, PyTorch or JAX array of real numbers."""
+    backend = backends.backend_of(tensor)
+    if backend not in ("numpy", tl.get_backend()):
+        raise TypeError(
+            f"tensor is a {backend} array, but TensorLy's backend is {tl.get_backend()!r}. "
+            f"Call tensorly.set_backend({backend!r}) first, or pass a NumPy array."
+        )
+    if scipy.sparse.issparse(tensor) or getattr(tensor, "is_sparse", False):
+        raise TypeError("tensor is sparse. Pass a dense array, with NaN for entries not observed.")
+    if hasattr(tensor, "factors") and hasattr(tensor, "to_tensor"):
+        raise TypeError("tensor is a decomposition. Pass tensor.to_tensor(), or give it as init.")
+    if backend == "numpy":
+        return np.asarray(tensor)
+    return tensor.detach() if backend == "pytorch" else tensor
+
+
+def _check(array: Any) -> None:
+    name, shape = backends.dtype_name(array), tuple(array.shape)
+    if name.startswith("complex"):
+        raise ValueError(
+            f"tensor is complex ({name}), and the model is real. Fit its magnitude, or stack its "
+            "real and imaginary parts along a new mode."
+        )
+    if not name.startswith(("float", "bfloat", "int", "uint", "bool")):
+        raise TypeError(f"tensor must be an array of real numbers, but its dtype is {name}.")
+    if any(math.isnan(length) for length in shape):
+        raise ValueError("tensor has chunks of unknown size. Call its compute_chunk_sizes().")
+    if 0 in shape:
+        raise ValueError(f"tensor is empty: its shape is {shape}. Every mode needs an entry.")
+    if len(shape) < 2:
+        raise ValueError(f"tensor needs at least two modes, but its shape is {shape}.")
+
+
+def _read_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+    """Booleans of a shape that broadcasts; a lazy mask stays lazy."""
+    lazy = as_dask(mask)
+    mask = backends.to_host(mask) if lazy is None else lazy
+    try:
+        fits = np.broadcast_shapes(mask.shape, shape) == shape
+    except ValueError:
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"mask has shape {mask.shape}, which does not broadcast to the tensor's {shape}."
+        )
+    if mask.dtype == bool:
+        return mask
+    if mask.dtype.kind not in "iuf" or not ((mask == 0) | (mask == 1)).all():
+        raise ValueError("mask must hold only True or 1 (observed) and False or 0 (missing).")
+    return mask != 0
+
+
+def _source(array: Any, mask: Any | None, dtype: str) -> Source:
+    shape = tuple(array.shape)
+    if is_instance(array, "dask.array", "Array"):
+        if mask is not None:
+            da = dask_array_module()
+            mask = da.asarray(mask)[(None,) * (len(shape) - mask.ndim)]
+            chunks = [
+                own if n > 1 else (1,) for n, own in zip(mask.shape, array.chunks, strict=True)
+            ]
+            mask = da.broadcast_to(mask.rechunk(tuple(chunks)), shape, chunks=array.chunks)
+        return DaskSource(array, dtype, mask)
+    if mask is not None:
+        mask = np.broadcast_to(np.asarray(mask), shape)
+    if math.prod(shape) <= SMALL:
+        return ArraySource(np.ascontiguousarray(backends.to_host(array), float), "float64", mask)
+    return ArraySource(array, dtype, mask)
+
+
+def _measure(source: Source, masked: bool) -> tuple[Source, int, float]:
+    """The source to use, its number of observed entries, and their sum of squares."""
+
+    def census(source: Source) -> np.ndarray:
+        return source.fold(tiles.census, (), source.dtype != "float64")[()][0]
+
+    totals = None if masked else census(source)
+    if totals is None or np.isnan(totals[1]):
+        holed = source.with_holes()
+        totals = census(holed)
+        if totals[0] < math.prod(source.shape):
+            source = holed
+    n_observed, sum_squares, nonzero, infinite = totals
+    if infinite:
+        raise ValueError(
+            "tensor holds infinite values. Replace them with NaN to treat them as missing."
+        )
+    if nonzero and not 1e-240 < sum_squares / n_observed < 1e240:
+        raise ValueError(
+            "tensor's values lie outside 1e-120 to 1e120, where their variances cannot be "
+            "represented. Multiply it by a constant."
+        )
+    return source, int(n_observed), float(sum_squares)
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """A checked tensor whose values have not been read yet.
+
+    ``context`` is the kind of array to hand results back in.
+    """
+
+    array: Any
+    mask: Any | None
+    context: Context
+    labels: Labels | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(int(length) for length in self.array.shape)
+
+    def measure(self) -> Data:
+        source = _source(self.array, self.mask, self.context.dtype)
+        source, n_observed, sum_squares = _measure(source, self.mask is not None)
+        scale = math.sqrt(sum_squares / n_observed) if sum_squares else 1.0
+        complete = n_observed == math.prod(source.shape)
+        return Data(source, scale, n_observed, sum_squares / scale**2, complete)
+
+
+def _as_slices(array: Any, mask: Any, shape: tuple[int, ...], mode: int) -> tuple[Any, Any]:
+    others = (*shape[:mode], *shape[mode + 1 :])
+    if tuple(array.shape) == others:
+        key = (*(slice(None),) * mode, None)
+        return array[key], None if mask is None else np.broadcast_to(mask, others)[key]
+    if (*array.shape[:mode], *array.shape[mode + 1 :]) != others or array.ndim != len(shape):
+        raise ValueError(
+            f"tensor has shape {tuple(array.shape)}, but new slices along mode {mode} must match "
+            f"the fitted shape {shape} in every other mode."
+        )
+    return array, mask
+
+
+def read(
+    tensor: Any, mask: Any = None, slice_of: tuple[tuple[int, ...], int] | None = None
+) -> Input:
+    """With ``slice_of``, a shape and a mode, the tensor must be new slices along that mode."""
+    labels = None
+    if is_instance(tensor, "xarray", "DataArray"):
+        if is_instance(mask, "xarray", "DataArray"):
+            mask = mask.broadcast_like(tensor).transpose(*tensor.dims).data
+        labels, tensor = _labels(tensor), tensor.data
+    hidden = np.ma.getmask(tensor) if np.ma.isMaskedArray(tensor) else np.ma.nomask
+    array = as_dask(tensor)
+    if array is None:
+        array = _as_array(tensor)
+    if mask is not None:
+        mask = _read_mask(mask, tuple(array.shape))
+    if hidden is not np.ma.nomask:
+        mask = ~hidden if mask is None else mask & ~hidden
+    if slice_of is not None:
+        array, mask = _as_slices(array, mask, *slice_of)
+    _check(array)
+    return Input(array, mask, Context.like(array), labels)

@@ -1,0 +1,171 @@
+"""Where the tiles come from: an array in memory, or the chunks of a Dask array."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import backends
+from .tiles import TILE_ENTRIES, Tile, Window, windows
+
+Kernel = Callable[[Tile], list[np.ndarray]]
+#: A pass's results, by the (start, stop) that they cover in each mode that is kept.
+Pieces = dict[tuple[tuple[int, int], ...], list[np.ndarray]]
+
+
+def _merge(parts: Iterable[Pieces]) -> Pieces:
+    merged: Pieces = {}
+    for part in parts:
+        for key, arrays in part.items():
+            if key in merged:
+                arrays = [
+                    np.add(a, b, dtype=float) for a, b in zip(merged[key], arrays, strict=True)
+                ]
+            merged[key] = arrays
+    return merged
+
+
+def _fold(tiles: Iterable[Tile], kernel: Kernel, kept: tuple[int, ...]) -> Pieces:
+    return _merge(
+        {tuple((tile.window[n].start, tile.window[n].stop) for n in kept): kernel(tile)}
+        for tile in tiles
+    )
+
+
+class Source(ABC):
+    """A tensor that can be passed over.
+
+    Attributes
+    ----------
+    axes : the modes from slowest to fastest in storage
+    extent : the shape of a typical piece
+    dtype : the precision of the tiles
+    """
+
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]
+    extent: tuple[int, ...]
+    dtype: str
+
+    @abstractmethod
+    def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
+        """Sum a kernel over the tiles. Ask for small ones if it makes arrays as large as a tile."""
+
+    @abstractmethod
+    def with_holes(self) -> Source:
+        """The same tensor in float64, with NaN and the mask marking entries as missing."""
+
+
+class ArraySource(Source):
+    """An array in memory. It is never copied whole unless it has holes."""
+
+    def __init__(
+        self,
+        array: Any,
+        dtype: str,
+        mask: Any | None = None,
+        holes: bool = False,
+        origin: tuple[int, ...] | None = None,
+    ) -> None:
+        self.array, self.dtype, self.mask, self.holes = array, dtype, mask, holes
+        self.shape = self.extent = tuple(array.shape)
+        self.axes = backends.storage_order(array)
+        self._origin = origin or (0,) * len(self.shape)
+        self._stored = backends.permute(array, self.axes)
+        ready = backends.is_contiguous(self._stored) and backends.dtype_name(array) == dtype
+        self._whole = None
+        if math.prod(self.shape) <= TILE_ENTRIES or (ready and not holes):
+            self._whole = self._tile(tuple(slice(0, length) for length in self.shape))
+        self._kept: list[Tile] | None = None
+
+    def _tile(self, window: Window, dtype: str | None = None) -> Tile:
+        whole = all(at.stop - at.start == n for at, n in zip(window, self.shape, strict=True))
+        values = self._stored if whole else self._stored[tuple(window[n] for n in self.axes)]
+        values, observed = backends.convert(values, dtype or self.dtype), None
+        if self.holes:
+            xp = backends.namespace(values)
+            observed = ~xp.isnan(values)
+            if self.mask is not None:
+                mask = backends.permute(self.mask[window], self.axes)
+                observed = observed & backends.beside(mask, values, "bool")
+            values = xp.where(observed, values, 0.0)
+        placed = (
+            slice(o + at.start, o + at.stop) for o, at in zip(self._origin, window, strict=True)
+        )
+        return Tile(values, observed, self.axes, tuple(placed))
+
+    def tiles(self, small: bool) -> Iterator[Tile]:
+        if self._whole is not None and (not small or math.prod(self.shape) <= TILE_ENTRIES):
+            yield self._whole
+        elif self._kept is not None:
+            for tile in self._kept:
+                values = backends.convert(tile.values, self.dtype)
+                yield Tile(values, tile.observed, tile.axes, tile.window)
+        else:
+            yield from map(self._tile, windows(self.shape, self.axes, TILE_ENTRIES))
+
+    def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
+        return _fold(self.tiles(small_tiles), kernel, kept)
+
+    def with_holes(self) -> Source:
+        # Sums over the observed entries cancel too badly for float32.
+        source = ArraySource(self.array, "float64", self.mask, holes=True)
+        if source._whole is None:
+            pieces = windows(self.shape, self.axes, TILE_ENTRIES)
+            source._kept = [source._tile(window, self.dtype) for window in pieces]
+        return source
+
+
+@dataclass(frozen=True)
+class _Job:
+    """One pass, as sent to the workers once."""
+
+    kernel: Kernel
+    kept: tuple[int, ...]
+    small_tiles: bool
+    dtype: str
+    holes: bool
+
+
+def _run(job: _Job, chunk: Any, mask: Any, origin: tuple[int, ...]) -> Pieces:
+    if np.ma.isMaskedArray(chunk):
+        chunk = chunk.astype(job.dtype).filled(np.nan)
+    if chunk.size == 0:
+        return {}
+    source = ArraySource(np.asarray(chunk), job.dtype, mask, job.holes, origin)
+    return source.fold(job.kernel, job.kept, job.small_tiles)
+
+
+class DaskSource(Source):
+    """A Dask array. Each pass is one graph, in which each chunk is used where it lies."""
+
+    def __init__(self, array: Any, dtype: str, mask: Any | None, holes: bool = False) -> None:
+        self.array, self.dtype, self.mask, self.holes = array, dtype, mask, holes
+        self.shape, self.extent = tuple(array.shape), tuple(array.chunksize)
+        self.axes = tuple(range(array.ndim))
+        self._chunks = array.to_delayed()
+        self._masks = None if mask is None else mask.to_delayed()
+        self._starts = [np.cumsum((0, *sizes)).tolist() for sizes in array.chunks]
+
+    def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
+        from dask import delayed
+
+        job = delayed(_Job(kernel, kept, small_tiles, self.dtype, self.holes), traverse=False)
+        rows: dict[tuple[int, ...], list[Any]] = {}
+        for index in np.ndindex(self._chunks.shape):
+            origin = tuple(starts[i] for starts, i in zip(self._starts, index, strict=True))
+            mask = None if self._masks is None else self._masks[index]
+            task = delayed(_run)(job, self._chunks[index], mask, origin)
+            rows.setdefault(tuple(index[n] for n in kept), []).append(task)
+        tasks = [task for row in rows.values() for task in row]
+        while len(tasks) > 1:
+            tasks = [delayed(_merge)(tasks[i : i + 4]) for i in range(0, len(tasks), 4)]
+        return tasks[0].compute()
+
+    def with_holes(self) -> Source:
+        return DaskSource(self.array, "float64", self.mask, holes=True)

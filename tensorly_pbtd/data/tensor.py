@@ -1,0 +1,194 @@
+"""The tensor as the engine sees it: in units of its root mean square, through a few passes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._structure import Structure, Terms
+from . import backends, tiles
+from .sources import ArraySource, Kernel, Source
+from .tiles import TILE_ENTRIES, Filling, Tile, Weights
+
+#: Tensors up to this size are worked on in float64 on the host, which is quicker than any dispatch.
+SMALL = 2**17
+
+
+class Partial(NamedTuple):
+    """The tensor with some modes contracted: an array (count, ...) for each group of blocks.
+
+    ``layout`` names the mode of each axis after the first.
+    """
+
+    arrays: list[np.ndarray]
+    layout: tuple[int, ...]
+
+
+def _after(filling: Filling, kernel: Kernel, tile: Tile) -> list[np.ndarray]:
+    return kernel(filling(tile))
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A dense, masked, chunked or compressed tensor.
+
+    Attributes
+    ----------
+    scale : the source's values are divided by this
+    sum_squares : of the observed entries, after that division
+    bases : for each mode, None, or what takes the source's rows to this tensor's: a matrix of
+        orthonormal columns (a compressed tensor) or a vector (a tensor with weighted slices)
+    filling : stands in for the missing entries, which makes the tensor complete
+    is_compressed : the totals include entries that the source does not hold
+    """
+
+    source: Source
+    scale: float
+    n_observed: int
+    sum_squares: float
+    complete: bool = True
+    bases: Sequence[np.ndarray | None] | None = None
+    filling: Filling | None = None
+    is_compressed: bool = False
+    _counts: dict[int, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def compressed(
+        cls,
+        core: np.ndarray,
+        bases: Sequence[np.ndarray] | None,
+        n_observed: int,
+        sum_squares: float,
+    ) -> Data:
+        """A tensor known through its core in these bases, and its total sum of squares."""
+        return cls(
+            ArraySource(core, "float64"),
+            1.0,
+            n_observed,
+            sum_squares,
+            bases=bases,
+            is_compressed=True,
+        )
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        bases = self.bases or [None] * len(self.source.shape)
+        return tuple(
+            n if b is None else len(b) for n, b in zip(self.source.shape, bases, strict=True)
+        )
+
+    @cached_property
+    def size(self) -> int:
+        """The number of entries that a pass reads."""
+        return math.prod(self.source.shape)
+
+    @cached_property
+    def modes(self) -> tuple[int, ...]:
+        """The order of a sweep: longest mode first, whatever the storage, so results agree."""
+        return tuple(sorted(range(len(self.shape)), key=lambda mode: -self.shape[mode]))
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of a pass."""
+        return 1e-15 if self.source.dtype == "float64" else 2e-8
+
+    def inward(self, factor: np.ndarray, mode: int) -> np.ndarray:
+        """A factor in the source's rows."""
+        basis = None if self.bases is None else self.bases[mode]
+        if basis is None:
+            return factor
+        return basis[:, None] * factor if basis.ndim == 1 else basis.T @ factor
+
+    def outward(self, rows: np.ndarray, mode: int) -> np.ndarray:
+        """The source's rows as this tensor's."""
+        basis = None if self.bases is None else self.bases[mode]
+        if basis is None:
+            return rows
+        return basis[:, None] * rows if basis.ndim == 1 else basis @ rows
+
+    def _pass(
+        self, kernel: Kernel, kept: Mapping[int, int], small_tiles: bool, divisor: float = 1.0
+    ) -> list[np.ndarray]:
+        """Sum ``kernel`` over the tiles. ``kept`` maps modes that remain to their result axis."""
+        if self.filling is not None:
+            kernel, small_tiles = partial(_after, self.filling, kernel), True
+        pieces = self.source.fold(kernel, tuple(kept), small_tiles)
+        if len(pieces) == 1:
+            (arrays,) = pieces.values()
+            return [np.divide(array, divisor, dtype=float, order="C") for array in arrays]
+        results: list[np.ndarray] = []
+        while pieces:
+            key, arrays = pieces.popitem()
+            for number, array in enumerate(arrays):
+                shape, where = list(array.shape), [slice(None)] * array.ndim
+                for (mode, axis), span in zip(kept.items(), key, strict=True):
+                    shape[axis], where[axis] = self.source.shape[mode], slice(*span)
+                if number == len(results):
+                    results.append(np.zeros(shape))
+                results[number][tuple(where)] += np.divide(array, divisor, dtype=float)
+        return results
+
+    def contract(
+        self, structure: Structure, factors: Mapping[int, np.ndarray], of_mask: bool = False
+    ) -> Partial:
+        """One pass: contract the given modes with their factors, in the source's rows."""
+        extent = self.source.extent
+        first = max(
+            factors, key=lambda n: (extent[n] / structure.widths[n], -self.source.axes.index(n))
+        )
+        layout = (first, *(mode for mode in self.source.axes if mode != first))
+        kernel = partial(
+            tiles.contract, structure=structure, factors=factors, layout=layout, of_mask=of_mask
+        )
+        kept = {mode: axis + 1 for axis, mode in enumerate(layout) if mode not in factors}
+        bulky = len(factors) > 1 and 8 * structure.widths[first] > extent[first]
+        return Partial(self._pass(kernel, kept, bulky, 1.0 if of_mask else self.scale), layout)
+
+    def gather(self, terms: Terms, mode: int, of_mask: bool = False) -> np.ndarray:
+        """One pass: each slice of ``mode`` times the design, in the source's rows."""
+        kernel = partial(tiles.gather, terms=terms, mode=mode, of_mask=of_mask)
+        bulky = 8 * terms.structure.widths[mode] > self.source.extent[mode]
+        return self._pass(kernel, {mode: 0}, bulky, 1.0 if of_mask else self.scale)[0]
+
+    def squares(self, terms: Terms | None, weights: Weights, mode: int) -> np.ndarray:
+        """One pass: each slice's squared residuals from ``terms``, weighted in the other modes."""
+        terms = None if terms is None else replace(terms, core=terms.core * self.scale)
+        kernel = partial(tiles.squares, terms=terms, weights=weights, mode=mode, scale=self.scale)
+        return self._pass(kernel, {mode: 0}, True)[0]
+
+    def row_grams(self, terms: Terms, mode: int) -> np.ndarray:
+        """One pass: for each slice, the Gram matrix of the design over its observed entries."""
+        return self._pass(partial(tiles.row_grams, terms=terms, mode=mode), {mode: 0}, True)[0]
+
+    def counts(self, mode: int) -> np.ndarray:
+        """The number of observed entries in each slice of ``mode``."""
+        if self.complete:
+            return np.full(self.shape[mode], math.prod(self.shape) / self.shape[mode])
+        if mode not in self._counts:
+            self._counts[mode] = self._pass(partial(tiles.counts, mode=mode), {mode: 0}, True)[0]
+        return self._counts[mode]
+
+    def filled(
+        self, terms: Terms, boost: float = 1.0, noise: tuple[int, float, Weights] | None = None
+    ) -> Data:
+        """This tensor with ``terms`` in its holes; see ``Filling``. Its totals are not updated."""
+        if noise is not None:
+            noise = (noise[0], noise[1] * self.scale, noise[2])
+        filling = Filling(replace(terms, core=terms.core * self.scale), boost, noise)
+        if isinstance(self.source, ArraySource) and self.size <= TILE_ENTRIES:
+            tile = filling(next(self.source.tiles(small=True)))
+            array = backends.permute(tile.values, tuple(np.argsort(tile.axes).tolist()))
+            return replace(self, source=ArraySource(array, self.source.dtype), complete=True)
+        return replace(self, filling=filling, complete=True)
+
+    def whitened(self, weights: Weights) -> Data:
+        """This complete tensor with each slice times the root of its weight, and fresh totals."""
+        squares = self.squares(None, weights, 0)
+        total = float(squares.sum() if weights[0] is None else squares @ weights[0])
+        roots = [None if weight is None else np.sqrt(weight) for weight in weights]
+        return replace(self, bases=roots, n_observed=self.size, sum_squares=total)

@@ -1,0 +1,192 @@
+"""Pieces of the tensor, and what one pass computes from each.
+
+A kernel takes a tile and returns host arrays whose sum over the tiles is the answer. Kernels are
+plain functions, so that they can run on a worker.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .._algebra import batch_mode_dot
+from .._structure import Structure, Terms
+from . import backends
+
+TILE_ENTRIES = 2**19
+Window = tuple[slice, ...]
+Weights = Sequence[np.ndarray | None]
+
+
+def windows(shape: Sequence[int], axes: Sequence[int], limit: int) -> Iterator[Window]:
+    """Cut a tensor into pieces of at most ``limit`` entries, long in its longest mode."""
+    extent, longest = list(shape), int(np.argmax(shape))
+    extent[longest] = min(shape[longest], max(256, limit * shape[longest] // math.prod(shape)))
+    for mode in axes:
+        if mode != longest:
+            extent[mode] = min(extent[mode], max(1, limit * extent[mode] // math.prod(extent)))
+    return product(
+        *(
+            [slice(start, min(start + step, length)) for start in range(0, length, step)]
+            for length, step in zip(shape, extent, strict=True)
+        )
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """Contiguous values, zero where missing.
+
+    Attributes
+    ----------
+    observed : booleans like ``values``, or None if nothing is missing
+    axes : the mode of each axis of ``values``
+    window : where the tile lies, by mode
+    """
+
+    values: Any
+    observed: Any | None
+    axes: tuple[int, ...]
+    window: Window
+
+    @cached_property
+    def indicator(self) -> Any:
+        """``observed`` as numbers."""
+        if self.observed is None:
+            return backends.namespace(self.values).ones_like(self.values)
+        return backends.convert(self.observed, backends.dtype_name(self.values))
+
+    def others(self, mode: int) -> list[int]:
+        return [other for other in self.axes if other != mode]
+
+    def local(self, terms: Terms) -> Terms:
+        """The rows of ``terms`` that this tile covers, in its precision."""
+        dtype = backends.dtype_name(self.values)
+        rows = (
+            u[at].astype(dtype, copy=False)
+            for u, at in zip(terms.factors, self.window, strict=True)
+        )
+        return Terms(terms.structure, terms.core.astype(dtype, copy=False), tuple(rows))
+
+    def model(self, terms: Terms) -> Any:
+        return backends.beside(self.local(terms).to_tensor(self.axes), self.values)
+
+    def weight(self, weights: Weights, skip: int = -1) -> np.ndarray:
+        """The product of the modes' weights, broadcastable against ``values``."""
+        total = np.ones((1,) * len(self.axes))
+        for axis, mode in enumerate(self.axes):
+            if mode != skip and (weight := weights[mode]) is not None:
+                trailing = (1,) * (len(self.axes) - axis - 1)
+                total = total * weight[self.window[mode]].reshape(-1, *trailing)
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class Filling:
+    """What stands in for the missing entries: the model, in the data's units.
+
+    Attributes
+    ----------
+    boost : multiplies the observed residuals
+    noise : a seed, a standard deviation and the modes' weights on it, to fill with a draw
+    """
+
+    terms: Terms
+    boost: float = 1.0
+    noise: tuple[int, float, Weights] | None = None
+
+    def __call__(self, tile: Tile) -> Tile:
+        if tile.observed is None and self.boost == 1:
+            return tile
+        model = tile.model(self.terms)
+        if self.noise is not None:
+            seed, std, weights = self.noise
+            rng = np.random.default_rng([seed, *(at.start for at in tile.window)])
+            noise = rng.standard_normal(tuple(model.shape)) * std / np.sqrt(tile.weight(weights))
+            model = model + backends.beside(noise, model)
+        known = tile.values if self.boost == 1 else model + self.boost * (tile.values - model)
+        if tile.observed is not None:
+            known = backends.namespace(tile.values).where(tile.observed, known, model)
+        return replace(tile, values=known, observed=None)
+
+
+def contract(
+    tile: Tile,
+    structure: Structure,
+    factors: Mapping[int, np.ndarray],
+    layout: Sequence[int],
+    of_mask: bool,
+) -> list[np.ndarray]:
+    """Contract the modes of ``factors``, first ``layout[0]``, block by block; one array a group."""
+    first = layout[0]
+    values = tile.indicator if of_mask else tile.values
+    stacked = backends.project(values, factors[first][tile.window[first]], tile.axes.index(first))
+    axes = [first, *tile.others(first)]
+    parts = []
+    for group in structure.groups:
+        part = stacked[group.columns[first]].reshape(group.count, -1, *stacked.shape[1:])
+        for mode in sorted(set(factors) - {first}, key=lambda n: -len(factors[n])):
+            rows = group.factors(factors[mode][tile.window[mode]], mode).astype(part.dtype)
+            part = batch_mode_dot(part, rows.swapaxes(1, 2), axes.index(mode))
+        parts.append(part.transpose(0, *(axes.index(mode) + 1 for mode in layout)))
+    return parts
+
+
+def gather(tile: Tile, terms: Terms, mode: int, of_mask: bool) -> list[np.ndarray]:
+    """Each slice of ``mode`` times what each of that mode's columns multiplies."""
+    design = tile.local(terms).design(mode, tile.others(mode))
+    values = tile.indicator if of_mask else tile.values
+    return [backends.gather(values, design, tile.axes.index(mode))]
+
+
+def squares(
+    tile: Tile, terms: Terms | None, weights: Weights, mode: int, scale: float
+) -> list[np.ndarray]:
+    """Each slice's sum of squared observed residuals, weighted in the other modes."""
+    residual = tile.values if terms is None else tile.values - tile.model(terms)
+    residual = backends.convert(residual, "float64") / scale
+    if terms is not None and tile.observed is not None:
+        residual = residual * tile.observed
+    residual = residual * residual
+    if any(weight is not None for weight in weights):
+        residual = residual * backends.beside(tile.weight(weights, skip=mode), residual)
+    others = tuple(axis for axis, other in enumerate(tile.axes) if other != mode)
+    return [backends.to_host(residual.sum(others))]
+
+
+def row_grams(tile: Tile, terms: Terms, mode: int) -> list[np.ndarray]:
+    """For each slice, the Gram matrix of the design's observed rows, shape (I, width, width)."""
+    design = tile.local(terms).design(mode, tile.others(mode))
+    axis, width = tile.axes.index(mode), len(design)
+    grams = np.empty((tile.values.shape[axis], width, width))
+    for column in range(width):
+        products = backends.gather(tile.indicator, design[column:] * design[column], axis)
+        grams[:, column, column:] = grams[:, column:, column] = products
+    return [grams]
+
+
+def counts(tile: Tile, mode: int) -> list[np.ndarray]:
+    """The number of observed entries in each slice."""
+    others = tuple(axis for axis, other in enumerate(tile.axes) if other != mode)
+    return [backends.to_host(tile.indicator.sum(others))]
+
+
+def census(tile: Tile) -> list[np.ndarray]:
+    """The number of observed entries, their sum of squares, and how many tiles are not zero.
+
+    A fourth entry counts the tiles that hold an infinity.
+    """
+    xp, flat = backends.namespace(tile.values), tile.values.reshape(-1)
+    n_observed = len(flat) if tile.observed is None else int(xp.count_nonzero(tile.observed))
+    wide = backends.convert(flat, "float64")
+    with np.errstate(over="ignore"):
+        total = float(wide @ wide)
+    nonzero = total > 0 or bool((flat != 0).any())
+    infinite = not math.isfinite(total) and bool(xp.isinf(flat).any())
+    return [np.array([n_observed, total, nonzero, infinite], dtype=float)]

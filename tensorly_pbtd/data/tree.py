@@ -1,0 +1,102 @@
+"""A dimension tree: two passes over the data serve every mode of a sweep, and the cores."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._algebra import batch_mode_dot
+from .._structure import Structure, Terms
+from .tensor import SMALL, Data, Partial
+
+
+def _kept_share(data: Data, structure: Structure, contracted: Sequence[int]) -> float:
+    """The size of a partial contraction, relative to the piece of the tensor that gives it."""
+    kept = sum(math.prod(rank[mode] for mode in contracted) for rank in structure.ranks)
+    return kept / math.prod(data.source.extent[mode] for mode in contracted)
+
+
+def best_split(data: Data, structure: Structure) -> tuple[int, float]:
+    """How many modes of a sweep the first pass serves, and the larger partial's relative size."""
+    modes = data.modes
+    shares = [_kept_share(data, structure, modes[:1])]
+    if data.size > SMALL and shares[0] > 1 / 8:
+        shares += [
+            max(_kept_share(data, structure, modes[:k]), _kept_share(data, structure, modes[k:]))
+            for k in range(2, len(modes))
+        ]
+    best = int(np.argmin(shares))
+    return (best + 1, shares[best]) if shares[best] < shares[0] / 2 else (1, shares[0])
+
+
+class Tree:
+    """Contractions of the data, or of its mask, with factors that change one mode at a time.
+
+    One pass serves the ``early`` modes of a sweep, and another the ``late`` ones and the cores.
+    """
+
+    def __init__(
+        self, data: Data, structure: Structure, factors: Sequence[np.ndarray], of_mask: bool = False
+    ) -> None:
+        self._data, self._structure, self._of_mask = data, structure, of_mask
+        self._factors = [data.inward(factor, mode) for mode, factor in enumerate(factors)]
+        split = best_split(data, structure)[0]
+        self.early, self.late = data.modes[:split], data.modes[split:]
+        self._partials: dict[frozenset[int], Partial] = {}
+
+    def set_factor(self, mode: int, factor: np.ndarray) -> None:
+        self._factors[mode] = self._data.inward(factor, mode)
+        self._partials = {done: p for done, p in self._partials.items() if mode not in done}
+
+    def _contracted(self, modes: frozenset[int], root: Sequence[int]) -> Partial:
+        usable = [done for done in self._partials if done <= modes]
+        if not usable:
+            factors = {mode: self._factors[mode] for mode in root}
+            usable = [frozenset(root)]
+            self._partials = {}  # free the old ones before the pass
+            self._partials[usable[0]] = self._data.contract(self._structure, factors, self._of_mask)
+        done = max(usable, key=len)
+        arrays, layout = self._partials[done]
+        for mode in self._data.modes:
+            if mode in modes - done:
+                arrays = [
+                    batch_mode_dot(
+                        array,
+                        group.factors(self._factors[mode], mode).swapaxes(1, 2),
+                        layout.index(mode),
+                    )
+                    for group, array in zip(self._structure.groups, arrays, strict=True)
+                ]
+                done = done | {mode}
+                self._partials[done] = Partial(arrays, layout)
+        return Partial(arrays, layout)
+
+    def keeping(self, mode: int | None, free: Sequence[int] = ()) -> list[np.ndarray]:
+        """For each group, all modes contracted but ``mode`` and ``free``; axes in mode order."""
+        modes = frozenset(self._data.modes) - {mode, *free}
+        root = self.late if mode in self.early else self.early
+        arrays, layout = self._contracted(modes, [n for n in root if n in modes] or list(modes))
+        axes = (0, *(layout.index(n) + 1 for n in range(len(layout))))
+        return [array.transpose(axes) for array in arrays]
+
+    def rows(self, mode: int, core: np.ndarray) -> np.ndarray:
+        """Each slice of ``mode`` times what each of its columns multiplies: shape (I, width)."""
+        structure = self._structure
+        if self.early == (mode,):
+            self._partials = {}
+            terms = Terms(structure, core, tuple(self._factors))
+            return self._data.outward(self._data.gather(terms, mode, self._of_mask), mode)
+        rows = np.empty((len(self._factors[mode]), structure.widths[mode]))
+        for group, array in zip(structure.groups, self.keeping(mode), strict=True):
+            slices = array.swapaxes(1, mode + 1).reshape(group.count, len(rows), -1)
+            group.set_factors(rows, mode, slices @ group.unfolded(core, mode).swapaxes(1, 2))
+        return self._data.outward(rows, mode)
+
+    def core(self) -> np.ndarray:
+        """The projection on each core element's rank-one tensor."""
+        projection = np.empty(self._structure.size)
+        for group, array in zip(self._structure.groups, self.keeping(None), strict=True):
+            projection[group.elements] = array.ravel()
+        return projection

@@ -1,0 +1,1 @@
+"""Pure functions of probability distributions: moments, divergences and draws."""

@@ -1,0 +1,1 @@
+"""The sweep loop, and the searches and chains that are built on it."""

@@ -1,0 +1,121 @@
+"""Competition between states, by the ELBO after a few sweeps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+
+from .._structure import Block
+from ..data.tensor import Data
+from ..distributions.precisions import Gamma
+from ..initialization.blocks import Goal, aligned_with_priors, conformed, kept_columns
+from ..initialization.compression import Compression
+from ..model.model import Model
+from ..model.state import State
+from .ascent import ascend
+from .moves import Moves
+
+_TRIAL_SWEEPS = 40
+_SETTLING_SWEEPS = 200
+_MARGIN = 0.05  # nats by which a later state must win, so that rounding decides nothing
+
+Noise = tuple[Gamma, ...]
+
+
+def reweighted(
+    blocks: Iterable[Block], weights: Sequence[np.ndarray | None], power: float
+) -> list[Block]:
+    """The blocks with each slice times a power of its weight."""
+    return [
+        Block(
+            core,
+            [
+                u if w is None else u * w[:, None] ** power
+                for u, w in zip(factors, weights, strict=True)
+            ],
+        )
+        for core, factors in blocks
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Arena:
+    """Where states compete: the data themselves, or their compression.
+
+    ``compression`` is of the data with their holes filled and their noise made white by
+    ``weights``. Without one, the only moves are prunings.
+    """
+
+    data: Data
+    model: Model
+    goal: Goal
+    rng: np.random.Generator
+    compression: Compression | None = None
+    weights: Sequence[np.ndarray | None] | None = None
+
+    @property
+    def tolerance(self) -> float:
+        return max(0.2, 1e-6 * self.data.n_observed)
+
+    def state_of(self, blocks: Sequence[Block], noise: Noise) -> State | None:
+        """None if the blocks do not fit the goal."""
+        terms = self.goal.embed([conformed(block, self.model) for block in blocks])
+        return (
+            None
+            if terms is None
+            else self.model.start(aligned_with_priors(terms, self.model), noise)
+        )
+
+    def challenge(self, best: State | None, blocks: Sequence[Block], noise: Noise) -> State | None:
+        """The better of ``best`` and what a few sweeps make of ``blocks``."""
+        state = self.state_of(blocks, noise)
+        if state is None:
+            return best
+        target = -np.inf if best is None else best.elbo + _MARGIN
+        state = ascend(state, self.data, self.model, _TRIAL_SWEEPS, self.tolerance, target)[0]
+        return state if state.elbo > target else best
+
+    def _moves(self, state: State) -> Moves:
+        noise = self.model.noise
+        blocks = kept_columns(state.terms, state.supported_columns())
+        own = noise.weights(state.noise, len(self.goal.shape))
+        weights = own if self.weights is None or not noise.modes else self.weights
+        unit = self.model.as_least_squares()
+        blocks = [conformed(block, unit) for block in reweighted(blocks, weights, 0.5)]
+        observed = min(self.data.n_observed / np.prod(self.data.shape, dtype=float), 1)
+        precision = noise.precision(state.noise) * observed
+        for now, used in zip(own, weights, strict=True):
+            precision *= 1 if now is None or used is None else np.median(now / used)
+        return Moves(blocks, 1 / precision, self.goal, self.model, self.compression, self.rng)
+
+    def is_tidy(self, state: State) -> bool:
+        """Whether every column is either supported or out of the model altogether."""
+        supported = state.supported_columns()
+        if self.goal.ranks is None:
+            return state.structure.size == 1 or all(mask.all() for mask in supported)
+        # Non-negative columns never have a mean of zero, and pinned ones follow their prior.
+        parts = zip(self.model.families, state.factors, supported, strict=True)
+        return self.model.pinned or not any(f.signed and q.mean[:, ~on].any() for f, q, on in parts)
+
+    def improve(self, state: State) -> State:
+        """Take moves while any raises the ELBO."""
+        if self.model.is_point or any(family.name == "fixed" for family in self.model.families):
+            return state
+        weights = self.weights or self.model.noise.weights(state.noise, len(self.goal.shape))
+        arena = replace(self, weights=weights)
+        for _ in range(10 + 3 * sum(self.goal.widths)):
+            moves = arena._moves(state)
+            for blocks in chain([] if self.is_tidy(state) else [moves.blocks], moves.proposals()):
+                better = self.challenge(state, reweighted(blocks, weights, -0.5), state.noise)
+                if better is not None and better is not state:
+                    state = self.settle(better)
+                    break
+            else:
+                break
+        return state
+
+    def settle(self, state: State) -> State:
+        return ascend(state, self.data, self.model, _SETTLING_SWEEPS, self.tolerance)[0]

@@ -1,0 +1,127 @@
+"""Sweeps until convergence, with every acceleration checked against the ELBO."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.tensor import Data
+from ..model.model import Model
+from ..model.state import State
+from .gauge import Gauge, regauge
+from .sweep import sweep
+
+
+def _extrapolated(state: State, previous: State, step: float, model: Model) -> State:
+    def beyond(now: np.ndarray, before: np.ndarray, signed: bool) -> np.ndarray:
+        ahead = now + step * (now - before)
+        return ahead if signed else np.maximum(ahead, now / 2)
+
+    factors = tuple(
+        now if now is before else now.moved(beyond(now.mean, before.mean, family.signed))
+        for family, now, before in zip(model.families, state.factors, previous.factors, strict=True)
+    )
+    mean = beyond(state.core.mean, previous.core.mean, model.core.signed)
+    return replace(state, factors=factors, core=replace(state.core, mean=mean))
+
+
+class _Backoff:
+    """Spaces out attempts at something that has stopped paying."""
+
+    def __init__(self) -> None:
+        self._wait = self._pause = 0
+
+    def due(self) -> bool:
+        self._wait -= 1
+        return self._wait < 0
+
+    def report(self, paid: bool) -> None:
+        self._wait = self._pause = 0 if paid else min(2 * self._pause + 1, 63)
+
+
+def rounding(state: State, data: Data, model: Model) -> float:
+    """How far rounding alone can move the ELBO."""
+    amplified = model.noise.typical_precision(state.noise) * data.sum_squares * data.rounding
+    return min(amplified, 1e-6 * data.n_observed) + 1e-14 * data.n_observed
+
+
+def climb(
+    state: State, data: Data, model: Model, worthwhile: float, with_residual: bool = False
+) -> Iterator[State]:
+    """Successive states, without end, whose ELBO never falls beyond rounding.
+
+    Each step first tries a leap from an extrapolated point, in a better gauge if that promises
+    ``worthwhile`` nats. If the ELBO falls it tries a leap from where it is, then a plain sweep.
+    """
+
+    def attempt(origin: State, leap: bool, lowest: float) -> State | None:
+        try:
+            with np.errstate(all="ignore"):
+                result = sweep(origin, data, model, leap, with_residual=with_residual)
+        except np.linalg.LinAlgError:
+            return None
+        return result if np.isfinite(result.elbo) and result.elbo >= lowest else None
+
+    previous, streak, gain = state, 0, np.inf
+    gauging, leaping = _Backoff(), _Backoff()
+    while True:
+        noise = rounding(state, data, model)
+        lowest, origin = state.elbo - noise, state
+        gauge: Gauge | None = None
+        if gauged := (np.isfinite(state.elbo) and not model.is_point and gauging.due()):
+            gauge = regauge(state, model, max(worthwhile, 10 * noise))
+        if gauge is not None:
+            origin, previous = gauge.apply(state, model), gauge.apply(previous, model)
+        base = origin
+        if streak > 1 and gain > 10 * noise:
+            origin = _extrapolated(origin, previous, (streak - 1) / (streak + 2), model)
+
+        leap = leaping.due()
+        result = attempt(origin, leap, lowest)
+        if gauged:
+            gauging.report(gauge is not None and result is not None)
+        streak += 1
+        if result is None:
+            base, streak = state, 1
+            if origin is not state:
+                result = attempt(state, leap, lowest)
+        if leap:
+            leaping.report(result is not None)
+        if result is None and leap:
+            result = attempt(state, False, lowest)
+        if result is None:
+            if not np.isfinite(state.elbo):
+                raise FloatingPointError("The first sweep gave no finite ELBO. Try another init.")
+            result = state  # a plain sweep can only lose to rounding: this is the optimum
+        previous, gain, state = base, result.elbo - state.elbo, result
+        yield state
+
+
+def ascend(
+    state: State,
+    data: Data,
+    model: Model,
+    n_sweeps: int,
+    tolerance: float,
+    target: float = -np.inf,
+    stop: Callable[[State], bool] | None = None,
+) -> tuple[State, bool]:
+    """Sweep until two sweeps running gain less than ``tolerance`` nats, and say if they did.
+
+    Give up early if ``target`` is out of reach. ``stop`` sees each state and can end the climb;
+    the first gain is then left out, so that the states it saw are evidence enough of convergence.
+    """
+    gains = [np.inf]
+    states = climb(state, data, model, 5 * tolerance, with_residual=stop is not None)
+    for done, result in zip(range(1, n_sweeps + 1), states, strict=False):
+        gains.append(result.elbo - state.elbo if done > 1 or stop is None else np.inf)
+        state, recent = result, max(gains[-2:])
+        if stop is not None and stop(state):
+            break
+        if tolerance > 0 and recent < tolerance:
+            return state, True
+        if target - state.elbo > min(n_sweeps - done, 20) * recent:
+            break
+    return state, False

@@ -1,0 +1,158 @@
+"""Changes of basis within the blocks, which leave the fit as it is and please the priors.
+
+Plain updates follow these directions very slowly, because each must hold the factor or the core
+still. Moving both together needs no data.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._algebra import batch_mode_dot
+from .._structure import Group
+from ..model.core_priors import Ard, Sparse
+from ..model.factor_priors import expected
+from ..model.model import Model
+from ..model.rowwise import Rowwise
+from ..model.state import State
+
+_ROUNDS = 12
+
+
+def _evidence(state: State, model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Each core element as the data alone have it, and the precision with which they do."""
+    psi = model.core.prior.expected(state.structure, state.core.precisions)
+    evidence = np.maximum(1 / state.core.variance - psi, 1e-6 * psi)
+    return state.core.mean * (1 + psi / evidence), evidence
+
+
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    """For some modes, a matrix that multiplies the factor; the cores take its inverse."""
+
+    matrices: dict[int, np.ndarray]
+
+    def apply(self, state: State, model: Model) -> State:
+        structure, factors = state.structure, list(state.factors)
+        unshrunk, evidence = _evidence(state, model)
+        for mode, matrix in self.matrices.items():
+            factors[mode] = factors[mode].times(matrix)
+            squares = (matrix**2).sum(0)  # each matrix is a rotation, then a scaling
+            unshrunk = structure.transform_core(unshrunk, (matrix / squares).T, mode)
+            evidence = evidence * squares[structure.element_columns[mode]]
+        core = model.core.start(structure, unshrunk, evidence)
+        return replace(state, factors=tuple(factors), core=core)
+
+
+def _sparse_cost(squares: np.ndarray) -> np.ndarray:
+    """Nats that each block's elements cost, with their means and precisions at their optimum."""
+    large = np.maximum(squares, 1)
+    return (squares / large + np.log(large)).reshape(len(squares), -1).sum(1) / 2
+
+
+def _sparsify(
+    scores: np.ndarray, floor: np.ndarray, alive: dict[int, np.ndarray], enough: float
+) -> tuple[dict[int, np.ndarray], float]:
+    """Rotations of a batch of cores, in standard deviations, that lower ``_sparse_cost``.
+
+    Each step turns all planes of a mode at once by their reweighted least-squares angles, times
+    a stride that each block doubles while that pays.
+    """
+    count, pad = len(scores), (slice(None),) + (None,) * (scores.ndim - 1)
+    eyes = {mode: np.eye(mask.shape[1]) for mode, mask in alive.items()}
+    rotations = {mode: np.tile(eye, (count, 1, 1)) for mode, eye in eyes.items()}
+    strides = {mode: np.ones(count) for mode in alive}
+    planes = {mode: mask[:, :, None] & mask[:, None] for mode, mask in alive.items()}
+    first = cost = _sparse_cost(scores**2 + floor[pad])
+    for _ in range(_ROUNDS):
+        before = cost.sum()
+        for mode, eye in eyes.items():
+            rows = scores.swapaxes(1, mode + 1).reshape(count, len(eye), -1)
+            squares = rows**2
+            weights = 1 / np.maximum(squares + floor[:, None, None], 1)
+            slope, curve = (weights * rows) @ rows.swapaxes(1, 2), weights @ squares.swapaxes(1, 2)
+            angles = (slope.swapaxes(1, 2) - slope) / (curve + curve.swapaxes(1, 2) + 1e-9)
+            half = angles * planes[mode] * strides[mode][:, None, None] / 2
+            turn = np.linalg.solve(eye - half, eye + half)
+            trial = batch_mode_dot(scores, turn, mode)
+            trial_cost = _sparse_cost(trial**2 + floor[pad])
+            better = trial_cost < cost - 1e-7
+            scores, cost = np.where(better[pad], trial, scores), np.where(better, trial_cost, cost)
+            rotations[mode] = np.where(
+                better[:, None, None], turn @ rotations[mode], rotations[mode]
+            )
+            strides[mode] = np.where(better, np.minimum(2 * strides[mode], 16), strides[mode] / 4)
+        if before - cost.sum() < enough / 4:
+            break
+    return rotations, float((first - cost).sum())
+
+
+def _diagonalise(scores: np.ndarray, weights: np.ndarray, mode: int) -> tuple[np.ndarray, float]:
+    """The rotations of one mode that the ARD prior likes best, and the nats that they gain."""
+    rows = (scores * np.sqrt(weights)).swapaxes(1, mode + 1)
+    rows = rows.reshape(*rows.shape[:2], -1)
+    gram = rows @ rows.swapaxes(1, 2)
+    energies, vectors = np.linalg.eigh(gram)
+    diagonal = gram.diagonal(axis1=1, axis2=2)
+    # Keep each direction in the column that is nearest to it in energy, and with its sign.
+    places = np.argsort(np.argsort(diagonal, axis=1, kind="stable"), axis=1)
+    vectors = np.take_along_axis(vectors, places[:, None], axis=2)
+    vectors = vectors * np.where(vectors.diagonal(axis1=1, axis2=2) < 0, -1, 1)[:, None]
+    on = diagonal > 0
+    vectors = np.where(on[:, :, None] & on[:, None], vectors, np.eye(on.shape[1]))
+    floor = weights.reshape(len(rows), -1).sum(1, keepdims=True) / on.shape[1]
+    gain = np.log(diagonal + floor).sum() - np.log(np.maximum(energies, 0) + floor).sum()
+    return vectors.swapaxes(1, 2), float(gain * rows.shape[2] / 2)
+
+
+def _rotations(
+    state: State, model: Model, group: Group, enough: float
+) -> tuple[dict[int, np.ndarray], float]:
+    modes = [n for n, rank in enumerate(group.shape) if rank > 1 and model.families[n].rotatable]
+    prior = model.core.prior
+    if not modes or not model.core.signed or not isinstance(prior, Sparse | Ard):
+        return {}, 0.0
+    unshrunk, evidence = _evidence(state, model)
+    typical = group.cores(evidence).mean(tuple(range(1, len(group.shape) + 1)), keepdims=True)
+    scores = group.cores(unshrunk) * np.sqrt(typical)
+    if isinstance(prior, Sparse):
+        alive = {n: state.factors[n].mean.any(0)[group.column_table[n]] for n in modes}
+        return _sparsify(scores, 2 * prior.rate * typical.ravel(), alive, enough)
+    rotations, total = {}, 0.0
+    for mode in modes:
+        weights = group.cores(prior.expected(state.structure, state.core.precisions, skip=mode))
+        rotations[mode], gain = _diagonalise(scores, weights, mode)
+        scores, total = batch_mode_dot(scores, rotations[mode], mode), total + gain
+    return rotations, total
+
+
+def _scaling(state: State, model: Model, mode: int) -> tuple[np.ndarray, float]:
+    """The column lengths that a row-wise prior likes best, and the nats that they gain."""
+    family, factor = model.families[mode], state.factors[mode]
+    precision = expected(state.factor_precisions[mode])
+    if not isinstance(family, Rowwise) or family.power == 0 or precision.ndim == 3:
+        return np.ones(1), 0.0
+    count = family.power * len(factor.mean)
+    ratio = (precision * family.energy(factor)).sum(0) / count
+    gains = count * (ratio - 1 - np.log(ratio))
+    # Smaller gains are within the pull of the core prior, which this leaves out.
+    return np.where(gains > 0.1, ratio**-family.power, 1.0), float(gains[gains > 0.1].sum())
+
+
+def regauge(state: State, model: Model, worthwhile: float) -> Gauge | None:
+    """A change of basis that promises at least ``worthwhile`` nats, if there is one."""
+    structure, total = state.structure, 0.0
+    matrices: dict[int, np.ndarray] = {}
+    for group in structure.groups:
+        rotations, gain = _rotations(state, model, group, worthwhile)
+        total += gain
+        for mode, rotation in rotations.items():
+            matrix = matrices.setdefault(mode, np.eye(structure.widths[mode]))
+            matrix[group.diagonal(mode)] = rotation.swapaxes(1, 2)
+    for mode, width in enumerate(structure.widths):
+        scales, gain = _scaling(state, model, mode)
+        if gain > 0:
+            matrices[mode], total = matrices.get(mode, np.eye(width)) * scales, total + gain
+    return Gauge(matrices) if total > worthwhile else None

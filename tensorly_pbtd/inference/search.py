@@ -1,0 +1,142 @@
+"""The search for a good state to fit from: compress, make starts, and let them compete."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._structure import Block, Terms
+from ..data.tensor import SMALL, Data
+from ..initialization.blocks import Goal, conformed, kept_columns
+from ..initialization.compression import Compression, compress
+from ..initialization.least_squares import polish, race
+from ..initialization.starts import Starts, random_terms
+from ..model.model import Model
+from ..model.state import State
+from .arena import Arena, Noise, reweighted
+
+_DIRECT = 2**20  # entries up to which awkward data are searched as they are, not compressed
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """``method`` is ``"auto"``, ``"svd"`` or ``"random"``."""
+
+    data: Data
+    model: Model
+    goal: Goal
+    rng: np.random.Generator
+    method: str = "auto"
+    n_init: int | None = None
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.data.complete and not self.model.noise.modes
+
+    @property
+    def _is_one_shot(self) -> bool:
+        """Whether the user has asked for a simple start, not for a search."""
+        return self._is_plain and self.method != "auto" and self.goal.ranks is not None
+
+    def _weights(self, best: State | None) -> list[np.ndarray | None]:
+        """Slice precisions that whiten the noise; at first, those of the slices' whole energy."""
+        data, noise = self.data, self.model.noise
+        if best is not None:
+            return noise.weights(best.noise, len(data.shape))
+        weights: list[np.ndarray | None] = [None] * len(data.shape)
+        for mode in noise.modes:
+            weights[mode] = (data.counts(mode) + 1e-3) / (data.squares(None, weights, mode) + 1e-3)
+        return weights
+
+    def _compress(self, best: State | None, weights: Sequence[np.ndarray | None]) -> Compression:
+        data = self.data
+        if not data.complete:
+            # Boosting the residuals makes the filled tensor an unbiased estimate of the whole.
+            terms = Terms.zero(data.shape) if best is None else best.terms
+            data = data.filled(terms, boost=data.size / data.n_observed)
+        if data is not self.data or self.model.noise.modes:
+            data = data.whitened(weights)
+        least = self.goal.largest if self.goal.ranks else (1,) * len(data.shape)
+        return compress(data, self.goal.widths, least, self.rng)
+
+    def _nonnegative(
+        self, starts: list[list[Block]], compression: Compression
+    ) -> list[list[Block]]:
+        """Non-negative least-squares fits, from these starts and from random ones."""
+        model, data = self.model.as_least_squares(), compression.as_data()
+        structures = [tuple(block.core.shape for block in starts[0]), self.goal.ranks]
+        field = [Terms.from_blocks([conformed(b, model) for b in blocks]) for blocks in starts]
+        for number in range(self.n_init or 4):
+            ranks = structures[number % 2] or structures[0]
+            assert ranks is not None
+            field.append(random_terms(data.shape, ranks, self.rng, nonnegative=True))
+        states = [polish(terms, data, model, 25) for terms in field]
+        return [state.terms.blocks() for state in (*race(states, data, model, 25), states[0])]
+
+    def _starts(self, compression: Compression) -> list[list[Block]]:
+        maker = Starts(compression, self.goal, self.rng)
+        starts = (
+            maker.automatic(self.n_init)
+            if self.method == "auto"
+            else maker.unguided(self.method, self.n_init)
+        )
+        if any(map(self.model.rigid, range(len(self.goal.shape)))):
+            return self._nonnegative(starts, compression)
+        return starts
+
+    def _best_in(self, arena: Arena, best: State | None, noise: Noise, given: bool) -> State:
+        assert arena.compression is not None and arena.weights is not None
+        starts = [] if given else self._starts(arena.compression)
+        starts = [reweighted(blocks, arena.weights, -0.5) for blocks in starts]
+        if self._is_one_shot and len(starts) == 1 and (state := arena.state_of(starts[0], noise)):
+            return state
+        for blocks in starts:
+            best = arena.challenge(best, blocks, noise)
+        assert best is not None
+        best = arena.settle(best)
+        return arena.improve(best) if self.method == "auto" or self.goal.ranks is None else best
+
+    def _round(self, best: State | None, given: bool) -> State:
+        """Compress in the light of ``best``, and look for something better."""
+        data, model, goal = self.data, self.model, self.goal
+        weights = self._weights(best)
+        compression = self._compress(best, weights)
+        precision = data.size / data.n_observed / compression.variance
+        noise = model.noise.start(data, precision, weights) if best is None else best.noise
+        direct = Arena(data, model, goal, self.rng, compression, weights)
+        if data.size <= (SMALL if self._is_plain else _DIRECT):
+            return self._best_in(direct, best, noise, given)
+
+        small = Arena(
+            compression.as_data(),
+            model.homoscedastic(),
+            goal,
+            self.rng,
+            compression,
+            [None] * len(weights),
+        )
+        white = small.model.noise.start(small.data, 1 / compression.variance)
+        held = None
+        if best is not None:
+            blocks = kept_columns(best.terms, best.supported_columns())
+            held = small.challenge(None, reweighted(blocks, weights, 0.5), white)
+        winner = self._best_in(small, held, white, given)
+        if self._is_plain:
+            return winner
+        blocks = reweighted(kept_columns(winner.terms, winner.supported_columns()), weights, -0.5)
+        result = direct.challenge(best, blocks, noise)
+        assert result is not None
+        return result
+
+    def run(self, given: State | None = None) -> State:
+        """The best state found. With ``given``, look only for moves from it."""
+        best = self._round(given, given is not None)
+        if self._is_plain:
+            return best
+        for _ in range(7):  # each fit fills the holes, or whitens the noise, better than the last
+            previous, best = best, self._round(best, given is not None)
+            if best.elbo - previous.elbo < max(20, 1e-3 * self.data.n_observed):
+                break
+        return best

@@ -1,0 +1,1 @@
+"""Starting points: compression, block splitting and least squares."""

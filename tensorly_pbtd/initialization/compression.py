@@ -1,0 +1,156 @@
+"""The tensor's multilinear subspaces, found in a few passes, and how much of them is signal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._algebra import column_signs, mode_dot, multi_mode_dot, principal_axes, unfold
+from .._structure import Ranks, Terms, structure_of
+from ..data.tensor import SMALL, Data
+from ..data.tree import Tree
+
+_LARGEST_CORE = 2**21
+
+
+def degrees_of_freedom(shape: Sequence[int], ranks: Ranks) -> int:
+    return sum(
+        math.prod(rank) + sum(d * (length - d) for d, length in zip(rank, shape, strict=True))
+        for rank in ranks
+    )
+
+
+def noise_edge(*sides: float) -> float:
+    """The energy of the best rank-one term in unit noise of this shape."""
+    return sum(math.sqrt(side) for side in sides if side > 1) ** 2 + 2
+
+
+@dataclass(frozen=True, eq=False)
+class Compression:
+    """An all-orthogonal core and its bases, strongest directions first.
+
+    Attributes
+    ----------
+    n_entries, sum_squares : of the whole tensor
+    floor : the smallest noise variance that can be told from zero
+    """
+
+    core: np.ndarray
+    bases: list[np.ndarray]
+    n_entries: int
+    sum_squares: float
+    floor: float
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(basis) for basis in self.bases)
+
+    def leading(self, ranks: Sequence[int]) -> np.ndarray:
+        return np.ascontiguousarray(self.core[tuple(slice(rank) for rank in ranks)])
+
+    def _variance_beyond(self, ranks: Sequence[int]) -> float:
+        left = self.n_entries - degrees_of_freedom(self.shape, (tuple(ranks),))
+        residual = self.sum_squares - np.sum(self.leading(ranks) ** 2)
+        return max(float(residual) / max(left, 1), self.floor)
+
+    @cached_property
+    def supported(self) -> tuple[int, ...]:
+        """How many directions of each mode stand above the noise; at least one."""
+        ranks = (1,) * self.core.ndim
+        energies = [np.sum(unfold(self.core, n) ** 2, axis=1) for n in range(self.core.ndim)]
+        for _ in range(20):  # finding more signal lowers the noise, which shows more signal
+            variance = self._variance_beyond(ranks)
+            found = tuple(
+                max(
+                    int(np.sum(e > 1.3 * variance * noise_edge(length, self.core.size / len(e)))), r
+                )
+                for e, length, r in zip(energies, self.shape, ranks, strict=True)
+            )
+            if found == ranks:
+                break
+            ranks = found
+        return ranks
+
+    @cached_property
+    def variance(self) -> float:
+        """The noise variance, as the supported subspaces leave it."""
+        return self._variance_beyond(self.supported)
+
+    def lifted(self, terms: Terms) -> Terms:
+        """Terms of a leading part of the core, as terms of the tensor."""
+        pairs = zip(self.bases, terms.factors, strict=True)
+        return terms.with_factors(basis[:, : len(factor)] @ factor for basis, factor in pairs)
+
+    def lowered(self, terms: Terms) -> Terms:
+        pairs = zip(self.bases, terms.factors, strict=True)
+        return terms.with_factors(basis.T @ factor for basis, factor in pairs)
+
+    def as_data(self, ranks: Sequence[int] | None = None) -> Data:
+        """The tensor itself, for factors within the bases; with ``ranks``, that part of the core."""
+        if ranks is None:
+            return Data.compressed(self.core, self.bases, self.n_entries, self.sum_squares)
+        return Data.compressed(self.leading(ranks), None, self.n_entries, self.sum_squares)
+
+
+def _sizes(shape: Sequence[int], widths: Sequence[int], least: Sequence[int]) -> list[int]:
+    """The core's shape: the model's widths, with slack for noise and for weaker structure."""
+    sizes = [
+        min(n, width + min(max(4, width // 4), 8)) for n, width in zip(shape, widths, strict=True)
+    ]
+    while math.prod(sizes) > _LARGEST_CORE:
+        spare = [mode for mode, size in enumerate(sizes) if size > least[mode]]
+        if not spare:
+            break
+        sizes[max(spare, key=lambda mode: sizes[mode])] -= 1
+    return [min(size, math.prod(sizes) // size) for size in sizes]
+
+
+def compress(
+    data: Data, widths: Sequence[int], least: Sequence[int], rng: np.random.Generator
+) -> Compression:
+    """Subspace iteration for a model of these widths, keeping at least ``least`` directions."""
+    sizes = _sizes(data.shape, widths, least)
+    structure = structure_of((tuple(sizes),))
+    bases = [np.linalg.qr(rng.standard_normal(s))[0] for s in zip(data.shape, sizes, strict=True)]
+    tree, pivot = Tree(data, structure, bases), data.modes[0]
+
+    # The first pass sketches only as many modes as memory demands; the others are seen whole.
+    free = tree.late
+    sketch = tree.keeping(None, free)[0][0]
+    for mode in free:
+        weighted = data.outward(unfold(sketch, mode), mode)
+        bases[mode] = principal_axes(weighted)[0][:, : sizes[mode]]
+        sketch = mode_dot(sketch, data.inward(bases[mode], mode).T, mode)
+        tree.set_factor(mode, bases[mode])
+    core = tree.core().reshape(sizes)
+
+    captured = 0.0
+    for done in range(12 if data.size <= SMALL else 5):
+        for mode in data.modes:
+            if tree.early == (mode,):
+                directions = np.linalg.qr(unfold(core, pivot).T)[0].T
+                directions = directions.reshape(core.swapaxes(0, pivot).shape).swapaxes(0, pivot)
+                bases[mode] = np.linalg.qr(tree.rows(pivot, directions.ravel()))[0]
+            else:
+                slices = data.outward(unfold(tree.keeping(mode)[0][0], mode), mode)
+                bases[mode] = principal_axes(slices)[0][:, : sizes[mode]]
+            tree.set_factor(mode, bases[mode])
+        core = tree.core().reshape(sizes)
+        gain, captured = np.sum(core**2) - captured, np.sum(core**2)
+        variance = max(data.sum_squares - captured, 0) / max(math.prod(data.shape) - core.size, 1)
+        if done and gain < 3 * variance * sum(data.shape) + 100 * data.rounding * captured:
+            break
+
+    axes = [principal_axes(unfold(core, mode))[0] for mode in range(core.ndim)]
+    bases = [basis @ turn for basis, turn in zip(bases, axes, strict=True)]
+    signs = [column_signs(basis) for basis in bases]
+    core = multi_mode_dot(core, [(turn * sign).T for turn, sign in zip(axes, signs, strict=True)])
+    bases = [basis * sign for basis, sign in zip(bases, signs, strict=True)]
+    n_entries = math.prod(data.shape)
+    floor = max(2e-3, 10 * data.rounding * data.sum_squares) / n_entries
+    sum_squares = max(data.sum_squares, captured * (1 + 10 * data.rounding))
+    return Compression(core, bases, n_entries, float(sum_squares), floor)

@@ -1,0 +1,113 @@
+"""A model is a choice of parts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._structure import Terms
+from ..data.tensor import Data
+from ..distributions.precisions import Gamma
+from .core import GaussianCore, PointCore
+from .factor_priors import FactorPriors, expected
+from .family import Family, Fixed, LeastSquares, NonNegativeLeastSquares, Place
+from .likelihood import FilledLikelihood, Likelihood, MaskedLikelihood, can_contract_mask
+from .noise import Noise, PointNoise
+from .orthonormal import Orthonormal
+from .state import Core, State
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    families: tuple[Family, ...]
+    core: GaussianCore = field(default_factory=GaussianCore)
+    noise: Noise = field(default_factory=Noise)
+    factor_priors: FactorPriors = field(default_factory=FactorPriors)
+
+    @classmethod
+    def least_squares(cls, order: int, floor: float = 1e-3) -> Model:
+        """Point estimates under flat priors. Squared errors far below ``floor`` count as zero."""
+        return cls((LeastSquares(),) * order, PointCore(), PointNoise(rate=floor))
+
+    def as_least_squares(self) -> Model:
+        """The least-squares problem with this model's fixed and non-negative parts."""
+
+        def counterpart(family: Family) -> Family:
+            if isinstance(family, Fixed):
+                return family
+            return LeastSquares() if family.signed else NonNegativeLeastSquares()
+
+        core = PointCore(nonnegative=not self.core.signed)
+        return Model(tuple(map(counterpart, self.families)), core, PointNoise())
+
+    def with_fixed(self, modes: tuple[int, ...]) -> Model:
+        families = (Fixed() if n in modes else family for n, family in enumerate(self.families))
+        return replace(self, families=tuple(families))
+
+    def with_columns(self, keep: Sequence[np.ndarray]) -> Model:
+        """The model for a structure that is cut down to the marked columns."""
+        families = list(self.families)
+        for mode, family in enumerate(families):
+            if isinstance(family, Orthonormal) and family.concentration is not None:
+                families[mode] = replace(family, concentration=family.concentration[:, keep[mode]])
+        return replace(self, families=tuple(families))
+
+    def homoscedastic(self) -> Model:
+        return replace(self, noise=Noise()) if self.noise.modes else self
+
+    @property
+    def is_point(self) -> bool:
+        return isinstance(self.core, PointCore)
+
+    @property
+    def pinned(self) -> bool:
+        """Whether some columns are tied to directions that the user gave."""
+        return any(family.pinned for family in self.families)
+
+    def rigid(self, mode: int) -> bool:
+        """Whether mixing a block's columns in this mode would break a constraint."""
+        return not (self.families[mode].signed and self.core.signed)
+
+    def place(self, state: State, mode: int, core: Core | None = None) -> Place:
+        """With ``core``, include the stiffness that an orthonormal factor's leap needs."""
+        stiffness = None
+        if core is not None and self.families[mode].orthonormal:
+            stiffness = self.core.stiffness(state.structure, core, mode)
+        return Place(state.structure, mode, expected(state.factor_precisions[mode]), stiffness)
+
+    def start(self, terms: Terms, noise: tuple[Gamma, ...]) -> State:
+        """A state to sweep from, for terms that meet the constraints."""
+        structure = terms.structure
+        factors = tuple(
+            family.start(mean, Place(structure, mode))
+            for mode, (family, mean) in enumerate(zip(self.families, terms.factors, strict=True))
+        )
+        evidence = structure.element_products([factor.gram.diagonal() for factor in factors])
+        evidence = self.noise.typical_precision(noise) * evidence + 1e-50
+        core = self.core.start(structure, terms.core, evidence)
+        precisions = self.factor_priors.update(self.families, structure, factors)
+        return State(structure, factors, core, precisions, noise)
+
+    def marginalises(self, data: Data, state: State) -> bool:
+        """Whether missing entries are integrated out exactly, rather than being latent."""
+        rowwise = not any(family.orthonormal for family in self.families)
+        return rowwise and can_contract_mask(data, state.structure, exact=not self.is_point)
+
+    def likelihood(
+        self, data: Data, state: State, rng: np.random.Generator | None = None
+    ) -> Likelihood:
+        """With ``rng``, latent entries are drawn."""
+        weights = self.noise.weights(state.noise, state.structure.order)
+        parts = (state.structure, state.factors, weights)
+        if data.complete:
+            return Likelihood(data, *parts)
+        if self.marginalises(data, state):
+            return MaskedLikelihood(data, *parts, exact=True)
+        noise = None
+        if rng is not None:
+            noise = (int(rng.integers(2**63)), self.noise.precision(state.noise) ** -0.5, weights)
+        elif can_contract_mask(data, state.structure, exact=False):
+            return MaskedLikelihood(data, *parts, exact=False)
+        return FilledLikelihood(data, data.filled(state.terms, noise=noise), *parts)

@@ -1,0 +1,57 @@
+"""The user's choice of prior parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Parameters of the priors. The defaults are vague, and follow the data's units.
+
+    Parameters
+    ----------
+    noise_shape, noise_rate : float
+        The Gamma prior on the noise precision. A rate is in the data's units squared; ``None``
+        means 1e-3 times the mean square of the observed data.
+    core_shape, core_rate : float
+        The Gamma prior on each core precision, with the rate as above. ``core_shape=1`` is the
+        exponential prior. Under ``core_prior="ard"`` each of the N modes has its own precisions:
+        a given rate is used as it is, and ``None`` takes the N-th root of the mean square.
+    concentration : sequence of arrays or None, one for each mode
+        F0 of the von Mises-Fisher prior, shaped like the mode's factor, with the blocks side by
+        side. Column d pulls the factor's column d towards its direction, with the strength of its
+        length. ``None`` is the uniform prior.
+    factor_shape, factor_rate : float
+        The Gamma prior on the precisions of normal and non-negative factors. It has no units: a
+        precision of one gives columns of about unit length.
+
+    Examples
+    --------
+    >>> Priors(core_shape=1.0).core_shape
+    1.0
+    """
+
+    noise_shape: float = 1e-3
+    noise_rate: float | None = None
+    core_shape: float = 1e-3
+    core_rate: float | None = None
+    concentration: Sequence[Any] | None = None
+    factor_shape: float = 1e-3
+    factor_rate: float = 1e-3
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name == "concentration" or (value is None and name in ("noise_rate", "core_rate")):
+                continue
+            if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+                raise ValueError(f"Priors.{name} must be a positive number, but is {value!r}.")
+
+
+def unitless_rate(rate: float | None, scale: float, n_parts: int = 1) -> float:
+    """A Gamma rate for data of unit mean square, for one of ``n_parts`` multiplied precisions."""
+    return 1e-3 if rate is None else rate / scale ** (2 / n_parts)

@@ -1,0 +1,143 @@
+"""The variational posterior during a fit, in units of the data's root mean square."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._structure import Structure, Terms
+from ..distributions.precisions import Gamma, Wishart
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """q(U) for one mode, all blocks side by side: I rows and R columns.
+
+    Attributes
+    ----------
+    mean : E[U], (I, R)
+    gram : E[U'U], (R, R)
+    spread : ``gram - mean' mean``, kept apart because that difference cancels
+    entropy : of q; for orthonormal families, minus the KL from the prior
+    rows : each row's covariance (I or 1, R, R) or variances (I, R); None if orthonormal or a point
+    natural : the family's natural parameters
+    ridge : (R, R), what an orthonormal factor's own uncertainty adds to its normal equations
+    """
+
+    mean: np.ndarray
+    gram: np.ndarray
+    spread: np.ndarray
+    entropy: float = 0.0
+    rows: np.ndarray | None = None
+    natural: tuple[np.ndarray, ...] = ()
+    ridge: np.ndarray | None = None
+
+    @classmethod
+    def point(cls, value: np.ndarray) -> Factor:
+        gram = value.T @ value
+        return cls(value, gram, np.zeros_like(gram))
+
+    @classmethod
+    def from_rows(
+        cls,
+        mean: np.ndarray,
+        rows: np.ndarray,
+        entropy: float = 0.0,
+        natural: tuple[np.ndarray, ...] = (),
+    ) -> Factor:
+        spread = _summed(rows, np.ones(len(mean)))
+        return cls(mean, mean.T @ mean + spread, spread, entropy, rows, natural)
+
+    @property
+    def variance(self) -> np.ndarray | float:
+        """Of each entry, for the families that have ``rows``."""
+        if self.rows is None:
+            return 0.0
+        return self.rows if self.rows.ndim == 2 else self.rows.diagonal(axis1=1, axis2=2)
+
+    def weighted_spread(self, weights: np.ndarray) -> np.ndarray:
+        return self.spread if self.rows is None else _summed(self.rows, weights)
+
+    def row_traces(self, quadratic: np.ndarray) -> np.ndarray | float:
+        """tr(H_i Cov_i) for each row."""
+        if self.rows is None:
+            return 0.0
+        if self.rows.ndim == 2:
+            return (self.rows * quadratic.diagonal(axis1=-2, axis2=-1)).sum(-1)
+        return (self.rows * quadratic).sum((-1, -2))
+
+    def moved(self, mean: np.ndarray) -> Factor:
+        """The same uncertainty about another mean: a point to sweep from, not a posterior."""
+        return replace(self, mean=mean, gram=mean.T @ mean + self.spread)
+
+    def times(self, matrix: np.ndarray) -> Factor:
+        """The moments of U @ matrix, to sweep from. Independent entries need a diagonal matrix."""
+
+        def both_sides(moment: np.ndarray) -> np.ndarray:
+            return matrix.T @ moment @ matrix
+
+        rows = self.rows
+        if rows is not None:
+            rows = rows * matrix.diagonal() ** 2 if rows.ndim == 2 else both_sides(rows)
+        ridge = None if self.ridge is None else both_sides(self.ridge)
+        gram, spread = both_sides(self.gram), both_sides(self.spread)
+        return Factor(self.mean @ matrix, gram, spread, rows=rows, ridge=ridge)
+
+
+def _summed(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    if rows.ndim == 2:
+        return np.diag(weights @ rows)
+    return rows[0] * weights.sum() if len(rows) == 1 else np.tensordot(weights, rows, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Core:
+    """q(G): independent elements, laid out as the structure says.
+
+    Attributes
+    ----------
+    precisions : q of the core prior's precisions, psi
+    natural : shift and precision, for a non-negative core
+    """
+
+    mean: np.ndarray
+    variance: np.ndarray
+    precisions: tuple[Gamma, ...] = ()
+    entropy: float = 0.0
+    natural: tuple[np.ndarray, ...] = ()
+
+    @property
+    def second_moment(self) -> np.ndarray:
+        return self.mean**2 + self.variance
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Everything that a sweep changes.
+
+    Attributes
+    ----------
+    factor_precisions : for each mode, q of its prior's precision if that is learnt
+    noise : q of the noise precision tau, or of each noisy mode's slice precisions
+    elbo : minus infinity until a sweep has made this a posterior
+    residual : the mean's sum of squared observed residuals, where a sweep has it for free
+    """
+
+    structure: Structure
+    factors: tuple[Factor, ...]
+    core: Core
+    factor_precisions: tuple[Gamma | Wishart | None, ...]
+    noise: tuple[Gamma, ...]
+    elbo: float = -np.inf
+    residual: float | None = None
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(self.structure, self.core.mean, tuple(f.mean for f in self.factors))
+
+    def supported_columns(self) -> list[np.ndarray]:
+        """For each mode, the columns that multiply a core element two deviations from zero."""
+        alive = self.core.mean**2 > 4 * self.core.variance
+        alive &= self.structure.element_products([f.mean.any(0) for f in self.factors]) > 0
+        return [self.structure.column_sums(alive, n) > 0 for n in range(self.structure.order)]

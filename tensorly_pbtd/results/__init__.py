@@ -1,0 +1,1 @@
+"""TensorLy containers with a posterior, and what can be computed from them."""

@@ -1,0 +1,143 @@
+"""Decompositions without a posterior, to and from TensorLy's containers."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from tensorly.cp_tensor import CPTensor
+from tensorly.tucker_tensor import TuckerTensor
+
+from .._memory import require_memory
+from .._structure import Ranks, Terms, structure_of
+from ..data.backends import Context, to_host
+
+
+def require_dense_core(widths: tuple[int, ...]) -> None:
+    require_memory(
+        8 * math.prod(widths),
+        f"A block-diagonal core of shape {widths}",
+        "Use fewer or smaller blocks, or pcp if they all have rank one.",
+    )
+
+
+class BlockTermTensor(TuckerTensor):
+    """A ``TuckerTensor`` whose core is block diagonal.
+
+    The dense core is formed when it is first used.
+    """
+
+    def __init__(self, terms: Terms, context: Context) -> None:
+        self._ranks, self._context = terms.structure.ranks, context
+        self._elements, self._core = terms.core.astype(context.dtype), None
+        self.factors = [context.array(factor) for factor in terms.factors]
+        self.shape = tuple(len(factor) for factor in terms.factors)
+        self.rank = terms.structure.widths
+
+    @property
+    def core(self) -> Any:
+        """The block-diagonal core."""
+        if self._core is None:
+            layout = structure_of(self._ranks)
+            require_dense_core(layout.widths)
+            dense = np.zeros(layout.widths, self._elements.dtype)
+            dense[tuple(layout.element_columns)] = self._elements
+            self._core = self._context.array(dense)
+        return self._core
+
+    @core.setter
+    def core(self, value: Any) -> None:
+        self._core = value
+
+    def _ranks_and_elements(self) -> tuple[Ranks, np.ndarray]:
+        """One block, if the core has been changed so that it is block diagonal no more."""
+        if self._core is None:
+            return self._ranks, self._elements
+        dense, layout = to_host(self._core), structure_of(self._ranks)
+        if dense.shape == layout.widths:
+            elements = dense[tuple(layout.element_columns)]
+            if np.count_nonzero(elements) == np.count_nonzero(dense):
+                return self._ranks, elements
+        return (dense.shape,), dense.ravel()
+
+    @property
+    def block_ranks(self) -> Ranks:
+        """The multilinear rank of each block."""
+        return self._ranks_and_elements()[0]
+
+    @property
+    def blocks(self) -> list[TuckerTensor]:
+        """A copy of each block, as a ``TuckerTensor``."""
+        return tucker_blocks(terms_of(self), self._context)
+
+    def __repr__(self) -> str:
+        return f"BlockTermTensor of shape {self.shape} with blocks of ranks {self.block_ranks}"
+
+
+class LeastSquaresResult(BlockTermTensor):
+    """The result of ``btd``.
+
+    Attributes
+    ----------
+    n_iter : int
+    converged : bool
+    relative_error : float
+        The norm of the residual over that of the data, on the observed entries.
+    """
+
+    n_iter: int
+    converged: bool
+    relative_error: float
+
+
+def tucker_blocks(terms: Terms, context: Context) -> list[TuckerTensor]:
+    return [
+        TuckerTensor((context.array(core), [context.array(factor) for factor in factors]))
+        for core, factors in terms.blocks()
+    ]
+
+
+def cp_parts(terms: Terms, context: Context) -> tuple[Any, list[Any]]:
+    return context.array(terms.core), [context.array(factor) for factor in terms.factors]
+
+
+def plain(terms: Terms, context: Context, as_cp: bool) -> CPTensor | BlockTermTensor:
+    return CPTensor(cp_parts(terms, context)) if as_cp else BlockTermTensor(terms, context)
+
+
+def terms_of(decomposition: Any) -> Terms:
+    """A float64 copy of any CP, Tucker or block-term result, or of a (core, factors) pair."""
+    expected = "Expected a CP, Tucker or block-term decomposition, or a (core, factors) pair"
+    core: Any
+    if isinstance(decomposition, BlockTermTensor):
+        (ranks, core), factors = decomposition._ranks_and_elements(), decomposition.factors
+    elif (
+        isinstance(decomposition, CPTensor | TuckerTensor | tuple | list)
+        and len(decomposition) == 2
+    ):
+        ranks, (core, factors) = (), decomposition
+    else:
+        raise TypeError(f"{expected}, but got {type(decomposition).__name__}.")
+    if not isinstance(factors, list | tuple) or len(factors) < 2:
+        raise TypeError(f"{expected}, with a list of two or more factors.")
+    arrays = [to_host(factor) for factor in factors]
+    arrays = [factor[:, None] if factor.ndim == 1 else factor for factor in arrays]
+    widths = tuple(factor.shape[-1] for factor in arrays)
+    core = np.ones(widths[0]) if core is None else to_host(core)
+    if not ranks:
+        ranks = ((1,) * len(arrays),) * len(core) if core.ndim == 1 else (core.shape,)
+    if (
+        any(factor.ndim != 2 for factor in arrays)
+        or not core.size
+        or structure_of(ranks).widths != widths
+    ):
+        shapes = [factor.shape for factor in arrays]
+        raise ValueError(
+            f"The decomposition's core, {core.shape}, does not fit its factors, {shapes}."
+        )
+    if not all(part.dtype.kind in "biuf" and np.isfinite(part).all() for part in (core, *arrays)):
+        raise ValueError("The decomposition holds values that are not finite real numbers.")
+    return Terms(
+        structure_of(ranks), core.astype(float).ravel(), tuple(u.astype(float) for u in arrays)
+    )

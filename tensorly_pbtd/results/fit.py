@@ -1,0 +1,74 @@
+"""Everything that a result knows, on the host and in float64."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._structure import Ranks
+from ..data.reading import Labels
+from .posterior import Posterior, select, structure
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How well the Gibbs chains mixed, for the noise and for entries of the signal.
+
+    Attributes
+    ----------
+    r_hat : float
+        The largest rank-normalised split R-hat.
+    ess : float
+        The smallest bulk effective sample size, over all chains.
+    n_chains, n_draws : int
+        The number of chains, and of draws kept from each.
+    """
+
+    r_hat: float
+    ess: float
+    n_chains: int
+    n_draws: int
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """``model`` is ``"btd"``, ``"cp"`` or ``"tucker"``. ``supported`` marks each mode's columns."""
+
+    model: str
+    posterior: Posterior
+    supported: tuple[np.ndarray, ...]
+    n_iter: int
+    converged: bool
+    n_observed: int
+    relative_error: float
+    elbo_history: np.ndarray | None = None
+    elbo: float | None = None
+    pruned_elbo: float | None = None
+    diagnostics: Diagnostics | None = None
+    labels: Labels | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(factor.mean) for factor in self.posterior.factors)
+
+    @property
+    def ranks_in_use(self) -> Ranks:
+        """For every block, with zeros for one that is switched off."""
+        columns = structure(self.posterior).columns
+        counts = [
+            [int(on[at].sum()) for at in slices]
+            for on, slices in zip(self.supported, columns, strict=True)
+        ]
+        return tuple(zip(*counts, strict=True))
+
+    def pruned(self) -> Fit:
+        """The empty model keeps one rank-one block, because TensorLy cannot hold none."""
+        columns = [np.flatnonzero(on) if on.any() else np.array([0]) for on in self.supported]
+        supported = tuple(on[kept] for on, kept in zip(self.supported, columns, strict=True))
+        return replace(
+            self,
+            posterior=select(self.posterior, columns),
+            supported=supported,
+            elbo=self.pruned_elbo,
+        )

@@ -1,0 +1,63 @@
+"""Chosen entries of a decomposition, without forming the tensor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._algebra import batch_mode_dot
+from .._structure import Terms
+from ..data.backends import backend_of, to_host
+
+WORKSPACE = 2**19  # numbers held at once while working through entries
+
+
+def read_indices(indices: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """One array of positions for each mode, all in the shape of the answer.
+
+    A tuple or a boolean array indexes as in NumPy. Anything else has a row for each entry.
+    """
+    if isinstance(indices, tuple):
+        key = tuple(part if backend_of(part) == "numpy" else to_host(part) for part in indices)
+    else:
+        array = to_host(indices)
+        if array.dtype == bool:
+            if array.shape != shape:
+                raise IndexError(f"Boolean indices must have shape {shape}, not {array.shape}.")
+            return list(np.nonzero(array))
+        if array.size == 0:
+            array = np.empty((0, len(shape)), dtype=int)
+        if array.dtype.kind not in "iu" or array.shape[-1:] != (len(shape),):
+            raise IndexError(
+                f"indices must be integers with one row of {len(shape)} for each entry, or a "
+                f"tuple as in NumPy's indexing, but are {array.dtype} of shape {array.shape}."
+            )
+        key = tuple(np.moveaxis(array, -1, 0))
+    return [
+        np.asarray(np.broadcast_to(axis, shape)[key]) for axis in np.indices(shape, sparse=True)
+    ]
+
+
+def chunks(count: int, cost: int) -> Iterator[slice]:
+    """Runs of ``count`` items that need ``cost`` numbers each."""
+    step = max(1, WORKSPACE // cost)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+def values_at(terms: Terms, positions: Sequence[np.ndarray]) -> np.ndarray:
+    """The entries at flat ``positions``."""
+    values = np.zeros(len(positions[0]))
+    for at in chunks(len(values), terms.structure.size):
+        rows = [factor[index[at]] for factor, index in zip(terms.factors, positions, strict=True)]
+        for group in terms.structure.groups:
+            batch = group.factors(rows[0], 0) @ group.cores(terms.core).reshape(
+                group.count, group.shape[0], -1
+            )
+            batch = batch.reshape(-1, *group.shape[1:])
+            for mode in range(1, len(rows)):
+                vectors = group.factors(rows[mode], mode).reshape(len(batch), 1, -1)
+                batch = batch_mode_dot(batch, vectors, mode - 1)
+            values[at] += batch.reshape(group.count, -1).sum(0)
+    return values

@@ -1,0 +1,227 @@
+"""The signal's posterior mean and variance in closed form, and intervals.
+
+``positions`` is None for the whole tensor, or one flat index array for each mode.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._algebra import batch_mode_dot
+from .._structure import Structure, Terms
+from ..distributions import stiefel
+from ..model.constraints import FAMILIES
+from ..model.orthonormal import Orthonormal
+from .indices import chunks, values_at
+from .posterior import FactorPosterior, Posterior, drawn_terms, mean_terms
+
+Positions = Sequence[np.ndarray] | None
+
+
+def partition_of(q: FactorPosterior, layout: Structure) -> Structure:
+    """The sets of columns that an orthonormal factor keeps mutually orthonormal."""
+    family = FAMILIES[q.family]
+    assert issubclass(family, Orthonormal)
+    return family.partition(layout)
+
+
+def row_covariances(q: FactorPosterior, layout: Structure, mode: int) -> np.ndarray:
+    """Each row's covariance (I or 1, R, R), or its variances (I, R) if they say it all."""
+    length, width = q.mean.shape
+    if q.concentration is None:
+        if q.row_covariance is None:
+            return q.std**2
+        if q.shift is None:
+            return q.row_covariance
+        return q.row_covariance * (1 - np.eye(width)) + q.std[..., None] ** 2 * np.eye(width)
+    partition = partition_of(q, layout)
+    if q.row_covariance is None and len(partition.ranks) == width:
+        return q.std**2
+    covariances = np.zeros((length, width, width))
+    for group in partition.groups:
+        rows, columns = group.diagonal(mode)
+        batch = stiefel.row_covariances(group.factors(q.concentration, mode))
+        covariances[:, rows, columns] = batch.swapaxes(0, 1)
+    return covariances if q.row_covariance is None else covariances + q.row_covariance
+
+
+class _PairBatch(NamedTuple):
+    """Pairs of blocks with the same two shapes: their cores, and their columns by mode."""
+
+    left: np.ndarray
+    right: np.ndarray
+    columns: list[tuple[np.ndarray, np.ndarray]]
+
+    def second_moments(
+        self, mode: int, mean: np.ndarray, covariance: np.ndarray | None
+    ) -> np.ndarray:
+        """E[u_s u_t'] for each row given: (pairs, rows, D_s, D_t)."""
+        left, right = self.columns[mode][0][:, :, None], self.columns[mode][1][:, None, :]
+        moments = mean[:, left] * mean[:, right]
+        if covariance is not None:
+            moments += (
+                covariance[:, left, right]
+                if covariance.ndim == 3
+                else covariance[:, left] * (left == right)
+            )
+        return moments.swapaxes(0, 1)
+
+
+def _pair_batches(terms: Terms, crossed: bool) -> Iterator[_PairBatch]:
+    for a, b in combinations_with_replacement(terms.structure.groups, 2):
+        s, t = np.indices((a.count, b.count)).reshape(2, -1)
+        same = a.blocks[s] == b.blocks[t]
+        keep = same | (crossed & ((s < t) | (a is not b)))
+        s, t, twice = s[keep], t[keep], (2 - same[keep]).reshape(-1, *(1,) * len(a.shape))
+        if len(s):
+            columns = [
+                (one[s], other[t])
+                for one, other in zip(a.column_table, b.column_table, strict=True)
+            ]
+            yield _PairBatch(a.cores(terms.core)[s] * twice, b.cores(terms.core)[t], columns)
+
+
+def _rows(covariance: np.ndarray | None, index: np.ndarray | slice) -> np.ndarray | None:
+    return covariance if covariance is None or len(covariance) == 1 else covariance[index]
+
+
+def _square_at(
+    batch: _PairBatch,
+    means: Sequence[np.ndarray],
+    covariances: Sequence[np.ndarray | None],
+    positions: Sequence[np.ndarray],
+) -> np.ndarray:
+    result = np.empty(len(positions[0]))
+    width = max(mean.shape[1] for mean in means)
+    for at in chunks(len(result), max(batch.left.size, batch.right.size, width**2)):
+        count = len(positions[0][at])
+        carried = np.repeat(batch.right, count, axis=0)
+        for mode, index in enumerate(positions):
+            moments = batch.second_moments(
+                mode, means[mode][index[at]], _rows(covariances[mode], index[at])
+            )
+            carried = batch_mode_dot(carried, moments.reshape(-1, *moments.shape[2:]), mode)
+        pairs = len(batch.left)
+        result[at] = np.einsum(
+            "pnk,pk->n", carried.reshape(pairs, count, -1), batch.left.reshape(pairs, -1)
+        )
+    return result
+
+
+def _square_everywhere(
+    batch: _PairBatch, means: Sequence[np.ndarray], covariances: Sequence[np.ndarray | None]
+) -> np.ndarray:
+    order, pairs = len(means), len(batch.left)
+    moments = [batch.second_moments(n, means[n], covariances[n]) for n in range(order)]
+    later = [moment.reshape(pairs, moment.shape[1], -1) for moment in moments[1:]]
+    left, right = (core.reshape(pairs, 1, core.shape[1], -1) for core in (batch.left, batch.right))
+    interleaved = np.arange(2, 2 * order).reshape(2, -1).T.ravel()
+    result = np.empty([len(mean) for mean in means])
+    cost = pairs * later[-1].shape[2] * math.prod(max(m.shape[1:]) for m in later[:-1])
+    for at in chunks(len(result), cost):
+        # One row of the first mode at a time, so that the cores' Kronecker product is never formed.
+        part = left.swapaxes(2, 3) @ moments[0][:, at] @ right
+        part = part.reshape(*part.shape[:2], *batch.left.shape[2:], *batch.right.shape[2:])
+        part = part.transpose(0, 1, *interleaved).reshape(
+            *part.shape[:2], *(m.shape[2] for m in later)
+        )
+        for axis, moment in enumerate(later[:-1], start=1):
+            part = batch_mode_dot(part, moment, axis)
+        result[at] = np.tensordot(part, later[-1], ((0, -1), (0, 2)))
+    return result
+
+
+def _evaluate(terms: Terms, positions: Positions) -> np.ndarray:
+    return terms.to_tensor() if positions is None else values_at(terms, positions)
+
+
+def _variational_variance(posterior: Posterior, positions: Positions) -> np.ndarray:
+    terms = mean_terms(posterior)
+    layout, means = terms.structure, terms.factors
+    squares = tuple(q.mean**2 + q.std**2 for q in posterior.factors)
+    of_cores = _evaluate(Terms(layout, posterior.core.std**2, squares), positions)
+    covariances = [row_covariances(q, layout, n) for n, q in enumerate(posterior.factors)]
+    crossed = any(
+        c.ndim == 3 and c[:, ~same].any()
+        for c, same in zip(covariances, layout.same_block, strict=True)
+    )
+    of_factors = np.zeros_like(of_cores)
+    for batch in _pair_batches(terms, crossed):
+        for sign, spreads in ((1, covariances), (-1, [None] * len(means))):
+            if positions is None:
+                of_factors += sign * _square_everywhere(batch, means, spreads)
+            else:
+                of_factors += sign * _square_at(batch, means, spreads, positions)
+    return of_cores + np.maximum(of_factors, 0)
+
+
+def _signal_draws(posterior: Posterior, positions: Positions) -> Iterator[np.ndarray]:
+    """The drawn signals, (draws, entries), for one run of entries after another."""
+    shape, count = [len(q.mean) for q in posterior.factors], len(posterior.core.draws)
+    draws = [drawn_terms(posterior, number) for number in range(count)]
+    if positions is not None:
+        for at in chunks(max(len(positions[0]), 1), 1 + count // 16):
+            yield np.array(
+                [values_at(terms, [index[at] for index in positions]) for terms in draws]
+            )
+        return
+    for at in chunks(shape[0], 1 + count * math.prod(shape[1:]) // 16):
+        slabs = (terms.with_factors([terms.factors[0][at], *terms.factors[1:]]) for terms in draws)
+        yield np.array([slab.to_tensor().ravel() for slab in slabs])
+
+
+def _shaped(parts: Sequence[np.ndarray], posterior: Posterior, positions: Positions) -> np.ndarray:
+    values = np.concatenate(parts, axis=-1)
+    return (
+        values
+        if positions is not None
+        else values.reshape(-1, *(len(q.mean) for q in posterior.factors))
+    )
+
+
+def signal_mean(posterior: Posterior, positions: Positions) -> np.ndarray:
+    if posterior.core.draws is None:
+        return _evaluate(mean_terms(posterior), positions)
+    return signal_moments(posterior, positions)[0]
+
+
+def signal_moments(posterior: Posterior, positions: Positions) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance."""
+    if posterior.core.draws is None:
+        return signal_mean(posterior, positions), _variational_variance(posterior, positions)
+    parts = [np.array([d.mean(0), d.var(0)]) for d in _signal_draws(posterior, positions)]
+    mean, variance = _shaped(parts, posterior, positions)
+    return mean, variance
+
+
+def noise_variance(posterior: Posterior, positions: Positions) -> np.ndarray:
+    """Broadcastable against the entries."""
+    noise, variance = posterior.noise, np.ones(())
+    if not noise.modes:
+        return 1 / noise.precision[0][0]
+    grid = np.indices([len(q.mean) for q in posterior.factors], sparse=True)
+    for mode, precision in zip(noise.modes, noise.precision, strict=True):
+        variance = variance / precision[(grid if positions is None else positions)[mode]]
+    return variance
+
+
+def interval(
+    posterior: Posterior, level: float, positions: Positions, noise: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Quantiles of the drawn signals, or of the Gaussian with the right mean and variance."""
+    if posterior.core.draws is not None and not noise:
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        parts = [np.quantile(d, tails, axis=0) for d in _signal_draws(posterior, positions)]
+        low, high = _shaped(parts, posterior, positions)
+        return low, high
+    mean, variance = signal_moments(posterior, positions)
+    if noise:
+        variance = variance + noise_variance(posterior, positions)
+    half_width = special.ndtri((1 + level) / 2) * np.sqrt(variance)
+    return mean - half_width, mean + half_width

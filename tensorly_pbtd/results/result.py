@@ -1,0 +1,266 @@
+"""The results of ``pbtd``, ``pcp`` and ``ptucker``."""
+
+from __future__ import annotations
+
+import math
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from tensorly.cp_tensor import CPTensor
+from tensorly.tucker_tensor import TuckerTensor
+
+from .._checks import as_count, as_generator, as_mode
+from .._memory import require_memory
+from .._structure import Ranks, Terms
+from ..data.backends import Context, read_only
+from ..data.reading import read
+from ..data.threads import single_thread
+from . import prediction
+from .containers import BlockTermTensor, cp_parts, plain, terms_of, tucker_blocks
+from .fit import Diagnostics, Fit
+from .indices import read_indices
+from .posterior import Posterior, map_arrays, mean_terms
+from .sampling import draw_terms
+from .scoring import score
+from .summary import table_of
+
+
+class ChangedResultError(ValueError, RuntimeError):
+    """The result's arrays were changed in place, so its posterior describes them no longer."""
+
+
+def _probes(terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+    """Projections on a few fixed rank-one tensors, and the size of their rounding errors."""
+    rng = np.random.default_rng(0)
+    sides = [rng.standard_normal((4, len(factor))) @ factor for factor in terms.factors]
+    parts = np.array([terms.structure.element_products(rows) for rows in zip(*sides, strict=True)])
+    return parts @ terms.core, np.abs(parts) @ np.abs(terms.core)
+
+
+class Result:
+    """What a Bayesian decomposition adds to TensorLy's containers.
+
+    TensorLy's in-place functions work on a result. After one that keeps the tensor, such as
+    ``normalize``, so do ``predict``, ``interval`` and ``sample``. Whatever would pair the changed
+    arrays with the old moments raises a ``ValueError``.
+    """
+
+    _fit: Fit
+    _context: Context
+
+    def _is_intact(self, up_to_scale: bool = False) -> bool:
+        now, then = terms_of(self), mean_terms(self._fit.posterior)
+        if [len(factor) for factor in now.factors] != list(self._fit.shape):
+            return False
+        dtype = self._context.dtype
+        parts = zip((now.core, *now.factors), (then.core, *then.factors), strict=True)
+        if all(np.array_equal(ours, theirs.astype(dtype)) for ours, theirs in parts):
+            return True
+        (ours, size), (theirs, _) = _probes(now), _probes(then)
+        return up_to_scale and bool(
+            np.abs(ours - theirs).max() <= 100 * np.finfo(dtype).eps * size.max()
+        )
+
+    def _intact(self, up_to_scale: bool = False) -> Fit:
+        if not self._is_intact(up_to_scale):
+            raise ChangedResultError(
+                "This result's core, weights or factors were changed after the fit, so its "
+                "posterior no longer describes them. Give TensorLy's in-place functions a "
+                "copy.deepcopy of the result, or fit again with init set to it."
+            )
+        return self._fit
+
+    @property
+    def elbo(self) -> float | None:
+        """The lower bound on the log evidence, in nats; None for a sampled result."""
+        return self._fit.elbo
+
+    @property
+    def elbo_history(self) -> list[float] | None:
+        """The ELBO after each sweep over the data; None for a sampled result."""
+        history = self._fit.elbo_history
+        return None if history is None else history.tolist()
+
+    @property
+    def n_iter(self) -> int:
+        """The number of sweeps over the data; for a sampled result, of each chain."""
+        return self._fit.n_iter
+
+    @property
+    def converged(self) -> bool:
+        """Whether ``tol`` was met; for a sampled result, whether the chains mixed."""
+        return self._fit.converged
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """R-hat and the effective sample size of a sampled result, otherwise None."""
+        return self._fit.diagnostics
+
+    @property
+    def relative_error(self) -> float:
+        """The norm of the residual over that of the data, on the observed entries."""
+        return self._fit.relative_error
+
+    @property
+    def noise_std(self) -> Any:
+        """The noise's standard deviation in the data's units.
+
+        A float by default. With ``noise`` in one mode, a vector with a value for each slice. With
+        several modes, an array that broadcasts against the tensor.
+        """
+        posterior = self._fit.posterior
+        std = np.sqrt(prediction.noise_variance(posterior, None))
+        if not posterior.noise.modes:
+            return float(std)
+        return self._context.array(std.ravel() if len(posterior.noise.modes) == 1 else std)
+
+    @property
+    def block_ranks(self) -> Ranks:
+        """The structure as fitted: the multilinear rank of each block."""
+        return self._fit.posterior.block_ranks
+
+    @property
+    def blocks(self) -> list[TuckerTensor]:
+        """A copy of each block, as a ``TuckerTensor``."""
+        return tucker_blocks(terms_of(self), self._context)
+
+    @property
+    def effective_ranks(self) -> Ranks:
+        """The ranks that the data support, for each block still in use."""
+        return tuple(rank for rank in self._fit.ranks_in_use if any(rank))
+
+    @property
+    def posterior(self) -> Posterior:
+        """Moments, standard deviations and parameters of the factors, cores and noise."""
+        return map_arrays(lambda v: read_only(self._context.array(v)), self._intact().posterior)
+
+    def prune(self) -> Self:
+        """A new result, cut down to ``effective_ranks``, with that structure's ELBO.
+
+        The empty model keeps one rank-one block of zeros, because TensorLy cannot hold none.
+        """
+        return type(self)(self._intact().pruned(), self._context)  # type: ignore[call-arg]
+
+    def _positions(self, indices: Any, copies: int) -> tuple[prediction.Positions, tuple[int, ...]]:
+        shape = self._fit.shape
+        if indices is None:
+            require_memory(
+                8 * copies * math.prod(shape), f"A tensor of shape {shape}", "Pass indices."
+            )
+            return None, shape
+        positions = read_indices(indices, shape)
+        return [index.ravel() for index in positions], positions[0].shape
+
+    def predict(self, indices: Any = None, return_std: bool = False) -> Any:
+        """The posterior mean of the signal.
+
+        Parameters
+        ----------
+        indices : optional
+            The entries to predict; by default the whole tensor. A tuple or a boolean array indexes
+            as in NumPy, so ``np.nonzero(missing)`` and ``np.s_[0, :, 3]`` both work. A list or an
+            integer array has one row for each entry. The whole tensor is then never formed.
+        return_std : bool
+            Return ``(mean, std)``.
+        """
+        posterior = self._intact(up_to_scale=True).posterior
+        positions, shape = self._positions(indices, 6 if return_std else 2)
+        if not return_std:
+            return self._context.array(prediction.signal_mean(posterior, positions).reshape(shape))
+        mean, variance = prediction.signal_moments(posterior, positions)
+        return tuple(self._context.array(v.reshape(shape)) for v in (mean, np.sqrt(variance)))
+
+    def interval(
+        self, level: float = 0.95, indices: Any = None, noise: bool = False
+    ) -> tuple[Any, Any]:
+        """The ends ``(low, high)`` of a central credible interval for each entry.
+
+        Parameters
+        ----------
+        level : float
+            The probability inside, between 0 and 1.
+        indices : optional
+            As in ``predict``.
+        noise : bool
+            For a new observation of the entry, not for the signal.
+        """
+        if not isinstance(level, Real) or isinstance(level, Integral) or not 0 < float(level) < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+        posterior = self._intact(up_to_scale=True).posterior
+        positions, shape = self._positions(indices, 6)
+        low, high = prediction.interval(posterior, float(level), positions, noise)
+        return self._context.array(low.reshape(shape)), self._context.array(high.reshape(shape))
+
+    def sample(self, n: int, random_state: Any = None) -> list[Any]:
+        """A list of ``n`` plain decompositions drawn from the posterior."""
+        posterior, count = self._intact(up_to_scale=True).posterior, as_count(n, "n", least=0)
+        size = posterior.core.mean.size + sum(q.mean.size for q in posterior.factors)
+        require_memory(8 * count * size, f"A list of {count} samples", "Draw fewer at a time.")
+        with single_thread():
+            draws = draw_terms(posterior, count, as_generator(random_state))
+            return [plain(terms, self._context, isinstance(self, CPTensor)) for terms in draws]
+
+    def transform(
+        self, tensor: Any, mode: int = 0, *, mask: Any = None, return_std: bool = False
+    ) -> Any:
+        """The loadings of new slices, on the scale of the fitted factor. Nothing is refitted.
+
+        Parameters
+        ----------
+        tensor : array
+            New slices along ``mode``, or a single one without that axis. NaN is missing.
+        mode : int
+        mask : array, optional
+            True or 1 where observed.
+        return_std : bool
+            Return ``(loadings, std)``.
+
+        Returns
+        -------
+        A matrix with a row for each new slice, and the fitted factor's columns.
+        """
+        fit = self._intact()
+        mode = as_mode(mode, len(fit.shape), "mode")
+        slices = read(tensor, mask, slice_of=(fit.shape, mode))
+        with single_thread():
+            mean, variance = score(fit.posterior, slices.measure(), mode)
+        loadings = self._context.array(mean)
+        return (loadings, self._context.array(np.sqrt(variance))) if return_std else loadings
+
+    def plot(self, **options: Any) -> Any:
+        """The figure of :func:`tensorly_pbtd.plotting.plot_overview`; it needs Matplotlib."""
+        from ..plotting import plot_overview
+
+        return plot_overview(self, **options)
+
+    def summary(self) -> str:
+        """A short table of the fit and its blocks."""
+        text = table_of(self._fit).text()
+        return text if self._is_intact(up_to_scale=True) else f"{text}\n  (changed since the fit)"
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str | None:
+        return table_of(self._fit).html() if self._is_intact(up_to_scale=True) else None
+
+
+class BTDResult(Result, BlockTermTensor):
+    """The result of ``pbtd`` and ``ptucker``: a ``TuckerTensor`` of posterior means."""
+
+    def __init__(self, fit: Fit, context: Context) -> None:
+        BlockTermTensor.__init__(self, mean_terms(fit.posterior), context)
+        self._fit = fit
+
+
+class CPResult(Result, CPTensor):
+    """The result of ``pcp``: a ``CPTensor`` of posterior means."""
+
+    def __init__(self, fit: Fit, context: Context) -> None:
+        CPTensor.__init__(self, cp_parts(mean_terms(fit.posterior), context))
+        self._fit, self._context = fit, context
+
+
+def result_of(fit: Fit, context: Context) -> BTDResult | CPResult:
+    return CPResult(fit, context) if fit.model == "cp" else BTDResult(fit, context)

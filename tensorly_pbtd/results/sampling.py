@@ -1,0 +1,69 @@
+"""Decompositions drawn from a posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._algebra import polar
+from .._structure import Structure, Terms
+from ..distributions import truncated
+from ..distributions.stiefel_sampling import draw_frames
+from .indices import chunks
+from .posterior import FactorPosterior, Posterior, drawn_terms, structure
+from .prediction import partition_of
+
+
+def _repeated(values: np.ndarray, count: int) -> np.ndarray:
+    return np.broadcast_to(values, (count, *values.shape))
+
+
+def _factor_draws(
+    q: FactorPosterior, layout: Structure, mode: int, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    draws = _repeated(q.mean, count).copy()
+    if q.concentration is not None:
+        for columns in partition_of(q, layout).columns[mode]:
+            draws[..., columns] = draw_frames(_repeated(q.concentration[:, columns], count), rng)
+    elif q.shift is not None:
+        upper = 1.0 if q.family == "uniform" else np.inf
+        return truncated.draw(_repeated(q.shift, count), _repeated(q.precision, count), upper, rng)
+    if q.row_covariance is not None:
+        values, axes = np.linalg.eigh(q.row_covariance)
+        roots = axes * np.sqrt(np.maximum(values, 0))[:, None]
+        draws += (roots @ rng.standard_normal((*q.mean.shape, count))).transpose(2, 0, 1)
+    return draws
+
+
+def _orthonormal_again(terms: Terms, posterior: Posterior) -> Terms:
+    """The same tensor, after the widening for missing entries has bent its frames."""
+    layout, core, factors = terms.structure, terms.core, list(terms.factors)
+    for mode, q in enumerate(posterior.factors):
+        if q.concentration is not None and q.row_covariance is not None:
+            absorbed = np.zeros((layout.widths[mode],) * 2)
+            for group in layout.groups:
+                frames, absorbed[group.diagonal(mode)] = polar(group.factors(factors[mode], mode))
+                group.set_factors(factors[mode], mode, frames)
+            core = layout.transform_core(core, absorbed, mode)
+    return Terms(layout, core, tuple(factors))
+
+
+def draw_terms(posterior: Posterior, count: int, rng: np.random.Generator) -> Iterator[Terms]:
+    """A sampled posterior hands out its own draws, and repeats none until it must."""
+    layout, core = structure(posterior), posterior.core
+    if core.draws is not None:
+        for number in np.resize(rng.permutation(len(core.draws)), count):
+            yield drawn_terms(posterior, number)
+        return
+    for at in chunks(count, 1 + sum(q.mean.size for q in posterior.factors) // 4):
+        size = len(range(count)[at])
+        factors = [_factor_draws(q, layout, n, size, rng) for n, q in enumerate(posterior.factors)]
+        if core.shift is None:
+            cores = core.mean + core.std * rng.standard_normal((size, layout.size))
+        else:
+            cores = truncated.draw(
+                _repeated(core.shift, size), _repeated(core.precision, size), np.inf, rng
+            )
+        for values, *matrices in zip(cores, *factors, strict=True):
+            yield _orthonormal_again(Terms(layout, values, tuple(matrices)), posterior)

@@ -1,0 +1,121 @@
+"""Short tables of fits, as text and as HTML."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._structure import Ranks
+from .fit import Fit
+from .posterior import mean_terms
+
+_TITLES = {"btd": "block-term", "cp": "CP", "tucker": "Tucker"}
+_MOST_ROWS = 20
+
+
+class Table(NamedTuple):
+    title: str
+    notes: Sequence[str]
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def text(self) -> str:
+        lines = [self.title, *(f"  {note}" for note in self.notes)]
+        if self.rows:
+            widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+            for row in (self.header, *self.rows):
+                lines.append("  " + "  ".join(map(str.rjust, row, widths)))
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        def cells(tag: str, row: Sequence[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+
+        notes = "".join(f"<br>{html.escape(note)}" for note in self.notes)
+        body = "".join(cells("td", row) for row in self.rows)
+        table = f"<table><thead>{cells('th', self.header)}</thead><tbody>{body}</tbody></table>"
+        return f"<div><p><strong>{html.escape(self.title)}</strong>{notes}</p>{table}</div>"
+
+
+def describe_ranks(ranks: Ranks) -> str:
+    """Such as ``2 x (3, 3, 3) + (2, 2, 1)``."""
+    parts = [
+        f"{count} x {rank}" if count > 1 else str(rank) for rank, count in Counter(ranks).items()
+    ]
+    return " + ".join(parts) or "empty"
+
+
+def block_norms(fit: Fit) -> np.ndarray:
+    """The norm of each block's mean."""
+    norms = []
+    for core, factors in mean_terms(fit.posterior).blocks():
+        image = core
+        for factor in factors:
+            image = np.tensordot(image, factor.T @ factor, (0, 0))
+        norms.append(math.sqrt(max(np.sum(image * core), 0)))
+    return np.array(norms)
+
+
+def _notes(fit: Fit) -> list[str]:
+    posterior, notes = fit.posterior, []
+    names = fit.labels.names if fit.labels else [f"mode {n}" for n in range(len(fit.shape))]
+    if fit.labels:
+        notes.append(
+            "modes: " + ", ".join(f"{name} ({n})" for name, n in zip(names, fit.shape, strict=True))
+        )
+    if fit.n_observed < math.prod(fit.shape):
+        notes.append(f"{1 - fit.n_observed / math.prod(fit.shape):.1%} of the entries are missing")
+    families = [
+        q.family if q.prior == "constant" else f"{q.family} {q.prior}" for q in posterior.factors
+    ]
+    if set(families) != {"orthonormal"}:
+        notes.append("factors: " + ", ".join(families if len(set(families)) > 1 else families[:1]))
+    if fit.diagnostics is None:
+        ending = "converged" if fit.converged else "not converged"
+        notes.append(f"ELBO {fit.elbo:,.1f} after {fit.n_iter} sweeps, {ending}")
+    else:
+        d = fit.diagnostics
+        notes.append(
+            f"{d.n_chains} chains of {d.n_draws} draws, R-hat {d.r_hat:.3f}, effective size {d.ess:.0f}"
+        )
+    low, high = (
+        math.prod(pick(p) for p in posterior.noise.precision) ** -0.5 for pick in (max, min)
+    )
+    noise = f"{low:.4g}"
+    if posterior.noise.modes:
+        noise += f" to {high:.4g} along " + " and ".join(names[n] for n in posterior.noise.modes)
+    notes.append(f"noise std {noise}, relative residual {fit.relative_error:.4g}")
+    return notes
+
+
+def table_of(fit: Fit) -> Table:
+    is_cp, ranks, core = fit.model == "cp", fit.posterior.block_ranks, fit.posterior.core
+    norms, in_use = block_norms(fit), fit.ranks_in_use
+    shares = norms**2 / max(np.sum(norms**2), 1e-300)
+    rows = []
+    for t in (t for t, rank in enumerate(in_use) if any(rank)):
+        if is_cp:
+            cells = [f"{core.mean[t]:.4g}", f"{core.std[t]:.2g}"]
+        else:
+            cells = [str(ranks[t]), str(in_use[t]), f"{norms[t]:.4g}"]
+        rows.append([str(t), *cells, f"{shares[t]:.1%}"])
+    header = (
+        ["component", "weight", "std", "share"]
+        if is_cp
+        else ["block", "ranks", "in use", "norm", "share"]
+    )
+    use = (
+        f"{len(rows)} of {len(ranks)} {header[0]}s in use"
+        if rows
+        else "empty model: nothing stands above the noise"
+    )
+    if len(rows) > _MOST_ROWS:
+        rows = [*rows[: _MOST_ROWS - 2], ["..."] * len(header), rows[-1]]
+    shape = " x ".join(map(str, fit.shape))
+    title = f"Bayesian {_TITLES[fit.model]} decomposition of a {shape} tensor"
+    return Table(title, [*_notes(fit), use], header, rows)
