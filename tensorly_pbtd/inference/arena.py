@@ -13,6 +13,7 @@ from ..data.tensor import Data
 from ..distributions.precisions import Gamma
 from ..initialization.blocks import Goal, aligned_with_priors, conformed, kept_columns
 from ..initialization.compression import Compression
+from ..model.core_priors import Sparse
 from ..model.model import Model
 from ..model.state import State
 from .ascent import ascend
@@ -21,6 +22,7 @@ from .moves import Moves
 _TRIAL_SWEEPS = 40
 _SETTLING_SWEEPS = 200
 _MARGIN = 0.05  # nats by which a later state must win, so that rounding decides nothing
+_LOOSENESS = 2.0  # nats for each core element
 
 Noise = tuple[Gamma, ...]
 
@@ -69,12 +71,24 @@ class Arena:
             else self.model.start(aligned_with_priors(terms, self.model), noise)
         )
 
+    def _handicap(self, state: State) -> float:
+        """Makes up for the bound being looser for a switched-off element than for one in use.
+
+        Without this, a structure with room to spare would fill it with noise.
+        """
+        if self.goal.ranks is None or not isinstance(self.model.core.prior, Sparse) or self.model.is_point:
+            return 0.0
+        in_use = state.structure.element_products([f.mean.any(0) for f in state.factors])
+        return _LOOSENESS * float(in_use.sum())
+
     def challenge(self, best: State | None, blocks: Sequence[Block], noise: Noise) -> State | None:
         """The better of ``best`` and what a few sweeps make of ``blocks``."""
         state = self.state_of(blocks, noise)
         if state is None:
             return best
-        target = -np.inf if best is None else best.elbo + _MARGIN
+        target = -np.inf
+        if best is not None:
+            target = best.elbo + _MARGIN + self._handicap(state) - self._handicap(best)
         state = ascend(state, self.data, self.model, _TRIAL_SWEEPS, self.tolerance, target)[0]
         return state if state.elbo > target else best
 

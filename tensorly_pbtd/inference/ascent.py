@@ -59,13 +59,13 @@ def climb(
     def attempt(origin: State, leap: bool, lowest: float) -> State | None:
         try:
             with np.errstate(all="ignore"):
-                result = sweep(origin, data, model, leap, with_residual=with_residual)
+                result = sweep(origin, data, model, leap, with_residual=with_residual, damping=damping)
         except np.linalg.LinAlgError:
             return None
         return result if np.isfinite(result.elbo) and result.elbo >= lowest else None
 
     previous, streak, gain = state, 0, np.inf
-    gauging, leaping = _Backoff(), _Backoff()
+    gauging, damping = _Backoff(), 0.0
     while True:
         noise = rounding(state, data, model)
         lowest, origin = state.elbo - noise, state
@@ -78,18 +78,19 @@ def climb(
         if streak > 1 and gain > 10 * noise:
             origin = _extrapolated(origin, previous, (streak - 1) / (streak + 2), model)
 
-        leap = leaping.due()
-        result = attempt(origin, leap, lowest)
+        result = attempt(origin, True, lowest)
         if gauged:
             gauging.report(gauge is not None and result is not None)
-        streak += 1
-        if result is None:
+        if result is not None:
+            streak, damping = streak + 1, damping * 0.97
+        else:
+            if gauge is None and streak < 12:  # too soon for the extrapolation to be at fault
+                damping = min(max(4 * damping, 1e-6), 1.0)
             base, streak = state, 1
             if origin is not state:
-                result = attempt(state, leap, lowest)
-        if leap:
-            leaping.report(result is not None)
-        if result is None and leap:
+                result = attempt(state, True, lowest)
+        if result is None:
+            damping = min(max(4 * damping, 1e-6), 1.0)
             result = attempt(state, False, lowest)
         if result is None:
             if not np.isfinite(state.elbo):

@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra import mode_dot, multi_mode_dot, principal_axes, unfold
+from .._algebra import mode_dot, principal_axes, unfold
 from .._structure import Block, Terms
+from ..initialization.algebraic import expanded, joined
 from ..initialization.blocks import Goal, conformed, rebased, truncated
 from ..initialization.compression import Compression, noise_edge
 from ..initialization.splitting import commutant, split
@@ -210,21 +211,10 @@ class Moves:
 
         for pair in sorted(combinations(range(len(self.blocks)), 2), key=overlap)[:15]:
             parts = [self.blocks[t] for t in pair]
-            spans = [
-                np.linalg.qr(np.hstack(both))[0]
-                for both in zip(*(p.factors for p in parts), strict=True)
-            ]
-
-            def within(block: Block, spans: list[np.ndarray] = spans) -> np.ndarray:
-                return multi_mode_dot(
-                    block.core, [s.T @ u for s, u in zip(spans, block.factors, strict=True)]
-                )
-
-            residual = within(self._residual)
-            joint = residual + within(parts[0]) + within(parts[1])
+            joint, residual = joined(parts, self._residual)
             for margin in (2.0, 20.0):
-                merged = truncated(Block(joint, spans), self.goal.largest, self.variance, margin)
-                gained = np.sum(merged.core**2) - np.sum(joint**2) + np.sum(residual**2)
+                merged = truncated(joint, self.goal.largest, self.variance, margin)
+                gained = np.sum(merged.core**2) - np.sum(joint.core**2) + np.sum(residual**2)
                 promise = (
                     gained / (2 * self.variance) + sum(map(self._cost, parts)) - self._cost(merged)
                 )
@@ -250,10 +240,7 @@ class Moves:
                     for p in split(space, 2, self.rng)
                 ]
                 lost = np.sum((block.core - Terms.from_blocks(parts).to_tensor()) ** 2)
-                parts = [
-                    Block(p.core, [u @ v for u, v in zip(block.factors, p.factors, strict=True)])
-                    for p in parts
-                ]
+                parts = [expanded(part, block.factors) for part in parts]
                 saved = self._cost(block) - sum(map(self._cost, parts))
                 if saved > 0 and self._fits([t], [part.core.shape for part in parts]):
                     yield Proposal(

@@ -18,6 +18,7 @@ def sweep(
     leap: bool = False,
     rng: np.random.Generator | None = None,
     with_residual: bool = False,
+    damping: float = 0.0,
 ) -> State:
     """Update the factors, the cores, their priors and the noise, and evaluate the ELBO.
 
@@ -34,7 +35,7 @@ def sweep(
         variance = None if family.orthonormal or model.is_point else core.variance
         statistics = likelihood.rows(mode, core.mean, variance)
         statistics = statistics.weighted(tau if weight is None else weight)
-        place = model.place(state, mode, core if leap else None)
+        place = model.place(state, mode, core if leap else None)._replace(damping=damping)
         if rng is not None:
             factor = Factor.point(family.draw(factor, statistics, place, rng))
         elif leap:

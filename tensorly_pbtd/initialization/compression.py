@@ -57,21 +57,24 @@ class Compression:
         residual = self.sum_squares - np.sum(self.leading(ranks) ** 2)
         return max(float(residual) / max(left, 1), self.floor)
 
+    def _above_noise(self, core: np.ndarray, variance: float) -> tuple[int, ...]:
+        """How many of each mode's directions in ``core`` are stronger than noise would be."""
+        counts = []
+        for mode, length in enumerate(self.shape):
+            energies = np.sum(unfold(core, mode) ** 2, axis=1)
+            above = energies > 1.4 * variance * noise_edge(length, core.size / len(energies))
+            counts.append(int(np.flatnonzero(above).max(initial=0)) + 1)
+        return tuple(counts)
+
     @cached_property
     def supported(self) -> tuple[int, ...]:
         """How many directions of each mode stand above the noise; at least one."""
         ranks = (1,) * self.core.ndim
-        energies = [np.sum(unfold(self.core, n) ** 2, axis=1) for n in range(self.core.ndim)]
-        for _ in range(20):  # finding more signal lowers the noise, which shows more signal
-            variance = self._variance_beyond(ranks)
-            found = tuple(
-                max(
-                    int(np.sum(e > 1.3 * variance * noise_edge(length, self.core.size / len(e)))), r
-                )
-                for e, length, r in zip(energies, self.shape, ranks, strict=True)
-            )
-            if found == ranks:
-                break
+        # Finding more signal lowers the noise, which shows more signal.
+        while (found := tuple(map(max, ranks, self._above_noise(self.core, self._variance_beyond(ranks))))) != ranks:
+            ranks = found
+        # Directions of noise look strong only together with the other modes' directions of noise.
+        while (found := self._above_noise(self.leading(ranks), self._variance_beyond(ranks))) != ranks:
             ranks = found
         return ranks
 
@@ -79,6 +82,12 @@ class Compression:
     def variance(self) -> float:
         """The noise variance, as the supported subspaces leave it."""
         return self._variance_beyond(self.supported)
+
+    @cached_property
+    def fades(self) -> bool:
+        """Whether the weakest supported directions are so near the noise that more may be in it."""
+        signal = self.leading(self.supported)
+        return signal.size > 1 and self._above_noise(signal, 2 * self.variance) != self.supported
 
     def lifted(self, terms: Terms) -> Terms:
         """Terms of a leading part of the core, as terms of the tensor."""

@@ -101,6 +101,16 @@ def _clusters(features: np.ndarray, count: int, sizes: Sequence[int] | None) -> 
     return labels
 
 
+def _shared_subspaces(slices: np.ndarray, mode: int) -> np.ndarray:
+    """Features that are close for slices along ``mode`` whose other modes span the same space."""
+    slices, features = slices.swapaxes(0, mode), []
+    for axis in range(1, slices.ndim):
+        rows = slices.swapaxes(1, axis).reshape(len(slices), slices.shape[axis], -1)
+        grams = (rows @ rows.swapaxes(1, 2)).reshape(len(slices), -1)
+        features.append(grams / (np.linalg.norm(grams, axis=1, keepdims=True) + 1e-300))
+    return np.hstack(features)
+
+
 def split(
     space: Commutant, count: int, rng: np.random.Generator, sizes: Sequence[int] | None = None
 ) -> list[Block]:
@@ -108,7 +118,10 @@ def split(
 
     The other modes keep identity factors. Each core is scaled so that the noise in it is white.
     """
-    matrices = space.matrices[:count]
+    # Blocks that split further have more matrices than there are blocks, and their eigenvalues
+    # do not tell which pieces belong together; the subspaces that the pieces share do.
+    surplus = max((jump, n) for jump, n in space.likely_counts(len(space.misfits)) or [(0, count)])[1]
+    matrices = space.matrices[: max(count, surplus)]
     size = matrices.shape[1]
     # The space is what matters, not the basis that noise happened to pick for it.
     flat = np.linalg.qr(matrices.reshape(len(matrices), -1).T)[0]
@@ -117,26 +130,25 @@ def split(
     for _ in range(_TRIES):
         mixture = flat @ (rng.standard_normal(len(flat)) @ flat)
         vectors, basis = real_eigenvectors(mixture.reshape(size, size))
-        features = np.einsum("ij,kji->ik", np.linalg.pinv(vectors), matrices @ vectors).real
-        labels = _clusters(features, count, sizes)
         dual = np.linalg.pinv(basis)
+        values = np.einsum("ij,kji->ik", np.linalg.pinv(vectors), matrices @ vectors).real
+        shared = _shared_subspaces(mode_dot(space.core, dual, space.mode), space.mode)
+        values *= 0.5 / (np.linalg.norm(values, axis=1).mean() + 1e-300)
+        labels = _clusters(np.hstack([values, shared]), count, sizes)
         parts, misfit = [], 0.0
         for label in np.unique(labels):
             rows, mixing = np.linalg.qr(dual[labels == label].T)
             images = rows.T @ matrices
-            means = np.einsum("kij,ji->k", images, rows) / rows.shape[1]
-            misfit += np.sum((images - means[:, None, None] * rows.T) ** 2)
+            misfit += np.sum((images - images @ rows @ rows.T) ** 2)
             parts.append((basis[:, labels == label] @ mixing.T, rows.T))
         if misfit < best[0] * (1 - 1e-3) - 1e-12:
             best = (misfit, parts)
-    eyes = [np.eye(length) for length in space.core.shape]
-    return [
-        Block(
-            mode_dot(space.core, rows, space.mode),
-            [*eyes[: space.mode], span, *eyes[space.mode + 1 :]],
-        )
-        for span, rows in best[1]
-    ]
+    blocks = []
+    for span, rows in best[1]:
+        factors = [np.eye(length) for length in space.core.shape]
+        factors[space.mode] = span
+        blocks.append(Block(mode_dot(space.core, rows, space.mode), factors))
+    return blocks
 
 
 def split_rank_one(core: np.ndarray, mode: int, other: int) -> list[Block]:

@@ -6,21 +6,22 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import islice
 
 import numpy as np
 
 from .._algebra import multi_mode_dot
 from .._structure import Block, Ranks, Terms
+from ..data.tensor import Data
 from ..model.model import Model
 from ..model.state import State
+from .algebraic import exchanges, splits
 from .blocks import Goal, conformed, truncated
 from .compression import Compression, degrees_of_freedom
 from .least_squares import polish, race, ranked
-from .splitting import Commutant, commutant, split, split_rank_one
 
 _FIRST_SWEEPS = 20
-_LARGEST_COMMUTANT = 2**23  # multiplications in one application of the map
+
 
 
 def random_terms(
@@ -44,75 +45,44 @@ class Starts:
     goal: Goal
     rng: np.random.Generator
 
+    def _within_reach(self, ranks: Sequence[int]) -> np.ndarray:
+        """The leading part of the core, no wider than the model."""
+        ranks = list(map(min, ranks, self.goal.widths))
+        return self.compression.leading([min(r, math.prod(ranks) // r) for r in ranks])
+
     @cached_property
     def _signal(self) -> np.ndarray:
-        """The part of the core that is above the noise and within the model's reach."""
-        ranks = list(map(min, self.compression.supported, self.goal.widths))
-        return self.compression.leading([min(r, math.prod(ranks) // r) for r in ranks])
+        return self._within_reach(self.compression.supported)
+
+    @cached_property
+    def _may_hide_more(self) -> bool:
+        """Whether the signal fades into the noise before it has filled the structure asked for."""
+        room = np.less(self._signal.shape, self._within_reach(self.compression.core.shape).shape)
+        return self.goal.ranks is not None and bool(room.any()) and self.compression.fades
+
+    @cached_property
+    def _sizes(self) -> tuple[int, ...]:
+        """The part of the core on which least squares runs."""
+        return self.compression.core.shape if self._may_hide_more else self.compression.supported
+
+    @cached_property
+    def _data(self) -> Data:
+        return self.compression.as_data(self._sizes)
 
     @cached_property
     def _model(self) -> Model:
         return Model.least_squares(len(self.goal.shape))
 
-    def _blocks_of(self, pieces: Sequence[Block], denoise: bool) -> list[Block]:
-        variance = self.compression.variance * denoise
-        return self.goal.clipped(
-            [truncated(conformed(truncated(p, None, variance))) for p in pieces]
-        )
-
-    def _spaces(self, count: int) -> list[Commutant]:
-        """The pairs of modes' commutants, the most clearly split first."""
-        shape = self._signal.shape
-        pairs = [
-            (a, b) if shape[a] >= shape[b] else (b, a)
-            for a, b in combinations(range(len(shape)), 2)
-            if min(shape[a], shape[b], self._signal.size // (shape[a] * shape[b])) > 1
-            and self._signal.size * (shape[a] + shape[b]) <= _LARGEST_COMMUTANT
-        ]
-        pairs = sorted(pairs, key=lambda pair: -shape[pair[0]] * shape[pair[1]])[:4]
-        return [commutant(self._signal, a, b, count + 4, self.rng) for a, b in pairs]
-
-    def _rank_one_split(self) -> Iterator[list[Block]]:
-        shape = self._signal.shape
-        first, second = sorted(range(len(shape)), key=lambda mode: -shape[mode])[:2]
-        if self._signal.size >= 2 * shape[first] * shape[second] > 2:
-            core = self._signal.take(range(shape[second]), first)
-            yield self.goal.clipped([conformed(p) for p in split_rank_one(core, first, second)])
-
-    def _algebraic(self) -> Iterator[list[Block]]:
-        """Splits into the number of blocks asked for, and into the numbers that the data suggest."""
-        goal, shape = self.goal, self._signal.shape
-        if goal.is_cp:
-            yield from self._rank_one_split()
-        if goal.max_blocks == 1 or (goal.is_cp and max(shape) > 20):
-            return
-        options = []
-        for space in self._spaces(min(goal.max_blocks, max(shape))):
-            counts = space.likely_counts(goal.max_blocks)
-            asked = min(goal.max_blocks, max((count for _, count in counts), default=0))
-            for place, (jump, count) in enumerate(counts):
-                if (goal.ranks is not None and count == asked) or (place < 2 and not goal.is_cp):
-                    options.append((round(jump, 6), count, space))
-        for _, count, space in sorted(options, key=lambda option: -option[0])[:6]:
-            sizes = [rank[space.mode] for rank in goal.ranks or ()]
-            exact = len(sizes) == count and sum(sizes) == shape[space.mode]
-            yield self._blocks_of(
-                split(space, count, self.rng, sizes if exact else None), not exact
-            )
-
-    def svd(self) -> list[Block]:
-        """The leading directions, dealt out to the blocks in turn."""
-        core = self.compression.core
-        ranks = self._ranks_to_try()[-1]
+    def _dealt(self, core: np.ndarray) -> list[Block]:
+        """The leading directions, dealt out to the blocks in turn; random ones when they run out."""
         blocks, used = [], np.zeros(core.ndim, dtype=int)
-        for rank in ranks:
+        for rank in self._ranks_to_try()[-1]:
             factors = []
             for start, width, length in zip(used, rank, core.shape, strict=True):
                 factor = np.eye(length, min(width, length), -start)
-                factors.append(
-                    factor if start + width <= length else self.rng.normal(size=factor.shape)
-                )
-            factors = [np.linalg.qr(factor)[0] for factor in factors]
+                if start + width > length:
+                    factor = np.linalg.qr(self.rng.standard_normal(factor.shape))[0]
+                factors.append(factor)
             blocks.append(Block(multi_mode_dot(core, [factor.T for factor in factors]), factors))
             used += rank
         return blocks
@@ -127,88 +97,98 @@ class Starts:
             return [filled]
         return [filled, goal.ranks] if goal.is_cp and filled != goal.ranks else [goal.ranks]
 
-    def _polished(self, blocks: Sequence[Block], sizes: Sequence[int]) -> State:
+    def _polished(self, blocks: Sequence[Block], n_sweeps: int = _FIRST_SWEEPS) -> State:
         terms = Terms.from_blocks(blocks)
-        rows = zip(terms.factors, sizes, strict=True)
+        rows = zip(terms.factors, self._sizes, strict=True)
         terms = terms.with_factors(np.pad(u, ((0, size - len(u)), (0, 0))) for u, size in rows)
-        return polish(terms, self.compression.as_data(sizes), self._model, _FIRST_SWEEPS)
+        return polish(terms, self._data, self._model, n_sweeps)
 
-    def _explains_signal(self, state: State) -> bool:
+    def _random(self, ranks: Ranks) -> State:
+        return self._polished(random_terms(self._sizes, ranks, self.rng).blocks())
+
+    def _leaves_only_noise(self, state: State) -> bool:
         """Whether the fit leaves no more of the supported subspaces than noise would."""
         compression = self.compression
         supported, shape = compression.supported, compression.shape
         assert state.residual is not None
         beyond = compression.sum_squares - np.sum(compression.leading(supported) ** 2)
-        spare = degrees_of_freedom(shape, (supported,)) - degrees_of_freedom(
-            shape, state.structure.ranks
-        )
-        allowed = 1.1 * max(spare, 0) + 4 * math.sqrt(2 * max(spare, 1))
-        return bool(state.residual - beyond <= allowed * compression.variance)
-
-    def _default_count(self) -> int:
-        return int(np.clip(2**17 // math.prod(self.compression.supported), 2, 10))
+        spare = degrees_of_freedom(shape, (supported,))
+        spare = max(spare - degrees_of_freedom(shape, state.structure.ranks), 1)
+        allowed = (1.1 * spare + 4 * math.sqrt(2 * spare)) * compression.variance
+        return not self._may_hide_more and bool(state.residual - beyond <= allowed)
 
     def _finished(self, states: Sequence[State]) -> list[list[Block]]:
         return [[truncated(b) for b in self.compression.lifted(s.terms).blocks()] for s in states]
 
     def unguided(self, method: str, n_init: int | None) -> list[list[Block]]:
         """The ``"svd"`` or ``"random"`` starts. After the first, ``"svd"`` ones are random too."""
-        shape, ranks = self.compression.core.shape, self._ranks_to_try()[-1]
-        starts = [self.svd()] if method == "svd" else []
+        core = self.compression.core
+        starts = [Terms.from_blocks(self._dealt(core))] if method == "svd" else []
         while len(starts) < (n_init or 1):
-            starts.append(random_terms(shape, ranks, self.rng).blocks())
-        data = self.compression.as_data(shape)
-        return self._finished(
-            [polish(Terms.from_blocks(s), data, self._model, 100) for s in starts]
-        )
+            starts.append(random_terms(core.shape, self._ranks_to_try()[-1], self.rng))
+        data = self.compression.as_data(core.shape)
+        return self._finished([polish(terms, data, self._model, 100) for terms in starts])
+
+    def _field(self, n_init: int | None) -> Iterator[State]:
+        """Polished starts for a given structure, the likeliest first."""
+        cores = [self._signal]
+        if self._may_hide_more:
+            cores.append(self._within_reach(self._sizes))
+        for core in cores:
+            yield from map(self._polished, splits(core, self.goal, self.compression.variance, self.rng))
+        if sum(length > 1 for length in self._signal.shape) < 3:  # for a matrix, the SVD is best
+            yield self._polished(self._dealt(self.compression.leading(self._sizes)))
+        structures = self._ranks_to_try()
+        for number in range(n_init or int(np.clip(2**17 // math.prod(self._sizes), 2, 8))):
+            yield self._random(structures[min(number // 2, len(structures) - 1)])
+
+    def _exchanged(self, state: State) -> State:
+        """Split pairs of blocks afresh while that helps, within a budget."""
+        core, budget = self.compression.leading(self._sizes), min(2**17 // self._data.size, 12)
+        while budget > 0 and not self._leaves_only_noise(state):
+            for blocks in islice(exchanges(state.terms, core, self.rng), min(budget, 6)):
+                budget -= 1
+                if (trial := self._polished(blocks)).elbo > state.elbo + 2:
+                    state = trial
+                    break
+            else:
+                break
+        return state
+
+    def _structures(self) -> list[State]:
+        """The most promising of fits with different structures, allowing for their sizes."""
+        signal, goal = self._signal, self.goal
+
+        def score(state: State) -> float:
+            freedom = degrees_of_freedom(goal.shape, state.structure.ranks)
+            return round(state.elbo - 2.5 * freedom - 5 * state.structure.size, 3)
+
+        best: dict[Ranks, State] = {}
+        for blocks in (self._whole(), *splits(signal, goal, self.compression.variance, self.rng)):
+            ranks = tuple(sorted(block.core.shape for block in blocks))
+            if ranks not in best or not self._leaves_only_noise(best[ranks]):
+                best[ranks] = ranked([*([best[ranks]] if ranks in best else []), self._polished(blocks, 6)])[0]
+        states = list(best.values())
+        if not any(map(self._leaves_only_noise, states[1:])):
+            states.append(self._random(self._ranks_to_try()[0]))
+        states.sort(key=lambda state: -score(state))
+        close = max(100, 0.02 * self.compression.n_entries * (not self._leaves_only_noise(states[0])))
+        return [state for state in states[:3] if score(state) > score(states[0]) - close]
+
+    def _whole(self) -> list[Block]:
+        """The signal as one block."""
+        return self.goal.clipped([Block(self._signal, [np.eye(n) for n in self._signal.shape])])
 
     def automatic(self, n_init: int | None) -> list[list[Block]]:
         """The few best of the algebraic and the random starts."""
-        goal, signal = self.goal, self._signal
-        whole = [Block(signal, [np.eye(length) for length in signal.shape])]
-        if goal.max_blocks == 1 or signal.size == 1:
-            return self._finished([self._polished(goal.clipped(whole), self.compression.supported)])
-        sizes, states = self.compression.supported, []
-        for blocks in self._algebraic():
-            states.append(self._polished(blocks, sizes))
-            if n_init is None and (goal.ranks or goal.is_cp) and self._explains_signal(states[-1]):
-                return self._finished(states[-1:])
-        if goal.ranks is None and not goal.is_cp:
-            return self._finished(
-                self._varied([*states, self._polished(goal.clipped(whole), sizes)])
-            )
-        if signal.ndim == 2 or min(sorted(signal.shape)[-3:]) == 1:  # a matrix: the SVD is best
-            diagonal = [
-                Block(b.core, [u[:n] for u, n in zip(b.factors, sizes, strict=True)])
-                for b in self.svd()
-            ]
-            states.append(self._polished(diagonal, sizes))
-        structures = self._ranks_to_try()
-        for number in range(n_init or self._default_count()):
-            if n_init is None and states and self._explains_signal(states[-1]):
-                return self._finished(states[-1:])
-            ranks = structures[min(number // 2, len(structures) - 1)]
-            states.append(self._polished(random_terms(sizes, ranks, self.rng).blocks(), sizes))
-        return self._finished(
-            race(states, self.compression.as_data(sizes), self._model, _FIRST_SWEEPS)
-        )
-
-    def _varied(self, states: list[State]) -> list[State]:
-        """The most promising of fits with different structures, allowing for their sizes."""
-        sizes = self.compression.supported
-        if not any(map(self._explains_signal, states[:-1])):
-            ranks = self._ranks_to_try()[0]
-            states.append(self._polished(random_terms(sizes, ranks, self.rng).blocks(), sizes))
-
-        def score(state: State) -> float:
-            elements = 5 * state.structure.size
-            return (
-                state.elbo
-                - 2.5 * degrees_of_freedom(self.goal.shape, state.structure.ranks)
-                - elements
-            )
-
-        best: dict[tuple[tuple[int, ...], ...], State] = {}
-        for state in ranked(states):
-            best.setdefault(tuple(sorted(state.structure.ranks)), state)
-        return sorted(best.values(), key=lambda state: -round(score(state), 3))[:3]
+        if self.goal.max_blocks == 1 or self._signal.size == 1:
+            return self._finished([self._polished(self._whole())])
+        if self.goal.ranks is None and not self.goal.is_cp:
+            return self._finished(self._structures())
+        states = []
+        for state in self._field(n_init):
+            if n_init is None and self._leaves_only_noise(state):
+                return self._finished([state])
+            states.append(state)
+        best, *others = race(states, self._data, self._model, _FIRST_SWEEPS)
+        return self._finished([self._exchanged(best), *others])

@@ -21,12 +21,14 @@ class Place(NamedTuple):
     ----------
     precision : its prior's expected precision: broadcastable to (I, R), or a matrix (1, R, R)
     stiffness : (R, R), what the core prior charges for moving scale into the cores
+    damping : shortens a leap, as in the Levenberg-Marquardt method
     """
 
     structure: Structure
     mode: int
     precision: np.ndarray = np.ones((1, 1))
     stiffness: np.ndarray | None = None
+    damping: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

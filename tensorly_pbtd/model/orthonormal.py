@@ -114,9 +114,10 @@ class Orthonormal(Family):
         if alone or not self._can_absorb(place):
             return self.update(factor, statistics, place), None
         matrix = self.normal_matrix(factor, statistics.quadratic, place)
-        unscaled = solve_rows(statistics.for_means(matrix), self._with_prior(statistics.linear))
-        field = unscaled @ (matrix * place.structure.same_block[place.mode])
-        return self.posterior(field, place, unscaled)
+        own = matrix * place.structure.same_block[place.mode]
+        linear = self._with_prior(statistics.linear) + factor.mean @ (place.damping * own)
+        unscaled = solve_rows(statistics.for_means(matrix + place.damping * own), linear)
+        return self.posterior(unscaled @ own, place, unscaled)
 
     def draw(
         self, factor: Factor, statistics: RowStatistics, place: Place, rng: np.random.Generator
