@@ -1,0 +1,17 @@
+"""Plots of decompositions. They need Matplotlib.
+
+Each function takes a result from any backend, draws on the axes given or on a new figure, and
+returns the figure without showing it.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError("Plots need Matplotlib. Install it with: pip install matplotlib") from error
+
+from ._evidence import plot_comparison, plot_elbo
+from ._loadings import plot_loadings
+from ._overview import plot_overview
+from ._predictions import plot_predictions
+
+__all__ = ["plot_comparison", "plot_elbo", "plot_loadings", "plot_overview", "plot_predictions"]

@@ -1,0 +1,163 @@
+"""Factor columns, with their credible intervals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._checks import as_choice
+from ._canvas import EMPTY, figure_of, given_axes, make_room, new_figure, note, tidy
+from ._modes import Mode, find_mode, label_mode, read_modes
+from ._styles import add_legend, style_of
+from ._view import View, view_of
+
+_MOST_BARS = 72  # more would be too thin to show their colour, so they become points
+_MOST_STRIPES = 30
+
+
+def mark_for(view: View, mode: Mode, blocks: Sequence[int], kind: str = "auto") -> str:
+    """One of ``"line"``, ``"bar"`` and ``"point"``."""
+    if kind != "auto":
+        return kind
+    if mode.suits_lines:
+        return "line"
+    count = mode.length * sum(len(view.columns[t][mode.number]) for t in blocks)
+    return "bar" if count <= _MOST_BARS else "point"
+
+
+def draw_loadings(ax: Axes, view: View, mode: Mode, blocks: Sequence[int], mark: str) -> None:
+    n = mode.number
+    means, ends = view.terms.factors[n], view.factor_interval(n)
+    series = [(t, k, at) for t in blocks for k, at in enumerate(view.columns[t][n])]
+    rows = np.argsort(mode.positions) if mark == "line" else np.arange(mode.length)
+    width = 0.8 / max(len(series), 1)
+    for place, (t, k, at) in enumerate(series):
+        style, y = style_of(view, t, k), means[rows, at]
+        label = view.name(t) if view.is_cp else f"{view.name(t)}, column {k}"
+        if mark == "line":
+            x = mode.positions[rows]
+            depth = 3 - place / len(series)  # the strongest on top
+            ax.plot(x, y, label=label, zorder=depth, markevery=len(x) // 12 + 1, **style.line())
+        else:
+            x = rows - 0.4 + (place + 0.5) * width
+            if mark == "bar":
+                ax.bar(x, y, width, label=label, **style.bar())
+            else:
+                size = 3.5 if mode.length <= 60 else 1.8
+                ax.plot(x, y, label=label, markersize=size, **style.point())
+        if ends is None:
+            continue
+        low, high = ends[:, rows, at]
+        if mark == "line":
+            ax.fill_between(x, low, high, color=style.colour, alpha=0.25, linewidth=0)
+        elif mark == "bar":
+            ax.vlines(x, low, high, color="black", linewidth=1)
+        else:
+            ax.vlines(x, low, high, color=style.colour, linewidth=0.7, alpha=0.5, zorder=1)
+    if mark == "point" and mode.length <= _MOST_STRIPES:
+        for row in range(1, mode.length, 2):  # shows which entry a point belongs to
+            ax.axvspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=-1)
+    if series:
+        ax.axhline(0, color="0.6", linewidth=0.7, zorder=0)
+    else:
+        ax.plot(mode.positions, np.zeros(mode.length), color="0.6", linewidth=0.7)
+        ax.set_yticks([0])
+    label_mode(ax, mode, mark == "line")
+    tidy(ax)
+
+
+def grid_for(count: int) -> tuple[int, int]:
+    """Rows and columns for that many panels."""
+    columns = 2 if count == 4 else min(count, 3)
+    return math.ceil(count / columns), columns
+
+
+def plot_loadings(
+    decomposition: Any,
+    modes: int | str | Sequence[int | str] | None = None,
+    *,
+    blocks: int | Sequence[int] | None = None,
+    by_block: bool = False,
+    level: float | None = 0.95,
+    kind: str = "auto",
+    mode_names: Any = None,
+    axis_values: Any = None,
+    legend: bool = True,
+    axes: Any = None,
+) -> Figure:
+    """Plot each mode's loadings with their credible intervals.
+
+    Blocks and columns that are switched off are left out. The intervals hold for each entry on its
+    own. For a sampled result they are quantiles of the draws.
+
+    Parameters
+    ----------
+    decomposition : result, CPTensor, TuckerTensor or (core, factors)
+        One without a posterior is drawn without intervals.
+    modes : int, str or sequence, optional
+        The modes to draw, by number or name; all by default.
+    blocks : int or sequence of int, optional
+        The blocks or CP components to draw, numbered as in the summary; by default all in use.
+    by_block : bool
+        Give each block its own row of panels.
+    level : float or None
+        The probability inside the intervals. None draws no intervals.
+    kind : "auto", "line", "bar" or "point"
+        ``"auto"`` draws lines with bands, but bars for a short or categorical mode, and points
+        where the bars would be too thin.
+    mode_names : sequence or dict, optional
+        A name for each mode, or a dict for some. By default the dimensions of an xarray input.
+    axis_values : sequence or dict, optional
+        Numbers, dates or labels for each mode, or a dict from some modes' numbers or names to
+        theirs. By default the coordinates of an xarray input.
+    legend : bool
+    axes : Axes or array of Axes, optional
+        One for each mode drawn; with ``by_block``, such a row for each block.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    view = view_of(decomposition, level)
+    as_choice(kind, ("auto", "line", "bar", "point"), "kind")
+    shown, chosen = read_modes(view, mode_names, axis_values), view.chosen(blocks)
+    if modes is not None:
+        keys = modes if np.iterable(modes) and not isinstance(modes, str) else [modes]
+        shown = [shown[find_mode(key, [mode.name for mode in shown], "modes")] for key in keys]
+        if not shown:
+            raise ValueError("modes is empty. Give at least one mode, or None for all.")
+    groups = [[t] for t in chosen] if by_block and chosen else [chosen]
+    count = len(groups) * len(shown)
+    rows, columns = (len(groups), len(shown)) if len(groups) > 1 else grid_for(count)
+    if axes is None:
+        height = 1.3 + 1.5 * rows if len(groups) > 1 else 0.8 + 3.0 * rows
+        figure = new_figure(max(4.0 * columns, 6.5), height)
+        panels = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    else:
+        panels = given_axes(axes, count)
+        figure = figure_of(panels[0])
+
+    marks = set()
+    for i, ax in enumerate(panels):
+        group, mode = groups[i // len(shown)], shown[i % len(shown)]
+        mark = mark_for(view, mode, group, kind)
+        marks.add(mark)
+        draw_loadings(ax, view, mode, group, mark)
+        if i % columns == 0:
+            ax.set_ylabel(view.name(group[0]) if by_block and group else "loading")
+        if axes is None and i < count - len(shown):
+            ax.set_xlabel("")
+            ax.tick_params(labelbottom=False)
+    if not chosen:
+        note(panels[0], EMPTY)
+    if legend and len(groups) == 1:
+        numbers = [mode.number for mode in shown]
+        add_legend(figure if axes is None else panels[0], view, chosen, numbers, marks)
+    if axes is None:
+        make_room(figure)
+    return figure

@@ -1,0 +1,122 @@
+"""The part of a decomposition that is worth drawing, with its credible intervals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from .._checks import is_whole
+from .._structure import Terms
+from ..data.reading import Labels
+from ..results.containers import terms_of
+from ..results.fit import Fit
+from ..results.posterior import CorePosterior, FactorPosterior, mean_terms
+from ..results.result import Result
+
+
+def as_level(level: Any) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+    return float(level)
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def _interval(q: FactorPosterior | CorePosterior, level: float) -> np.ndarray:
+    """The lower and upper ends of each entry's central interval, stacked."""
+    tails = np.array([1 - level, 1 + level]) / 2
+    if q.draws is not None:
+        return np.quantile(q.draws, tails, axis=0)
+    tails = tails.reshape(2, *(1,) * q.mean.ndim)
+    ends = q.mean + special.ndtri(tails) * q.std
+    if q.shift is None:
+        return ends if getattr(q, "concentration", None) is None else np.clip(ends, -1, 1)
+    # The floor turns the exponential and uniform limits into truncated normals just like them.
+    upper, spread = 1.0 if q.family == "uniform" else np.inf, q.std > 0
+    precision = np.maximum(q.precision[spread], 1e-8 / q.std[spread] ** 2)
+    centre, scale = q.shift[spread] / precision, precision**-0.5
+    ends[:, spread] = stats.truncnorm.ppf(
+        tails.reshape(2, 1), -centre / scale, (upper - centre) / scale, centre, scale
+    )
+    return np.clip(ends, 0, upper)
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """``columns[t][n]`` lists the columns in use of block ``t`` in mode ``n``.
+
+    Blocks that are switched off have no entry, and the others keep the summary's numbers.
+    """
+
+    terms: Terms
+    columns: dict[int, list[np.ndarray]]
+    fit: Fit | None
+    level: float | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(factor) for factor in self.terms.factors)
+
+    @property
+    def labels(self) -> Labels | None:
+        return self.fit.labels if self.fit else None
+
+    @property
+    def is_cp(self) -> bool:
+        return self.terms.structure.is_cp
+
+    def name(self, block: int) -> str:
+        return f"{'component' if self.is_cp else 'block'} {block}"
+
+    def core(self, block: int) -> np.ndarray:
+        """The block's core, cut down to the columns in use."""
+        layout = self.terms.structure
+        local = [at - layout.columns[n][block].start for n, at in enumerate(self.columns[block])]
+        return layout.cores(self.terms.core)[block][np.ix_(*local)]
+
+    def core_interval(self) -> np.ndarray | None:
+        if self.fit is None or self.level is None:
+            return None
+        return _interval(self.fit.posterior.core, self.level)
+
+    def factor_interval(self, mode: int) -> np.ndarray | None:
+        if self.fit is None or self.level is None:
+            return None
+        return _interval(self.fit.posterior.factors[mode], self.level)
+
+    def chosen(self, blocks: Any) -> list[int]:
+        """The blocks that the caller asked for; by default all in use."""
+        if blocks is None:
+            return list(self.columns)
+        numbers = list(blocks) if np.iterable(blocks) else [blocks]
+        if not numbers or not all(is_whole(t) and t in self.columns for t in numbers):
+            raise ValueError(
+                f"blocks must be among those in use, {list(self.columns)}, but is {blocks!r}."
+            )
+        return list(dict.fromkeys(map(int, numbers)))
+
+
+def view_of(decomposition: Any, level: float | None) -> View:
+    level = None if level is None else as_level(level)
+    fit = decomposition._intact() if isinstance(decomposition, Result) else None
+    terms = mean_terms(fit.posterior) if fit else terms_of(decomposition)
+    layout = terms.structure
+    if fit:
+        supported = list(fit.supported)
+    else:
+        nonzero = [np.count_nonzero(u, axis=0) for u in terms.factors]
+        alive = layout.element_products(nonzero) * (terms.core != 0)
+        supported = [layout.column_sums(alive, n) > 0 for n in range(layout.order)]
+    columns = {}
+    for t in range(len(layout.ranks)):
+        owners = zip(supported, layout.column_blocks, strict=True)
+        in_use = [np.flatnonzero(on & (owner == t)) for on, owner in owners]
+        if all(map(len, in_use)):
+            columns[t] = in_use
+    return View(terms, columns, fit, level)
