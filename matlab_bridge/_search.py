@@ -41,6 +41,17 @@ def choose(file: MatFile, variable: str | None) -> Source:
     return best[0]
 
 
+def tensor_source(path: str, node: Node) -> Source | None:
+    """An array or a Tensor Toolbox tensor, even one that Octave has turned into a struct."""
+    if node.is_array:
+        return _sources.plain(path, node)
+    if node.size == 1 and node.matlab_class == "sptensor":
+        return _sources.CLASSES["sptensor"](path, node)
+    if node.size == 1 and set(node.fields) == {"data", "size"} and node.field("data").is_array:
+        return _sources.plain(path, node.field("data"))
+    return None
+
+
 def _is_tensor(node: Node) -> bool:
     return node.is_array or (
         node.kind == "object" and node.size == 1 and node.matlab_class in _sources.CLASSES

@@ -1,0 +1,132 @@
+"""What a file says about a decomposition, to and from the containers that users hold."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+from tensorly.cp_tensor import CPTensor
+from tensorly.tucker_tensor import TuckerTensor
+
+from tensorly_pbtd._structure import Ranks, Terms
+from tensorly_pbtd.data.backends import Context, to_host
+from tensorly_pbtd.results.containers import (
+    BlockTermTensor,
+    LeastSquaresResult,
+    cp_parts,
+    terms_of,
+    tucker_blocks,
+)
+from tensorly_pbtd.results.fit import Fit
+from tensorly_pbtd.results.posterior import mean_terms
+from tensorly_pbtd.results.result import Result, result_of
+
+
+class Progress(NamedTuple):
+    """How a least-squares fit ended."""
+
+    n_iter: int
+    converged: bool
+    relative_error: float
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """``model`` is "btd", "cp" or "tucker". ``terms`` is in float64, whatever ``dtype`` is."""
+
+    model: str
+    terms: Terms
+    dtype: str
+    elbo_history: np.ndarray | None = None
+    fit: Fit | None = None
+    progress: Progress | None = None
+
+    @classmethod
+    def of_fit(cls, fit: Fit, dtype: str) -> Contents:
+        return cls(fit.model, mean_terms(fit.posterior), dtype, fit.elbo_history, fit)
+
+
+class _Loaded:
+    """What a decomposition without a posterior keeps from its file."""
+
+    _model: str
+    elbo_history: list[float] | None = None
+
+    @property
+    def elbo(self) -> float | None:
+        """The last value of the file's ELBO trace, or None if it has none."""
+        return self.elbo_history[-1] if self.elbo_history else None
+
+
+class LoadedBlockTerms(_Loaded, BlockTermTensor):
+    """A Tucker or block-term decomposition from a file, with no posterior."""
+
+
+class LoadedCP(_Loaded, CPTensor):
+    """A CP decomposition from a file, with no posterior."""
+
+    @property
+    def block_ranks(self) -> Ranks:
+        """A tuple of ones for each component."""
+        return terms_of(self).structure.ranks
+
+    @property
+    def blocks(self) -> list[TuckerTensor]:
+        """A copy of each component, as a ``TuckerTensor``."""
+        return tucker_blocks(terms_of(self), Context.like(self.factors[0]))
+
+
+def contents_of(decomposition: Any) -> Contents:
+    """What to save of a result, a TensorLy container or a (core, factors) pair."""
+    terms = terms_of(decomposition)
+    if isinstance(decomposition, Result):
+        if decomposition._is_intact():
+            return Contents.of_fit(decomposition._fit, decomposition._context.dtype)
+        warnings.warn(
+            "This result's core, weights or factors were changed after the fit, so it is saved as "
+            "a plain decomposition, without its posterior. To keep the posterior, give TensorLy's "
+            "in-place functions a copy.deepcopy of the result.",
+            stacklevel=3,
+        )
+    model, parts = _model_and_parts(decomposition)
+    single = all(Context.like(to_host(part)).dtype == "float32" for part in parts)
+    history = progress = None
+    if isinstance(decomposition, _Loaded) and decomposition.elbo_history:
+        history = np.array(decomposition.elbo_history)
+    if isinstance(decomposition, LeastSquaresResult):
+        result = decomposition
+        progress = Progress(result.n_iter, result.converged, result.relative_error)
+    return Contents(model, terms, "float32" if single else "float64", history, progress=progress)
+
+
+def _model_and_parts(decomposition: Any) -> tuple[str, list[Any]]:
+    if isinstance(decomposition, BlockTermTensor):  # unpacking it would form the dense core
+        source = decomposition._fit.model if isinstance(decomposition, Result) else "btd"
+        return getattr(decomposition, "_model", source), list(decomposition.factors)
+    core, factors = decomposition
+    if core is None:
+        return "cp", list(factors)
+    return "cp" if to_host(core).ndim == 1 else "tucker", [core, *factors]
+
+
+def container_of(contents: Contents) -> Any:
+    """The decomposition, in the active backend."""
+    context = Context(tl.get_backend(), contents.dtype)
+    if contents.fit is not None:
+        return result_of(contents.fit, context)
+    if contents.progress is not None:
+        result = LeastSquaresResult(contents.terms, context)
+        result.n_iter, result.converged, result.relative_error = contents.progress
+        return result
+    loaded = (
+        LoadedCP(cp_parts(contents.terms, context))
+        if contents.model == "cp"
+        else LoadedBlockTerms(contents.terms, context)
+    )
+    loaded._model = contents.model
+    if contents.elbo_history is not None:
+        loaded.elbo_history = contents.elbo_history.tolist()
+    return loaded
