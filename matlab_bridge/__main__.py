@@ -1,0 +1,8 @@
+"""``python -m matlab_bridge`` is the command ``pbtd``."""
+
+import sys
+
+from ._command import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,75 @@
+"""``pbtd info``: what a file holds."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from tensorly_pbtd.results.result import Result
+from tensorly_pbtd.results.summary import describe_ranks
+
+from ._command_input import open_npy
+from ._decompositions import load_decomposition
+from ._errors import MatFileError, Refusal, about
+from ._files import open_mat
+from ._finding import Candidate, candidates
+from ._paths import listing
+from ._tensors import tensor_info
+from ._values import size_text
+
+
+def _table(rows: list[tuple[str, str, str]]) -> Iterator[str]:
+    name_width, size_width = (max((len(row[i]) for row in rows), default=0) for i in (0, 1))
+    for name, size, kind in rows:
+        line = f"  {name:<{name_width}}  {size:<{size_width}}  {kind}"
+        yield "".join(letter if letter.isprintable() else " " for letter in line)
+
+
+def _summary(fit: Any) -> str:
+    if isinstance(fit, Result):
+        return fit.summary()
+    lines = [
+        f"Decomposition of a {' x '.join(map(str, fit.shape))} tensor, with no posterior",
+        f"  blocks: {describe_ranks(fit.block_ranks)}",
+    ]
+    if history := getattr(fit, "elbo_history", None):
+        lines.append(f"  ELBO {history[-1]:,.1f} after {len(history)} sweeps")
+    return "\n".join(lines)
+
+
+def _guesses(path: str, variable: str | None, found: list[Candidate]) -> Iterator[str]:
+    """What the other commands would take from the file. Where they would fail, nothing."""
+    fit = None
+    with suppress(MatFileError):
+        fit = load_decomposition(path, variable) if len(found) == 1 else None
+    with suppress(MatFileError):
+        info = tensor_info(path, variable)
+        if not found or (fit is not None and info.shape == fit.shape):  # so not its core
+            yield f"pbtd fit would read {info.variable} ({size_text(info.shape)})"
+    if len(found) > 1:
+        yield f"Decompositions, to name with --variable: {listing(c.path for c in found)}"
+    elif fit is not None:
+        yield _summary(fit)
+
+
+def run(arguments: Namespace) -> None:
+    path, variable = arguments.file, arguments.variable
+    if (array := open_npy(path, variable)) is not None:
+        print(about(path, f"NumPy array, {size_text(array.shape) or 'scalar'} {array.dtype.name}"))
+        return
+    with open_mat(path) as file:
+        nodes = dict(file.variables) if variable is None else {variable: file.find(variable)}
+        if variable is not None and nodes[variable].size == 1:
+            nodes |= {variable + step: node for step, node in nodes[variable].children()}
+        rows = [(name, size_text(node.shape), node.matlab_class) for name, node in nodes.items()]
+        lines = [about(path, f"MAT-file, version {file.version}"), *_table(rows)]
+        found: list[Candidate] = []
+        with suppress(Refusal):  # a file too tangled to search can still be listed
+            found = candidates(file, variable)
+    if len(found) == 1 and found[0].parts is None:
+        lines.append(_summary(load_decomposition(path, variable)))
+    else:
+        lines += _guesses(path, variable, found)
+    print("\n".join(lines))
