@@ -71,14 +71,14 @@ def polar(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def solve_rows(precision: np.ndarray, linear: np.ndarray) -> np.ndarray:
-    """Each row of ``linear`` times the inverse of one symmetric matrix, or of its own."""
+    """Each row of ``linear`` times the inverse of one matrix, or of its own."""
     if precision.ndim == 3:
-        return np.linalg.solve(precision, linear[..., None])[..., 0]
+        return np.linalg.solve(precision.swapaxes(1, 2), linear[..., None])[..., 0]
     if len(linear) > 1000:  # LAPACK is slow with many right-hand sides
         inverse = np.linalg.inv(precision)
         rows = linear @ inverse
         return rows + (linear - rows @ precision) @ inverse
-    return np.linalg.solve(precision, linear.T).T
+    return np.linalg.solve(precision.T, linear.T).T
 
 
 def times_rows(matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ from .data.threads import single_thread
 from .inference.fitting import Problem, Run, fit, pruned_elbo, residual_of
 from .inference.gibbs import sample_chains
 from .initialization.blocks import Goal
+from .initialization.given import fitted_into
 from .model.model import Model
 from .model.state import State
 from .results import assembly
@@ -63,6 +64,9 @@ def _problem(given: Input, goal: Goal, model: Model, options: Options) -> Proble
             raise type(error)(
                 f"init must be 'auto', 'svd', 'random' or a decomposition. {error}"
             ) from None
+        fitted_into(
+            init, goal, model.with_fixed(fixed), reorient=False
+        )  # refuse it before any pass
     rng, data = as_generator(options.random_state), _measured(given)
     model = in_units(model, options.priors, data.scale)
     return Problem(

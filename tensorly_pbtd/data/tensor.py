@@ -22,7 +22,7 @@ SMALL = 2**17
 class Partial(NamedTuple):
     """The tensor with some modes contracted: an array (count, ...) for each group of blocks.
 
-    ``layout`` names the mode of each axis after the first.
+    ``layout`` names the mode of each axis after the first. The arrays may be in float32.
     """
 
     arrays: list[np.ndarray]
@@ -120,7 +120,8 @@ class Data:
         pieces = self.source.fold(kernel, tuple(kept), small_tiles)
         if len(pieces) == 1:
             (arrays,) = pieces.values()
-            return [np.divide(array, divisor, dtype=float, order="C") for array in arrays]
+            arrays = [np.require(array, requirements="CW") for array in arrays]
+            return [np.divide(array, divisor, out=array) for array in arrays]
         results: list[np.ndarray] = []
         while pieces:
             key, arrays = pieces.popitem()
@@ -153,7 +154,8 @@ class Data:
         """One pass: each slice of ``mode`` times the design, in the source's rows."""
         kernel = partial(tiles.gather, terms=terms, mode=mode, of_mask=of_mask)
         bulky = 8 * terms.structure.widths[mode] > self.source.extent[mode]
-        return self._pass(kernel, {mode: 0}, bulky, 1.0 if of_mask else self.scale)[0]
+        rows = self._pass(kernel, {mode: 0}, bulky, 1.0 if of_mask else self.scale)[0]
+        return rows.astype(float, copy=False)
 
     def squares(self, terms: Terms | None, weights: Weights, mode: int) -> np.ndarray:
         """One pass: each slice's squared residuals from ``terms``, weighted in the other modes."""

@@ -64,7 +64,9 @@ class Tree:
                 arrays = [
                     batch_mode_dot(
                         array,
-                        group.factors(self._factors[mode], mode).swapaxes(1, 2),
+                        group.factors(self._factors[mode], mode)
+                        .swapaxes(1, 2)
+                        .astype(array.dtype, order="C"),
                         layout.index(mode),
                     )
                     for group, array in zip(self._structure.groups, arrays, strict=True)

@@ -17,7 +17,7 @@ from ..model.core_priors import Sparse
 from ..model.model import Model
 from ..model.state import State
 from .ascent import ascend
-from .moves import Moves
+from .moves import ELEMENT_COST, Moves, Proposal
 
 _TRIAL_SWEEPS = 40
 _SETTLING_SWEEPS = 200
@@ -25,6 +25,10 @@ _MARGIN = 0.05  # nats by which a later state must win, so that rounding decides
 _LOOSENESS = 2.0  # nats for each core element
 
 Noise = tuple[Gamma, ...]
+
+
+def blocks_in_use(state: State) -> list[Block]:
+    return kept_columns(state.terms, state.supported_columns())
 
 
 def reweighted(
@@ -71,30 +75,44 @@ class Arena:
             else self.model.start(aligned_with_priors(terms, self.model), noise)
         )
 
-    def _handicap(self, state: State) -> float:
-        """Makes up for the bound being looser for a switched-off element than for one in use.
+    def _handicap(self, state: State, best: State, regrouping: bool) -> float:
+        """What ``state`` must gain for using more of a given structure than ``best`` does.
 
-        Without this, a structure with room to spare would fill it with noise.
+        Under a sparse prior the bound is looser for an unused element than for one in use, so a
+        structure with room to spare would fill it with noise. Merges and splits, which leave the
+        fit as it is, are judged as if the unused elements had been pruned.
         """
-        if self.goal.ranks is None or not isinstance(self.model.core.prior, Sparse) or self.model.is_point:
+        if self.goal.ranks is None or self.model.is_point:
             return 0.0
-        in_use = state.structure.element_products([f.mean.any(0) for f in state.factors])
-        return _LOOSENESS * float(in_use.sum())
 
-    def challenge(self, best: State | None, blocks: Sequence[Block], noise: Noise) -> State | None:
+        def in_use(of: State) -> tuple[float, float]:
+            columns = of.supported_columns()
+            parts = zip(self.model.families, self.goal.shape, columns, strict=True)
+            entries = sum(n * on.sum() for f, n, on in parts if getattr(f, "prior", "") == "sparse")
+            return float(of.structure.element_products(columns).sum()), float(entries)
+
+        elements, entries = np.subtract(in_use(state), in_use(best))
+        if regrouping:
+            return ELEMENT_COST * elements
+        elements *= isinstance(self.model.core.prior, Sparse)
+        return _LOOSENESS * max(elements + entries, 0)
+
+    def challenge(
+        self, best: State | None, blocks: Sequence[Block], noise: Noise, regrouping: bool = False
+    ) -> State | None:
         """The better of ``best`` and what a few sweeps make of ``blocks``."""
         state = self.state_of(blocks, noise)
         if state is None:
             return best
         target = -np.inf
         if best is not None:
-            target = best.elbo + _MARGIN + self._handicap(state) - self._handicap(best)
+            target = best.elbo + _MARGIN + self._handicap(state, best, regrouping)
         state = ascend(state, self.data, self.model, _TRIAL_SWEEPS, self.tolerance, target)[0]
         return state if state.elbo > target else best
 
     def _moves(self, state: State) -> Moves:
         noise = self.model.noise
-        blocks = kept_columns(state.terms, state.supported_columns())
+        blocks = blocks_in_use(state)
         own = noise.weights(state.noise, len(self.goal.shape))
         weights = own if self.weights is None or not noise.modes else self.weights
         unit = self.model.as_least_squares()
@@ -122,8 +140,10 @@ class Arena:
         arena = replace(self, weights=weights)
         for _ in range(10 + 3 * sum(self.goal.widths)):
             moves = arena._moves(state)
-            for blocks in chain([] if self.is_tidy(state) else [moves.blocks], moves.proposals()):
-                better = self.challenge(state, reweighted(blocks, weights, -0.5), state.noise)
+            tidying = [] if self.is_tidy(state) else [Proposal(0, moves.blocks)]
+            for _, blocks, regrouping in chain(tidying, moves.proposals()):
+                blocks = reweighted(blocks, weights, -0.5)
+                better = self.challenge(state, blocks, state.noise, regrouping)
                 if better is not None and better is not state:
                     state = self.settle(better)
                     break

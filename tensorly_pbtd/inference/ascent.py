@@ -59,7 +59,9 @@ def climb(
     def attempt(origin: State, leap: bool, lowest: float) -> State | None:
         try:
             with np.errstate(all="ignore"):
-                result = sweep(origin, data, model, leap, with_residual=with_residual, damping=damping)
+                result = sweep(
+                    origin, data, model, leap, with_residual=with_residual, damping=damping
+                )
         except np.linalg.LinAlgError:
             return None
         return result if np.isfinite(result.elbo) and result.elbo >= lowest else None
@@ -115,7 +117,7 @@ def ascend(
     the first gain is then left out, so that the states it saw are evidence enough of convergence.
     """
     gains = [np.inf]
-    states = climb(state, data, model, 5 * tolerance, with_residual=stop is not None)
+    states = climb(state, data, model, min(20 * tolerance, 2.0), with_residual=stop is not None)
     for done, result in zip(range(1, n_sweeps + 1), states, strict=False):
         gains.append(result.elbo - state.elbo if done > 1 or stop is None else np.inf)
         state, recent = result, max(gains[-2:])

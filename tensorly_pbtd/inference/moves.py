@@ -24,12 +24,13 @@ from ..initialization.splitting import commutant, split
 from ..model.coupling import Coupling
 from ..model.model import Model
 
-_ELEMENT_COST = 7.0  # nats for each core element under the default prior, used or not
+ELEMENT_COST = 7.0  # nats for each core element under the default prior, used or not
 
 
 class Proposal(NamedTuple):
     promise: float
     blocks: list[Block]
+    regrouping: bool = False  # a merge or a split
 
 
 def _rank_one(tensor: np.ndarray) -> tuple[list[np.ndarray], float]:
@@ -66,8 +67,8 @@ class Moves:
         length = self.goal.shape[mode]
         return float(np.sum((length - 1) / 2 * (1 + np.log1p(energy / self.variance / length))))
 
-    def _cost(self, block: Block) -> float:
-        cost = _ELEMENT_COST * block.core.size * (self.goal.ranks is None)
+    def _cost(self, block: Block, regrouping: bool = False) -> float:
+        cost = ELEMENT_COST * block.core.size * (regrouping or self.goal.ranks is None)
         for mode, length in enumerate(self.goal.shape):
             energies = np.sum(unfold(block.core, mode) ** 2, axis=1)
             cost += self._column_cost(mode, energies) * (1 - (len(energies) - 1) / (2 * length))
@@ -197,6 +198,9 @@ class Moves:
         for t in range(0 if self.goal.is_cp else len(self.blocks)):
             yield from filter(None, (self._widened(t, modes) for modes in sets))
 
+    def _saved_by_splitting(self, whole: Block, parts: Sequence[Block]) -> float:
+        return self._cost(whole, True) - sum(self._cost(part, True) for part in parts)
+
     def merges(self) -> Iterator[Proposal]:
         """Join two blocks that share directions, or that the residual couples."""
         if self.goal.is_cp or not self._flexible:
@@ -215,11 +219,9 @@ class Moves:
             for margin in (2.0, 20.0):
                 merged = truncated(joint, self.goal.largest, self.variance, margin)
                 gained = np.sum(merged.core**2) - np.sum(joint.core**2) + np.sum(residual**2)
-                promise = (
-                    gained / (2 * self.variance) + sum(map(self._cost, parts)) - self._cost(merged)
-                )
+                promise = gained / (2 * self.variance) - self._saved_by_splitting(merged, parts)
                 if promise > -0.1 * self._cost(merged) and self._fits(pair, [merged.core.shape]):
-                    yield Proposal(promise, self._replacing(pair, [merged]))
+                    yield Proposal(promise, self._replacing(pair, [merged]), True)
                     break
 
     def splits(self) -> Iterator[Proposal]:
@@ -241,17 +243,18 @@ class Moves:
                 ]
                 lost = np.sum((block.core - Terms.from_blocks(parts).to_tensor()) ** 2)
                 parts = [expanded(part, block.factors) for part in parts]
-                saved = self._cost(block) - sum(map(self._cost, parts))
+                saved = self._saved_by_splitting(block, parts)
                 if saved > 0 and self._fits([t], [part.core.shape for part in parts]):
                     yield Proposal(
-                        saved - min(lost / (8 * self.variance), saved), self._replacing([t], parts)
+                        saved - min(lost / (8 * self.variance), saved),
+                        self._replacing([t], parts),
+                        True,
                     )
 
-    def proposals(self) -> Iterator[list[Block]]:
+    def proposals(self) -> Iterator[Proposal]:
         """The best few of each kind, cheapest kinds first; only prunings with no compression."""
         kinds = [self.prunings]
         if self.compression is not None:
             kinds += [self.merges, self.splits, self.growths]
         for kind in kinds:
-            for proposal in sorted(kind(), key=lambda p: -round(p.promise, 3))[:3]:
-                yield proposal.blocks
+            yield from sorted(kind(), key=lambda p: -round(p.promise, 3))[:3]

@@ -9,13 +9,13 @@ import numpy as np
 
 from .._structure import Block, Terms
 from ..data.tensor import SMALL, Data
-from ..initialization.blocks import Goal, conformed, kept_columns
+from ..initialization.blocks import Goal, conformed
 from ..initialization.compression import Compression, compress
 from ..initialization.least_squares import polish, race
 from ..initialization.starts import Starts, random_terms
 from ..model.model import Model
 from ..model.state import State
-from .arena import Arena, Noise, reweighted
+from .arena import Arena, Noise, blocks_in_use, reweighted
 
 _DIRECT = 2**20  # entries up to which awkward data are searched as they are, not compressed
 
@@ -50,16 +50,26 @@ class Search:
             weights[mode] = (data.counts(mode) + 1e-3) / (data.squares(None, weights, mode) + 1e-3)
         return weights
 
-    def _compress(self, best: State | None, weights: Sequence[np.ndarray | None]) -> Compression:
+    def _compress(self, guess: Terms, weights: Sequence[np.ndarray | None]) -> Compression:
         data = self.data
         if not data.complete:
             # Boosting the residuals makes the filled tensor an unbiased estimate of the whole.
-            terms = Terms.zero(data.shape) if best is None else best.terms
-            data = data.filled(terms, boost=data.size / data.n_observed)
-        if data is not self.data or self.model.noise.modes:
+            data = data.filled(guess, boost=data.size / data.n_observed)
+        if not self._is_plain:
             data = data.whitened(weights)
         least = self.goal.largest if self.goal.ranks else (1,) * len(data.shape)
         return compress(data, self.goal.widths, least, self.rng)
+
+    def _first_compression(self, weights: Sequence[np.ndarray | None]) -> Compression:
+        """With no fit to fill the holes, fill them from the compression while that helps."""
+        best = self._compress(Terms.zero(self.data.shape), weights)
+        for _ in range(0 if self.data.complete else 6):
+            signal = Terms.from_blocks(reweighted([best.signal], weights, -0.5))
+            previous, trial = best, self._compress(signal, weights)
+            best = trial if trial.variance < best.variance else best
+            if trial.variance > 0.8 * previous.variance:
+                break
+        return best
 
     def _nonnegative(
         self, starts: list[list[Block]], compression: Compression
@@ -73,10 +83,12 @@ class Search:
             assert ranks is not None
             field.append(random_terms(data.shape, ranks, self.rng, nonnegative=True))
         states = [polish(terms, data, model, 25) for terms in field]
-        return [state.terms.blocks() for state in (*race(states, data, model, 25), states[0])]
+        return [state.terms.blocks() for state in (states[0], *race(states, data, model, 25))]
 
-    def _starts(self, compression: Compression) -> list[list[Block]]:
+    def _starts(self, compression: Compression, incumbent: list[Block]) -> list[list[Block]]:
         maker = Starts(compression, self.goal, self.rng)
+        if incumbent and maker.is_explained_by(incumbent):
+            return []
         starts = (
             maker.automatic(self.n_init)
             if self.method == "auto"
@@ -86,9 +98,10 @@ class Search:
             return self._nonnegative(starts, compression)
         return starts
 
-    def _best_in(self, arena: Arena, best: State | None, noise: Noise, given: bool) -> State:
+    def _best_in(self, arena: Arena, best: State | None, noise: Noise, first: bool) -> State:
         assert arena.compression is not None and arena.weights is not None
-        starts = [] if given else self._starts(arena.compression)
+        held = [] if best is None or first else blocks_in_use(best)
+        starts = self._starts(arena.compression, reweighted(held, arena.weights, 0.5))
         starts = [reweighted(blocks, arena.weights, -0.5) for blocks in starts]
         if self._is_one_shot and len(starts) == 1 and (state := arena.state_of(starts[0], noise)):
             return state
@@ -98,16 +111,20 @@ class Search:
         best = arena.settle(best)
         return arena.improve(best) if self.method == "auto" or self.goal.ranks is None else best
 
-    def _round(self, best: State | None, given: bool) -> State:
+    def _round(self, best: State | None, first: bool) -> State:
         """Compress in the light of ``best``, and look for something better."""
         data, model, goal = self.data, self.model, self.goal
         weights = self._weights(best)
-        compression = self._compress(best, weights)
+        compression = (
+            self._first_compression(weights)
+            if best is None
+            else self._compress(best.terms, weights)
+        )
         precision = data.size / data.n_observed / compression.variance
         noise = model.noise.start(data, precision, weights) if best is None else best.noise
         direct = Arena(data, model, goal, self.rng, compression, weights)
         if data.size <= (SMALL if self._is_plain else _DIRECT):
-            return self._best_in(direct, best, noise, given)
+            return self._best_in(direct, best, noise, first)
 
         small = Arena(
             compression.as_data(),
@@ -120,23 +137,23 @@ class Search:
         white = small.model.noise.start(small.data, 1 / compression.variance)
         held = None
         if best is not None:
-            blocks = kept_columns(best.terms, best.supported_columns())
+            blocks = blocks_in_use(best)
             held = small.challenge(None, reweighted(blocks, weights, 0.5), white)
-        winner = self._best_in(small, held, white, given)
+        winner = self._best_in(small, held, white, first)
         if self._is_plain:
             return winner
-        blocks = reweighted(kept_columns(winner.terms, winner.supported_columns()), weights, -0.5)
+        blocks = reweighted(blocks_in_use(winner), weights, -0.5)
         result = direct.challenge(best, blocks, noise)
         assert result is not None
         return result
 
     def run(self, given: State | None = None) -> State:
-        """The best state found. With ``given``, look only for moves from it."""
-        best = self._round(given, given is not None)
+        """The best state found. ``given`` competes with the search's own starts."""
+        best = self._round(given, first=True)
         if self._is_plain:
             return best
         for _ in range(7):  # each fit fills the holes, or whitens the noise, better than the last
-            previous, best = best, self._round(best, given is not None)
+            previous, best = best, self._round(best, first=False)
             if best.elbo - previous.elbo < max(20, 1e-3 * self.data.n_observed):
                 break
         return best

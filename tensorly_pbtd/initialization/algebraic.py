@@ -101,6 +101,8 @@ def exchanges(terms: Terms, core: np.ndarray, rng: np.random.Generator) -> Itera
         others = [block for t, block in enumerate(blocks) if t not in pair]
         options = [_split_for(goal, space, 2, 0.0, rng) for space in _commutants(joint.core, rng)]
         if options := [parts for parts in options if len(parts) == 2]:
-            misfits = [np.sum((Terms.from_blocks(p).to_tensor() - joint.core) ** 2) for p in options]
+            misfits = [
+                np.sum((Terms.from_blocks(p).to_tensor() - joint.core) ** 2) for p in options
+            ]
             best = options[int(np.argmax(misfits <= np.min(misfits) * (1 + 1e-6) + 1e-9))]
             yield [*others, *(expanded(part, joint.factors) for part in best)]

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from .._algebra import column_signs, mode_dot, multi_mode_dot, principal_axes, unfold
-from .._structure import Ranks, Terms, structure_of
+from .._structure import Block, Ranks, Terms, structure_of
 from ..data.tensor import SMALL, Data
 from ..data.tree import Tree
 
@@ -71,10 +71,16 @@ class Compression:
         """How many directions of each mode stand above the noise; at least one."""
         ranks = (1,) * self.core.ndim
         # Finding more signal lowers the noise, which shows more signal.
-        while (found := tuple(map(max, ranks, self._above_noise(self.core, self._variance_beyond(ranks))))) != ranks:
+        while (
+            found := tuple(
+                map(max, ranks, self._above_noise(self.core, self._variance_beyond(ranks)))
+            )
+        ) != ranks:
             ranks = found
         # Directions of noise look strong only together with the other modes' directions of noise.
-        while (found := self._above_noise(self.leading(ranks), self._variance_beyond(ranks))) != ranks:
+        while (
+            found := self._above_noise(self.leading(ranks), self._variance_beyond(ranks))
+        ) != ranks:
             ranks = found
         return ranks
 
@@ -82,6 +88,12 @@ class Compression:
     def variance(self) -> float:
         """The noise variance, as the supported subspaces leave it."""
         return self._variance_beyond(self.supported)
+
+    @property
+    def signal(self) -> Block:
+        """The tensor on its supported subspaces."""
+        bases = [basis[:, :rank] for basis, rank in zip(self.bases, self.supported, strict=True)]
+        return Block(self.leading(self.supported), bases)
 
     @cached_property
     def fades(self) -> bool:
@@ -110,12 +122,31 @@ def _sizes(shape: Sequence[int], widths: Sequence[int], least: Sequence[int]) ->
     sizes = [
         min(n, width + min(max(4, width // 4), 8)) for n, width in zip(shape, widths, strict=True)
     ]
-    while math.prod(sizes) > _LARGEST_CORE:
-        spare = [mode for mode, size in enumerate(sizes) if size > least[mode]]
-        if not spare:
-            break
-        sizes[max(spare, key=lambda mode: sizes[mode])] -= 1
+    # First give up slack to keep the core a small part of the data, then width to bound it.
+    tight = [width + 1 for width in widths]
+    for limit, smallest in ((max(2**15, math.prod(shape) // 64), tight), (_LARGEST_CORE, least)):
+        while math.prod(sizes) > limit and (
+            spare := [n for n, size in enumerate(sizes) if size > smallest[n]]
+        ):
+            sizes[max(spare, key=lambda mode: sizes[mode])] -= 1
     return [min(size, math.prod(sizes) // size) for size in sizes]
+
+
+def _leading_axes(partial: np.ndarray, data: Data, mode: int, count: int) -> np.ndarray:
+    length = partial.shape[mode]
+    if length**2 > partial.size or partial.size <= SMALL:
+        slices = data.outward(unfold(partial, mode).astype(float), mode)
+        return principal_axes(slices)[0][:, :count]
+    gram = np.zeros((length, length))
+    other = max(
+        (n for n in range(partial.ndim) if n != mode),
+        key=lambda n: partial.strides[n] * (partial.shape[n] > 1),
+    )
+    for piece in np.array_split(partial, min(8, partial.shape[other]), other):  # copies stay small
+        slices = data.outward(unfold(piece, mode).astype(float), mode)
+        gram += slices @ slices.T
+    axes = np.linalg.eigh(gram)[1][:, ::-1][:, :count]
+    return axes * column_signs(axes)
 
 
 def compress(
@@ -128,12 +159,10 @@ def compress(
     tree, pivot = Tree(data, structure, bases), data.modes[0]
 
     # The first pass sketches only as many modes as memory demands; the others are seen whole.
-    free = tree.late
-    sketch = tree.keeping(None, free)[0][0]
-    for mode in free:
-        weighted = data.outward(unfold(sketch, mode), mode)
-        bases[mode] = principal_axes(weighted)[0][:, : sizes[mode]]
-        sketch = mode_dot(sketch, data.inward(bases[mode], mode).T, mode)
+    sketch = tree.keeping(None, tree.late)[0][0]
+    for mode in tree.late:
+        bases[mode] = _leading_axes(sketch, data, mode, sizes[mode])
+        sketch = mode_dot(sketch, data.inward(bases[mode], mode).T.astype(sketch.dtype), mode)
         tree.set_factor(mode, bases[mode])
     core = tree.core().reshape(sizes)
 
@@ -145,8 +174,7 @@ def compress(
                 directions = directions.reshape(core.swapaxes(0, pivot).shape).swapaxes(0, pivot)
                 bases[mode] = np.linalg.qr(tree.rows(pivot, directions.ravel()))[0]
             else:
-                slices = data.outward(unfold(tree.keeping(mode)[0][0], mode), mode)
-                bases[mode] = principal_axes(slices)[0][:, : sizes[mode]]
+                bases[mode] = _leading_axes(tree.keeping(mode)[0][0], data, mode, sizes[mode])
             tree.set_factor(mode, bases[mode])
         core = tree.core().reshape(sizes)
         gain, captured = np.sum(core**2) - captured, np.sum(core**2)

@@ -120,26 +120,34 @@ def split(
     """
     # Blocks that split further have more matrices than there are blocks, and their eigenvalues
     # do not tell which pieces belong together; the subspaces that the pieces share do.
-    surplus = max((jump, n) for jump, n in space.likely_counts(len(space.misfits)) or [(0, count)])[1]
+    surplus = max((jump, n) for jump, n in space.likely_counts(len(space.misfits)) or [(0, count)])[
+        1
+    ]
     matrices = space.matrices[: max(count, surplus)]
     size = matrices.shape[1]
     # The space is what matters, not the basis that noise happened to pick for it.
     flat = np.linalg.qr(matrices.reshape(len(matrices), -1).T)[0]
     matrices = flat.T.reshape(matrices.shape)
     best: tuple[float, list[tuple[np.ndarray, np.ndarray]]] = (np.inf, [])
-    for _ in range(_TRIES):
+    for attempt in range(_TRIES):
         mixture = flat @ (rng.standard_normal(len(flat)) @ flat)
         vectors, basis = real_eigenvectors(mixture.reshape(size, size))
         dual = np.linalg.pinv(basis)
         values = np.einsum("ij,kji->ik", np.linalg.pinv(vectors), matrices @ vectors).real
-        shared = _shared_subspaces(mode_dot(space.core, dual, space.mode), space.mode)
-        values *= 0.5 / (np.linalg.norm(values, axis=1).mean() + 1e-300)
-        labels = _clusters(np.hstack([values, shared]), count, sizes)
+        features = values * 0.5 / (np.linalg.norm(values, axis=1).mean() + 1e-300)
+        if surplus > count or attempt % 2:
+            slices = mode_dot(space.core, dual, space.mode)
+            features = np.hstack([features, _shared_subspaces(slices, space.mode)])
+        labels = _clusters(features, count, sizes)
         parts, misfit = [], 0.0
         for label in np.unique(labels):
             rows, mixing = np.linalg.qr(dual[labels == label].T)
             images = rows.T @ matrices
-            misfit += np.sum((images - images @ rows @ rows.T) ** 2)
+            within = images @ rows  # each matrix should keep the subspace, or even only scale it
+            if surplus <= count:
+                width = rows.shape[1]
+                within = within.trace(axis1=1, axis2=2)[:, None, None] / width * np.eye(width)
+            misfit += np.sum((images - within @ rows.T) ** 2)
             parts.append((basis[:, labels == label] @ mixing.T, rows.T))
         if misfit < best[0] * (1 - 1e-3) - 1e-12:
             best = (misfit, parts)

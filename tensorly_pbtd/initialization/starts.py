@@ -23,7 +23,6 @@ from .least_squares import polish, race, ranked
 _FIRST_SWEEPS = 20
 
 
-
 def random_terms(
     shape: Sequence[int], ranks: Ranks, rng: np.random.Generator, nonnegative: bool = False
 ) -> Terms:
@@ -117,6 +116,12 @@ class Starts:
         allowed = (1.1 * spare + 4 * math.sqrt(2 * spare)) * compression.variance
         return not self._may_hide_more and bool(state.residual - beyond <= allowed)
 
+    def is_explained_by(self, blocks: Sequence[Block]) -> bool:
+        """Whether these blocks of the tensor leave so little that no start could do better."""
+        terms = self.compression.lowered(Terms.from_blocks(blocks))
+        terms = terms.with_factors(u[:n] for u, n in zip(terms.factors, self._sizes, strict=True))
+        return self._leaves_only_noise(polish(terms, self._data, self._model, 2))
+
     def _finished(self, states: Sequence[State]) -> list[list[Block]]:
         return [[truncated(b) for b in self.compression.lifted(s.terms).blocks()] for s in states]
 
@@ -135,7 +140,9 @@ class Starts:
         if self._may_hide_more:
             cores.append(self._within_reach(self._sizes))
         for core in cores:
-            yield from map(self._polished, splits(core, self.goal, self.compression.variance, self.rng))
+            yield from map(
+                self._polished, splits(core, self.goal, self.compression.variance, self.rng)
+            )
         if sum(length > 1 for length in self._signal.shape) < 3:  # for a matrix, the SVD is best
             yield self._polished(self._dealt(self.compression.leading(self._sizes)))
         structures = self._ranks_to_try()
@@ -167,12 +174,16 @@ class Starts:
         for blocks in (self._whole(), *splits(signal, goal, self.compression.variance, self.rng)):
             ranks = tuple(sorted(block.core.shape for block in blocks))
             if ranks not in best or not self._leaves_only_noise(best[ranks]):
-                best[ranks] = ranked([*([best[ranks]] if ranks in best else []), self._polished(blocks, 6)])[0]
+                best[ranks] = ranked(
+                    [*([best[ranks]] if ranks in best else []), self._polished(blocks, 6)]
+                )[0]
         states = list(best.values())
         if not any(map(self._leaves_only_noise, states[1:])):
             states.append(self._random(self._ranks_to_try()[0]))
         states.sort(key=lambda state: -score(state))
-        close = max(100, 0.02 * self.compression.n_entries * (not self._leaves_only_noise(states[0])))
+        close = max(
+            100, 0.02 * self.compression.n_entries * (not self._leaves_only_noise(states[0]))
+        )
         return [state for state in states[:3] if score(state) > score(states[0]) - close]
 
     def _whole(self) -> list[Block]:

@@ -57,7 +57,7 @@ class GaussianCore:
         return Core(unshrunk * evidence * variance, variance, precisions)
 
     def stiffness(self, structure: Structure, core: Core, mode: int) -> np.ndarray | None:
-        """The curvature of the prior's energy under a change of basis in ``mode``."""
+        """The slope of the prior's energy under a change of basis in ``mode``; not symmetric."""
         pull = self.prior.expected(structure, core.precisions) * core.mean
         if structure.is_cp:
             return np.diag(pull * core.mean)
@@ -65,7 +65,7 @@ class GaussianCore:
         for group in structure.groups:
             unfolded = group.unfolded(core.mean, mode).swapaxes(1, 2)
             matrix[group.diagonal(mode)] = group.unfolded(pull, mode) @ unfolded
-        return (matrix + matrix.T) / 2
+        return matrix
 
     def _elements(
         self, core: Core, statistics: CoreStatistics, tau: float, psi: np.ndarray
@@ -74,17 +74,14 @@ class GaussianCore:
         variance = 1 / (tau * statistics.diagonal + psi)
         return Core(mean, variance, entropy=float(np.log(2 * np.pi * np.e * variance).sum() / 2))
 
-    def _unshrunk(self, core: Core, evidence: np.ndarray, psi: np.ndarray) -> np.ndarray | None:
-        return core.mean * (1 + psi / evidence)
-
     def update(
         self, structure: Structure, core: Core, statistics: CoreStatistics, tau: float, leap: bool
     ) -> Core:
         precisions, evidence = core.precisions, tau * statistics.diagonal + 1e-50
-        if leap:
-            unshrunk = self._unshrunk(core, evidence, self.prior.expected(structure, precisions))
-            if unshrunk is not None:
-                precisions = self.prior.settle(structure, unshrunk, evidence, precisions)
+        if leap and self.signed:
+            pull = tau * (statistics.linear - statistics.apply(core.mean))
+            unshrunk = core.mean + pull / evidence
+            precisions = self.prior.settle(structure, unshrunk, evidence, precisions)
         core = self._elements(core, statistics, tau, self.prior.expected(structure, precisions))
         return replace(
             core, precisions=self.prior.update(structure, core.second_moment, precisions)
@@ -140,9 +137,6 @@ class NonNegativeCore(GaussianCore):
 
     def stiffness(self, structure: Structure, core: Core, mode: int) -> np.ndarray | None:
         return None  # a change of basis would not keep the core non-negative
-
-    def _unshrunk(self, core: Core, evidence: np.ndarray, psi: np.ndarray) -> np.ndarray | None:
-        return None
 
     @staticmethod
     def _conditionals(

@@ -102,8 +102,7 @@ class Orthonormal(Family):
         assert factor.ridge is not None
         matrix = quadratic + factor.ridge + place.stiffness
         if self.concentration is not None:
-            pull = factor.mean.T @ self.concentration
-            matrix += (pull + pull.T) / 2 * place.structure.same_block[place.mode]
+            matrix += factor.mean.T @ self.concentration * place.structure.same_block[place.mode]
         return matrix
 
     def leap(

@@ -36,8 +36,12 @@ class Rowwise(Family):
     @abstractmethod
     def log_constant(self, length: int) -> float: ...
 
+    def _start_variances(self, mean: np.ndarray) -> np.ndarray:
+        """A switched-off column starts at its prior, which is narrow if the column learns it."""
+        return ~mean.any(0) / len(mean) * (1e-3 if self.prior in ("ard", "sparse") else 1)
+
     def start(self, mean: np.ndarray, place: Place) -> Factor:
-        return Factor.from_rows(mean, np.broadcast_to(~mean.any(0) / len(mean), mean.shape))
+        return Factor.from_rows(mean, np.broadcast_to(self._start_variances(mean), mean.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +59,7 @@ class Normal(Rowwise):
         return 0.5 * np.log(length / (2 * np.pi))
 
     def start(self, mean: np.ndarray, place: Place) -> Factor:
-        return Factor.from_rows(mean, np.diag(~mean.any(0) / len(mean))[None])
+        return Factor.from_rows(mean, np.diag(self._start_variances(mean))[None])
 
     def _precision(self, statistics: RowStatistics, place: Place) -> np.ndarray:
         length, width = statistics.linear.shape

@@ -42,10 +42,11 @@ def observed_precisions(
     """
     whole = Coupling(white.structure, [u.T @ u for u in white.factors]).rows(mode, white.core)
     observed = data.row_grams(white, mode)
-    values, axes = np.linalg.eigh(normal - whole)
+    values, axes = np.linalg.eigh((normal + normal.T) / 2 - whole)
     rest = axes * np.maximum(values, 1e-13 * whole.trace() + 1e-9) @ axes.T
     share = (data.counts(mode) * data.shape[mode] / data.size)[:, None, None]
-    return observed + rest, observed + share * rest + (1 - share) * prior
+    for_mean = observed + rest + (normal - normal.T) / 2
+    return for_mean, observed + share * rest + (1 - share) * prior
 
 
 def _positive_part(matrices: np.ndarray) -> np.ndarray:
@@ -97,7 +98,7 @@ def _factor(state: State, data: Data, model: Model, mode: int) -> FactorPosterio
         if not family.orthonormal:
             normal = typical * quadratic + prior
         extra = np.linalg.inv(observed_precisions(data, white, mode, normal, prior)[1])
-        extra = _positive_part(extra - np.linalg.inv(normal))
+        extra = _positive_part(extra - np.linalg.inv((normal + normal.T) / 2))
         if own is not None:
             extra *= np.where(data.counts(mode) > 0, typical / own, 1)[:, None, None]
         variance += extra.diagonal(axis1=1, axis2=2)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ def read_indices(indices: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
 
     A tuple or a boolean array indexes as in NumPy. Anything else has a row for each entry.
     """
+    if isinstance(indices, slice | Integral) or indices is Ellipsis:
+        indices = (indices,)
     if isinstance(indices, tuple):
         key = tuple(part if backend_of(part) == "numpy" else to_host(part) for part in indices)
     else:

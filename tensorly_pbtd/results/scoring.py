@@ -43,7 +43,8 @@ def _orthonormal(posterior: Posterior, data: Data, mode: int) -> tuple[np.ndarra
     q, (tau, weights) = posterior.factors[mode], slice_precisions(posterior)
     statistics = _likelihood(posterior, data, mode).rows(mode, posterior.core.mean, None)
     linear, quadratic, _ = statistics.weighted(tau)
-    for_mean = for_covariance = quadratic + q.ridge
+    for_mean = quadratic + q.ridge
+    for_covariance = (for_mean + for_mean.T) / 2
     if not data.complete:
         white = whitened_terms(mean_terms(posterior), tau, weights)
         white = white.with_factors(

@@ -1,0 +1,77 @@
+"""Helpers that the benchmarks share."""
+
+from __future__ import annotations
+
+import os
+import platform
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+import matlab_bridge as mb
+
+
+def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = function(*args, **kwargs)
+    return result, time.perf_counter() - start
+
+
+def best_time(
+    repeats: int, function: Callable[..., Any], *args: Any, **kwargs: Any
+) -> tuple[Any, float]:
+    return min((timed(function, *args, **kwargs) for _ in range(repeats)), key=lambda run: run[1])
+
+
+@contextmanager
+def quietly() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+def error(estimate: Any, signal: Any) -> float:
+    """Either may be a decomposition."""
+    estimate, signal = (
+        tl.to_numpy(x.to_tensor()) if hasattr(x, "to_tensor") else x for x in (estimate, signal)
+    )
+    return float(np.linalg.norm(estimate - signal) / np.linalg.norm(signal))
+
+
+def best_correlations(loadings: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """For each known column, its largest absolute correlation with a component."""
+    loadings, count = loadings[:, loadings.std(0) > 0], known.shape[1]
+    return np.abs(np.corrcoef(known.T, loadings.T)[:count, count:]).max(1)
+
+
+def public_data(folder: str | None, name: str, variable: str | None = None) -> np.ndarray | None:
+    """A data set that the user has downloaded, or None."""
+    if folder is None or not (path := Path(folder) / name).exists():
+        return None
+    with quietly():
+        return mb.load_tensor(path, variable)
+
+
+def heading(title: str, columns: Sequence[str]) -> None:
+    """Start a Markdown table."""
+    print(f"\n### {title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells: Any) -> None:
+    text = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("| " + " | ".join(text) + " |", flush=True)
+
+
+def describe_machine() -> None:
+    versions = f"NumPy {np.__version__}, TensorLy {tl.__version__}"
+    print(
+        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}"
+    )
