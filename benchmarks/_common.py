@@ -72,6 +72,5 @@ def row(*cells: Any) -> None:
 
 def describe_machine() -> None:
     versions = f"NumPy {np.__version__}, TensorLy {tl.__version__}"
-    print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}"
-    )
+    machine = f"{os.cpu_count()} cores, {platform.machine()}"
+    print(f"{machine}, Python {platform.python_version()}, {versions}")

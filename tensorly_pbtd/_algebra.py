@@ -55,8 +55,14 @@ def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def thin_svd(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """``numpy.linalg.svd``, with a short cut for single columns."""
+    """``numpy.linalg.svd``, with short cuts for single columns and for tall, benign matrices."""
     if batch.shape[-1] > 1:
+        if batch.shape[-2] > 500:
+            batch = np.ascontiguousarray(batch)
+            energies, axes = np.linalg.eigh(batch.swapaxes(-1, -2) @ batch)
+            if (energies[..., 0] > 1e-4 * energies[..., -1]).all():
+                values, axes = np.sqrt(energies[..., ::-1]), axes[..., ::-1]
+                return batch @ (axes / values[..., None, :]), values, axes.swapaxes(-1, -2)
         left, values, right = np.linalg.svd(batch, full_matrices=False)
         return left, values, right
     values = np.sqrt(np.einsum("...ij,...ij->...j", batch, batch))

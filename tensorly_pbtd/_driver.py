@@ -37,7 +37,8 @@ def _measured(given: Input) -> Data:
     data = given.measure()
     if data.n_observed == 0:
         raise ValueError(
-            "tensor has no observed entries: every one is NaN or masked out. In mask, True means observed."
+            "tensor has no observed entries: every one is NaN or masked out. "
+            "In mask, True means observed."
         )
     for mode in range(0 if data.complete else len(data.shape)):
         if len(empty := np.flatnonzero(data.counts(mode) == 0)):

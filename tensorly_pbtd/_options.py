@@ -109,7 +109,7 @@ def _with_concentration(families: list[Family], given: Any, goal: Goal) -> list[
         return families
     if goal.ranks is None:
         raise ValueError(
-            "Priors.concentration has a column for each of the model's: give a rank, not 'auto'."
+            "Priors.concentration fixes the number of columns: give a rank, not 'auto'."
         )
     if not isinstance(given, list | tuple) or len(given) != len(families):
         raise ValueError(
@@ -145,8 +145,8 @@ def within_orthogonal_limits(goal: Goal, model: Model) -> Goal:
         if isinstance(family, Orthogonal) and widths[mode] > length:
             if goal.ranks is not None:
                 raise ValueError(
-                    f"'orthogonal' factors cannot have {widths[mode]} columns in mode {mode}, whose "
-                    f"length is {length}. Lower the rank, or use another constraint there."
+                    f"'orthogonal' factors cannot have {widths[mode]} columns in mode {mode}, "
+                    f"whose length is {length}. Lower the rank, or use another constraint there."
                 )
             widths[mode] = length
     return replace(goal, widths=tuple(widths), max_blocks=min(goal.max_blocks, *widths))

@@ -18,7 +18,7 @@ DEFAULT_MAX_RANK = 20
 _FORMS = {
     "cp": "a positive whole number",
     "tucker": "a positive whole number, or one for each of the {order} modes",
-    "btd": "a positive whole number, one for each of the {order} modes, or such a row for each block",
+    "btd": "a positive whole number, one for each of the {order} modes, or such a row a block",
 }
 
 

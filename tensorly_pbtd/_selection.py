@@ -79,7 +79,5 @@ def compare_models(tensor: Any, ranks: Iterable[Any], **options: Any) -> Compari
             call.get("rank", "auto"), call.get("n_blocks"), call.get("max_rank"), shape, "btd"
         )
         if call.get("inference") == "sampling" or call.get("return_errors"):
-            raise ValueError(
-                "compare_models ranks by ELBO: it takes neither inference='sampling' nor return_errors."
-            )
+            raise ValueError("compare_models takes neither inference='sampling' nor return_errors.")
     return Comparison(sorted((pbtd(tensor, **call) for call in calls), key=lambda fit: -fit.elbo))

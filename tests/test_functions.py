@@ -56,7 +56,8 @@ def assert_same(one, other, scale=1.0, atol=1e-7):
 def test_import_is_quiet_light_and_registers():
     code = (
         "import sys, tensorly as tl; tl.decomposition.btd = 'theirs'; import tensorly_pbtd as p;"
-        "assert all(getattr(tl.decomposition, n) is getattr(p, n) for n in 'pbtd pcp ptucker PBTD PCP PTucker'.split());"
+        "names = 'pbtd pcp ptucker PBTD PCP PTucker'.split();"
+        "assert all(getattr(tl.decomposition, n) is getattr(p, n) for n in names);"
         "assert tl.decomposition.btd == 'theirs';"
         "assert not {'dask', 'matplotlib', 'xarray', 'arviz_stats', 'h5py'} & set(sys.modules);"
         "assert tl.get_backend() != 'numpy' or not {'torch', 'jax'} & set(sys.modules)"
@@ -274,7 +275,9 @@ def test_stopping(call, problem, capsys):
 @pytest.mark.parametrize("prior", ["sparse", "scale", "ard"])
 def test_each_core_prior_finds_and_prunes(prior, problem):
     tensor, truth = problem
-    fit = pbtd(tensor, 3, n_blocks=4, core_prior=prior, random_state=0)
+    fit = pbtd(
+        tensor, [(3, 3, 3), (2, 2, 2), (1, 1, 1), (1, 1, 1)], core_prior=prior, random_state=0
+    )
     assert sorted(fit.effective_ranks) == sorted(RANKS) and error(fit, truth) < 0.035
     assert fit.prune().block_ranks == fit.effective_ranks and error(fit.prune(), fit) < 1e-12
     assert fit.prune().elbo > fit.elbo

@@ -8,16 +8,15 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 import tensorly as tl
 
 from .stored import is_instance
-from .threads import all_threads
+from .threads import all_threads, in_parallel
 
 
 def backend_of(array: Any) -> str:
@@ -104,13 +103,25 @@ def _project(values: Any, matrix: Any, before: int, length: int) -> Any:
 
 def _gather(values: Any, design: Any, before: int, length: int) -> Any:
     if before == 1:
-        return values.reshape(length, -1) @ design.T
+        return (design @ values.reshape(length, -1).T).T
     if before * length == math.prod(values.shape):
         return (design @ values.reshape(before, length)).T
     slabs = values.reshape(before, length, -1)
     designs = design.reshape(len(design), before, -1).swapaxes(0, 1).swapaxes(1, 2)
-    step = max(1, 2**16 // (length * len(design)))  # keeps the products to be summed in cache
+    step = max(1, 2**17 // (length * len(design)))  # keeps the products to be summed in cache
     return sum((slabs[i : i + step] @ designs[i : i + step]).sum(0) for i in range(0, before, step))
+
+
+def _in_runs(product: Callable[..., Any], slabs: np.ndarray, small: np.ndarray) -> np.ndarray:
+    """A product along the middle axis, which is many small ones that BLAS would not share out."""
+    before, length, _ = slabs.shape
+    runs = [slice(start, start + 256) for start in range(0, length, 256)]
+    if product is _project:
+        return reduce(np.add, in_parallel(lambda at: small[:, at] @ slabs[:, at], runs)).swapaxes(
+            0, 1
+        )
+    designs = np.ascontiguousarray(small.reshape(len(small), before, -1).transpose(1, 2, 0))
+    return np.concatenate(in_parallel(lambda at: (slabs[:, at] @ designs).sum(0), runs))
 
 
 @lru_cache(maxsize=2)
@@ -120,12 +131,15 @@ def _compiled(product: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _multiply(product: Callable[..., Any], values: Any, small: np.ndarray, axis: int) -> np.ndarray:
-    if backend_of(values) == "jax":
-        product = _compiled(product)
-    before = math.prod(values.shape[:axis])
-    large = backend_of(values) == "numpy" and values.size > 2**18
-    with all_threads() if large else nullcontext():
-        return to_host(product(values, beside(small, values), before, values.shape[axis]))
+    before, length = math.prod(values.shape[:axis]), values.shape[axis]
+    small, backend = beside(small, values), backend_of(values)
+    if backend != "numpy" or values.size <= 2**18:
+        product = _compiled(product) if backend == "jax" else product
+        return to_host(product(values, small, before, length))
+    if 1 < before < values.size // length and length >= 1024:
+        return _in_runs(product, values.reshape(before, length, -1), small)
+    with all_threads():
+        return product(values, small, before, length)
 
 
 def project(values: Any, factor: np.ndarray, axis: int) -> np.ndarray:
@@ -137,6 +151,30 @@ def project(values: Any, factor: np.ndarray, axis: int) -> np.ndarray:
 def gather(values: Any, design: np.ndarray, axis: int) -> np.ndarray:
     """Contract all but ``axis`` with a design of shape (width, the other axes)."""
     return _multiply(_gather, values, design.reshape(len(design), -1), axis)
+
+
+def sum_squares(values: Any) -> float:
+    """Accurate in either precision: float32 is summed in short runs, and the runs in float64."""
+    flat = values.reshape(-1)
+    with np.errstate(over="ignore"):
+        if dtype_name(flat) == "float64":
+            return float(flat @ flat)
+        whole = len(flat) // 1024 * 1024
+        runs = flat[:whole].reshape(-1, 1, 1024)
+        total = float(to_host(runs @ runs.swapaxes(1, 2)).sum(dtype=float))
+    if whole and (total < 1e-25 * whole or total == math.inf):  # squares left float32's range
+        whole, total = 0, 0.0
+    rest = (flat[start : start + 2**18] for start in range(whole, len(flat), 2**18))
+    return total + sum(sum_squares(convert(part, "float64")) for part in rest)
+
+
+def shared_with_host(array: Any) -> Any:
+    """A JAX array in main memory as a NumPy view of the same buffer; any other array as it is.
+
+    XLA would spend longer compiling the two products than the whole fit takes.
+    """
+    on_cpu = backend_of(array) == "jax" and all(d.platform == "cpu" for d in array.devices())
+    return np.asarray(array) if on_cpu else array
 
 
 @dataclass(frozen=True)

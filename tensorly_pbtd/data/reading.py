@@ -103,14 +103,14 @@ def _source(array: Any, mask: Any | None, dtype: str) -> Source:
         mask = np.broadcast_to(np.asarray(mask), shape)
     if math.prod(shape) <= SMALL:
         return ArraySource(np.ascontiguousarray(backends.to_host(array), float), "float64", mask)
-    return ArraySource(array, dtype, mask)
+    return ArraySource(backends.shared_with_host(array), dtype, mask)
 
 
 def _measure(source: Source, masked: bool) -> tuple[Source, int, float]:
     """The source to use, its number of observed entries, and their sum of squares."""
 
     def census(source: Source) -> np.ndarray:
-        return source.fold(tiles.census, (), source.dtype != "float64")[()][0]
+        return source.fold(tiles.census, (), small_tiles=False)[()][0]
 
     totals = None if masked else census(source)
     if totals is None or np.isnan(totals[1]):

@@ -134,7 +134,7 @@ class _Job:
 
 def _run(job: _Job, chunk: Any, mask: Any, origin: tuple[int, ...]) -> Pieces:
     if np.ma.isMaskedArray(chunk):
-        chunk = chunk.astype(job.dtype).filled(np.nan)
+        chunk = np.ma.filled(chunk.astype(job.dtype), np.nan)
     if chunk.size == 0:
         return {}
     source = ArraySource(np.asarray(chunk), job.dtype, mask, job.holes, origin)

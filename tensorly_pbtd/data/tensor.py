@@ -95,7 +95,7 @@ class Data:
     @property
     def rounding(self) -> float:
         """The relative error of a pass."""
-        return 1e-15 if self.source.dtype == "float64" else 2e-8
+        return 1e-15 if self.source.dtype == "float64" else 5e-8
 
     def inward(self, factor: np.ndarray, mode: int) -> np.ndarray:
         """A factor in the source's rows."""
@@ -111,17 +111,13 @@ class Data:
             return rows
         return basis[:, None] * rows if basis.ndim == 1 else basis @ rows
 
-    def _pass(
-        self, kernel: Kernel, kept: Mapping[int, int], small_tiles: bool, divisor: float = 1.0
-    ) -> list[np.ndarray]:
+    def _pass(self, kernel: Kernel, kept: Mapping[int, int], small_tiles: bool) -> list[np.ndarray]:
         """Sum ``kernel`` over the tiles. ``kept`` maps modes that remain to their result axis."""
         if self.filling is not None:
             kernel, small_tiles = partial(_after, self.filling, kernel), True
         pieces = self.source.fold(kernel, tuple(kept), small_tiles)
         if len(pieces) == 1:
-            (arrays,) = pieces.values()
-            arrays = [np.require(array, requirements="CW") for array in arrays]
-            return [np.divide(array, divisor, out=array) for array in arrays]
+            return [np.ascontiguousarray(array) for array in pieces.popitem()[1]]
         results: list[np.ndarray] = []
         while pieces:
             key, arrays = pieces.popitem()
@@ -131,13 +127,13 @@ class Data:
                     shape[axis], where[axis] = self.source.shape[mode], slice(*span)
                 if number == len(results):
                     results.append(np.zeros(shape))
-                results[number][tuple(where)] += np.divide(array, divisor, dtype=float)
+                results[number][tuple(where)] += array
         return results
 
     def contract(
         self, structure: Structure, factors: Mapping[int, np.ndarray], of_mask: bool = False
     ) -> Partial:
-        """One pass: contract the given modes with their factors, in the source's rows."""
+        """One pass: contract the given modes with their factors, in the source's rows and units."""
         extent = self.source.extent
         first = max(
             factors, key=lambda n: (extent[n] / structure.widths[n], -self.source.axes.index(n))
@@ -148,14 +144,13 @@ class Data:
         )
         kept = {mode: axis + 1 for axis, mode in enumerate(layout) if mode not in factors}
         bulky = len(factors) > 1 and 8 * structure.widths[first] > extent[first]
-        return Partial(self._pass(kernel, kept, bulky, 1.0 if of_mask else self.scale), layout)
+        return Partial(self._pass(kernel, kept, bulky), layout)
 
     def gather(self, terms: Terms, mode: int, of_mask: bool = False) -> np.ndarray:
-        """One pass: each slice of ``mode`` times the design, in the source's rows."""
+        """One pass: each slice of ``mode`` times the design, in the source's rows and units."""
         kernel = partial(tiles.gather, terms=terms, mode=mode, of_mask=of_mask)
         bulky = 8 * terms.structure.widths[mode] > self.source.extent[mode]
-        rows = self._pass(kernel, {mode: 0}, bulky, 1.0 if of_mask else self.scale)[0]
-        return rows.astype(float, copy=False)
+        return self._pass(kernel, {mode: 0}, bulky)[0]
 
     def squares(self, terms: Terms | None, weights: Weights, mode: int) -> np.ndarray:
         """One pass: each slice's squared residuals from ``terms``, weighted in the other modes."""

@@ -7,7 +7,8 @@ with the pools of PyTorch, JAX and Dask.
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
@@ -46,12 +47,16 @@ def single_thread() -> Iterator[None]:
                 _set(wide=True)
 
 
+def _is_alone() -> bool:
+    """Whether this thread is the only one fitting, and so not a Dask worker either."""
+    return set(_fits) == {threading.get_ident()}
+
+
 @contextmanager
 def all_threads() -> Iterator[None]:
-    """For one large product, if no other thread is fitting and this is not a Dask worker."""
+    """For one large product."""
     with _lock:
-        alone = set(_fits) == {threading.get_ident()}
-        if alone:
+        if alone := _is_alone():
             _set(wide=True)
     try:
         yield
@@ -59,3 +64,12 @@ def all_threads() -> Iterator[None]:
         if alone:
             with _lock:
                 _set(wide=False)
+
+
+def in_parallel(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """``function`` of each item, on as many threads as BLAS would have used."""
+    count = min(max(_original, default=1), len(items)) if _is_alone() else 1
+    if count == 1:
+        return list(map(function, items))
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(function, items))

@@ -182,11 +182,11 @@ def census(tile: Tile) -> list[np.ndarray]:
 
     A fourth entry counts the tiles that hold an infinity.
     """
-    xp, flat = backends.namespace(tile.values), tile.values.reshape(-1)
-    n_observed = len(flat) if tile.observed is None else int(xp.count_nonzero(tile.observed))
-    wide = backends.convert(flat, "float64")
-    with np.errstate(over="ignore"):
-        total = float(wide @ wide)
-    nonzero = total > 0 or bool((flat != 0).any())
-    infinite = not math.isfinite(total) and bool(xp.isinf(flat).any())
+    xp, values = backends.namespace(tile.values), tile.values
+    n_observed = (
+        math.prod(values.shape) if tile.observed is None else int(xp.count_nonzero(tile.observed))
+    )
+    total = backends.sum_squares(values)
+    nonzero = total != 0 or bool(values.any())
+    infinite = total == math.inf and bool(xp.isinf(values).any())
     return [np.array([n_observed, total, nonzero, infinite], dtype=float)]

@@ -12,29 +12,37 @@ from .._structure import Structure, Terms
 from .tensor import SMALL, Data, Partial
 
 
-def _kept_share(data: Data, structure: Structure, contracted: Sequence[int]) -> float:
-    """The size of a partial contraction, relative to the piece of the tensor that gives it."""
-    kept = sum(math.prod(rank[mode] for mode in contracted) for rank in structure.ranks)
-    return kept / math.prod(data.source.extent[mode] for mode in contracted)
+def lean_split(data: Data, structure: Structure, extent: Sequence[int]) -> int:
+    """How many modes of a sweep the first pass serves, so that pieces give small partials."""
 
+    def share(contracted: Sequence[int]) -> float:
+        kept = sum(math.prod(rank[mode] for mode in contracted) for rank in structure.ranks)
+        return kept / math.prod(extent[mode] for mode in contracted)
 
-def best_split(data: Data, structure: Structure) -> tuple[int, float]:
-    """How many modes of a sweep the first pass serves, and the larger partial's relative size."""
     modes = data.modes
-    shares = [_kept_share(data, structure, modes[:1])]
-    if data.size > SMALL and shares[0] > 1 / 8:
-        shares += [
-            max(_kept_share(data, structure, modes[:k]), _kept_share(data, structure, modes[k:]))
-            for k in range(2, len(modes))
-        ]
-    best = int(np.argmin(shares))
-    return (best + 1, shares[best]) if shares[best] < shares[0] / 2 else (1, shares[0])
+    if data.size <= SMALL:
+        return 1
+    shares = {k: max(share(modes[:k]), share(modes[k:])) for k in range(2, len(modes))}
+    return (
+        min(shares, key=shares.__getitem__)
+        if shares and share(modes[:1]) > max(1 / 8, 2 * min(shares.values()))
+        else 1
+    )
+
+
+def _split(data: Data, structure: Structure) -> int:
+    modes, extent = data.modes, data.source.extent
+    # Products along the slowest axis in memory are the quickest, so contract it if that is free.
+    last_is_slowest = data.source.axes[0] == modes[-1] and extent[modes[-1]] >= extent[modes[0]]
+    if len(modes) == 3 and last_is_slowest and 8 * structure.widths[modes[0]] <= extent[modes[0]]:
+        return 2
+    return lean_split(data, structure, extent)
 
 
 class Tree:
     """Contractions of the data, or of its mask, with factors that change one mode at a time.
 
-    One pass serves the ``early`` modes of a sweep, and another the ``late`` ones and the cores.
+    One pass serves the early modes of a sweep, and another the late ones and the cores.
     """
 
     def __init__(
@@ -42,8 +50,9 @@ class Tree:
     ) -> None:
         self._data, self._structure, self._of_mask = data, structure, of_mask
         self._factors = [data.inward(factor, mode) for mode, factor in enumerate(factors)]
-        split = best_split(data, structure)[0]
-        self.early, self.late = data.modes[:split], data.modes[split:]
+        self._unit = 1.0 if of_mask else data.scale
+        split = _split(data, structure)
+        self._early, self._late = data.modes[:split], data.modes[split:]
         self._partials: dict[frozenset[int], Partial] = {}
 
     def set_factor(self, mode: int, factor: np.ndarray) -> None:
@@ -61,6 +70,8 @@ class Tree:
         arrays, layout = self._partials[done]
         for mode in self._data.modes:
             if mode in modes - done:
+                # Rounding does not average out over a small partial, so finish it in float64.
+                arrays = [a if a.size > 2**16 else a.astype(float, copy=False) for a in arrays]
                 arrays = [
                     batch_mode_dot(
                         array,
@@ -76,9 +87,9 @@ class Tree:
         return Partial(arrays, layout)
 
     def keeping(self, mode: int | None, free: Sequence[int] = ()) -> list[np.ndarray]:
-        """For each group, all modes contracted but ``mode`` and ``free``; axes in mode order."""
+        """For each group, all but ``mode`` and ``free`` contracted, in the source's units."""
         modes = frozenset(self._data.modes) - {mode, *free}
-        root = self.late if mode in self.early else self.early
+        root = self._late if mode in self._early else self._early
         arrays, layout = self._contracted(modes, [n for n in root if n in modes] or list(modes))
         axes = (0, *(layout.index(n) + 1 for n in range(len(layout))))
         return [array.transpose(axes) for array in arrays]
@@ -86,19 +97,20 @@ class Tree:
     def rows(self, mode: int, core: np.ndarray) -> np.ndarray:
         """Each slice of ``mode`` times what each of its columns multiplies: shape (I, width)."""
         structure = self._structure
-        if self.early == (mode,):
+        if self._early == (mode,):
             self._partials = {}
             terms = Terms(structure, core, tuple(self._factors))
-            return self._data.outward(self._data.gather(terms, mode, self._of_mask), mode)
+            rows = self._data.gather(terms, mode, self._of_mask)
+            return self._data.outward(np.divide(rows, self._unit, dtype=float), mode)
         rows = np.empty((len(self._factors[mode]), structure.widths[mode]))
         for group, array in zip(structure.groups, self.keeping(mode), strict=True):
             slices = array.swapaxes(1, mode + 1).reshape(group.count, len(rows), -1)
             group.set_factors(rows, mode, slices @ group.unfolded(core, mode).swapaxes(1, 2))
-        return self._data.outward(rows, mode)
+        return self._data.outward(rows / self._unit, mode)
 
     def core(self) -> np.ndarray:
         """The projection on each core element's rank-one tensor."""
         projection = np.empty(self._structure.size)
         for group, array in zip(self._structure.groups, self.keeping(None), strict=True):
             projection[group.elements] = array.ravel()
-        return projection
+        return projection / self._unit

@@ -33,7 +33,8 @@ class Frames(NamedTuple):
 
     @property
     def mean(self) -> np.ndarray:
-        return (self.left * self.lengths[:, None]) @ self.right
+        scaled = self.lengths[..., None] * self.right
+        return self.left * scaled if scaled.shape[1] == 1 else self.left @ scaled
 
     def on_columns(self, spectrum: np.ndarray) -> np.ndarray:
         """The D x D matrices with this spectrum on the right singular vectors."""

@@ -80,7 +80,7 @@ class Arena:
 
         Under a sparse prior the bound is looser for an unused element than for one in use, so a
         structure with room to spare would fill it with noise. Merges and splits, which leave the
-        fit as it is, are judged as if the unused elements had been pruned.
+        fit as it is unless the signal is faint, are judged as if unused elements had been pruned.
         """
         if self.goal.ranks is None or self.model.is_point:
             return 0.0
@@ -92,10 +92,10 @@ class Arena:
             return float(of.structure.element_products(columns).sum()), float(entries)
 
         elements, entries = np.subtract(in_use(state), in_use(best))
-        if regrouping:
+        if regrouping and self.compression is not None and not self.compression.fades:
             return ELEMENT_COST * elements
         elements *= isinstance(self.model.core.prior, Sparse)
-        return _LOOSENESS * max(elements + entries, 0)
+        return _LOOSENESS * (max(elements, 0) + entries)
 
     def challenge(
         self, best: State | None, blocks: Sequence[Block], noise: Noise, regrouping: bool = False

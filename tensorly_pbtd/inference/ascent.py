@@ -13,6 +13,8 @@ from ..model.state import State
 from .gauge import Gauge, regauge
 from .sweep import sweep
 
+_WORTHWHILE = 1.0  # nats that a change of gauge must promise
+
 
 def _extrapolated(state: State, previous: State, step: float, model: Model) -> State:
     def beyond(now: np.ndarray, before: np.ndarray, signed: bool) -> np.ndarray:
@@ -47,13 +49,11 @@ def rounding(state: State, data: Data, model: Model) -> float:
     return min(amplified, 1e-6 * data.n_observed) + 1e-14 * data.n_observed
 
 
-def climb(
-    state: State, data: Data, model: Model, worthwhile: float, with_residual: bool = False
-) -> Iterator[State]:
+def climb(state: State, data: Data, model: Model, with_residual: bool = False) -> Iterator[State]:
     """Successive states, without end, whose ELBO never falls beyond rounding.
 
-    Each step first tries a leap from an extrapolated point, in a better gauge if that promises
-    ``worthwhile`` nats. If the ELBO falls it tries a leap from where it is, then a plain sweep.
+    Each step first tries a leap from an extrapolated point, in a better gauge if there is one.
+    If the ELBO falls it tries a leap from where it is, then a plain sweep.
     """
 
     def attempt(origin: State, leap: bool, lowest: float) -> State | None:
@@ -73,7 +73,7 @@ def climb(
         lowest, origin = state.elbo - noise, state
         gauge: Gauge | None = None
         if gauged := (np.isfinite(state.elbo) and not model.is_point and gauging.due()):
-            gauge = regauge(state, model, max(worthwhile, 10 * noise))
+            gauge = regauge(state, model, _WORTHWHILE + 10 * noise)
         if gauge is not None:
             origin, previous = gauge.apply(state, model), gauge.apply(previous, model)
         base = origin
@@ -82,7 +82,8 @@ def climb(
 
         result = attempt(origin, True, lowest)
         if gauged:
-            gauging.report(gauge is not None and result is not None)
+            gained = 0.0 if gauge is None or result is None else result.elbo - state.elbo
+            gauging.report(gained > 1e-6 * data.n_observed)
         if result is not None:
             streak, damping = streak + 1, damping * 0.97
         else:
@@ -117,7 +118,7 @@ def ascend(
     the first gain is then left out, so that the states it saw are evidence enough of convergence.
     """
     gains = [np.inf]
-    states = climb(state, data, model, min(20 * tolerance, 2.0), with_residual=stop is not None)
+    states = climb(state, data, model, with_residual=stop is not None)
     for done, result in zip(range(1, n_sweeps + 1), states, strict=False):
         gains.append(result.elbo - state.elbo if done > 1 or stop is None else np.inf)
         state, recent = result, max(gains[-2:])

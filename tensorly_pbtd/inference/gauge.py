@@ -118,7 +118,7 @@ def _rotations(
     typical = group.cores(evidence).mean(tuple(range(1, len(group.shape) + 1)), keepdims=True)
     scores = group.cores(unshrunk) * np.sqrt(typical)
     if isinstance(prior, Sparse):
-        alive = {n: state.factors[n].mean.any(0)[group.column_table[n]] for n in modes}
+        alive = {n: np.take(state.factors[n].mean.any(0), group.column_table[n]) for n in modes}
         return _sparsify(scores, 2 * prior.rate * typical.ravel(), alive, enough)
     rotations, total = {}, 0.0
     for mode in modes:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -141,7 +141,7 @@ class Search:
             held = small.challenge(None, reweighted(blocks, weights, 0.5), white)
         winner = self._best_in(small, held, white, first)
         if self._is_plain:
-            return winner
+            return replace(winner, elbo=-np.inf)  # float32 passes round it differently
         blocks = reweighted(blocks_in_use(winner), weights, -0.5)
         result = direct.challenge(best, blocks, noise)
         assert result is not None

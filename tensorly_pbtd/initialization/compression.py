@@ -12,7 +12,7 @@ import numpy as np
 from .._algebra import column_signs, mode_dot, multi_mode_dot, principal_axes, unfold
 from .._structure import Block, Ranks, Terms, structure_of
 from ..data.tensor import SMALL, Data
-from ..data.tree import Tree
+from ..data.tree import Tree, lean_split
 
 _LARGEST_CORE = 2**21
 
@@ -111,7 +111,7 @@ class Compression:
         return terms.with_factors(basis.T @ factor for basis, factor in pairs)
 
     def as_data(self, ranks: Sequence[int] | None = None) -> Data:
-        """The tensor itself, for factors within the bases; with ``ranks``, that part of the core."""
+        """The tensor, for factors within the bases; with ``ranks``, that part of the core."""
         if ranks is None:
             return Data.compressed(self.core, self.bases, self.n_entries, self.sum_squares)
         return Data.compressed(self.leading(ranks), None, self.n_entries, self.sum_squares)
@@ -157,10 +157,12 @@ def compress(
     structure = structure_of((tuple(sizes),))
     bases = [np.linalg.qr(rng.standard_normal(s))[0] for s in zip(data.shape, sizes, strict=True)]
     tree, pivot = Tree(data, structure, bases), data.modes[0]
+    # These follow from the shape alone, so that every kind of storage gives the same result.
+    late = data.modes[lean_split(data, structure, data.source.shape) :]
 
     # The first pass sketches only as many modes as memory demands; the others are seen whole.
-    sketch = tree.keeping(None, tree.late)[0][0]
-    for mode in tree.late:
+    sketch = tree.keeping(None, late)[0][0]
+    for mode in late:
         bases[mode] = _leading_axes(sketch, data, mode, sizes[mode])
         sketch = mode_dot(sketch, data.inward(bases[mode], mode).T.astype(sketch.dtype), mode)
         tree.set_factor(mode, bases[mode])
@@ -169,7 +171,7 @@ def compress(
     captured = 0.0
     for done in range(12 if data.size <= SMALL else 5):
         for mode in data.modes:
-            if tree.early == (mode,):
+            if mode == pivot and len(late) == len(sizes) - 1:
                 directions = np.linalg.qr(unfold(core, pivot).T)[0].T
                 directions = directions.reshape(core.swapaxes(0, pivot).shape).swapaxes(0, pivot)
                 bases[mode] = np.linalg.qr(tree.rows(pivot, directions.ravel()))[0]

@@ -73,7 +73,7 @@ class Starts:
         return Model.least_squares(len(self.goal.shape))
 
     def _dealt(self, core: np.ndarray) -> list[Block]:
-        """The leading directions, dealt out to the blocks in turn; random ones when they run out."""
+        """The leading directions, dealt out to the blocks in turn; then random ones."""
         blocks, used = [], np.zeros(core.ndim, dtype=int)
         for rank in self._ranks_to_try()[-1]:
             factors = []

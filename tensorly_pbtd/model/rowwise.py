@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -36,12 +36,8 @@ class Rowwise(Family):
     @abstractmethod
     def log_constant(self, length: int) -> float: ...
 
-    def _start_variances(self, mean: np.ndarray) -> np.ndarray:
-        """A switched-off column starts at its prior, which is narrow if the column learns it."""
-        return ~mean.any(0) / len(mean) * (1e-3 if self.prior in ("ard", "sparse") else 1)
-
     def start(self, mean: np.ndarray, place: Place) -> Factor:
-        return Factor.from_rows(mean, np.broadcast_to(self._start_variances(mean), mean.shape))
+        return Factor.from_rows(mean, np.broadcast_to(~mean.any(0) / len(mean), mean.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +55,7 @@ class Normal(Rowwise):
         return 0.5 * np.log(length / (2 * np.pi))
 
     def start(self, mean: np.ndarray, place: Place) -> Factor:
-        return Factor.from_rows(mean, np.diag(self._start_variances(mean))[None])
+        return Factor.from_rows(mean, np.diag(~mean.any(0) / len(mean))[None])
 
     def _precision(self, statistics: RowStatistics, place: Place) -> np.ndarray:
         length, width = statistics.linear.shape
@@ -98,6 +94,11 @@ class NonNegative(Rowwise):
         """Its shift and its precision."""
         return 0 * precision, length * precision
 
+    def start(self, mean: np.ndarray, place: Place) -> Factor:
+        # With a precision for each entry, a switched-off column would come back to fit outliers.
+        idle = np.flatnonzero(~mean.any(0)).tolist() if self.prior == "sparse" else []
+        return replace(super().start(mean, place), idle=frozenset(idle))
+
     def _conditionals(
         self, value: np.ndarray, statistics: RowStatistics, place: Place
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -121,10 +122,13 @@ class NonNegative(Rowwise):
         mean = factor.mean.copy()
         variance, entropy, shifts, precisions = np.empty((4, *mean.shape))
         for column, shift, precision in self._conditionals(mean, statistics, place):
+            if column in factor.idle:
+                shift, precision = self._prior(len(mean), np.ones(len(mean)))
             moments = truncated.moments(shift, precision, self.upper)
             mean[:, column], variance[:, column], entropy[:, column] = moments
             shifts[:, column], precisions[:, column] = shift, precision
-        return Factor.from_rows(mean, variance, float(entropy.sum()), (shifts, precisions))
+        updated = Factor.from_rows(mean, variance, float(entropy.sum()), (shifts, precisions))
+        return replace(updated, idle=factor.idle)
 
     def draw(
         self, factor: Factor, statistics: RowStatistics, place: Place, rng: np.random.Generator

@@ -23,6 +23,7 @@ class Factor:
     rows : each row's covariance (I or 1, R, R) or variances (I, R); None if orthonormal or a point
     natural : the family's natural parameters
     ridge : (R, R), what an orthonormal factor's own uncertainty adds to its normal equations
+    idle : switched-off columns that are held at their prior
     """
 
     mean: np.ndarray
@@ -32,6 +33,7 @@ class Factor:
     rows: np.ndarray | None = None
     natural: tuple[np.ndarray, ...] = ()
     ridge: np.ndarray | None = None
+    idle: frozenset[int] = frozenset()
 
     @classmethod
     def point(cls, value: np.ndarray) -> Factor:
@@ -82,7 +84,7 @@ class Factor:
             rows = rows * matrix.diagonal() ** 2 if rows.ndim == 2 else both_sides(rows)
         ridge = None if self.ridge is None else both_sides(self.ridge)
         gram, spread = both_sides(self.gram), both_sides(self.spread)
-        return Factor(self.mean @ matrix, gram, spread, rows=rows, ridge=ridge)
+        return Factor(self.mean @ matrix, gram, spread, rows=rows, ridge=ridge, idle=self.idle)
 
 
 def _summed(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -140,4 +142,6 @@ class State:
         """For each mode, the columns that multiply a core element two deviations from zero."""
         alive = self.core.mean**2 > 4 * self.core.variance
         alive &= self.structure.element_products([f.mean.any(0) for f in self.factors]) > 0
-        return [self.structure.column_sums(alive, n) > 0 for n in range(self.structure.order)]
+        return [
+            self.structure.column_sums(alive, n).astype(bool) for n in range(self.structure.order)
+        ]

@@ -53,7 +53,7 @@ def draw_terms(posterior: Posterior, count: int, rng: np.random.Generator) -> It
     """A sampled posterior hands out its own draws, and repeats none until it must."""
     layout, core = structure(posterior), posterior.core
     if core.draws is not None:
-        for number in np.resize(rng.permutation(len(core.draws)), count):
+        for number in np.resize(rng.permutation(len(core.draws)), count).tolist():
             yield drawn_terms(posterior, number)
         return
     for at in chunks(count, 1 + sum(q.mean.size for q in posterior.factors) // 4):

@@ -80,9 +80,8 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(f"ELBO {fit.elbo:,.1f} after {fit.n_iter} sweeps, {ending}")
     else:
         d = fit.diagnostics
-        notes.append(
-            f"{d.n_chains} chains of {d.n_draws} draws, R-hat {d.r_hat:.3f}, effective size {d.ess:.0f}"
-        )
+        mixing = f"R-hat {d.r_hat:.3f}, effective size {d.ess:.0f}"
+        notes.append(f"{d.n_chains} chains of {d.n_draws} draws, {mixing}")
     low, high = (
         math.prod(pick(p) for p in posterior.noise.precision) ** -0.5 for pick in (max, min)
     )

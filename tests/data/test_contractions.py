@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from tensorly_pbtd import pbtd, random_btd
 from tensorly_pbtd._structure import Terms
-from tensorly_pbtd.data import reading, sources, tree
+from tensorly_pbtd.data import backends, reading, sources, tree
 from tensorly_pbtd.data.reading import read
+from tensorly_pbtd.data.threads import single_thread
 from tensorly_pbtd.data.tree import Tree
 from tensorly_pbtd.model import coupling
 from tensorly_pbtd.model.coupling import Coupling
@@ -65,11 +66,27 @@ def test_tree_in_any_storage_order_whole_or_in_tiles(problem, tiled):
 
 def test_tree_on_the_active_backend(rng, monkeypatch):
     monkeypatch.setattr(reading, "SMALL", 0)
+    monkeypatch.setattr(backends, "shared_with_host", lambda array: array)  # as on an accelerator
     for shape in [(9, 4, 5), (4, 9, 5), (4, 5, 9)]:
         tensor = rng.normal(size=shape)
         data = read(tl.tensor(tensor)).measure()
         assert tl.is_tensor(data.source.array)
         check_tree(data, tensor, any_terms(shape, [(2, 2, 1), (1, 1, 1), (2, 2, 1)], rng))
+
+
+@pytest.mark.parametrize(("shape", "order"), [((16, 1100, 16), "C"), ((70, 70, 70), "F")])
+def test_tree_on_the_paths_for_large_arrays(shape, order, rng):
+    tensor = np.asarray(rng.normal(size=shape), order=order)
+    with single_thread():
+        check_tree(read(tensor).measure(), tensor, any_terms(shape, [(2, 2, 1), (1, 1, 1)], rng))
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+def test_float32_sums_of_squares_are_accurate(scale, rng):
+    values = (scale * rng.normal(size=300_001)).astype("float32")
+    assert backends.sum_squares(tl.tensor(values)) == pytest.approx(
+        np.sum(values.astype(float) ** 2), rel=2e-8, abs=0
+    )
 
 
 @given(problems(), st.booleans())
@@ -95,6 +112,7 @@ def test_coupling(problem, dense):
 def test_passes_over_a_tensor_with_holes(tile, rng, monkeypatch):
     monkeypatch.setattr(reading, "SMALL", 0)
     monkeypatch.setattr(sources, "TILE_ENTRIES", tile)
+    monkeypatch.setattr(backends, "shared_with_host", lambda array: array)
     monkeypatch.setattr("tensorly_pbtd.data.tensor.TILE_ENTRIES", tile)
     tensor = with_holes(rng.normal(size=(4, 6, 5)), 0.4)
     data, terms = (
@@ -121,9 +139,9 @@ def test_passes_over_a_tensor_with_holes(tile, rng, monkeypatch):
 def test_a_sweep_makes_two_passes(shape, monkeypatch):
     passes, fold = [], sources.ArraySource.fold
 
-    def counted(self, *arguments):
+    def counted(self, *arguments, **options):
         passes.append(self.shape == shape)
-        return fold(self, *arguments)
+        return fold(self, *arguments, **options)
 
     monkeypatch.setattr(sources.ArraySource, "fold", counted)
     tensor, totals = random_btd(shape, 1, n_blocks=3, snr_db=10, random_state=0)[0], []
