@@ -9,7 +9,6 @@ import argparse
 import contextlib
 import importlib.util
 import io
-import os
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -88,11 +87,7 @@ def sweeps(_: str | None) -> None:
             base = floor(tensor)
             ours = [sweep_time(MODELS[model][2], tensors[model]) / base for model in MODELS]
             als = partial(parafac, tensor, 12, init="random", tol=1e-300, random_state=0)
-            peers = [
-                peer_sweep_time(fit) / base
-                for fit in (als, pyttb_fit(tensor))
-                if not os.getenv("NP")
-            ]
+            peers = [peer_sweep_time(fit) / base for fit in (als, pyttb_fit(tensor))]
             row("x".join(map(str, shape)), order, base * 1e3, *ours, *peers)
 
 

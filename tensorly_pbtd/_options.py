@@ -108,9 +108,7 @@ def _with_concentration(families: list[Family], given: Any, goal: Goal) -> list[
     if given is None:
         return families
     if goal.ranks is None:
-        raise ValueError(
-            "Priors.concentration fixes the number of columns: give a rank, not 'auto'."
-        )
+        raise ValueError("Priors.concentration fixes the columns: give a rank, not 'auto'.")
     if not isinstance(given, list | tuple) or len(given) != len(families):
         raise ValueError(
             f"Priors.concentration must list a matrix or None for each of the {len(families)} modes."
