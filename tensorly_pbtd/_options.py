@@ -111,7 +111,7 @@ def _with_concentration(families: list[Family], given: Any, goal: Goal) -> list[
         raise ValueError("Priors.concentration fixes the columns: give a rank, not 'auto'.")
     if not isinstance(given, list | tuple) or len(given) != len(families):
         raise ValueError(
-            f"Priors.concentration must list a matrix or None for each of the {len(families)} modes."
+            f"Priors.concentration needs a matrix or None for each of {len(families)} modes."
         )
     families = list(families)
     for mode, (family, matrix) in enumerate(zip(families, given, strict=True)):

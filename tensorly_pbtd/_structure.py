@@ -126,7 +126,7 @@ class Structure:
         """Sum a value of each core element over the slice that each column multiplies."""
         return np.bincount(self.element_columns[mode], values, self.widths[mode])
 
-    def element_products(self, values: Sequence[np.ndarray], skip: int = -1) -> np.ndarray:
+    def element_products(self, values: Sequence[Any], skip: int = -1) -> np.ndarray:
         """For each core element, the product over modes of a value of its column."""
         product = np.ones(self.size)
         for mode, columns in enumerate(self.element_columns):

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import settings
@@ -9,3 +11,12 @@ settings.load_profile("quick")
 @pytest.fixture
 def rng():
     return np.random.default_rng(20231004)
+
+
+@pytest.fixture
+def shared_data():
+    """Other people's files, which are not in the repository."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the folder of real MAT-files is absent")
+    return folder

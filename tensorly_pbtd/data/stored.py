@@ -7,6 +7,7 @@ import mmap
 import os
 import sys
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -105,7 +106,7 @@ def as_dask(tensor: Any) -> Any | None:
         return hdf5_as_dask(tensor)
     if is_instance(tensor, "zarr", "Array"):
         return _wrap(tensor, tensor.chunks)
-    if isinstance(tensor, np.memmap) and tensor.size > CHUNK_ENTRIES:
+    if isinstance(tensor, np.memmap) and tensor.size > CHUNK_ENTRIES and find_spec("dask"):
         fortran = tensor.flags.f_contiguous
         stored = tensor.T if fortran else tensor
         # A view's offset is its parent's, and copy-on-write edits are not in the file.

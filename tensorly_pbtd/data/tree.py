@@ -16,7 +16,7 @@ def lean_split(data: Data, structure: Structure, extent: Sequence[int]) -> int:
     """How many modes of a sweep the first pass serves, so that pieces give small partials."""
 
     def share(contracted: Sequence[int]) -> float:
-        kept = sum(math.prod(rank[mode] for mode in contracted) for rank in structure.ranks)
+        kept = sum(g.count * math.prod(g.shape[n] for n in contracted) for g in structure.groups)
         return kept / math.prod(extent[mode] for mode in contracted)
 
     modes = data.modes

@@ -65,6 +65,8 @@ def _sparsify(
     rotations = {mode: np.tile(eye, (count, 1, 1)) for mode, eye in eyes.items()}
     strides = {mode: np.ones(count) for mode in alive}
     planes = {mode: mask[:, :, None] & mask[:, None] for mode, mask in alive.items()}
+    # The descent is chaotic. Angles on a grid keep it from amplifying the data's rounding errors.
+    grid = 2.0 ** np.floor(np.log2(0.01 / (1 + np.abs(scores).max())))
     first = cost = _sparse_cost(scores**2 + floor[pad])
     for _ in range(_ROUNDS):
         before = cost.sum()
@@ -75,6 +77,7 @@ def _sparsify(
             slope, curve = (weights * rows) @ rows.swapaxes(1, 2), weights @ squares.swapaxes(1, 2)
             angles = (slope.swapaxes(1, 2) - slope) / (curve + curve.swapaxes(1, 2) + 1e-9)
             half = angles * planes[mode] * strides[mode][:, None, None] / 2
+            half = np.round(half / grid) * grid
             turn = np.linalg.solve(eye - half, eye + half)
             trial = batch_mode_dot(scores, turn, mode)
             trial_cost = _sparse_cost(trial**2 + floor[pad])

@@ -142,5 +142,4 @@ class State:
         """For each mode, the columns that multiply a core element two deviations from zero."""
         alive = self.core.mean**2 > 4 * self.core.variance
         alive &= self.structure.element_products([f.mean.any(0) for f in self.factors]) > 0
-        modes = range(self.structure.order)
-        return [np.greater(self.structure.column_sums(alive, mode), 0) for mode in modes]
+        return [self.structure.column_sums(alive, n) > 0 for n in range(self.structure.order)]

@@ -3,7 +3,6 @@ import shutil
 import subprocess
 import warnings
 from contextlib import contextmanager
-from pathlib import Path
 
 import pytest
 
@@ -11,15 +10,6 @@ from matlab_bridge import _read_v73
 from matlab_bridge._files import open_mat
 from matlab_bridge._write import write
 from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
-
-
-@pytest.fixture
-def shared_data():
-    """Other people's files, which are not in the repository."""
-    folder = Path(__file__).resolve().parents[3] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the folder of real MAT-files is absent")
-    return folder
 
 
 @pytest.fixture
