@@ -90,3 +90,10 @@ def solve_rows(precision: np.ndarray, linear: np.ndarray) -> np.ndarray:
 def times_rows(matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Each row times one symmetric matrix, or times its own."""
     return rows @ matrices if matrices.ndim == 2 else (matrices @ rows[..., None])[..., 0]
+
+
+def row_products(matrices: np.ndarray, rows: np.ndarray, column: int) -> np.ndarray:
+    """One column of ``times_rows``."""
+    if matrices.ndim == 2:
+        return rows @ matrices[column]
+    return np.einsum("ij,ij->i", rows, matrices[:, column])

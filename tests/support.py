@@ -3,6 +3,7 @@
 from functools import reduce
 
 import numpy as np
+import pytest
 import tensorly as tl
 
 from tensorly_pbtd._structure import Block, Terms
@@ -72,3 +73,8 @@ def small_problem(model, shape, ranks, missing, rng, noise=0.3):
     tensor /= np.sqrt(np.nanmean(tensor**2))
     data = read(tensor).measure()
     return tensor, data, model.start(terms(), model.noise.start(data, 5.0))
+
+
+def slow(*values):
+    """A test case that the default run leaves to CI."""
+    return pytest.param(*values, marks=pytest.mark.slow)

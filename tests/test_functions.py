@@ -273,12 +273,13 @@ def test_stopping(call, problem, capsys):
 
 
 @pytest.mark.parametrize("prior", ["sparse", "scale", "ard"])
-def test_each_core_prior_finds_and_prunes(prior, problem):
-    tensor, truth = problem
+def test_each_core_prior_finds_and_prunes(prior):
+    # At 20 dB the weakest column gains less than the scale prior charges for its block's zeros.
+    tensor, truth = random_btd((14, 13, 12), RANKS, snr_db=30, random_state=3)
     fit = pbtd(
         tensor, [(3, 3, 3), (2, 2, 2), (1, 1, 1), (1, 1, 1)], core_prior=prior, random_state=0
     )
-    assert sorted(fit.effective_ranks) == sorted(RANKS) and error(fit, truth) < 0.035
+    assert sorted(fit.effective_ranks) == sorted(RANKS) and error(fit, truth) < 0.011
     assert fit.prune().block_ranks == fit.effective_ranks and error(fit.prune(), fit) < 1e-12
     assert fit.prune().elbo > fit.elbo
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import tensorly as tl
+from tensorly.decomposition import parafac, tucker
 
 import matlab_bridge as mb
 from tensorly_pbtd import pbtd, pcp, ptucker
@@ -17,12 +18,14 @@ def three_models(tensor):
     )
 
 
-@pytest.mark.parametrize(("name", "most"), [("indian_pines", 0.1), ("covid19_serology", 0.45)])
-def test_tensorlys_data_sets(name, most):
-    errors = [
-        fit.relative_error for fit in three_models(getattr(tl.datasets, f"load_{name}")().tensor)
-    ]
-    assert max(errors) < most and errors[2] < min(errors[:2])
+@pytest.mark.parametrize("name", ["indian_pines", "covid19_serology"])
+def test_tensorlys_data_sets(name):
+    tensor = host(getattr(tl.datasets, f"load_{name}")().tensor)
+    with tl.backend_context("numpy"):
+        least = error(tucker(tensor.astype(float), [4] * 3, init="random", random_state=0), tensor)
+    errors = [fit.relative_error for fit in three_models(tensor)]
+    assert errors[2] == pytest.approx(least, rel=0.005)
+    assert least < min(errors[:2]) and max(errors) < 1.05 * least
 
 
 def test_flow_injection(shared_data):
@@ -47,6 +50,8 @@ def test_amino_acid_concentrations(amino, rank, constraints):
 def test_a_sample_that_was_left_out(amino, missing):
     tensor, known = amino
     fit = pcp(tensor[:4], 3, random_state=0)
-    calibration = np.linalg.lstsq(host(fit.factors[0]), known[:4])[0]
-    scores = host(fit.transform(with_holes(tensor[4], missing)))
-    np.testing.assert_allclose(scores @ calibration, known[4:], rtol=0.1)
+    scores = np.vstack([host(fit.factors[0]), host(fit.transform(with_holes(tensor[4], missing)))])
+    with tl.backend_context("numpy"):
+        all_five = parafac(tensor, 3, init="random", tol=1e-10, random_state=0).factors[0]
+    ours, theirs = (u[4] @ np.linalg.lstsq(u[:4], known[:4])[0] for u in (scores, all_five))
+    np.testing.assert_allclose(ours, theirs, rtol=0.02)

@@ -15,7 +15,7 @@ from ..initialization.least_squares import polish
 from ..model.model import Model
 from ..model.state import State
 from .arena import Arena
-from .ascent import ascend
+from .ascent import ascend, climb
 from .search import Search
 from .sweep import sweep
 
@@ -70,7 +70,7 @@ def _from_terms(problem: Problem, terms: Terms, model: Model) -> State:
         states.append(model.start(start, noise))
     if len(states) == 1:
         return states[0]
-    return max(states, key=lambda state: round(sweep(state, data, model, leap=True).elbo, 1))
+    return max(states, key=lambda state: round(next(climb(state, data, model)).elbo, 1))
 
 
 def _topped_up(state: State, problem: Problem) -> State:

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .._algebra import polar, solve_rows
+from .._algebra import polar, row_products, solve_rows
 from .._structure import Structure
 from .likelihood import RowStatistics
 from .state import Factor
@@ -121,7 +121,7 @@ class NonNegativeLeastSquares(Family):
     def update(self, factor: Factor, statistics: RowStatistics, place: Place) -> Factor:
         mean, (linear, quadratic, _) = factor.mean.copy(), statistics
         for column in 2 * list(range(mean.shape[1])):
-            pull = linear[:, column] - mean @ quadratic[column]
-            step = pull / max(quadratic[column, column], 1e-100)
+            pull = linear[:, column] - row_products(quadratic, mean, column)
+            step = pull / np.maximum(quadratic[..., column, column], 1e-100)
             mean[:, column] = np.maximum(mean[:, column] + step, 1e-12)
         return Factor.point(mean)

@@ -13,7 +13,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._algebra import solve_rows
+from .._algebra import row_products, solve_rows
 from ..distributions import truncated
 from .family import Family, Place
 from .likelihood import RowStatistics
@@ -111,10 +111,7 @@ class NonNegative(Rowwise):
         own = np.broadcast_to(statistics.quadratic.diagonal(axis1=-2, axis2=-1), value.shape)
         precision = own + prior_precision
         for column in range(value.shape[1]):
-            if quadratic.ndim == 2:
-                fitted = value @ quadratic[column]
-            else:
-                fitted = np.einsum("ij,ij->i", value, quadratic[:, column])
+            fitted = row_products(quadratic, value, column)
             shift = linear[:, column] - fitted + own[:, column] * value[:, column]
             yield column, shift, precision[:, column]
 

@@ -289,7 +289,9 @@ def select(
         rate=map_arrays(lambda values: values * share, noise.rate),
         draws=map_arrays(lambda values: values / share, noise.draws),
     )
-    factors = zip(posterior.factors, columns, scales, strict=True)
-    return Posterior(
-        layout.ranks, tuple(_factor_columns(f, c, s[c]) for f, c, s in factors), core, noise
+    factors = tuple(
+        _factor_columns(f, c, s[c])
+        for f, c, s in zip(posterior.factors, columns, scales, strict=True)
     )
+    # In the memory order of a loaded fit, so that both round alike.
+    return map_arrays(np.ascontiguousarray, Posterior(layout.ranks, factors, core, noise))

@@ -12,7 +12,7 @@ from tensorly_pbtd.distributions.precisions import Gamma, Wishart
 from tensorly_pbtd.inference.sweep import sweep
 from tensorly_pbtd.model.factor_priors import FactorPriors
 from tensorly_pbtd.model.state import Core, Factor, State
-from tests.support import error, host, model_of, nonnegative_cp, with_holes
+from tests.support import error, host, model_of, nonnegative_cp, slow, with_holes
 
 SHAPE, RANKS, SHAPE_AND_RATE = (3, 3, 2), ((2, 2, 1), (1, 1, 1)), (5.0, 5.0)
 
@@ -87,8 +87,8 @@ def features(state, tensor):
     ("options", "missing"),
     [
         ({}, False),
-        ({"prior": "ard", "constraints": ["orthogonal", None, None]}, True),
-        (
+        slow({"prior": "ard", "constraints": ["orthogonal", None, None]}, True),
+        slow(
             {
                 "prior": "scale",
                 "constraints": ["normal ard indi", "normal wishart indi", "normal"],
@@ -96,7 +96,7 @@ def features(state, tensor):
             },
             True,
         ),
-        (
+        slow(
             {"constraints": ["nonneg sparse", "nonneg expo scale", "uniform"], "nonnegative": True},
             False,
         ),

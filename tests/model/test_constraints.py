@@ -92,6 +92,13 @@ def test_units_do_not_matter(constraints):
     np.testing.assert_allclose(host(other.noise_std), 1e-9 * host(one.noise_std), rtol=1e-6)
 
 
+def test_a_given_start_with_holes_and_non_negative_factors():
+    tensor, signal, factors = nonnegative_cp((12, 10, 8), 2, 0.1)
+    rough = (None, [factor + 0.1 for factor in factors])
+    fit = pcp(with_holes(tensor, 0.3), 2, constraints="nonneg", init=rough, random_state=0)
+    assert error(fit, signal) < 0.04
+
+
 def test_orthogonal_factors_are_orthogonal_across_blocks(rng):
     factors = [np.linalg.qr(rng.normal(size=(n, 3)))[0] for n in (12, 10, 8)]
     signal = np.einsum("r,ir,jr,kr->ijk", [30.0, 20, 10], *factors)

@@ -1,6 +1,7 @@
 """The ELBO against Monte Carlo and quadrature, and its monotony, for every part of the model."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from tensorly_pbtd.inference.sweep import sweep
 from tensorly_pbtd.model import model as model_module
 from tensorly_pbtd.model.factor_priors import FactorPriors
 from tensorly_pbtd.model.orthonormal import Orthonormal
-from tests.support import model_of, small_problem
+from tests.support import model_of, slow, small_problem
 
 DRAWS = 30_000
 CP, BLOCKS = [(1, 1, 1)] * 2, [(2, 2, 1), (1, 1, 1)]
@@ -52,11 +53,16 @@ def truncated_part(shift, precision, upper, rng):
     return draws, q.logpdf(draws).reshape(DRAWS, -1).sum(1)
 
 
+@cache
+def uniform_frames(shape):
+    q, r = np.linalg.qr(np.random.default_rng(0).normal(size=(8 * DRAWS, *shape)))
+    return q * np.sign(r.diagonal(axis1=1, axis2=2))[:, None]
+
+
 def frame_part(field, prior, rng):
     """Draws by resampling uniform frames, and log prior - log q for each."""
-    q, r = np.linalg.qr(rng.normal(size=(8 * DRAWS, *field.shape)))
-    frames = q * np.sign(r.diagonal(axis1=1, axis2=2))[:, None]
-    log_q, log_p = (special.log_softmax((frames * f).sum((1, 2))) for f in (field, prior))
+    frames = uniform_frames(field.shape)
+    log_q, log_p = (special.log_softmax(np.tensordot(frames, f, 2)) for f in (field, prior))
     picks = rng.choice(len(frames), DRAWS, p=np.exp(log_q))
     return frames[picks], (log_p - log_q)[picks]
 
@@ -172,7 +178,7 @@ def check_against_monte_carlo(model, ranks, missing, rng, latent=None):
     assert state.elbo == pytest.approx(values.mean(), abs=0.1 + 4 * values.std() / np.sqrt(DRAWS))
 
 
-@pytest.mark.parametrize("missing", [0, 0.3])
+@pytest.mark.parametrize("missing", [slow(0), 0.3])
 @pytest.mark.parametrize("case", CASES)
 def test_elbo_matches_monte_carlo(case, missing, rng):
     options, ranks = CASES[case]

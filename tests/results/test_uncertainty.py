@@ -6,7 +6,7 @@ import pytest
 import tensorly as tl
 
 from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
-from tests.support import error, host, nonnegative_cp, with_holes
+from tests.support import error, host, nonnegative_cp, slow, with_holes
 
 RANKS = [(2, 2, 2), (2, 2, 1), (1, 1, 1)]
 
@@ -21,9 +21,9 @@ def tensor():
     [
         (None, 0),
         (None, 0.4),
-        ("normal", 0),
+        slow("normal", 0),
         ("normal", 0.4),
-        (["orthogonal", "normal", None], 0.2),
+        slow(["orthogonal", "normal", None], 0.2),
         ("nonneg", 0.2),
     ],
 )
