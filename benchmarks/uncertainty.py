@@ -136,8 +136,9 @@ def noise(_: str | None) -> None:
         row(snr, f"{agreement:.4f}", ours, theirs, ours / theirs)
 
 
-def masked_peer(function: Any, tensor: np.ndarray, rank: int) -> Any:
-    return function(np.nan_to_num(tensor), rank, mask=1.0 * ~np.isnan(tensor), random_state=0)
+def masked_peer(function: Any, tensor: np.ndarray, rank: int, init: str = "svd") -> Any:
+    mask = 1.0 * ~np.isnan(tensor)
+    return function(np.nan_to_num(tensor), rank, init=init, mask=mask, random_state=0)
 
 
 def heldout(folder: str | None) -> None:
@@ -214,7 +215,7 @@ def chemistry(folder: str | None) -> None:
             with quietly():
                 show(
                     f"Dorrit, non_negative_parafac rank {rank}",
-                    masked_peer(non_negative_parafac, dorrit, rank),
+                    masked_peer(non_negative_parafac, dorrit, rank, "random"),  # its better start
                     known,
                 )
 

@@ -132,13 +132,13 @@ def pcp(
 ) -> Any:
     """Bayesian CP (PARAFAC) decomposition: a sum of rank-one components, plus Gaussian noise.
 
+    The parameters after ``rank`` are those of :func:`pbtd`.
+
     Parameters
     ----------
     tensor : array
     rank : int or "auto"
         The number of components. Those that the data do not support get a weight of zero.
-
-    The other parameters are those of :func:`pbtd`.
 
     Returns
     -------
@@ -181,13 +181,13 @@ def ptucker(
 ) -> Any:
     """Bayesian Tucker decomposition: one block, plus Gaussian noise.
 
+    The parameters after ``rank`` are those of :func:`pbtd`.
+
     Parameters
     ----------
     tensor : array
     rank : int, sequence or "auto"
         The multilinear rank: one number for all modes, or one for each.
-
-    The other parameters are those of :func:`pbtd`.
 
     Returns
     -------

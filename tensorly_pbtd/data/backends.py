@@ -1,4 +1,4 @@
-"""The few operations on large arrays, for NumPy, PyTorch and JAX.
+"""What NumPy, PyTorch and JAX spell differently.
 
 Large arrays stay where they are. Small operands come from the host and results go back to it.
 """
@@ -7,16 +7,13 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 import tensorly as tl
 
 from .stored import is_instance
-from .threads import all_threads, in_parallel
 
 
 def backend_of(array: Any) -> str:
@@ -91,66 +88,6 @@ def is_contiguous(array: Any) -> bool:
     if backend_of(array) == "numpy":
         return bool(array.flags.c_contiguous and array.flags.aligned and array.dtype.isnative)
     return backend_of(array) == "jax" or bool(array.is_contiguous())
-
-
-def _project(values: Any, matrix: Any, before: int, length: int) -> Any:
-    if before == 1:
-        return matrix @ values.reshape(length, -1)
-    if before * length == math.prod(values.shape):
-        return matrix @ values.reshape(before, length).T
-    return (matrix @ values.reshape(before, length, -1)).swapaxes(0, 1)
-
-
-def _gather(values: Any, design: Any, before: int, length: int) -> Any:
-    if before == 1:
-        return (design @ values.reshape(length, -1).T).T
-    if before * length == math.prod(values.shape):
-        return (design @ values.reshape(before, length)).T
-    slabs = values.reshape(before, length, -1)
-    designs = design.reshape(len(design), before, -1).swapaxes(0, 1).swapaxes(1, 2)
-    step = max(1, 2**17 // (length * len(design)))  # keeps the products to be summed in cache
-    return sum((slabs[i : i + step] @ designs[i : i + step]).sum(0) for i in range(0, before, step))
-
-
-def _in_runs(product: Callable[..., Any], slabs: np.ndarray, small: np.ndarray) -> np.ndarray:
-    """A product along the middle axis, which is many small ones that BLAS would not share out."""
-    before, length, _ = slabs.shape
-    runs = [slice(start, start + 256) for start in range(0, length, 256)]
-    if product is _project:
-        return reduce(np.add, in_parallel(lambda at: small[:, at] @ slabs[:, at], runs)).swapaxes(
-            0, 1
-        )
-    designs = np.ascontiguousarray(small.reshape(len(small), before, -1).transpose(1, 2, 0))
-    return np.concatenate(in_parallel(lambda at: (slabs[:, at] @ designs).sum(0), runs))
-
-
-@lru_cache(maxsize=2)
-def _compiled(product: Callable[..., Any]) -> Callable[..., Any]:
-    # Outside jit, JAX copies the tensor at every reshape.
-    return sys.modules["jax"].jit(product, static_argnums=(2, 3))
-
-
-def _multiply(product: Callable[..., Any], values: Any, small: np.ndarray, axis: int) -> np.ndarray:
-    before, length = math.prod(values.shape[:axis]), values.shape[axis]
-    small, backend = beside(small, values), backend_of(values)
-    if backend != "numpy" or values.size <= 2**18:
-        product = _compiled(product) if backend == "jax" else product
-        return to_host(product(values, small, before, length))
-    if 1 < before < values.size // length and length >= 1024:
-        return _in_runs(product, values.reshape(before, length, -1), small)
-    with all_threads():
-        return product(values, small, before, length)
-
-
-def project(values: Any, factor: np.ndarray, axis: int) -> np.ndarray:
-    """Contract ``axis`` with the factor's rows. The factor's columns come first in the result."""
-    rest = (*values.shape[:axis], *values.shape[axis + 1 :])
-    return _multiply(_project, values, factor.T, axis).reshape(-1, *rest)
-
-
-def gather(values: Any, design: np.ndarray, axis: int) -> np.ndarray:
-    """Contract all but ``axis`` with a design of shape (width, the other axes)."""
-    return _multiply(_gather, values, design.reshape(len(design), -1), axis)
 
 
 def sum_squares(values: Any) -> float:

@@ -1,7 +1,7 @@
-"""One BLAS thread for the posterior's small algebra, and all of them for passes over the data.
+"""One BLAS thread during a fit, and as many threads of our own for passes over the data.
 
-Threads slow small products down, by orders of magnitude on a busy machine, and they compete
-with the pools of PyTorch, JAX and Dask.
+BLAS's threads slow small products down, by orders of magnitude on a busy machine, and they compete
+with the pools of PyTorch, JAX and Dask. Thin products are also quicker in independent shares.
 """
 
 from __future__ import annotations
@@ -10,13 +10,14 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import lru_cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_fits: list[int] = []  # the threads that are in a fit
+_fits: list[tuple[int, ThreadPoolExecutor]] = []  # each fit's own thread, and its helpers
 _original: list[int] = []
 
 
@@ -37,39 +38,38 @@ def single_thread() -> Iterator[None]:
         if not _fits:
             _original[:] = [library.num_threads for library in _libraries()]
             _set(wide=False)
-        _fits.append(threading.get_ident())
+        pool = ThreadPoolExecutor(max([2, *_original]) - 1)
+        _fits.append(fit := (threading.get_ident(), pool))
     try:
-        yield
+        with pool:
+            yield
     finally:
         with _lock:
-            _fits.remove(threading.get_ident())
+            _fits.remove(fit)
             if not _fits:
                 _set(wide=True)
 
 
-def _is_alone() -> bool:
-    """Whether this thread is the only one fitting, and so not a Dask worker either."""
-    return set(_fits) == {threading.get_ident()}
-
-
-@contextmanager
-def all_threads() -> Iterator[None]:
-    """For one large product."""
+def thread_count() -> int:
+    """What BLAS had, if this thread is the only one fitting, and so not a Dask worker either."""
     with _lock:
-        if alone := _is_alone():
-            _set(wide=True)
-    try:
-        yield
-    finally:
-        if alone:
-            with _lock:
-                _set(wide=False)
+        alone = {thread for thread, _ in _fits} == {threading.get_ident()}
+        return max(_original, default=1) if alone else 1
 
 
 def in_parallel(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """``function`` of each item, on as many threads as BLAS would have used."""
-    count = min(max(_original, default=1), len(items)) if _is_alone() else 1
-    if count == 1:
-        return list(map(function, items))
-    with ThreadPoolExecutor(count) as pool:
-        return list(pool.map(function, items))
+    """``function`` of each item. The caller works too, so a late helper delays nothing."""
+    results, waiting = [None] * len(items), iter(list(enumerate(items)))
+
+    def work() -> None:
+        for number, item in waiting:
+            results[number] = function(item)
+
+    count = min(thread_count(), len(items))
+    # The context carries NumPy's error state.
+    helpers = [_fits[0][1].submit(copy_context().run, work) for _ in range(count - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results

@@ -17,7 +17,7 @@ import numpy as np
 
 from .._algebra import batch_mode_dot
 from .._structure import Structure, Terms
-from . import backends
+from . import backends, products
 
 TILE_ENTRIES = 2**19
 Window = tuple[slice, ...]
@@ -126,7 +126,7 @@ def contract(
     """Contract the modes of ``factors``, first ``layout[0]``, block by block; one array a group."""
     first = layout[0]
     values = tile.indicator if of_mask else tile.values
-    stacked = backends.project(values, factors[first][tile.window[first]], tile.axes.index(first))
+    stacked = products.project(values, factors[first][tile.window[first]], tile.axes.index(first))
     axes = [first, *tile.others(first)]
     parts = []
     for group in structure.groups:
@@ -142,7 +142,7 @@ def gather(tile: Tile, terms: Terms, mode: int, of_mask: bool) -> list[np.ndarra
     """Each slice of ``mode`` times what each of that mode's columns multiplies."""
     design = tile.local(terms).design(mode, tile.others(mode))
     values = tile.indicator if of_mask else tile.values
-    return [backends.gather(values, design, tile.axes.index(mode))]
+    return [products.gather(values, design, tile.axes.index(mode))]
 
 
 def squares(
@@ -166,8 +166,8 @@ def row_grams(tile: Tile, terms: Terms, mode: int) -> list[np.ndarray]:
     axis, width = tile.axes.index(mode), len(design)
     grams = np.empty((tile.values.shape[axis], width, width))
     for column in range(width):
-        products = backends.gather(tile.indicator, design[column:] * design[column], axis)
-        grams[:, column, column:] = grams[:, column:, column] = products
+        sums = products.gather(tile.indicator, design[column:] * design[column], axis)
+        grams[:, column, column:] = grams[:, column:, column] = sums
     return [grams]
 
 

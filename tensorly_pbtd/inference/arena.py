@@ -97,6 +97,10 @@ class Arena:
         elements *= isinstance(self.model.core.prior, Sparse)
         return _LOOSENESS * (max(elements, 0) + entries)
 
+    def _evidence(self, state: State) -> float:
+        """The ELBO without the looseness that holes bring, which would prune real components."""
+        return state.elbo + self.model.looseness(self.data, state)
+
     def challenge(
         self, best: State | None, blocks: Sequence[Block], noise: Noise, regrouping: bool = False
     ) -> State | None:
@@ -106,9 +110,10 @@ class Arena:
             return best
         target = -np.inf
         if best is not None:
-            target = best.elbo + _MARGIN + self._handicap(state, best, regrouping)
-        state = ascend(state, self.data, self.model, _TRIAL_SWEEPS, self.tolerance, target)[0]
-        return state if state.elbo > target else best
+            target = self._evidence(best) + _MARGIN + self._handicap(state, best, regrouping)
+        needed = target - self.model.looseness(self.data, state)
+        state = ascend(state, self.data, self.model, _TRIAL_SWEEPS, self.tolerance, needed)[0]
+        return state if self._evidence(state) > target else best
 
     def _moves(self, state: State) -> Moves:
         noise = self.model.noise

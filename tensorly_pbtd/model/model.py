@@ -95,6 +95,16 @@ class Model:
         rowwise = not any(family.orthonormal for family in self.families)
         return rowwise and can_contract_mask(data, state.structure, exact=not self.is_point)
 
+    def looseness(self, data: Data, state: State) -> float:
+        """About how many nats the bound loses by counting latent entries as data."""
+        if data.complete or self.is_point or self.marginalises(data, state):
+            return 0.0
+        observed, total = data.n_observed / data.size, 0.0
+        for factor in state.factors:
+            free = np.minimum(factor.spread.diagonal() / (factor.gram.diagonal() + 1e-100), 1)
+            total -= (len(factor.mean) - 1) / 2 * np.log(free + observed * (1 - free)).sum()
+        return float(total)
+
     def likelihood(
         self, data: Data, state: State, rng: np.random.Generator | None = None
     ) -> Likelihood:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tensorly_pbtd import pbtd, random_btd
 from tensorly_pbtd._structure import Terms
-from tensorly_pbtd.data import backends, reading, sources, tree
+from tensorly_pbtd.data import backends, products, reading, sources, tree
 from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.data.threads import single_thread
 from tensorly_pbtd.data.tree import Tree
@@ -79,6 +79,19 @@ def test_tree_on_the_paths_for_large_arrays(shape, order, rng):
     tensor = np.asarray(rng.normal(size=shape), order=order)
     with single_thread():
         check_tree(read(tensor).measure(), tensor, any_terms(shape, [(2, 2, 1), (1, 1, 1)], rng))
+
+
+@pytest.mark.parametrize("shape", [(70, 65, 60), (15, 1100, 17), (2700, 10, 10), (9, 10, 3000)])
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_products_shared_among_threads(shape, axis, rng, monkeypatch):
+    monkeypatch.setattr(products, "thread_count", lambda: 3)
+    tensor, factor = rng.normal(size=shape), rng.normal(size=(shape[axis], 4))
+    with single_thread():
+        design = products.project(tensor, factor, axis)
+        rows = products.gather(tensor, design, axis)
+    slices = np.moveaxis(tensor, axis, 0)
+    np.testing.assert_allclose(design, np.einsum("ir,ijk->rjk", factor, slices), atol=1e-9)
+    np.testing.assert_allclose(rows, np.einsum("ijk,rjk->ir", slices, design), atol=1e-6)
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1, 1e30])

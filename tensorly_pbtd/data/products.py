@@ -1,0 +1,111 @@
+"""The two large products of a pass: contracting one axis, and contracting all but one.
+
+Both see the values as slabs of shape (before, length, after), and take a small matrix of R rows.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+
+from .backends import backend_of, beside, to_host
+from .threads import in_parallel, thread_count
+
+_LONG = 1024  # a middle axis of this length is taken in runs that stay in cache
+
+
+def _project(values: Any, matrix: Any, before: int, length: int) -> Any:
+    if before == 1:
+        return matrix @ values.reshape(length, -1)
+    if before * length == math.prod(values.shape):
+        return matrix @ values.reshape(before, length).T
+    return (matrix @ values.reshape(before, length, -1)).swapaxes(0, 1)
+
+
+def _gather(values: Any, design: Any, before: int, length: int) -> Any:
+    if before == 1:
+        return (design @ values.reshape(length, -1).T).T
+    if before * length == math.prod(values.shape):
+        return (design @ values.reshape(before, length)).T
+    slabs = values.reshape(before, length, -1)
+    designs = design.reshape(len(design), before, -1).swapaxes(0, 1).swapaxes(1, 2)
+    step = max(1, 2**17 // (length * len(design)))  # keeps the products to be summed in cache
+    return sum((slabs[i : i + step] @ designs[i : i + step]).sum(0) for i in range(0, before, step))
+
+
+def _runs(length: int, step: int) -> list[slice]:
+    return [slice(start, start + step) for start in range(0, length, step)]
+
+
+def _shares(length: int, least: int) -> list[slice]:
+    """One run for each thread, unless they would be shorter than ``least``."""
+    return _runs(length, max(least, -(-length // thread_count())))
+
+
+def _threaded_matmul(small: np.ndarray, large: np.ndarray) -> np.ndarray:
+    inner, free = large.shape
+    if inner > 8 * free:
+        return reduce(np.add, in_parallel(lambda at: small[:, at] @ large[at], _shares(inner, 256)))
+    result = np.empty((len(small), free), large.dtype)
+    in_parallel(lambda at: np.matmul(small, large[:, at], out=result[:, at]), _shares(free, 64))
+    return result
+
+
+def _threaded_project(slabs: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    before, length, after = slabs.shape
+    if 1 in (before, after):
+        return _threaded_matmul(matrix, slabs[0] if before == 1 else slabs[..., 0].T)
+    result = np.empty((before, len(matrix), after), slabs.dtype)
+
+    def share(part: slice) -> None:
+        first, *rest = _runs(length, 256 if length >= _LONG else length)
+        np.matmul(matrix[:, first], slabs[part, first], out=result[part])
+        for at in rest:
+            result[part] += matrix[:, at] @ slabs[part, at]
+
+    in_parallel(share, _shares(before, 1))
+    return result.swapaxes(0, 1)
+
+
+def _threaded_gather(slabs: np.ndarray, design: np.ndarray) -> np.ndarray:
+    before, length, after = slabs.shape
+    if 1 in (before, after):
+        return _threaded_matmul(design, slabs[0].T if before == 1 else slabs[..., 0]).T
+    designs = np.ascontiguousarray(design.reshape(len(design), before, after).transpose(1, 2, 0))
+    if length >= _LONG:
+        parts = in_parallel(lambda at: (slabs[:, at] @ designs).sum(0), _runs(length, 256))
+        return np.concatenate(parts)
+    runs = _runs(before, max(1, 2**17 // (length * len(design))))
+    return reduce(np.add, in_parallel(lambda at: (slabs[at] @ designs[at]).sum(0), runs))
+
+
+@lru_cache(maxsize=2)
+def _compiled(product: Callable[..., Any]) -> Callable[..., Any]:
+    # Outside jit, JAX copies the tensor at every reshape.
+    return sys.modules["jax"].jit(product, static_argnums=(2, 3))
+
+
+def _multiply(
+    plain: Callable[..., Any], threaded: Callable[..., Any], values: Any, small: Any, axis: int
+) -> np.ndarray:
+    before, length = math.prod(values.shape[:axis]), values.shape[axis]
+    small, backend = beside(small, values), backend_of(values)
+    if backend == "numpy" and values.size > 2**18:
+        return threaded(values.reshape(before, length, -1), small)
+    return to_host((_compiled(plain) if backend == "jax" else plain)(values, small, before, length))
+
+
+def project(values: Any, factor: np.ndarray, axis: int) -> np.ndarray:
+    """Contract ``axis`` with the factor's rows. The factor's columns come first in the result."""
+    rest = (*values.shape[:axis], *values.shape[axis + 1 :])
+    return _multiply(_project, _threaded_project, values, factor.T, axis).reshape(-1, *rest)
+
+
+def gather(values: Any, design: np.ndarray, axis: int) -> np.ndarray:
+    """Contract all but ``axis`` with a design of shape (width, the other axes)."""
+    return _multiply(_gather, _threaded_gather, values, design.reshape(len(design), -1), axis)
