@@ -107,7 +107,9 @@ class ArraySource(Source):
                 values = backends.convert(tile.values, self.dtype)
                 yield Tile(values, tile.observed, tile.axes, tile.window)
         else:
-            yield from map(self._tile, windows(self.shape, self.axes, TILE_ENTRIES))
+            # These are copies, so they must stay a small part of the whole.
+            limit = min(max(math.prod(self.shape) // 16, 2**16), TILE_ENTRIES)
+            yield from map(self._tile, windows(self.shape, self.axes, limit))
 
     def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
         return _fold(self.tiles(small_tiles), kernel, kept)

@@ -25,7 +25,7 @@ def lean_split(data: Data, structure: Structure, extent: Sequence[int]) -> int:
     shares = {k: max(share(modes[:k]), share(modes[k:])) for k in range(2, len(modes))}
     return (
         min(shares, key=shares.__getitem__)
-        if shares and share(modes[:1]) > max(1 / 8, 2 * min(shares.values()))
+        if shares and share(modes[:1]) > max(1 / 8, 1.5 * min(shares.values()))
         else 1
     )
 

@@ -13,8 +13,6 @@ from ..model.state import State
 from .gauge import Gauge, regauge
 from .sweep import sweep
 
-_WORTHWHILE = 1.0  # nats that a change of gauge must promise
-
 
 def _extrapolated(state: State, previous: State, step: float, model: Model) -> State:
     def beyond(now: np.ndarray, before: np.ndarray, signed: bool) -> np.ndarray:
@@ -68,12 +66,13 @@ def climb(state: State, data: Data, model: Model, with_residual: bool = False) -
 
     previous, streak, gain = state, 0, np.inf
     gauging, damping = _Backoff(), 0.0
+    worthwhile = max(0.1, 1e-6 * data.n_observed)  # nats that a change of gauge must promise
     while True:
         noise = rounding(state, data, model)
         lowest, origin = state.elbo - noise, state
         gauge: Gauge | None = None
         if gauged := (np.isfinite(state.elbo) and not model.is_point and gauging.due()):
-            gauge = regauge(state, model, _WORTHWHILE + 10 * noise)
+            gauge = regauge(state, model, worthwhile + 10 * noise)
         if gauge is not None:
             origin, previous = gauge.apply(state, model), gauge.apply(previous, model)
         base = origin

@@ -18,7 +18,7 @@ from ..model.model import Model
 from ..model.rowwise import Rowwise
 from ..model.state import State
 
-_ROUNDS = 12
+_ROUNDS = 24
 
 
 def _evidence(state: State, model: Model) -> tuple[np.ndarray, np.ndarray]:

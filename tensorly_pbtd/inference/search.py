@@ -86,7 +86,8 @@ class Search:
         return [state.terms.blocks() for state in (states[0], *race(states, data, model, 25))]
 
     def _starts(self, compression: Compression, incumbent: list[Block]) -> list[list[Block]]:
-        maker = Starts(compression, self.goal, self.rng)
+        rough = not self.data.complete and not incumbent and self.goal.ranks is not None
+        maker = Starts(compression, self.goal, self.rng, rough)
         if incumbent and maker.is_explained_by(incumbent):
             return []
         starts = (

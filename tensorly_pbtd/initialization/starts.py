@@ -38,11 +38,16 @@ def random_terms(
 
 @dataclass(frozen=True, eq=False)
 class Starts:
-    """Makes starts for a goal from one compression."""
+    """Makes starts for a goal from one compression.
+
+    A ``rough`` compression had its holes filled without a fit, so even the truth leaves more of it
+    than noise would.
+    """
 
     compression: Compression
     goal: Goal
     rng: np.random.Generator
+    rough: bool = False
 
     def _within_reach(self, ranks: Sequence[int]) -> np.ndarray:
         """The leading part of the core, no wider than the model."""
@@ -114,6 +119,8 @@ class Starts:
         spare = degrees_of_freedom(shape, (supported,))
         spare = max(spare - degrees_of_freedom(shape, state.structure.ranks), 1)
         allowed = (1.1 * spare + 4 * math.sqrt(2 * spare)) * compression.variance
+        if self.rough:
+            return bool(state.residual - beyond <= 3 * allowed)
         return not self._may_hide_more and bool(state.residual - beyond <= allowed)
 
     def is_explained_by(self, blocks: Sequence[Block]) -> bool:
