@@ -231,7 +231,7 @@ def real(folder: str | None) -> None:
             continue
         fits = {model: fit for model, (_, _, fit) in MODELS.items()}
         fits["parafac"] = partial(parafac, rank=12)
-        fits["parafac, 5000 sweeps allowed"] = partial(parafac, rank=12, n_iter_max=5000)
+        fits["parafac, 1000 sweeps allowed"] = partial(parafac, rank=12, n_iter_max=1000)
         fits["pyTensorlab cpd"], fits["tucker"] = tensorlab_cpd, partial(tucker, rank=[12] * 3)
         for call, fit in fits.items():
             with quietly():

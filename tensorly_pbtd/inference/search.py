@@ -50,26 +50,41 @@ class Search:
             weights[mode] = (data.counts(mode) + 1e-3) / (data.squares(None, weights, mode) + 1e-3)
         return weights
 
-    def _compress(self, guess: Terms, weights: Sequence[np.ndarray | None]) -> Compression:
+    def _compress(
+        self, guess: Terms, weights: Sequence[np.ndarray | None], step: float = 1.0
+    ) -> Compression:
         data = self.data
         if not data.complete:
             # Boosting the residuals makes the filled tensor an unbiased estimate of the whole.
-            data = data.filled(guess, boost=data.size / data.n_observed)
+            data = data.filled(guess, boost=step * data.size / data.n_observed)
         if not self._is_plain:
             data = data.whitened(weights)
         least = self.goal.largest if self.goal.ranks else (1,) * len(data.shape)
         return compress(data, self.goal.widths, least, self.rng)
 
     def _first_compression(self, weights: Sequence[np.ndarray | None]) -> Compression:
-        """With no fit to fill the holes, fill them from the compression while that helps."""
-        best = self._compress(Terms.zero(self.data.shape), weights)
-        for _ in range(0 if self.data.complete else 6):
-            signal = Terms.from_blocks(reweighted([best.signal], weights, -0.5))
-            previous, trial = best, self._compress(signal, weights)
-            best = trial if trial.variance < best.variance else best
-            if trial.variance > 0.8 * previous.variance:
-                break
-        return best
+        """With no fit to fill the holes, complete the tensor by projected gradient descent."""
+        data, guess = self.data, Terms.zero(self.data.shape)
+        if data.complete:
+            return self._compress(guess, weights)
+
+        def misfit(terms: Terms) -> float:
+            squares = data.squares(terms, weights, 0)
+            return float(squares.sum() if weights[0] is None else squares @ weights[0])
+
+        observed, step, least = data.n_observed / data.size, 1.0, misfit(guess)
+        for _ in range(30):
+            compression = self._compress(guess, weights, step)
+            signal = compression.signal(self.goal.widths)
+            trial = Terms.from_blocks(reweighted([signal], weights, -0.5))
+            previous, value = least, misfit(trial)
+            if value < (1 - 1e-6) * least:
+                guess, least = trial, value
+            if value >= (1 - 0.3 * observed) * previous:
+                if step < 2.5 * observed:  # boosts up to about two are stable
+                    break
+                step /= 2
+        return compression if step == 1 else self._compress(guess, weights)
 
     def _nonnegative(
         self, starts: list[list[Block]], compression: Compression

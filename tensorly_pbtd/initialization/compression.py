@@ -89,11 +89,11 @@ class Compression:
         """The noise variance, as the supported subspaces leave it."""
         return self._variance_beyond(self.supported)
 
-    @property
-    def signal(self) -> Block:
-        """The tensor on its supported subspaces."""
-        bases = [basis[:, :rank] for basis, rank in zip(self.bases, self.supported, strict=True)]
-        return Block(self.leading(self.supported), bases)
+    def signal(self, limits: Sequence[int]) -> Block:
+        """The tensor on its supported subspaces, with no more directions than ``limits``."""
+        ranks = list(map(min, self.supported, limits))
+        bases = [basis[:, :rank] for basis, rank in zip(self.bases, ranks, strict=True)]
+        return Block(self.leading(ranks), bases)
 
     @cached_property
     def fades(self) -> bool:
