@@ -84,8 +84,13 @@ def sweeps(_: str | None) -> None:
         for order in "CF":
             tensors = {model: np.asarray(make(shape, model)[0], order=order) for model in MODELS}
             tensor = tensors["pcp"]
-            base = floor(tensor)
-            ours = [sweep_time(MODELS[model][2], tensors[model]) / base for model in MODELS]
+            # In turns, because a shared machine's speed drifts.
+            times = [
+                [floor(tensor), *(sweep_time(MODELS[m][2], tensors[m]) for m in MODELS)]
+                for _ in range(3)
+            ]
+            base, *ours = np.median(times, axis=0).tolist()
+            ours = [seconds / base for seconds in ours]
             als = partial(parafac, tensor, 12, init="random", tol=1e-300, random_state=0)
             peers = [peer_sweep_time(fit) / base for fit in (als, pyttb_fit(tensor))]
             row("x".join(map(str, shape)), order, base * 1e3, *ours, *peers)
@@ -137,15 +142,13 @@ def backends(_: str | None) -> None:
     )
     for shape in LARGE:
         for model, (_, _, fit) in MODELS.items():
-            tensor, times = make(shape, model)[0], []
-            for name, dtype in [
-                ("numpy", "float64"),
-                ("numpy", "float32"),
-                *((n, "float64") for n in names),
-            ]:
+            tensor, turns = make(shape, model)[0], []
+            kinds = [("numpy", "float64"), ("numpy", "float32"), *((n, "float64") for n in names)]
+            for name, dtype in 5 * kinds:
                 with tl.backend_context(name):
                     data = tl.tensor(tensor.astype(dtype))
-                    times.append((best_time(4, fit, data)[1], sweep_time(fit, data, 40)))
+                    turns.append((timed(fit, data)[1], sweep_time(fit, data)))
+            times = np.median(np.reshape(turns, (5, -1, 2)), axis=0)
             cells = (
                 f"{sweep / times[0][1]:.2f} / {call / times[0][0]:.2f}" for call, sweep in times[1:]
             )

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import argparse
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ def missing(_: str | None) -> None:
     heading(
         "BTD(4,3) at 10 dB with random holes", ["missing", "mean error", "worst", "time / complete"]
     )
-    for share, seeds in ((0.5, SEEDS), (0.9, SEEDS[:5])):
+    for share, seeds in ((0.5, SEEDS), (0.75, SEEDS[:5]), (0.9, SEEDS[:5])):
         runs = []
         for seed in seeds:
             tensor, truth = random_btd(SHAPE, 3, n_blocks=4, snr_db=10, random_state=seed)
@@ -116,24 +117,23 @@ def loadings(_: str | None) -> None:
 
 
 def noise(_: str | None) -> None:
-    columns = ["SNR, dB", "correlation of log levels", "error", "homoscedastic error", "ratio"]
-    heading("CP rank 4, slices' noise levels spanning a factor of 100", columns)
-    for snr in (0, 10):
+    columns = ["shape", "SNR, dB", "correlation of log levels", "error ratio", "its limit"]
+    heading("CP rank 4, with the first mode's noise levels spanning a factor of 100", columns)
+    for shape, snr in product([SHAPE, (20, 60, 60)], (0, 10)):
         runs = []
         for seed in SEEDS[:5]:
             rng = np.random.default_rng(seed)
-            signal = random_btd(SHAPE, 1, n_blocks=4, random_state=rng)[0]
-            levels = rng.permutation(np.geomspace(1, 100, 40))
+            signal = random_btd(shape, 1, n_blocks=4, random_state=rng)[0]
+            levels = rng.permutation(np.geomspace(1, 100, shape[0]))
             levels *= signal.std() * 10 ** (-snr / 20) / np.sqrt(np.mean(levels**2))
-            tensor = signal + levels[:, None, None] * rng.standard_normal(SHAPE)
-            fit, plain = (
-                pcp(tensor, 4, noise=0, random_state=seed),
-                pcp(tensor, 4, random_state=seed),
-            )
+            tensor = signal + levels[:, None, None] * rng.standard_normal(shape)
+            fit, plain = (pcp(tensor, 4, noise=modes, random_state=seed) for modes in (0, None))
             agreement = np.corrcoef(np.log(fit.noise_std), np.log(levels))[0, 1]
             runs.append((agreement, error(fit, signal), error(plain, signal)))
         agreement, ours, theirs = np.mean(runs, axis=0).tolist()
-        row(snr, f"{agreement:.4f}", ours, theirs, ours / theirs)
+        # No weighting helps a noisy slice's own loadings.
+        limit = float(np.sqrt(shape[0] / sum(shape)))
+        row("x".join(map(str, shape)), snr, f"{agreement:.4f}", ours / theirs, limit)
 
 
 def masked_peer(function: Any, tensor: np.ndarray, rank: int, init: str = "svd") -> Any:

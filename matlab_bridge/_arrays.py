@@ -27,6 +27,8 @@ def to_numpy(value: Any) -> np.ndarray:
 
     Python integers become doubles, because MATLAB refuses to mix int64 and double arrays.
     """
+    if hasattr(value, "factors"):
+        raise TypeError("this is a decomposition, not an array. Use save_decomposition for it.")
     typed = hasattr(value, "dtype")
     if is_instance(value, "torch", "Tensor"):
         value = value.detach().to_dense()

@@ -86,8 +86,8 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     add("--variable", metavar="NAME", help='the tensor in a .mat file, such as X or "runs{2}.X"')
 
     add = fit.add_argument_group("model").add_argument
-    add("--model", choices=("btd", "cp", "tucker"), default="btd", help="default: btd")
-    add("--rank", type=_rank, default="auto", help='auto (default), 3, 5,5,1 or "2,3,2;4,4,1"')
+    add("--model", choices=("btd", "cp", "tucker"), help="default: btd")
+    add("--rank", type=_rank, help='auto (default), 3, 5,5,1 or "2,3,2;4,4,1"')
     add("--blocks", type=_whole, metavar="N", help="blocks of that rank; with auto, the most")
     add("--max-rank", type=_limits, metavar="N", help="with auto, the most columns in each mode")
     add(
@@ -105,7 +105,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     )
 
     add = fit.add_argument_group("fitting").add_argument
-    add("--init", metavar="FILE", help="start from the decomposition in this .mat file")
+    add("--init", metavar="FILE", help="start from this .mat file's decomposition and its rank")
     add("--max-iter", type=_whole, metavar="N", help="the most sweeps over the data")
     add("--seed", type=lambda text: _whole(text, 0), metavar="N", help="makes the fit repeatable")
     add("--backend", choices=("numpy", "pytorch", "jax"), help="default: TensorLy's")
@@ -156,7 +156,7 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.command == "info":
         from ._command_info import run
     else:
-        if arguments.blocks is not None and arguments.model != "btd":
+        if arguments.blocks is not None and arguments.model not in (None, "btd"):
             raise UsageError(f"--blocks is for --model btd. Give {arguments.model} only a --rank.")
         from ._command_fit import run
     run(arguments)

@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import tensorly as tl
+from tensorly.cp_tensor import CPTensor
 
-from tensorly_pbtd import pbtd, pcp, ptucker
+from tensorly_pbtd._functions import FUNCTIONS
 
 from ._atomic import check_writable, replacing
 from ._command_input import read_input
@@ -66,6 +67,19 @@ def _save_plot(fit: Any, path: str, extension: str) -> None:
         plt.close(figure)
 
 
+def _structure(arguments: Namespace, init: Any) -> tuple[str, Any]:
+    """The model and the rank. Where no option says otherwise, they are those of ``init``."""
+    model, rank = arguments.model, arguments.rank
+    if init is None or rank or arguments.blocks or arguments.max_rank:
+        return model or "btd", rank or "auto"
+    if isinstance(init, CPTensor) and model in (None, "cp"):
+        return "cp", init.rank
+    if model in (None, "btd") and len(init.block_ranks) > 1:
+        return "btd", init.block_ranks
+    widths = tuple(min(factor.shape) for factor in init.factors)
+    return model or "btd", max(widths) if model == "cp" else widths
+
+
 def _fit(arguments: Namespace) -> Any:
     init = None if arguments.init is None else load_decomposition(arguments.init)
     tensor, name, lazy = read_input(arguments.file, arguments.variable)
@@ -85,8 +99,8 @@ def _fit(arguments: Namespace) -> Any:
         "random_state": arguments.seed,
         "verbose": not arguments.quiet,
     }
-    function: Any = {"btd": pbtd, "cp": pcp, "tucker": ptucker}[arguments.model]
-    return function(tensor, arguments.rank, **{k: v for k, v in given.items() if v is not None})
+    model, rank = _structure(arguments, init)
+    return FUNCTIONS[model](tensor, rank, **{k: v for k, v in given.items() if v is not None})
 
 
 def run(arguments: Namespace) -> None:
@@ -97,6 +111,8 @@ def run(arguments: Namespace) -> None:
     output, plot = arguments.output, arguments.plot
     if output is None:
         output = f"{os.path.splitext(arguments.file)[0]}_fit.mat"
+    if output.lower().endswith(".npy"):
+        raise ValueError(about(output, "the result is a MAT-file. Choose a name with .mat."))
     _check_target(output, inputs, arguments.force)
     if plot is not None:
         if _same_file(plot, output):

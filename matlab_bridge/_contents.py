@@ -16,6 +16,7 @@ from tensorly_pbtd.data.backends import Context, to_host
 from tensorly_pbtd.results.containers import (
     BlockTermTensor,
     LeastSquaresResult,
+    Plottable,
     cp_parts,
     terms_of,
     tucker_blocks,
@@ -65,7 +66,7 @@ class LoadedBlockTerms(_Loaded, BlockTermTensor):
     """A Tucker or block-term decomposition from a file, with no posterior."""
 
 
-class LoadedCP(_Loaded, CPTensor):
+class LoadedCP(_Loaded, Plottable, CPTensor):
     """A CP decomposition from a file, with no posterior."""
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -19,16 +19,20 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def as_mode(value: Any, order: int, name: str) -> int:
+def as_mode(value: Any, order: int, name: str, names: Sequence[str] = ()) -> int:
+    """A mode's number. It may be given by one of ``names``."""
+    if isinstance(value, str) and value in names:
+        return names.index(value)
     if not is_whole(value) or not -order <= value < order:
-        raise ValueError(f"{name} must name a mode from 0 to {order - 1}, but has {value!r}.")
+        also = f" or one of {list(names)}" if names else ""
+        raise ValueError(f"{name} must name a mode from 0 to {order - 1}{also}, but has {value!r}.")
     return int(value) % order
 
 
-def as_modes(value: Any, order: int, name: str) -> tuple[int, ...]:
+def as_modes(value: Any, order: int, name: str, names: Sequence[str] = ()) -> tuple[int, ...]:
     """One mode or several, sorted."""
-    several = isinstance(value, list | tuple | set | range | np.ndarray)
-    return tuple(sorted({as_mode(mode, order, name) for mode in (value if several else [value])}))
+    modes = value if isinstance(value, list | tuple | set | range | np.ndarray) else [value]
+    return tuple(sorted({as_mode(mode, order, name, names) for mode in modes}))
 
 
 def as_choice(value: Any, options: Collection[str], name: str) -> str:

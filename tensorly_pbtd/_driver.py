@@ -12,10 +12,11 @@ from tqdm.auto import tqdm
 from ._checks import as_generator, as_modes
 from ._memory import require_memory
 from ._options import Options, build_model, in_units, within_orthogonal_limits
+from ._progress import progress_bar
 from ._ranks import read_goal
 from ._structure import Terms
 from ._warnings import ConvergenceWarning, warn
-from .data.reading import Input, read
+from .data.reading import Input, read, warn_of_empty_slices
 from .data.tensor import Data
 from .data.threads import single_thread
 from .inference.fitting import Problem, Run, fit, pruned_elbo, residual_of
@@ -41,23 +42,21 @@ def _measured(given: Input) -> Data:
             "In mask, True means observed."
         )
     for mode in range(0 if data.complete else len(data.shape)):
-        if len(empty := np.flatnonzero(data.counts(mode) == 0)):
-            listed = ", ".join(map(str, empty[:5])) + (", ..." if len(empty) > 5 else "")
-            warn(
-                f"Mode {mode} has nothing observed in {len(empty)} of its slices ({listed}). The "
-                "data say nothing about their loadings, which follow the prior."
-            )
+        warn_of_empty_slices(data, mode)
     return data
 
 
 def _problem(given: Input, goal: Goal, model: Model, options: Options) -> Problem:
-    order = len(goal.shape)
-    fixed = (
-        () if options.fixed_modes is None else as_modes(options.fixed_modes, order, "fixed_modes")
-    )
+    modes = () if options.fixed_modes is None else options.fixed_modes
+    fixed = as_modes(modes, len(goal.shape), "fixed_modes", given.names)
     if fixed and goal.ranks is None:
         raise ValueError("fixed_modes fixes the number of columns too: give a rank, not 'auto'.")
     init = options.init
+    if fixed and isinstance(init, str):
+        warn(
+            f"fixed_modes holds factors at their start, which init={init!r} takes from the data. "
+            "Give a decomposition as init to fix them at known values."
+        )
     if not isinstance(init, str):
         try:
             init = terms_of(init)
@@ -117,9 +116,7 @@ class _Watcher:
 
 
 def _run(problem: Problem, given: Input, kind: str, options: Options) -> tuple[Run, list[float]]:
-    with tqdm(
-        total=options.n_iter_max, desc="finding a start", unit="sweep", disable=not options.verbose
-    ) as bar:
+    with progress_bar(options.n_iter_max, "finding a start", options.verbose) as bar:
         watcher = _Watcher(problem.data, given, kind, options, bar)
         run = fit(problem, options.n_iter_max, options.tol or 0.0, watcher)
         bar.total = bar.n
@@ -138,7 +135,8 @@ def _warn_at_limit(state: State, goal: Goal) -> None:
         if count >= limit and (goal.max_blocks > 1 or limit < goal.shape[mode]):
             warn(
                 f"rank='auto' reached max_rank: mode {mode} has {count} columns, and the data may "
-                "support more. Raise max_rank to find out."
+                "support more. Raise max_rank to find out. Precise data often have many faint "
+                "components: for a model that is easier to read, give a rank."
             )
             return
 
@@ -158,9 +156,7 @@ def _assembled(run: Run, problem: Problem, given: Input, kind: str, options: Opt
     )
     if options.inference == "sampling":
         scans = options.n_draws + options.n_draws // 3
-        with tqdm(
-            total=options.n_chains * scans, desc="sampling", disable=not options.verbose
-        ) as bar:
+        with progress_bar(options.n_chains * scans, "sampling", options.verbose) as bar:
             draws = sample_chains(
                 state, data, model, options.n_chains, options.n_draws, problem.rng, bar.update
             )
@@ -196,7 +192,7 @@ def decompose(kind: str, tensor: Any, rank: Any, **arguments: Any) -> Any:
     """A Bayesian fit; ``kind`` is ``"btd"``, ``"cp"`` or ``"tucker"``."""
     options = Options(**arguments)
     given, goal = _read(kind, tensor, rank, options)
-    model = build_model(options, goal, given.labels.names if given.labels else ())
+    model = build_model(options, goal, given.names)
     goal = within_orthogonal_limits(goal, model)
     if options.inference == "sampling":
         size = np.dot(goal.shape, goal.widths) + 2 * sum(map(math.prod, goal.ranks or ()))

@@ -50,7 +50,7 @@ class _Estimator:
         return self
 
     def transform(
-        self, tensor: Any, mode: int = 0, *, mask: Any = None, return_std: bool = False
+        self, tensor: Any, mode: int | str = 0, *, mask: Any = None, return_std: bool = False
     ) -> Any:
         """The loadings of new slices; see the result's ``transform``."""
         if not hasattr(self, "decomposition_"):

@@ -238,3 +238,6 @@ def btd(
     True
     """
     return least_squares(**locals())
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {"btd": pbtd, "cp": pcp, "tucker": ptucker}

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import as_choice, as_count, as_modes
+from ._checks import as_choice, as_count, as_mode, as_modes
 from ._memory import require_memory
 from .data.backends import to_host
 from .initialization.blocks import Goal
@@ -73,18 +73,17 @@ def _noisy_modes(noise: Any, order: int, names: tuple[str, ...]) -> tuple[int, .
     if noise is None or (isinstance(noise, str) and noise not in names):
         as_choice(noise or "homoscedastic", ("homoscedastic",), "noise, unless it lists modes,")
         return ()
-    modes = noise if isinstance(noise, list | tuple | set | range | np.ndarray) else [noise]
-    return as_modes(
-        [names.index(mode) if mode in names else mode for mode in modes], order, "noise"
-    )
+    return as_modes(noise, order, "noise", names)
 
 
-def _families(constraints: Any, order: int, noisy: tuple[int, ...]) -> list[Family]:
+def _families(
+    constraints: Any, order: int, names: tuple[str, ...], noisy: tuple[int, ...]
+) -> list[Family]:
     if constraints is None or isinstance(constraints, str):
         constraints = [constraints] * order
     elif isinstance(constraints, dict):
         given = {
-            as_modes(mode, order, "constraints")[0]: text for mode, text in constraints.items()
+            as_mode(mode, order, "constraints", names): text for mode, text in constraints.items()
         }
         constraints = [given.get(mode) for mode in range(order)]
     if not isinstance(constraints, list | tuple | np.ndarray) or len(constraints) != order:
@@ -155,7 +154,7 @@ def build_model(options: Options, goal: Goal, names: tuple[str, ...]) -> Model:
     order, priors = len(goal.shape), options.priors or Priors()
     noisy = _noisy_modes(options.noise, order, names)
     families = _with_concentration(
-        _families(options.constraints, order, noisy), priors.concentration, goal
+        _families(options.constraints, order, names, noisy), priors.concentration, goal
     )
     prior = CORE_PRIORS[options.core_prior](priors.core_shape)
     nonnegative = options.nonnegative_core or (goal.is_cp and not any(f.signed for f in families))

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ._functions import pbtd
+from ._checks import as_choice
+from ._functions import FUNCTIONS
 from ._ranks import read_goal
 from .data.reading import read
-from .results.result import BTDResult
+from .results.result import Result
 from .results.summary import Table, describe_ranks
 
 
-class Comparison(list[BTDResult]):
+class Comparison(list[Result]):
     """A list of fits, best ELBO first, that prints as a table."""
 
     def _table(self) -> Table:
@@ -42,7 +43,9 @@ class Comparison(list[BTDResult]):
         return self._table().html()
 
 
-def compare_models(tensor: Any, ranks: Iterable[Any], **options: Any) -> Comparison:
+def compare_models(
+    tensor: Any, ranks: Iterable[Any], *, model: str = "btd", **options: Any
+) -> Comparison:
     """Fit each of several structures, and rank the fits by their ELBO.
 
     Parameters
@@ -51,8 +54,11 @@ def compare_models(tensor: Any, ranks: Iterable[Any], **options: Any) -> Compari
     ranks : sequence
         Each item is a ``rank`` for :func:`pbtd`, or a dict of its arguments, such as
         ``{"rank": 3, "n_blocks": 4}``.
+    model : "btd", "cp" or "tucker"
+        Fit with :func:`pbtd`, :func:`pcp` or :func:`ptucker`. So ``[2, 3, 4]`` are numbers of
+        components with ``"cp"``, and otherwise the ranks of one block.
     **options
-        Further arguments of :func:`pbtd`, for every fit.
+        Further arguments of that function, for every fit.
 
     Returns
     -------
@@ -73,11 +79,14 @@ def compare_models(tensor: Any, ranks: Iterable[Any], **options: Any) -> Compari
     calls = [{**options, **(r if isinstance(r, Mapping) else {"rank": r})} for r in ranks]
     if not calls:
         raise ValueError("ranks is empty. Give at least one structure.")
+    function = FUNCTIONS[as_choice(model, FUNCTIONS, "model")]
     shape = read(tensor).shape
     for call in calls:  # refuse a bad one before any time is spent
         read_goal(
-            call.get("rank", "auto"), call.get("n_blocks"), call.get("max_rank"), shape, "btd"
+            call.get("rank", "auto"), call.get("n_blocks"), call.get("max_rank"), shape, model
         )
         if call.get("inference") == "sampling" or call.get("return_errors"):
             raise ValueError("compare_models takes neither inference='sampling' nor return_errors.")
-    return Comparison(sorted((pbtd(tensor, **call) for call in calls), key=lambda fit: -fit.elbo))
+    return Comparison(
+        sorted((function(tensor, **call) for call in calls), key=lambda fit: -fit.elbo)
+    )

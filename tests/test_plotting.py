@@ -295,7 +295,7 @@ def test_predictions_sample_among_the_indices(cp, data):
     ("options", "message"),
     [
         ({"level": 95}, "between 0 and 1"),
-        ({"modes": "time"}, "the modes are"),
+        ({"modes": "time"}, "must name a mode.*but has 'time'"),
         ({"modes": 3}, "from 0 to 2"),
         ({"blocks": 2}, r"in use, \[0, 1\]"),
         ({"kind": "pie"}, "kind must be"),
@@ -321,5 +321,14 @@ def test_bad_inputs(cp, data):
         plotting.plot_predictions(cp, data * np.nan)
     changed = copy.deepcopy(cp)
     changed.factors[0] = 2 * changed.factors[0]
-    with pytest.raises(ValueError, match="changed after the fit"):
-        changed.plot()
+    with pytest.warns(UserWarning, match="changed after the fit"):
+        assert not changed.plot().axes[1].collections  # no stale intervals
+
+
+def test_faint_columns_are_faded_and_matlab_vectors_label_an_axis(rng):
+    factors = [np.linalg.qr(rng.normal(size=(20, 5)))[0] for _ in range(3)]
+    decomposition = (np.array([9, 5, 1, 0.1, 0.01]), factors)
+    wavelengths = np.linspace(400, 700, 20)[None]
+    ax = plotting.plot_loadings(decomposition, 0, axis_values={0: wavelengths}).axes[0]
+    assert [line.get_alpha() == 1 for line in ax.lines[:5]] == [True] * 3 + [False] * 2
+    np.testing.assert_array_equal(ax.lines[0].get_xdata(), wavelengths[0])

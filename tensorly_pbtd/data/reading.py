@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,29 +11,13 @@ import numpy as np
 import scipy.sparse
 import tensorly as tl
 
+from .._warnings import warn
 from . import backends, tiles
 from .backends import Context
+from .labels import Labels, labels_of
 from .sources import ArraySource, DaskSource, Source
 from .stored import as_dask, dask_array_module, is_instance
 from .tensor import SMALL, Data
-
-
-@dataclass(frozen=True)
-class Labels:
-    """Names and coordinates of the modes, where the input had them."""
-
-    names: tuple[str, ...]
-    coordinates: tuple[np.ndarray | None, ...]
-
-
-def _labels(tensor: Any) -> Labels:
-    def coordinate(dim: Any) -> np.ndarray | None:
-        if dim not in tensor.coords:
-            return None
-        values = np.array(tensor.coords[dim].values)
-        return values if values.dtype.kind in "iufM" else np.array([str(v) for v in values])
-
-    return Labels(tuple(map(str, tensor.dims)), tuple(map(coordinate, tensor.dims)))
 
 
 def _as_array(tensor: Any) -> Any:
@@ -47,6 +32,8 @@ def _as_array(tensor: Any) -> Any:
         raise TypeError("tensor is sparse. Pass a dense array, with NaN for entries not observed.")
     if hasattr(tensor, "factors") and hasattr(tensor, "to_tensor"):
         raise TypeError("tensor is a decomposition. Pass tensor.to_tensor(), or give it as init.")
+    if isinstance(tensor, str | os.PathLike):
+        raise TypeError("tensor is a file's name. Read it first, with matlab_bridge.load_tensor.")
     if backend == "numpy":
         return np.asarray(tensor)
     return tensor.detach() if backend == "pytorch" else tensor
@@ -147,12 +134,25 @@ class Input:
     def shape(self) -> tuple[int, ...]:
         return tuple(int(length) for length in self.array.shape)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.labels.names if self.labels else ()
+
     def measure(self) -> Data:
         source = _source(self.array, self.mask, self.context.dtype)
         source, n_observed, sum_squares = _measure(source, self.mask is not None)
         scale = math.sqrt(sum_squares / n_observed) if sum_squares else 1.0
         complete = n_observed == math.prod(source.shape)
         return Data(source, scale, n_observed, sum_squares / scale**2, complete)
+
+
+def warn_of_empty_slices(data: Data, mode: int) -> None:
+    if len(empty := np.flatnonzero(data.counts(mode) == 0)):
+        listed = ", ".join(map(str, empty[:5])) + (", ..." if len(empty) > 5 else "")
+        warn(
+            f"Mode {mode} has nothing observed in {len(empty)} of its slices ({listed}). The "
+            "data say nothing about their loadings, which follow the prior."
+        )
 
 
 def _as_slices(array: Any, mask: Any, shape: tuple[int, ...], mode: int) -> tuple[Any, Any]:
@@ -176,7 +176,7 @@ def read(
     if is_instance(tensor, "xarray", "DataArray"):
         if is_instance(mask, "xarray", "DataArray"):
             mask = mask.broadcast_like(tensor).transpose(*tensor.dims).data
-        labels, tensor = _labels(tensor), tensor.data
+        labels, tensor = labels_of(tensor), tensor.data
     hidden = np.ma.getmask(tensor) if np.ma.isMaskedArray(tensor) else np.ma.nomask
     array = as_dask(tensor)
     if array is None:

@@ -86,10 +86,9 @@ class Arena:
             return 0.0
 
         def in_use(of: State) -> tuple[float, float]:
-            columns = of.supported_columns()
-            parts = zip(self.model.families, self.goal.shape, columns, strict=True)
-            entries = sum(n * on.sum() for f, n, on in parts if getattr(f, "prior", "") == "sparse")
-            return float(of.structure.element_products(columns).sum()), float(entries)
+            parts = zip(self.model.families, of.factors, strict=True)
+            entries = sum(q.mean.size - len(q.mean) * len(q.idle) for f, q in parts if f.idles)
+            return float(of.structure.element_products(of.supported_columns()).sum()), entries
 
         elements, entries = np.subtract(in_use(state), in_use(best))
         if regrouping and self.compression is not None and not self.compression.fades:
@@ -134,8 +133,10 @@ class Arena:
         if self.goal.ranks is None:
             return state.structure.size == 1 or all(mask.all() for mask in supported)
         # Non-negative columns never have a mean of zero, and pinned ones follow their prior.
-        parts = zip(self.model.families, state.factors, supported, strict=True)
-        return self.model.pinned or not any(f.signed and q.mean[:, ~on].any() for f, q, on in parts)
+        return self.model.pinned or not any(
+            (f.signed and q.mean[:, ~on].any()) or (f.idles and len(q.idle) < np.sum(~on))
+            for f, q, on in zip(self.model.families, state.factors, supported, strict=True)
+        )
 
     def improve(self, state: State) -> State:
         """Take moves while any raises the ELBO."""

@@ -70,7 +70,14 @@ def _from_terms(problem: Problem, terms: Terms, model: Model) -> State:
         states.append(model.start(start, noise))
     if len(states) == 1:
         return states[0]
-    return max(states, key=lambda state: round(next(climb(state, data, model)).elbo, 1))
+
+    def first_elbo(state: State) -> float:
+        try:
+            return round(next(climb(state, data, model)).elbo, 1)
+        except FloatingPointError:  # least squares has run off to a degenerate solution
+            return -np.inf
+
+    return max(states, key=first_elbo)
 
 
 def _topped_up(state: State, problem: Problem) -> State:

@@ -97,13 +97,15 @@ def _diagonalise(scores: np.ndarray, weights: np.ndarray, mode: int) -> tuple[np
     rows = (scores * np.sqrt(weights)).swapaxes(1, mode + 1)
     rows = rows.reshape(*rows.shape[:2], -1)
     gram = rows @ rows.swapaxes(1, 2)
-    energies, vectors = np.linalg.eigh(gram)
     diagonal = gram.diagonal(axis1=1, axis2=2)
+    on = diagonal > 0
+    # Switched-off columns get eigenvalues of their own, so that they mix with no others.
+    shifts = ~on * (1e-6 * diagonal.max() + 1e-100) * np.arange(1, on.shape[1] + 1)
+    energies, vectors = np.linalg.eigh(gram - shifts[..., None] * np.eye(on.shape[1]))
     # Keep each direction in the column that is nearest to it in energy, and with its sign.
-    places = np.argsort(np.argsort(diagonal, axis=1, kind="stable"), axis=1)
+    places = np.argsort(np.argsort(diagonal - shifts, axis=1, kind="stable"), axis=1)
     vectors = np.take_along_axis(vectors, places[:, None], axis=2)
     vectors = vectors * np.where(vectors.diagonal(axis1=1, axis2=2) < 0, -1, 1)[:, None]
-    on = diagonal > 0
     vectors = np.where(on[:, :, None] & on[:, None], vectors, np.eye(on.shape[1]))
     floor = weights.reshape(len(rows), -1).sum(1, keepdims=True) / on.shape[1]
     gain = np.log(diagonal + floor).sum() - np.log(np.maximum(energies, 0) + floor).sum()

@@ -51,6 +51,11 @@ class Family(ABC):
         """Whether the user has tied the columns to given directions."""
         return False
 
+    @property
+    def idles(self) -> bool:
+        """Whether switched-off columns must be held at their prior to stay off."""
+        return False
+
     def start(self, mean: np.ndarray, place: Place) -> Factor:
         """A factor to sweep from. Columns of zeros are switched off."""
         return Factor.point(mean)

@@ -94,9 +94,13 @@ class NonNegative(Rowwise):
         """Its shift and its precision."""
         return 0 * precision, length * precision
 
-    def start(self, mean: np.ndarray, place: Place) -> Factor:
+    @property
+    def idles(self) -> bool:
         # With a precision for each entry, a switched-off column would come back to fit outliers.
-        idle = np.flatnonzero(~mean.any(0)).tolist() if self.prior == "sparse" else []
+        return self.prior == "sparse"
+
+    def start(self, mean: np.ndarray, place: Place) -> Factor:
+        idle = np.flatnonzero(~mean.any(0)).tolist() if self.idles else []
         return replace(super().start(mean, place), idle=frozenset(idle))
 
     def _conditionals(

@@ -10,14 +10,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._checks import as_choice
+from .._checks import as_choice, as_mode
 from ._canvas import EMPTY, figure_of, given_axes, make_room, new_figure, note, tidy
-from ._modes import Mode, find_mode, label_mode, read_modes
+from ._modes import Mode, label_mode, read_modes
 from ._styles import add_legend, style_of
 from ._view import View, view_of
 
 _MOST_BARS = 72  # more would be too thin to show their colour, so they become points
 _MOST_STRIPES = 30
+_CROWDED, _FAINT = 4, 1e-3  # among more columns, one with less of the strongest's energy is faded
 
 
 def mark_for(view: View, mode: Mode, blocks: Sequence[int], kind: str = "auto") -> str:
@@ -36,29 +37,33 @@ def draw_loadings(ax: Axes, view: View, mode: Mode, blocks: Sequence[int], mark:
     series = [(t, k, at) for t in blocks for k, at in enumerate(view.columns[t][n])]
     rows = np.argsort(mode.positions) if mark == "line" else np.arange(mode.length)
     width = 0.8 / max(len(series), 1)
+    shares = view.shares(n)
+    faint = _FAINT * max(shares[at] for *_, at in series) if len(series) > _CROWDED else 0
     for place, (t, k, at) in enumerate(series):
         style, y = style_of(view, t, k), means[rows, at]
+        alpha = 0.15 if shares[at] < faint else 1.0
         label = view.name(t) if view.is_cp else f"{view.name(t)}, column {k}"
         if mark == "line":
             x = mode.positions[rows]
-            depth = 3 - place / len(series)  # the strongest on top
-            ax.plot(x, y, label=label, zorder=depth, markevery=len(x) // 12 + 1, **style.line())
+            depth = 2 + alpha - place / len(series) / 2  # the strongest on top
+            every = len(x) // 12 + 1
+            ax.plot(x, y, label=label, zorder=depth, alpha=alpha, markevery=every, **style.line())
         else:
             x = rows - 0.4 + (place + 0.5) * width
             if mark == "bar":
-                ax.bar(x, y, width, label=label, **style.bar())
+                ax.bar(x, y, width, label=label, alpha=None if alpha == 1 else 0.25, **style.bar())
             else:
                 size = 3.5 if mode.length <= 60 else 1.8
-                ax.plot(x, y, label=label, markersize=size, **style.point())
+                ax.plot(x, y, label=label, markersize=size, alpha=alpha, **style.point())
         if ends is None:
             continue
         low, high = ends[:, rows, at]
         if mark == "line":
-            ax.fill_between(x, low, high, color=style.colour, alpha=0.25, linewidth=0)
+            ax.fill_between(x, low, high, color=style.colour, alpha=0.25 * alpha**1.5, linewidth=0)
         elif mark == "bar":
-            ax.vlines(x, low, high, color="black", linewidth=1)
+            ax.vlines(x, low, high, color="black", linewidth=1, alpha=alpha)
         else:
-            ax.vlines(x, low, high, color=style.colour, linewidth=0.7, alpha=0.5, zorder=1)
+            ax.vlines(x, low, high, color=style.colour, linewidth=0.7, alpha=alpha / 2, zorder=1)
     if mark == "point" and mode.length <= _MOST_STRIPES:
         for row in range(1, mode.length, 2):  # shows which entry a point belongs to
             ax.axvspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=-1)
@@ -128,7 +133,8 @@ def plot_loadings(
     shown, chosen = read_modes(view, mode_names, axis_values), view.chosen(blocks)
     if modes is not None:
         keys = modes if np.iterable(modes) and not isinstance(modes, str) else [modes]
-        shown = [shown[find_mode(key, [mode.name for mode in shown], "modes")] for key in keys]
+        names = [mode.name for mode in shown]
+        shown = [shown[as_mode(key, len(names), "modes", names)] for key in keys]
         if not shown:
             raise ValueError("modes is empty. Give at least one mode, or None for all.")
     groups = [[t] for t in chosen] if by_block and chosen else [chosen]

@@ -55,20 +55,11 @@ class Mode:
         return [f"{value:g}" if values.dtype.kind == "f" else str(value) for value in values]
 
 
-def find_mode(key: Any, names: Sequence[str], argument: str) -> int:
-    """The number of a mode that is given by number or by name."""
-    if not isinstance(key, str):
-        return as_mode(key, len(names), argument)
-    if key not in names:
-        raise ValueError(f"{argument} has {key!r}, but the modes are {list(names)}.")
-    return names.index(key)
-
-
 def _by_mode(given: Any, names: Sequence[str], argument: str) -> dict[int, Any]:
     if given is None:
         return {}
     if isinstance(given, Mapping):
-        pairs = [(find_mode(key, names, argument), value) for key, value in given.items()]
+        pairs = [(as_mode(key, len(names), argument, names), value) for key, value in given.items()]
     elif isinstance(given, str) or not np.iterable(given):
         raise TypeError(f"{argument} must be a list or a dict by mode, but is {given!r}.")
     elif len(pairs := list(enumerate(given))) != len(names):
@@ -88,6 +79,8 @@ def read_modes(view: View, mode_names: Any, axis_values: Any) -> list[Mode]:
         names[n] = str(name)
     for n, given in _by_mode(axis_values, names, "axis_values").items():
         array = to_host(given)
+        if array.ndim == 2 and 1 in array.shape:  # MATLAB's vectors
+            array = array.ravel()
         if array.shape != (view.shape[n],):
             raise ValueError(
                 f"axis_values for {names[n]!r} must be {view.shape[n]} values, but have shape "

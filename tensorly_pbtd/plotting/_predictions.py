@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._checks import as_count, as_generator
 from ..data.backends import backend_of, to_host
+from ..data.labels import require_agreement
 from ..data.reading import Input, read
 from ..results.indices import read_indices
 from ..results.result import Result
@@ -68,10 +69,7 @@ def _read(fit: Result, tensor: Any, mask: Any) -> Input:
     data, labels = read(tensor, mask), fit._fit.labels
     if data.shape != fit._fit.shape:
         raise ValueError(f"tensor has shape {data.shape}, but the fit has {fit._fit.shape}.")
-    if labels and data.labels:
-        ours, theirs = labels.names, data.labels.names
-        if ours != theirs and set(ours) == set(theirs):
-            raise ValueError(f"tensor has dimensions {theirs}. Transpose it to the fit's {ours}.")
+    require_agreement(data.labels, labels)
     return data
 
 

@@ -11,7 +11,8 @@ from scipy import special, stats
 
 from .._checks import is_whole
 from .._structure import Terms
-from ..data.reading import Labels
+from .._warnings import warn
+from ..data.labels import Labels
 from ..results.containers import terms_of
 from ..results.fit import Fit
 from ..results.posterior import CorePosterior, FactorPosterior, mean_terms
@@ -80,6 +81,13 @@ class View:
         local = [at - layout.columns[n][block].start for n, at in enumerate(self.columns[block])]
         return layout.cores(self.terms.core)[block][np.ix_(*local)]
 
+    def shares(self, mode: int) -> np.ndarray:
+        """Each column's part of the core elements' summed energy."""
+        layout = self.terms.structure
+        lengths = layout.element_products([np.sum(u**2, axis=0) for u in self.terms.factors])
+        energy = (self.terms.core / (np.abs(self.terms.core).max() or 1)) ** 2 * lengths
+        return layout.column_sums(energy, mode) / (energy.sum() or 1)
+
     def core_interval(self) -> np.ndarray | None:
         if self.fit is None or self.level is None:
             return None
@@ -104,7 +112,12 @@ class View:
 
 def view_of(decomposition: Any, level: float | None) -> View:
     level = None if level is None else as_level(level)
-    fit = decomposition._intact() if isinstance(decomposition, Result) else None
+    fit = None
+    if isinstance(decomposition, Result):
+        if decomposition._is_intact():
+            fit = decomposition._fit
+        elif level is not None:
+            warn("This result was changed after the fit, so it is drawn without its intervals.")
     terms = mean_terms(fit.posterior) if fit else terms_of(decomposition)
     layout = terms.structure
     if fit:

@@ -22,7 +22,15 @@ def require_dense_core(widths: tuple[int, ...]) -> None:
     )
 
 
-class BlockTermTensor(TuckerTensor):
+class Plottable:
+    def plot(self, **options: Any) -> Any:
+        """The figure of :func:`tensorly_pbtd.plotting.plot_overview`; it needs Matplotlib."""
+        from ..plotting import plot_overview
+
+        return plot_overview(self, **options)
+
+
+class BlockTermTensor(Plottable, TuckerTensor):
     """A ``TuckerTensor`` whose core is block diagonal.
 
     The dense core is formed when it is first used.

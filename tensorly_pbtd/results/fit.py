@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._structure import Ranks
-from ..data.reading import Labels
+from ..data.labels import Labels
 from .posterior import Posterior, select, structure
 
 

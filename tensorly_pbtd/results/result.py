@@ -14,10 +14,11 @@ from .._checks import as_count, as_generator, as_mode
 from .._memory import require_memory
 from .._structure import Ranks, Terms
 from ..data.backends import Context, read_only
-from ..data.reading import read
+from ..data.labels import require_agreement
+from ..data.reading import read, warn_of_empty_slices
 from ..data.threads import single_thread
 from . import prediction
-from .containers import BlockTermTensor, cp_parts, plain, terms_of, tucker_blocks
+from .containers import BlockTermTensor, Plottable, cp_parts, plain, terms_of, tucker_blocks
 from .fit import Diagnostics, Fit
 from .indices import read_indices
 from .posterior import Posterior, map_arrays, mean_terms
@@ -38,7 +39,7 @@ def _probes(terms: Terms) -> tuple[np.ndarray, np.ndarray]:
     return parts @ terms.core, np.abs(parts) @ np.abs(terms.core)
 
 
-class Result:
+class Result(Plottable):
     """What a Bayesian decomposition adds to TensorLy's containers.
 
     TensorLy's in-place functions work on a result. After one that keeps the tensor, such as
@@ -202,7 +203,7 @@ class Result:
             return [plain(terms, self._context, isinstance(self, CPTensor)) for terms in draws]
 
     def transform(
-        self, tensor: Any, mode: int = 0, *, mask: Any = None, return_std: bool = False
+        self, tensor: Any, mode: int | str = 0, *, mask: Any = None, return_std: bool = False
     ) -> Any:
         """The loadings of new slices, on the scale of the fitted factor. Nothing is refitted.
 
@@ -210,7 +211,8 @@ class Result:
         ----------
         tensor : array
             New slices along ``mode``, or a single one without that axis. NaN is missing.
-        mode : int
+        mode : int or str
+            A number, or the name of an xarray dimension.
         mask : array, optional
             True or 1 where observed.
         return_std : bool
@@ -221,18 +223,15 @@ class Result:
         A matrix with a row for each new slice, and the fitted factor's columns.
         """
         fit = self._intact()
-        mode = as_mode(mode, len(fit.shape), "mode")
+        mode = as_mode(mode, len(fit.shape), "mode", fit.labels.names if fit.labels else ())
         slices = read(tensor, mask, slice_of=(fit.shape, mode))
+        require_agreement(slices.labels, fit.labels, free=mode)
         with single_thread():
-            mean, variance = score(fit.posterior, slices.measure(), mode)
+            data = slices.measure()
+            warn_of_empty_slices(data, mode)
+            mean, variance = score(fit.posterior, data, mode)
         loadings = self._context.array(mean)
         return (loadings, self._context.array(np.sqrt(variance))) if return_std else loadings
-
-    def plot(self, **options: Any) -> Any:
-        """The figure of :func:`tensorly_pbtd.plotting.plot_overview`; it needs Matplotlib."""
-        from ..plotting import plot_overview
-
-        return plot_overview(self, **options)
 
     def summary(self) -> str:
         """A short table of the fit and its blocks."""

@@ -74,6 +74,8 @@ def _notes(fit: Fit) -> list[str]:
         q.family if q.prior == "constant" else f"{q.family} {q.prior}" for q in posterior.factors
     ]
     if set(families) != {"orthonormal"}:
+        if fit.model == "cp":  # its blocks are single columns
+            families = [family.replace("orthonormal", "unit-norm") for family in families]
         notes.append("factors: " + ", ".join(families if len(set(families)) > 1 else families[:1]))
     if fit.diagnostics is None:
         ending = "converged" if fit.converged else "not converged"

@@ -42,8 +42,15 @@ def calls(monkeypatch, fits):
         seen.append({"tensor": tensor, "rank": rank, **options})
         return fits["btd"]
 
-    monkeypatch.setattr(_command_fit, "pbtd", record)
+    monkeypatch.setitem(_command_fit.FUNCTIONS, "btd", record)
     return seen
+
+
+def test_a_start_supplies_the_model_and_the_rank(pbtd):
+    assert pbtd("fit data.mat --model cp --rank 3 --seed 0 -o start.mat")[0] == 0
+    assert pbtd("fit data.mat --init start.mat -o more.mat")[0] == 0
+    assert mb.load_decomposition("more.mat").weights.shape == (3,)
+    assert "MAT-file" in pbtd("fit data.mat -o fit.npy")[2]
 
 
 def test_fit_then_info(pbtd):
@@ -158,7 +165,7 @@ def test_ctrl_c_is_quiet(pbtd, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_command_fit, "pbtd", interrupt)
+    monkeypatch.setitem(_command_fit.FUNCTIONS, "btd", interrupt)
     assert pbtd("fit data.mat -q") == (130, "", "")
     assert os.listdir() == ["data.mat"]
 

@@ -1,0 +1,30 @@
+"""The progress bar."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tqdm.auto import tqdm
+
+# No time remaining: most fits converge long before the total.
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
+
+
+@contextmanager
+def progress_bar(total: int, description: str, verbose: bool | int) -> Iterator[tqdm]:
+    """A bar whose clock runs on through work that has no steps, such as the search for a start."""
+    done = threading.Event()
+    with tqdm(total=total, desc=description, bar_format=_FORMAT, disable=not verbose) as bar:
+
+        def tick() -> None:
+            while not done.wait(2):
+                bar.refresh()
+
+        if verbose:
+            threading.Thread(target=tick, daemon=True).start()
+        try:
+            yield bar
+        finally:
+            done.set()
