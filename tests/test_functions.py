@@ -27,7 +27,7 @@ from tensorly_pbtd import (
     ptucker,
     random_btd,
 )
-from tests.support import error, host, with_holes
+from tests.support import error, host, slow, with_holes
 
 RANKS = [(2, 3, 2), (2, 2, 1), (1, 1, 1)]
 CALLS = {"pbtd": (pbtd, RANKS), "pcp": (pcp, 3), "ptucker": (ptucker, (3, 4, 2))}
@@ -106,7 +106,7 @@ def test_results_serve_tensorly_and_tlviz(problem):
     )
 
 
-@pytest.mark.parametrize("scale", [1e-12, 1e12, 1e100])
+@pytest.mark.parametrize("scale", [1e-12, 1e12, slow(1e100)])
 def test_units_do_not_matter(call, problem, scale):
     one, other = call(scale * problem[0]), call(problem[0])
     assert_same(one, other, scale)
@@ -208,11 +208,9 @@ def test_any_shape_and_structure_gives_a_finite_monotone_fit(shape, seed, init):
         fit = pbtd(
             tensor, ranks if seed % 3 else "auto", init=init, n_iter_max=20, random_state=seed
         )
+        parts = (*fit.interval(), fit.transform(tensor), fit.prune())
     assert np.diff(fit.elbo_history).min() > -1e-6
-    assert all(
-        np.isfinite(host(part)).all()
-        for part in (*fit.interval(), fit.transform(tensor), fit.prune())
-    )
+    assert all(np.isfinite(host(part)).all() for part in parts)
 
 
 def test_rank_above_a_modes_length():
@@ -300,6 +298,7 @@ def test_priors(problem):
         Priors(noise_shape=0)
 
 
+@pytest.mark.slow
 def test_any_decomposition_can_start_a_fit_and_is_left_alone(problem):
     tensor, truth = problem
     first = pbtd(tensor, RANKS, random_state=0)

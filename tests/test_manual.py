@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 import tensorly as tl
 
+from tests.support import slow
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
@@ -16,7 +18,7 @@ PAGES = [
 
 
 @pytest.mark.filterwarnings("error::tensorly_pbtd.ConvergenceWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [PAGES[0], *map(slow, PAGES[1:])], ids=lambda page: page.name)
 def test_code_runs(page, tmp_path, monkeypatch):
     import matplotlib.pyplot as plt
 

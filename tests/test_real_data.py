@@ -5,7 +5,7 @@ from tensorly.decomposition import parafac, tucker
 
 import matlab_bridge as mb
 from tensorly_pbtd import pbtd, pcp, ptucker
-from tests.support import error, host, with_holes
+from tests.support import error, host, slow, with_holes
 
 
 def three_models(tensor):
@@ -18,7 +18,7 @@ def three_models(tensor):
     )
 
 
-@pytest.mark.parametrize("name", ["indian_pines", "covid19_serology"])
+@pytest.mark.parametrize("name", [slow("indian_pines"), "covid19_serology"])
 def test_tensorlys_data_sets(name):
     tensor = host(getattr(tl.datasets, f"load_{name}")().tensor)
     with tl.backend_context("numpy"):
@@ -28,6 +28,7 @@ def test_tensorlys_data_sets(name):
     assert least < min(errors[:2]) and max(errors) < 1.05 * least
 
 
+@pytest.mark.slow
 def test_flow_injection(shared_data):
     tensor = mb.load_tensor(shared_data / "real" / "fia.mat")
     assert max(error(fit, tensor) for fit in three_models(tensor)) < 0.06
@@ -39,7 +40,7 @@ def amino(shared_data):
     return [host(mb.load_tensor(shared_data / "real" / "claus.mat", name)) for name in ("X", "y")]
 
 
-@pytest.mark.parametrize(("rank", "constraints"), [(8, None), (6, "nonneg")])
+@pytest.mark.parametrize(("rank", "constraints"), [slow(8, None), (6, "nonneg")])
 def test_amino_acid_concentrations(amino, rank, constraints):
     tensor, known = amino
     scores = host(pcp(tensor, rank, constraints=constraints, random_state=0).prune().factors[0])

@@ -119,6 +119,7 @@ def test_geweke_joint_distribution(options, missing, rng):
     assert np.abs(np.mean(changes, axis=0) / (spread + 1e-9)).max() * np.sqrt(len(changes)) < 3.8
 
 
+@pytest.mark.slow
 def test_sampled_result_agrees_with_the_variational_one():
     tensor, truth = random_btd((12, 11, 10), [(2, 2, 1), (1, 1, 1)], snr_db=20, random_state=0)
     tensor, ranks = 1e4 * host(tensor), truth.block_ranks

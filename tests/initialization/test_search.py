@@ -10,7 +10,7 @@ from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.initialization import splitting
 from tensorly_pbtd.initialization.compression import compress
 from tensorly_pbtd.results.containers import terms_of
-from tests.support import error, host, with_holes
+from tests.support import error, host, slow, with_holes
 
 STUDY = (40, 40, 40)
 
@@ -48,7 +48,7 @@ def test_compression_counts_the_signal(rng):
         (4, 3, 10),
         (3, 4, 10),
         (2, 6, 10),
-        (1, 12, 10),
+        slow(1, 12, 10),
         (4, 3, 0),
         (4, 3, 30),
     ],
@@ -62,7 +62,7 @@ def test_as_good_as_a_start_at_the_truth(n_blocks, rank, snr):
 
 
 @pytest.mark.parametrize(
-    ("snr", "missing", "most"), [(-10, 0, 0.53), (-20, 0, 1.02), (10, 0.5, 0.075)]
+    ("snr", "missing", "most"), [slow(-10, 0, 0.53), (-20, 0, 1.02), (10, 0.5, 0.075)]
 )
 def test_hard_cases_of_the_study(snr, missing, most):
     tensor, truth = random_btd(STUDY, 3, n_blocks=4, snr_db=snr, random_state=7)

@@ -3,7 +3,7 @@ import pytest
 
 from tensorly_pbtd import Priors, pbtd, pcp, ptucker, random_btd
 from tensorly_pbtd.model.constraints import parse_constraint
-from tests.support import error, host, nonnegative_cp, with_holes
+from tests.support import error, host, nonnegative_cp, slow, with_holes
 
 FAMILIES = [
     *(f"normal {prior}" for prior in ("constant", "scale", "ard", "wishart")),
@@ -61,7 +61,7 @@ def test_what_cannot_work_is_refused_by_name(options, message):
         pcp(np.ones((6, 5, 3)), 4, **options)
 
 
-@pytest.mark.parametrize("constraints", FAMILIES)
+@pytest.mark.parametrize("constraints", [slow(f) if n % 4 else f for n, f in enumerate(FAMILIES)])
 def test_each_family_recovers_prunes_and_scores(constraints):
     tensor, signal, _ = nonnegative_cp((18, 14, 12), 3, 0.1)
     tensor = with_holes(tensor, 0.2)

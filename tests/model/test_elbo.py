@@ -9,6 +9,7 @@ from scipy import special, stats
 
 from tensorly_pbtd import Priors, pcp
 from tensorly_pbtd.distributions.precisions import Wishart
+from tensorly_pbtd.inference.ascent import ascend
 from tensorly_pbtd.inference.sweep import sweep
 from tensorly_pbtd.model import model as model_module
 from tensorly_pbtd.model.factor_priors import FactorPriors
@@ -179,7 +180,7 @@ def check_against_monte_carlo(model, ranks, missing, rng, latent=None):
 
 
 @pytest.mark.parametrize("missing", [slow(0), 0.3])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [case if n < 5 else slow(case) for n, case in enumerate(CASES)])
 def test_elbo_matches_monte_carlo(case, missing, rng):
     options, ranks = CASES[case]
     check_against_monte_carlo(model_of(**options, shape=2.0, rate=6.0), ranks, missing, rng)
@@ -229,3 +230,12 @@ def test_elbo_bounds_the_evidence_in_the_datas_units(hole):
     evidence = special.logsumexp(logs) - np.log(logs.size)
     # One of four equal modes is found.
     assert evidence - np.log(4) - 1.5 < fit.elbo < evidence - np.log(4)
+
+
+def test_looseness_is_what_latent_entries_cost(rng, monkeypatch):
+    model = model_of("normal")
+    _, data, state = small_problem(model, (20, 18, 16), [(1, 1, 1)], 0.5, rng, noise=0.2)
+    exact = ascend(state, data, model, 200, 1e-3)[0]
+    monkeypatch.setattr(model_module, "can_contract_mask", lambda *_, **__: False)
+    latent = ascend(replace(exact, elbo=-np.inf), data, model, 200, 1e-3)[0]
+    assert exact.elbo - latent.elbo == pytest.approx(model.looseness(data, latent), rel=0.15)

@@ -22,7 +22,7 @@ def tensor():
         (None, 0),
         (None, 0.4),
         slow("normal", 0),
-        ("normal", 0.4),
+        slow("normal", 0.4),
         slow(["orthogonal", "normal", None], 0.2),
         ("nonneg", 0.2),
     ],
@@ -113,7 +113,8 @@ def test_indices_form_nothing_the_size_of_the_tensor():
 
 
 def test_what_lies_under_the_mask_has_no_effect(tensor, rng):
-    observed = rng.random((10, 1, 8)) < 0.8
+    observed = rng.random((10, 1, 8)) < 0.95
+    assert not observed.all()
     expected = pbtd(np.where(observed, tensor, np.nan), RANKS, random_state=0)
     spoiled = np.where(observed, tensor, np.inf)
     hidden = np.ma.array(spoiled, mask=np.broadcast_to(~observed, tensor.shape))
