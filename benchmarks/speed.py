@@ -147,6 +147,7 @@ def backends(_: str | None) -> None:
             for name, dtype in 5 * kinds:
                 with tl.backend_context(name):
                     data = tl.tensor(tensor.astype(dtype))
+                    tl.to_numpy(data)  # waits for JAX, which copies in the background
                     turns.append((timed(fit, data)[1], sweep_time(fit, data)))
             times = np.median(np.reshape(turns, (5, -1, 2)), axis=0)
             cells = (

@@ -117,7 +117,7 @@ def loadings(_: str | None) -> None:
 
 
 def noise(_: str | None) -> None:
-    columns = ["shape", "SNR, dB", "correlation of log levels", "error ratio", "its limit"]
+    columns = ["shape", "SNR, dB", "correlation of log levels", "error ratio", "rough limit"]
     heading("CP rank 4, with the first mode's noise levels spanning a factor of 100", columns)
     for shape, snr in product([SHAPE, (20, 60, 60)], (0, 10)):
         runs = []
