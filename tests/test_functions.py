@@ -106,7 +106,7 @@ def test_results_serve_tensorly_and_tlviz(problem):
     )
 
 
-@pytest.mark.parametrize("scale", [1e-12, 1e12, slow(1e100)])
+@pytest.mark.parametrize("scale", [1e-12, slow(1e12), slow(1e100)])
 def test_units_do_not_matter(call, problem, scale):
     one, other = call(scale * problem[0]), call(problem[0])
     assert_same(one, other, scale)

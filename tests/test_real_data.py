@@ -40,7 +40,8 @@ def amino(shared_data):
     return [host(mb.load_tensor(shared_data / "real" / "claus.mat", name)) for name in ("X", "y")]
 
 
-@pytest.mark.parametrize(("rank", "constraints"), [slow(8, None), (6, "nonneg")])
+@pytest.mark.parametrize(("rank", "constraints"), [(8, None), (6, "nonneg")])
+@pytest.mark.slow
 def test_amino_acid_concentrations(amino, rank, constraints):
     tensor, known = amino
     scores = host(pcp(tensor, rank, constraints=constraints, random_state=0).prune().factors[0])

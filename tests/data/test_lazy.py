@@ -82,6 +82,7 @@ def test_a_whole_fit_reads_each_chunk_a_few_times(tensor):
     assert len(counts) == 1 and counts.pop() <= 10 + 2 * fit.n_iter <= 30
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(tensor, expected, tmp_path):
     from distributed import Client, LocalCluster
 

@@ -62,6 +62,7 @@ def test_check_values(files, name, variable, shape, total, index, entry):
     assert complex(X[tuple(np.subtract(index, 1))]) == pytest.approx(entry, rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 def test_every_file_lists_and_reads(files):
     for path in files.values():
         variables = mb.list_variables(path)

@@ -126,7 +126,7 @@ def test_gaussian_factors_with_ll1_blocks():
     assert error(fit, truth) < 0.02
 
 
-@pytest.mark.parametrize(("rank", "missing"), [(1, 0), (1, 0.3), (2, 0)])
+@pytest.mark.parametrize(("rank", "missing"), [(1, 0), slow(1, 0.3), slow(2, 0)])
 def test_slice_noise_spanning_a_factor_of_100(rank, missing, rng):
     signal = host(random_btd((30, 20, 20), rank, n_blocks=3, random_state=2)[0])
     levels = 0.05 * signal.std() * rng.permutation(np.geomspace(1, 100, 30))

@@ -195,6 +195,7 @@ def test_elbo_with_a_prior_concentration(rng):
 
 
 @pytest.mark.parametrize("case", ["sparse", "normal", "slice noise"])
+@pytest.mark.slow
 def test_elbo_when_the_holes_are_filled_in(case, rng, monkeypatch):
     monkeypatch.setattr(model_module, "can_contract_mask", lambda *_, **__: False)
     options, ranks = CASES[case]

@@ -58,7 +58,7 @@ def test_moments_match_the_samples(tensor, constraints, missing):
 
 
 @pytest.mark.parametrize("missing", [0, 0.5])
-@pytest.mark.parametrize("snr", [0, 20])
+@pytest.mark.parametrize("snr", [0, slow(20)])
 @pytest.mark.parametrize(
     ("function", "ranks", "rank"),
     [
@@ -129,6 +129,7 @@ def test_what_lies_under_the_mask_has_no_effect(tensor, rng):
     )
 
 
+@pytest.mark.slow
 def test_bands_and_ninety_percent_missing():
     noisy, truth = random_btd((30, 30, 30), 1, n_blocks=3, snr_db=20, random_state=0)
     band = np.abs(np.subtract.outer(np.arange(30), np.arange(30))) < 6
