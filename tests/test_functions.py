@@ -206,7 +206,12 @@ def test_any_shape_and_structure_gives_a_finite_monotone_fit(shape, seed, init):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         fit = pbtd(
-            tensor, ranks if seed % 3 else "auto", init=init, n_iter_max=20, random_state=seed
+            tensor,
+            ranks if seed % 3 else "auto",
+            init=init,
+            n_init=1,
+            n_iter_max=20,
+            random_state=seed,
         )
         parts = (*fit.interval(), fit.transform(tensor), fit.prune())
     assert np.diff(fit.elbo_history).min() > -1e-6

@@ -144,8 +144,15 @@ class Arena:
             return state
         weights = self.weights or self.model.noise.weights(state.noise, len(self.goal.shape))
         arena = replace(self, weights=weights)
+        path: list[tuple[list[tuple[int, ...]], State]] = []
         for _ in range(10 + 3 * sum(self.goal.widths)):
             moves = arena._moves(state)
+            ranks = sorted(block.core.shape for block in moves.blocks)
+            # Handicaps differ between moves, so they can lead round in a circle.
+            for step, (visited, earlier) in enumerate(path[:-1]):
+                if visited == ranks and self._evidence(state) < self._evidence(earlier) + 1:
+                    return max((member for _, member in path[step:]), key=self._evidence)
+            path.append((ranks, state))
             tidying = [] if self.is_tidy(state) else [Proposal(0, moves.blocks)]
             for _, blocks, regrouping in chain(tidying, moves.proposals()):
                 blocks = reweighted(blocks, weights, -0.5)

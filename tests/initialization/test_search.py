@@ -7,6 +7,7 @@ from scipy.linalg import subspace_angles
 from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
 from tensorly_pbtd._structure import Terms
 from tensorly_pbtd.data.reading import read
+from tensorly_pbtd.inference.arena import Arena
 from tensorly_pbtd.initialization import splitting
 from tensorly_pbtd.initialization.compression import compress
 from tensorly_pbtd.results.containers import terms_of
@@ -102,6 +103,17 @@ def test_too_large_a_structure_is_pruned(function, ranks, too_large):
 def test_simple_starts_prune_too(init):
     tensor, _ = random_btd((20, 20, 20), 1, n_blocks=3, snr_db=10, random_state=0)
     assert len(pcp(tensor, 6, init=init, random_state=0).effective_ranks) == 3
+
+
+@pytest.mark.slow
+def test_moves_do_not_go_round_in_a_circle(monkeypatch):
+    rng, ranks = np.random.default_rng(1), [(2, 3, 3, 1, 1), (3, 3, 1, 1, 3)]
+    rng.integers(1, 4, 11)
+    tensor = with_holes(random_btd((4, 4, 4, 5, 5), ranks, snr_db=25, random_state=rng)[0], 0.2, 2)
+    taken, settle = [], Arena.settle
+    monkeypatch.setattr(Arena, "settle", lambda *both: taken.append(1) or settle(*both))
+    pbtd(tensor, ranks, random_state=1)
+    assert len(taken) < 25
 
 
 def test_a_matrix_gets_its_singular_vectors():
