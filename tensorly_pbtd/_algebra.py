@@ -43,15 +43,20 @@ def column_signs(matrix: np.ndarray) -> np.ndarray:
     return np.where(matrix[rows, np.arange(matrix.shape[1])] < 0, -1.0, 1.0)
 
 
+def resolves(energies: np.ndarray) -> bool:
+    """Whether the least of these eigenvalues of a Gram matrix has six digits above rounding."""
+    return bool(energies.min() >= 1e-10 * energies.max())
+
+
 def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Left singular vectors with fixed signs, and squared singular values, largest first."""
     if matrix.shape[0] <= matrix.shape[1]:
         energies, vectors = np.linalg.eigh(matrix @ matrix.T)
-        energies, vectors = np.maximum(energies[::-1], 0), vectors[:, ::-1]
-    else:
-        vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
-        energies = values**2
-    return vectors * column_signs(vectors), energies
+        if resolves(energies):
+            return vectors[:, ::-1] * column_signs(vectors[:, ::-1]), energies[::-1]
+        matrix = np.linalg.qr(matrix.T, mode="r").T
+    vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    return vectors * column_signs(vectors), values**2
 
 
 def thin_svd(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

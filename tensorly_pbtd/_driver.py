@@ -19,11 +19,13 @@ from ._warnings import ConvergenceWarning, warn
 from .data.reading import Input, read, warn_of_empty_slices
 from .data.tensor import Data
 from .data.threads import single_thread
+from .inference.faintness import relative_uncertainty
 from .inference.fitting import Problem, Run, fit, pruned_elbo, residual_of
 from .inference.gibbs import sample_chains
 from .initialization.blocks import Goal
 from .initialization.given import fitted_into
 from .model.model import Model
+from .model.priors import Priors
 from .model.state import State
 from .results import assembly
 from .results.arrangement import arranged, arrangement
@@ -32,6 +34,9 @@ from .results.diagnostics import diagnose
 from .results.fit import Fit
 from .results.posterior import select
 from .results.result import Result, result_of
+
+# Beyond this relative error, 95% intervals cover less than about 92% of the signal.
+_FAINT = 0.3
 
 
 def _measured(given: Input) -> Data:
@@ -68,7 +73,7 @@ def _problem(given: Input, goal: Goal, model: Model, options: Options) -> Proble
             init, goal, model.with_fixed(fixed), reorient=False
         )  # refuse it before any pass
     rng, data = as_generator(options.random_state), _measured(given)
-    model = in_units(model, options.priors, data.scale)
+    model = in_units(model, options.priors or Priors(), data)
     return Problem(
         data, model, goal, rng, init, isinstance(options.init, Result), options.n_init, fixed
     )
@@ -120,7 +125,14 @@ def _run(problem: Problem, given: Input, kind: str, options: Options) -> tuple[R
         watcher = _Watcher(problem.data, given, kind, options, bar)
         run = fit(problem, options.n_iter_max, options.tol or 0.0, watcher)
         bar.total = bar.n
-    if not run.converged and not run.interrupted:
+    if run.failure:
+        warn(
+            f"The fit has not converged. It stopped after {len(run.elbos)} sweeps, because the next "
+            f"one failed: {run.failure}. The result is the last good one. Try a lower rank or "
+            "another random_state, and look for extreme values in the data.",
+            ConvergenceWarning,
+        )
+    elif not run.converged and not run.interrupted:
         warn(
             f"The fit stopped at n_iter_max={options.n_iter_max} before it met tol={options.tol}. "
             "Raise n_iter_max, or continue with init set to this result.",
@@ -139,6 +151,20 @@ def _warn_at_limit(state: State, goal: Goal) -> None:
                 "components: for a model that is easier to read, give a rank."
             )
             return
+
+
+def _warn_if_faint(run: Run, data: Data) -> None:
+    uncertainty = relative_uncertainty(run.state, data, run.model)
+    if math.isinf(uncertainty):
+        warn(
+            "Nothing that varies stands above the noise. The data may still hold a faint signal, "
+            "and the intervals for the signal do not allow for it."
+        )
+    elif uncertainty > _FAINT:
+        warn(
+            f"The signal is close to the noise: its error is about {uncertainty:.0%} of its spread, "
+            "or more. Weak components may be missed, and intervals for the signal are too narrow."
+        )
 
 
 def _assembled(run: Run, problem: Problem, given: Input, kind: str, options: Options) -> Fit:
@@ -203,6 +229,7 @@ def decompose(kind: str, tensor: Any, rank: Any, **arguments: Any) -> Any:
         run, errors = _run(problem, given, kind, options)
         if goal.ranks is None:
             _warn_at_limit(run.state, goal)
+        _warn_if_faint(run, problem.data)
         result = result_of(_assembled(run, problem, given, kind, options), given.context)
     return (result, errors) if options.return_errors else result
 
@@ -213,7 +240,7 @@ def least_squares(tensor: Any, rank: Any, **arguments: Any) -> Any:
         raise ValueError(f"btd needs the ranks as numbers, not {rank!r}. pbtd can find them.")
     given, goal = _read("btd", tensor, rank, options)
     with single_thread():
-        model = Model.least_squares(len(goal.shape), floor=1e-22 * math.prod(goal.shape))
+        model = Model.least_squares(len(goal.shape))
         problem = _problem(given, goal, model, options)
         run, errors = _run(problem, given, "btd", options)
         error = _relative_error(run.state, problem.data)

@@ -13,6 +13,7 @@ import numpy as np
 from ._checks import as_choice, as_count, as_mode, as_modes
 from ._memory import require_memory
 from .data.backends import to_host
+from .data.tensor import Data
 from .initialization.blocks import Goal
 from .model.constraints import parse_constraint
 from .model.core import GaussianCore, NonNegativeCore
@@ -22,7 +23,7 @@ from .model.family import Family
 from .model.model import Model
 from .model.noise import Noise, SliceNoise
 from .model.orthonormal import Orthogonal, Orthonormal
-from .model.priors import Priors, unitless_rate
+from .model.priors import VAGUE, Priors
 from .model.rowwise import Normal
 
 
@@ -172,14 +173,18 @@ def build_model(options: Options, goal: Goal, names: tuple[str, ...]) -> Model:
     )
 
 
-def in_units(model: Model, priors: Priors | None, scale: float) -> Model:
-    """The model for data that have been divided by ``scale``."""
-    if priors is None:
-        return model
+def in_units(model: Model, priors: Priors, data: Data) -> Model:
+    """The model with its rates, given or default, in the units that the engine has for the data."""
     prior, noise = model.core.prior, model.noise
-    core_rate = unitless_rate(
-        priors.core_rate, scale, len(model.families) if prior.name == "ard" else 1
-    )
-    noise_rate = unitless_rate(priors.noise_rate, scale, len(noise.modes) or 1)
+    # Where a precision is a product of several variables, they share its units equally.
+    root = 1 / len(model.families) if prior.name == "ard" else 1
+    if priors.core_rate is None:
+        core_rate = VAGUE * data.noise_level**root
+    else:
+        core_rate = priors.core_rate / data.scale ** (2 * root)
+    if priors.noise_rate is None:
+        noise = noise.for_data(data)
+    else:
+        noise = replace(noise, rate=priors.noise_rate / data.scale ** (2 / (len(noise.modes) or 1)))
     core = replace(model.core, prior=replace(prior, rate=core_rate))
-    return replace(model, core=core, noise=replace(noise, rate=noise_rate))
+    return replace(model, core=core, noise=noise)

@@ -180,6 +180,7 @@ class Pairs:
             return tuple(a * b for a, b in zip(ranks[pair[0]], ranks[pair[1]], strict=True))
 
         pairs.sort(key=shape)
+        self._blocks = structure.element_blocks
         self.structure = Structure(tuple(map(shape, pairs)))
         self.columns = [
             np.hstack([np.mgrid[slices[s], slices[t]].reshape(2, -1) for s, t in pairs])
@@ -193,6 +194,12 @@ class Pairs:
                 for s, t in pairs
             ]
         )
+
+    @cached_property
+    def multiplicity(self) -> np.ndarray:
+        """How often each core element occurs in the square: twice if its blocks differ."""
+        left, right = self._blocks[self.elements]
+        return np.where(left == right, 1.0, 2.0)
 
     def factor(self, mode: int, mean: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
         """Each row's second moments, from its covariance matrix or its variances."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,10 @@ from .._warnings import warn
 from . import backends, tiles
 from .backends import Context
 from .labels import Labels, labels_of
+from .noise_level import Grid, noise_variance, sample, sample_grid
 from .sources import ArraySource, DaskSource, Source
 from .stored import as_dask, dask_array_module, is_instance
-from .tensor import SMALL, Data
+from .tensor import RESOLUTION, SMALL, Data
 
 
 def _as_array(tensor: Any) -> Any:
@@ -93,16 +95,22 @@ def _source(array: Any, mask: Any | None, dtype: str) -> Source:
     return ArraySource(backends.shared_with_host(array), dtype, mask)
 
 
-def _measure(source: Source, masked: bool) -> tuple[Source, int, float]:
-    """The source to use, its number of observed entries, and their sum of squares."""
+def _first_pass(tile: tiles.Tile, grid: Grid) -> list[np.ndarray]:
+    return [*tiles.census(tile), *sample(tile, grid)]
 
-    def census(source: Source) -> np.ndarray:
-        return source.fold(tiles.census, (), small_tiles=False)[()][0]
 
-    totals = None if masked else census(source)
-    if totals is None or np.isnan(totals[1]):
+def _measure(source: Source, masked: bool) -> tuple[Source, int, float, list[np.ndarray]]:
+    """The source to use, its number of observed entries, their sum of squares, and a sample."""
+    kernel = partial(_first_pass, grid=sample_grid(source.shape))
+
+    def census(source: Source) -> list[np.ndarray]:
+        return source.fold(kernel, (), small_tiles=False)[()]
+
+    if not masked:
+        totals, *sampled = census(source)
+    if masked or np.isnan(totals[1]):
         holed = source.with_holes()
-        totals = census(holed)
+        totals, *sampled = census(holed)
         if totals[0] < math.prod(source.shape):
             source = holed
     n_observed, sum_squares, nonzero, infinite = totals
@@ -115,7 +123,7 @@ def _measure(source: Source, masked: bool) -> tuple[Source, int, float]:
             "tensor's values lie outside 1e-120 to 1e120, where their variances cannot be "
             "represented. Multiply it by a constant."
         )
-    return source, int(n_observed), float(sum_squares)
+    return source, int(n_observed), float(sum_squares), sampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,10 +148,21 @@ class Input:
 
     def measure(self) -> Data:
         source = _source(self.array, self.mask, self.context.dtype)
-        source, n_observed, sum_squares = _measure(source, self.mask is not None)
+        source, n_observed, sum_squares, (values, observed) = _measure(
+            source, self.mask is not None
+        )
         scale = math.sqrt(sum_squares / n_observed) if sum_squares else 1.0
         complete = n_observed == math.prod(source.shape)
-        return Data(source, scale, n_observed, sum_squares / scale**2, complete)
+        floor = RESOLUTION[self.context.dtype] ** 2
+        level = max(noise_variance(values / scale, observed), floor)
+        if source.dtype == "float32":
+            # The errors of a product gather in a few directions, where they look like components.
+            visible = floor * n_observed / sum(source.shape)
+            if level < 100 * visible:
+                source = _source(self.array, self.mask, "float64")
+            else:
+                floor = visible
+        return Data(source, scale, n_observed, sum_squares / scale**2, complete, floor, level)
 
 
 def warn_of_empty_slices(data: Data, mode: int) -> None:

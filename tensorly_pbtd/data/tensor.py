@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._coupling import Coupling
 from .._structure import Structure, Terms
 from . import backends, tiles
 from .sources import ArraySource, Kernel, Source
@@ -17,6 +18,9 @@ from .tiles import TILE_ENTRIES, Filling, Tile, Weights
 
 #: Tensors up to this size are worked on in float64 on the host, which is quicker than any dispatch.
 SMALL = 2**17
+#: The least noise that can be told from rounding, relative to the root mean square. In float64 it
+#: leaves five digits for the normal equations to lose.
+RESOLUTION = {"float64": 1e-11, "float32": 2e-7}
 
 
 class Partial(NamedTuple):
@@ -41,10 +45,12 @@ class Data:
     ----------
     scale : the source's values are divided by this
     sum_squares : of the observed entries, after that division
+    floor : the least noise variance that can be told from rounding
+    noise_level : a rough noise variance that no model has had a part in
     bases : for each mode, None, or what takes the source's rows to this tensor's: a matrix of
         orthonormal columns (a compressed tensor) or a vector (a tensor with weighted slices)
     filling : stands in for the missing entries, which makes the tensor complete
-    is_compressed : the totals include entries that the source does not hold
+    outside : of a compressed tensor, the part of ``sum_squares`` that the source does not hold
     """
 
     source: Source
@@ -52,9 +58,11 @@ class Data:
     n_observed: int
     sum_squares: float
     complete: bool = True
+    floor: float = RESOLUTION["float64"] ** 2
+    noise_level: float = 1.0
     bases: Sequence[np.ndarray | None] | None = None
     filling: Filling | None = None
-    is_compressed: bool = False
+    outside: float | None = None
     _counts: dict[int, np.ndarray] = field(default_factory=dict)
 
     @classmethod
@@ -63,17 +71,12 @@ class Data:
         core: np.ndarray,
         bases: Sequence[np.ndarray] | None,
         n_observed: int,
-        sum_squares: float,
+        outside: float,
+        floor: float,
     ) -> Data:
-        """A tensor known through its core in these bases, and its total sum of squares."""
-        return cls(
-            ArraySource(core, "float64"),
-            1.0,
-            n_observed,
-            sum_squares,
-            bases=bases,
-            is_compressed=True,
-        )
+        """A tensor known through its core in these bases, and the sum of squares outside them."""
+        source, total = ArraySource(core, "float64"), outside + float(np.sum(core**2))
+        return cls(source, 1.0, n_observed, total, floor=floor, bases=bases, outside=outside)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -96,6 +99,10 @@ class Data:
     def rounding(self) -> float:
         """The relative error of a pass."""
         return 1e-15 if self.source.dtype == "float64" else 5e-8
+
+    def cancels(self, error: float | np.ndarray, total: float | np.ndarray) -> bool:
+        """Whether a squared error is too small to find by subtracting from a sum of squares."""
+        return bool(np.any(error < min(1e9 * self.rounding, 1e-3) * total))
 
     def inward(self, factor: np.ndarray, mode: int) -> np.ndarray:
         """A factor in the source's rows."""
@@ -158,6 +165,31 @@ class Data:
         kernel = partial(tiles.squares, terms=terms, weights=weights, mode=mode, scale=self.scale)
         return self._pass(kernel, {mode: 0}, True)[0]
 
+    def mean_squares(self, weights: Weights, mode: int) -> np.ndarray:
+        """One pass: each slice's mean square. One that is empty or zero gets the others' median."""
+        squares = self.squares(None, weights, mode) / np.maximum(self.counts(mode), 1)
+        return np.where(
+            squares > 0, squares, np.median(squares[squares > 0]) if squares.any() else 1
+        )
+
+    def residual(self, terms: Terms) -> float:
+        """One pass: the sum of squared residuals, with none of an expansion's cancellation."""
+        unweighted = [None] * len(self.shape)
+        if self.outside is None:
+            roots = [None if root is None else root[:, None] for root in self.bases or unweighted]
+            rows = (u if r is None else u / r for u, r in zip(terms.factors, roots, strict=True))
+            weights = [None if root is None else root[:, 0] ** 2 for root in roots]
+            squares = self.squares(terms.with_factors(rows), weights, 0)
+            return float(squares.sum() if weights[0] is None else squares @ weights[0])
+        inner = terms.with_factors(self.inward(u, n) for n, u in enumerate(terms.factors))
+        total = self.outside + float(self.squares(inner, unweighted, 0).sum())
+        for mode in range(len(self.bases or ())):  # what leaves the bases, one mode at a time
+            beyond = terms.factors[mode] - self.outward(inner.factors[mode], mode)
+            factors = [*inner.factors[:mode], beyond, *terms.factors[mode + 1 :]]
+            coupling = Coupling(terms.structure, [u.T @ u for u in factors])
+            total += float(terms.core @ coupling.apply(terms.core))
+        return total
+
     def row_grams(self, terms: Terms, mode: int) -> np.ndarray:
         """One pass: for each slice, the Gram matrix of the design over its observed entries."""
         return self._pass(partial(tiles.row_grams, terms=terms, mode=mode), {mode: 0}, True)[0]
@@ -188,4 +220,5 @@ class Data:
         squares = self.squares(None, weights, 0)
         total = float(squares.sum() if weights[0] is None else squares @ weights[0])
         roots = [None if weight is None else np.sqrt(weight) for weight in weights]
-        return replace(self, bases=roots, n_observed=self.size, sum_squares=total)
+        floor = self.floor * total / self.size
+        return replace(self, bases=roots, n_observed=self.size, sum_squares=total, floor=floor)

@@ -29,7 +29,7 @@ class Gamma(NamedTuple):
     def mean_log(self) -> np.ndarray:
         return special.digamma(self.shape) - np.log(self.rate)
 
-    def divergence(self, shape: float, rate: float) -> float:
+    def divergence(self, shape: float, rate: float | np.ndarray) -> float:
         """Total KL from independent Gamma(shape, rate) priors."""
         own = (self.shape - shape) * special.digamma(self.shape) - special.gammaln(self.shape)
         terms = own + shape * np.log(self.rate / rate) + self.shape * (rate / self.rate - 1)

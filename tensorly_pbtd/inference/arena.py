@@ -112,7 +112,7 @@ class Arena:
             target = self._evidence(best) + _MARGIN + self._handicap(state, best, regrouping)
         needed = target - self.model.looseness(self.data, state)
         state = ascend(state, self.data, self.model, _TRIAL_SWEEPS, self.tolerance, needed)[0]
-        return state if self._evidence(state) > target else best
+        return state if best is None or self._evidence(state) > target else best
 
     def _moves(self, state: State) -> Moves:
         noise = self.model.noise

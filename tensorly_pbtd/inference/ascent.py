@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,26 +45,57 @@ class _Backoff:
 
 def rounding(state: State, data: Data, model: Model) -> float:
     """How far rounding alone can move the ELBO."""
-    amplified = model.noise.typical_precision(state.noise) * data.sum_squares * data.rounding
-    return min(amplified, 1e-6 * data.n_observed) + 1e-14 * data.n_observed
+    energy = model.noise.typical_precision(state.noise) * data.sum_squares
+    # An expanded error loses its leading digits; a direct one has the updates' errors, squared.
+    of_sums = min(energy * data.rounding, 1e-6 * data.n_observed)
+    return of_sums + energy * (10 * data.rounding) ** 2 + 1e-14 * data.n_observed
+
+
+class SweepFailure(FloatingPointError):
+    """A sweep gave no better posterior. The message says why."""
+
+
+class Ascent(NamedTuple):
+    """The last good state, and the cause if sweeps failed before they converged."""
+
+    state: State
+    converged: bool
+    failure: str | None = None
+
+
+def _checked_sweep(
+    state: State,
+    data: Data,
+    model: Model,
+    leap: bool,
+    with_residual: bool,
+    damping: float,
+    lowest: float,
+) -> State:
+    try:
+        with np.errstate(all="ignore"):
+            result = sweep(state, data, model, leap, with_residual=with_residual, damping=damping)
+    except np.linalg.LinAlgError as error:
+        raise SweepFailure(f"a matrix could not be solved or factorised ({error})") from error
+    if not np.isfinite(result.elbo):
+        raise SweepFailure("it gave NaN or infinite values")
+    if result.elbo < lowest:
+        raise SweepFailure(f"the ELBO fell by {lowest - result.elbo:.3g} nats beyond rounding")
+    return result
 
 
 def climb(state: State, data: Data, model: Model, with_residual: bool = False) -> Iterator[State]:
     """Successive states, without end, whose ELBO never falls beyond rounding.
 
     Each step first tries a leap from an extrapolated point, in a better gauge if there is one.
-    If the ELBO falls it tries a leap from where it is, then a plain sweep.
+    If the ELBO falls it tries a leap from where it is, then a plain sweep. That cannot lower
+    the ELBO, so if it does, or breaks down, ``SweepFailure`` is raised.
     """
 
     def attempt(origin: State, leap: bool, lowest: float) -> State | None:
-        try:
-            with np.errstate(all="ignore"):
-                result = sweep(
-                    origin, data, model, leap, with_residual=with_residual, damping=damping
-                )
-        except np.linalg.LinAlgError:
-            return None
-        return result if np.isfinite(result.elbo) and result.elbo >= lowest else None
+        with suppress(SweepFailure):
+            return _checked_sweep(origin, data, model, leap, with_residual, damping, lowest)
+        return None
 
     previous, streak, gain = state, 0, np.inf
     gauging, damping = _Backoff(), 0.0
@@ -93,11 +126,7 @@ def climb(state: State, data: Data, model: Model, with_residual: bool = False) -
                 result = attempt(state, True, lowest)
         if result is None:
             damping = min(max(4 * damping, 1e-6), 1.0)
-            result = attempt(state, False, lowest)
-        if result is None:
-            if not np.isfinite(state.elbo):
-                raise FloatingPointError("The first sweep gave no finite ELBO. Try another init.")
-            result = state  # a plain sweep can only lose to rounding: this is the optimum
+            result = _checked_sweep(state, data, model, False, with_residual, damping, lowest)
         previous, gain, state = base, result.elbo - state.elbo, result
         yield state
 
@@ -110,7 +139,7 @@ def ascend(
     tolerance: float,
     target: float = -np.inf,
     stop: Callable[[State], bool] | None = None,
-) -> tuple[State, bool]:
+) -> Ascent:
     """Sweep until two sweeps running gain less than ``tolerance`` nats, and say if they did.
 
     Give up early if ``target`` is out of reach. ``stop`` sees each state and can end the climb;
@@ -118,13 +147,17 @@ def ascend(
     """
     gains = [np.inf]
     states = climb(state, data, model, with_residual=stop is not None)
-    for done, result in zip(range(1, n_sweeps + 1), states, strict=False):
+    for done in range(1, n_sweeps + 1):
+        try:
+            result = next(states)
+        except SweepFailure as failure:
+            return Ascent(state, False, str(failure))
         gains.append(result.elbo - state.elbo if done > 1 or stop is None else np.inf)
         state, recent = result, max(gains[-2:])
         if stop is not None and stop(state):
             break
         if tolerance > 0 and recent < tolerance:
-            return state, True
+            return Ascent(state, True)
         if target - state.elbo > min(n_sweeps - done, 20) * recent:
             break
-    return state, False
+    return Ascent(state, False)

@@ -15,7 +15,7 @@ from ..initialization.least_squares import polish
 from ..model.model import Model
 from ..model.state import State
 from .arena import Arena
-from .ascent import ascend, climb
+from .ascent import ascend
 from .search import Search
 from .sweep import sweep
 
@@ -46,13 +46,14 @@ class Run:
     elbos: list[float] = field(default_factory=list)
     converged: bool = False
     interrupted: bool = False
+    failure: str | None = None
 
 
 def residual_of(state: State, data: Data) -> float:
     """The mean's sum of squared observed residuals."""
     if state.residual is not None:
         return state.residual
-    return float(data.squares(state.terms, [None] * len(data.shape), 0).sum())
+    return data.residual(state.terms)
 
 
 def _from_terms(problem: Problem, terms: Terms, model: Model) -> State:
@@ -65,17 +66,14 @@ def _from_terms(problem: Problem, terms: Terms, model: Model) -> State:
         candidates.append(fitted_into(polished, problem.goal, model, reorient=True))
     states = []
     for start in candidates:
-        residual = data.squares(start, [None] * len(data.shape), 0).sum()
-        noise = model.noise.start(data, data.n_observed / (residual + 2e-3))
+        variance = data.residual(start) / data.n_observed + data.floor
+        noise = model.noise.start(data, 1 / variance)
         states.append(model.start(start, noise))
     if len(states) == 1:
         return states[0]
 
     def first_elbo(state: State) -> float:
-        try:
-            return round(next(climb(state, data, model)).elbo, 1)
-        except FloatingPointError:  # least squares has run off to a degenerate solution
-            return -np.inf
+        return round(ascend(state, data, model, 1, 0.0).state.elbo, 1)
 
     return max(states, key=first_elbo)
 
@@ -123,9 +121,13 @@ def fit(
     searched = isinstance(problem.init, str) and problem.init == "auto"
     while True:
         remaining = n_iter_max - len(run.elbos)
-        run.state, run.converged = ascend(
+        run.state, run.converged, run.failure = ascend(
             run.state, data, model, remaining, tol * data.n_observed, stop=record
         )
+        if run.failure and not run.elbos:
+            if not np.isfinite(run.state.elbo):
+                raise FloatingPointError(f"No sweep succeeded: {run.failure}. Try another init.")
+            run.elbos.append(run.state.elbo)
         if (
             not run.converged
             or len(run.elbos) == n_iter_max

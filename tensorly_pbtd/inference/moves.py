@@ -16,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra import mode_dot, principal_axes, unfold
+from .._coupling import Coupling
 from .._structure import Block, Terms
 from ..initialization.algebraic import expanded, joined
 from ..initialization.blocks import Goal, conformed, rebased, truncated
 from ..initialization.compression import Compression, noise_edge
 from ..initialization.splitting import commutant, split
-from ..model.coupling import Coupling
 from ..model.model import Model
 
 ELEMENT_COST = 7.0  # nats for each core element under the default prior, used or not

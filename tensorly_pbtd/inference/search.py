@@ -18,6 +18,8 @@ from ..model.state import State
 from .arena import Arena, Noise, blocks_in_use, reweighted
 
 _DIRECT = 2**20  # entries up to which awkward data are searched as they are, not compressed
+_ADMITTED_TOGETHER = 0.25  # directions with this share of the strongest one's energy come with it
+_COMPLETION_STEPS = 100  # enough to halve the misfit from a baseline down to the rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +49,7 @@ class Search:
             return noise.weights(best.noise, len(data.shape))
         weights: list[np.ndarray | None] = [None] * len(data.shape)
         for mode in noise.modes:
-            weights[mode] = (data.counts(mode) + 1e-3) / (data.squares(None, weights, mode) + 1e-3)
+            weights[mode] = 1 / data.mean_squares(weights, mode)
         return weights
 
     def _compress(
@@ -73,14 +75,23 @@ class Search:
             return float(squares.sum() if weights[0] is None else squares @ weights[0])
 
         observed, step, least = data.n_observed / data.size, 1.0, misfit(guess)
-        for _ in range(30):
+        weakest = np.inf  # the energy that a direction needs to be admitted
+        for _ in range(_COMPLETION_STEPS):
             compression = self._compress(guess, weights, step)
-            signal = compression.signal(self.goal.widths)
+            if np.isinf(weakest):
+                weakest = _ADMITTED_TOGETHER * np.sum(compression.core[0] ** 2)
+            signal = compression.signal(self.goal.widths, weakest)
             trial = Terms.from_blocks(reweighted([signal], weights, -0.5))
-            previous, value = least, misfit(trial)
+            previous, value = least, misfit(trial) + compression.floor * data.n_observed
             if value < (1 - 1e-6) * least:
                 guess, least = trial, value
-            if value >= (1 - 0.3 * observed) * previous:
+            waiting = compression.strongest_beyond(signal.core.shape, self.goal.widths)
+            # The errors of a filling look like components, and stay in the holes once admitted.
+            # They are weaker than what the last step gained.
+            doubtful = (previous - least) / observed
+            if waiting > doubtful:
+                weakest = max(_ADMITTED_TOGETHER * waiting, doubtful)
+            elif value >= (1 - 0.3 * observed) * previous:
                 if step < 2.5 * observed:  # boosts up to about two are stable
                     break
                 step /= 2

@@ -27,8 +27,7 @@ def rebased(block: Block, mode: int, factor: np.ndarray, matrix: np.ndarray) -> 
 def all_orthogonal(block: Block) -> Block:
     """The same block, turned so that its core's slices are orthogonal in every mode."""
     for mode, factor in enumerate(block.factors):
-        slices = unfold(block.core, mode)
-        axes = np.linalg.eigh(slices @ slices.T)[1][:, ::-1]
+        axes = np.linalg.svd(np.linalg.qr(unfold(block.core, mode).T, mode="r").T)[0]
         block = rebased(block, mode, factor @ axes, axes.T)
     return block
 
@@ -42,7 +41,7 @@ def truncated(
         for mode, factor in enumerate(block.factors):
             axes, energies = principal_axes(unfold(block.core, mode))
             rest = block.core.size / block.core.shape[mode]
-            threshold = max(margin * variance * noise_edge(len(factor), rest), 1e-14 * energies[0])
+            threshold = max(margin * variance * noise_edge(len(factor), rest), 1e-26 * energies[0])
             rank = max(int(np.sum(energies > threshold)), 1)
             axes = axes[:, : rank if limits is None else min(rank, limits[mode])]
             block = rebased(block, mode, factor @ axes, axes.T)

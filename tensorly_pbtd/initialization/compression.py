@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .._algebra import column_signs, mode_dot, multi_mode_dot, principal_axes, unfold
+from .._algebra import column_signs, mode_dot, multi_mode_dot, principal_axes, resolves, unfold
 from .._structure import Block, Ranks, Terms, structure_of
 from ..data.tensor import SMALL, Data
 from ..data.tree import Tree, lean_split
@@ -35,14 +35,15 @@ class Compression:
 
     Attributes
     ----------
-    n_entries, sum_squares : of the whole tensor
+    n_entries : of the whole tensor
+    outside : the tensor's sum of squares outside the bases
     floor : the smallest noise variance that can be told from zero
     """
 
     core: np.ndarray
     bases: list[np.ndarray]
     n_entries: int
-    sum_squares: float
+    outside: float
     floor: float
 
     @property
@@ -52,10 +53,15 @@ class Compression:
     def leading(self, ranks: Sequence[int]) -> np.ndarray:
         return np.ascontiguousarray(self.core[tuple(slice(rank) for rank in ranks)])
 
+    def energy_beyond(self, ranks: Sequence[int]) -> float:
+        """The sum of squares that the leading part of the core leaves."""
+        rest = self.core.copy()
+        rest[tuple(slice(rank) for rank in ranks)] = 0
+        return self.outside + float(np.sum(rest**2))
+
     def _variance_beyond(self, ranks: Sequence[int]) -> float:
         left = self.n_entries - degrees_of_freedom(self.shape, (tuple(ranks),))
-        residual = self.sum_squares - np.sum(self.leading(ranks) ** 2)
-        return max(float(residual) / max(left, 1), self.floor)
+        return max(self.energy_beyond(ranks) / max(left, 1), self.floor)
 
     def _above_noise(self, core: np.ndarray, variance: float) -> tuple[int, ...]:
         """How many of each mode's directions in ``core`` are stronger than noise would be."""
@@ -89,11 +95,22 @@ class Compression:
         """The noise variance, as the supported subspaces leave it."""
         return self._variance_beyond(self.supported)
 
-    def signal(self, limits: Sequence[int]) -> Block:
-        """The tensor on its supported subspaces, with no more directions than ``limits``."""
-        ranks = list(map(min, self.supported, limits))
+    def signal(self, limits: Sequence[int], least: float = 0.0) -> Block:
+        """The tensor on its supported directions, within ``limits`` and of energy ``least``."""
+        energies = (np.sum(unfold(self.core, n) ** 2, axis=1) for n in range(self.core.ndim))
+        strong = [max(int(np.sum(energy >= least)), 1) for energy in energies]
+        ranks = list(map(min, self.supported, limits, strong))
         bases = [basis[:, :rank] for basis, rank in zip(self.bases, ranks, strict=True)]
         return Block(self.leading(ranks), bases)
+
+    def strongest_beyond(self, ranks: Sequence[int], limits: Sequence[int]) -> float:
+        """The energy of the strongest supported direction within ``limits`` that ``ranks`` omit."""
+        energies = [
+            float(np.sum(self.core.take(rank, mode) ** 2))
+            for mode, rank in enumerate(ranks)
+            if rank < min(self.supported[mode], limits[mode])
+        ]
+        return max(energies, default=0.0)
 
     @cached_property
     def fades(self) -> bool:
@@ -113,8 +130,9 @@ class Compression:
     def as_data(self, ranks: Sequence[int] | None = None) -> Data:
         """The tensor, for factors within the bases; with ``ranks``, that part of the core."""
         if ranks is None:
-            return Data.compressed(self.core, self.bases, self.n_entries, self.sum_squares)
-        return Data.compressed(self.leading(ranks), None, self.n_entries, self.sum_squares)
+            return Data.compressed(self.core, self.bases, self.n_entries, self.outside, self.floor)
+        outside = self.energy_beyond(ranks)
+        return Data.compressed(self.leading(ranks), None, self.n_entries, outside, self.floor)
 
 
 def _sizes(shape: Sequence[int], widths: Sequence[int], least: Sequence[int]) -> list[int]:
@@ -137,15 +155,20 @@ def _leading_axes(partial: np.ndarray, data: Data, mode: int, count: int) -> np.
     if length**2 > partial.size or partial.size <= SMALL:
         slices = data.outward(unfold(partial, mode).astype(float), mode)
         return principal_axes(slices)[0][:, :count]
-    gram = np.zeros((length, length))
     other = max(
         (n for n in range(partial.ndim) if n != mode),
         key=lambda n: partial.strides[n] * (partial.shape[n] > 1),
     )
-    for piece in np.array_split(partial, min(8, partial.shape[other]), other):  # copies stay small
-        slices = data.outward(unfold(piece, mode).astype(float), mode)
-        gram += slices @ slices.T
-    axes = np.linalg.eigh(gram)[1][:, ::-1][:, :count]
+
+    def pieces() -> Iterator[np.ndarray]:  # so that copies stay small
+        for piece in np.array_split(partial, min(8, partial.shape[other]), other):
+            yield data.outward(unfold(piece, mode).astype(float), mode)
+
+    energies, axes = np.linalg.eigh(sum(slices @ slices.T for slices in pieces()))
+    if not resolves(energies[-count:]):
+        triangles = [np.linalg.qr(slices.T, mode="r") for slices in pieces()]
+        return principal_axes(np.vstack(triangles).T)[0][:, :count]
+    axes = axes[:, ::-1][:, :count]
     return axes * column_signs(axes)
 
 
@@ -189,7 +212,7 @@ def compress(
     signs = [column_signs(basis) for basis in bases]
     core = multi_mode_dot(core, [(turn * sign).T for turn, sign in zip(axes, signs, strict=True)])
     bases = [basis * sign for basis, sign in zip(bases, signs, strict=True)]
-    n_entries = math.prod(data.shape)
-    floor = max(2e-3, 10 * data.rounding * data.sum_squares) / n_entries
-    sum_squares = max(data.sum_squares, captured * (1 + 10 * data.rounding))
-    return Compression(core, bases, n_entries, float(sum_squares), floor)
+    outside = data.sum_squares - captured
+    if data.cancels(outside, data.sum_squares):
+        outside = data.residual(Terms.from_blocks([Block(core, bases)]))
+    return Compression(core, bases, math.prod(data.shape), float(outside), data.floor)

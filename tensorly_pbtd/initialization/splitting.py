@@ -22,8 +22,8 @@ _TRIES = 5
 
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:
-    energies, axes = np.linalg.eigh(matrix @ matrix.T)
-    return axes / np.sqrt(np.maximum(energies, 1e-14 * energies[-1] + 1e-300)) @ axes.T
+    axes, energies = principal_axes(matrix)
+    return axes / np.sqrt(np.maximum(energies, 1e-24 * energies[0] + 1e-300)) @ axes.T
 
 
 @dataclass(frozen=True, eq=False)

@@ -115,7 +115,7 @@ class Starts:
         compression = self.compression
         supported, shape = compression.supported, compression.shape
         assert state.residual is not None
-        beyond = compression.sum_squares - np.sum(compression.leading(supported) ** 2)
+        beyond = compression.energy_beyond(supported)
         spare = degrees_of_freedom(shape, (supported,))
         spare = max(spare - degrees_of_freedom(shape, state.structure.ranks), 1)
         allowed = (1.1 * spare + 4 * math.sqrt(2 * spare)) * compression.variance
@@ -169,7 +169,7 @@ class Starts:
                 break
         return state
 
-    def _structures(self) -> list[State]:
+    def _structures(self, n_init: int | None) -> list[State]:
         """The most promising of fits with different structures, allowing for their sizes."""
         signal, goal = self._signal, self.goal
 
@@ -185,8 +185,9 @@ class Starts:
                     [*([best[ranks]] if ranks in best else []), self._polished(blocks, 6)]
                 )[0]
         states = list(best.values())
-        if not any(map(self._leaves_only_noise, states[1:])):
-            states.append(self._random(self._ranks_to_try()[0]))
+        if n_init is not None or not any(map(self._leaves_only_noise, states[1:])):
+            trials = [self._random(self._ranks_to_try()[0]) for _ in range(n_init or 1)]
+            states += ranked(trials)
         states.sort(key=lambda state: -score(state))
         close = max(
             100, 0.02 * self.compression.n_entries * (not self._leaves_only_noise(states[0]))
@@ -200,9 +201,11 @@ class Starts:
     def automatic(self, n_init: int | None) -> list[list[Block]]:
         """The few best of the algebraic and the random starts."""
         if self.goal.max_blocks == 1 or self._signal.size == 1:
-            return self._finished([self._polished(self._whole())])
+            whole = self._polished(self._whole())
+            trials = [self._random(self._ranks_to_try()[0]) for _ in range(n_init or 0)]
+            return self._finished(ranked([whole, *trials])[:2])
         if self.goal.ranks is None and not self.goal.is_cp:
-            return self._finished(self._structures())
+            return self._finished(self._structures(n_init))
         states = []
         for state in self._field(n_init):
             if n_init is None and self._leaves_only_noise(state):

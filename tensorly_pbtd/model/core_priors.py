@@ -128,10 +128,12 @@ class Sparse(CorePrior):
         a, beta, y = self.shape, 2 * self.rate * evidence, evidence * unshrunk**2
         if a > 0.01:  # the cubic below may then have three roots
             return super().settle(structure, unshrunk, evidence, precisions)
-        # psi / evidence is the root of a cubic. Newton's method starts above it.
+        # psi / evidence is the root of a cubic. Newton's method starts near it.
         c2, c1, c0 = 2 * (beta - a), beta + y - 1 - 4 * a, 1 + 2 * a
         ratio = np.minimum(c0 / beta, 1 + 2 * a / beta + 1.1 / np.sqrt(beta))
-        ratio = np.where((c1 > 0) & (c2 > 0), np.minimum(ratio, c0 / np.maximum(c1, 1e-9)), ratio)
+        # A tiny rate adds two large roots. An element that the data support takes the smallest.
+        supported = c1 > 3 * np.sqrt(c0 * np.maximum(-c2, 0))
+        ratio = np.where(supported, np.minimum(ratio, c0 / np.maximum(c1, 1e-9)), ratio)
         for _ in range(8):
             value = ((beta * ratio + c2) * ratio + c1) * ratio - c0
             slope = (3 * beta * ratio + 2 * c2) * ratio + c1

@@ -11,17 +11,17 @@ Missing entries are treated in one of three ways, each of which gives a valid bo
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._algebra import times_rows
+from .._coupling import Coupling
 from .._structure import Structure, Terms, pairs_of
 from ..data.tensor import Data
 from ..data.tiles import Weights
 from ..data.tree import Tree
-from .coupling import Coupling
 from .state import Core, Factor
 
 
@@ -120,6 +120,14 @@ class Likelihood:
         grams = [gram - self._spread(n) for n, gram in enumerate(self.coupling.grams)]
         return Coupling(self.structure, grams)
 
+    def _spread_couplings(self, skip: int = -1) -> Iterator[Coupling]:
+        """Forms that add up to A - A(means), one for each mode. The difference would cancel."""
+        means, grams = self._mean_coupling().grams, self.coupling.grams
+        for mode, factor in enumerate(self.factors):
+            if mode != skip and factor.spread.any():
+                parts = [*means[:mode], self._spread(mode), *grams[mode + 1 :]]
+                yield Coupling(self.structure, parts)
+
     def _terms(self, core: Core) -> Terms:
         return Terms(self.structure, core.mean, tuple(factor.mean for factor in self.factors))
 
@@ -138,27 +146,23 @@ class Likelihood:
 
     def _direct_errors(self, core: Core) -> tuple[float, float]:
         """``errors`` with no cancellation, at the price of a pass."""
-        residual = float(self.data.squares(self._terms(core), self.weights, 0).sum())
+        residual = self.data.residual(self._terms(core))
         variance = self.coupling.diagonal() @ core.variance
-        means = self._mean_coupling().grams
-        for mode, factor in enumerate(self.factors):  # A - A(means), one mode at a time
-            if factor.spread.any():
-                grams = [*means[:mode], factor.spread, *self.coupling.grams[mode + 1 :]]
-                variance += core.mean @ Coupling(self.structure, grams).apply(core.mean)
+        variance += sum(core.mean @ part.apply(core.mean) for part in self._spread_couplings())
         return residual + float(variance), residual
 
     def _expanded_error(self, core: Core, statistics: CoreStatistics) -> float:
         cross = core.mean @ (statistics.apply(core.mean) - 2 * statistics.linear)
         return float(self.data.sum_squares + cross + statistics.diagonal @ core.variance)
 
-    def _cancels(self, error: float) -> bool:
-        nearly_exact = error < min(1e9 * self.data.rounding, 1e-3) * self.data.sum_squares
-        return nearly_exact and not self.data.is_compressed
-
     def errors(self, core: Core, statistics: CoreStatistics) -> tuple[float, float | None]:
         """The expected squared error (equation 28), and that of the mean if it comes for free."""
         error = self._expanded_error(core, statistics)
-        return self._direct_errors(core) if self._cancels(error) else (max(error, 0.0), None)
+        return (
+            self._direct_errors(core)
+            if self.data.cancels(error, self.data.sum_squares)
+            else (error, None)
+        )
 
     def residual(self, core: Core) -> float:
         """The mean's squared error, after ``core()``."""
@@ -169,7 +173,10 @@ class Likelihood:
         """Each slice's expected squared error, weighted in the other modes."""
         factor = self.factors[mode]
         quadratic = self.coupling.rows(mode, core.mean, core.variance)
-        excess = quadratic - self._mean_coupling().rows(mode, core.mean)
+        of_cores = self.structure.column_sums(core.variance * self.coupling.diagonal(mode), mode)
+        excess = np.diag(of_cores)
+        for part in self._spread_couplings(skip=mode):
+            excess += part.rows(mode, core.mean)
         variance = (factor.mean @ excess * factor.mean).sum(1) + factor.row_traces(quadratic)
         return self.data.squares(self._terms(core), self.weights, mode) + np.maximum(variance, 0)
 
@@ -237,12 +244,42 @@ class MaskedLikelihood(Likelihood):
             diagonal = self.coupling.diagonal()
         return CoreStatistics(self.tree.core(), diagonal, matrix.dot, lambda: matrix, True)
 
-    def _cancels(self, error: float) -> bool:
-        is_point = not any(factor.spread.any() for factor in self.factors)
-        return (is_point or not self.exact) and super()._cancels(error)
+    def _slice_variances(self, mode: int, core: Core) -> np.ndarray:
+        """The model's variance over each slice's observed entries, one source of it at a time."""
+        pairs, modes = self.pairs, range(self.structure.order)
+
+        def moments(n: int, mean: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+            weight, squares = self.weights[n], pairs.factor(n, mean, rows)
+            return squares if weight is None or n == mode else squares * weight[:, None]
+
+        def summed(elements: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
+            tree = Tree(self.data, pairs.structure, factors, of_mask=True)
+            return (tree.rows(mode, elements * pairs.multiplicity) * factors[mode]).sum(1)
+
+        whole = [moments(n, self.factors[n].mean, self.factors[n].rows) for n in modes]
+        means = [moments(n, self.factors[n].mean, None) for n in modes]
+        total = np.zeros(len(whole[mode]))
+        if core.variance.any():
+            total += summed(pairs.core(0 * core.mean, core.variance), whole)
+        for n, factor in enumerate(self.factors):
+            if factor.rows is not None:
+                spread = moments(n, 0 * factor.mean, factor.rows)
+                total += summed(pairs.core(core.mean, None), [*means[:n], spread, *whole[n + 1 :]])
+        return np.maximum(total, 0)
+
+    def _direct_errors(self, core: Core) -> tuple[float, float]:
+        if not self.exact:
+            return super()._direct_errors(core)
+        residual = self.data.residual(self._terms(core))
+        return residual + float(self._slice_variances(self.data.modes[0], core).sum()), residual
 
     def slice_errors(self, mode: int, core: Core) -> np.ndarray:
         if not self.exact:
             return super().slice_errors(mode, core)
         totals = self.data.squares(None, self.weights, mode)
-        return self.rows(mode, core.mean, core.variance).expected_errors(totals, self.factors[mode])
+        statistics = self.rows(mode, core.mean, core.variance)
+        errors = statistics.expected_errors(totals, self.factors[mode])
+        if not self.data.cancels(errors, totals):
+            return errors
+        residuals = self.data.squares(self._terms(core), self.weights, mode)
+        return residuals + self._slice_variances(mode, core)

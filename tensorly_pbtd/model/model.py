@@ -27,9 +27,9 @@ class Model:
     factor_priors: FactorPriors = field(default_factory=FactorPriors)
 
     @classmethod
-    def least_squares(cls, order: int, floor: float = 1e-3) -> Model:
-        """Point estimates under flat priors. Squared errors far below ``floor`` count as zero."""
-        return cls((LeastSquares(),) * order, PointCore(), PointNoise(rate=floor))
+    def least_squares(cls, order: int) -> Model:
+        """Point estimates under flat priors."""
+        return cls((LeastSquares(),) * order, PointCore(), PointNoise())
 
     def as_least_squares(self) -> Model:
         """The least-squares problem with this model's fixed and non-negative parts."""
@@ -84,8 +84,11 @@ class Model:
             family.start(mean, Place(structure, mode))
             for mode, (family, mean) in enumerate(zip(self.families, terms.factors, strict=True))
         )
-        evidence = structure.element_products([factor.gram.diagonal() for factor in factors])
-        evidence = self.noise.typical_precision(noise) * evidence + 1e-50
+        lengths = [
+            factor.gram.diagonal() if w is None else w @ (factor.mean**2 + factor.variance)
+            for factor, w in zip(factors, self.noise.weights(noise, structure.order), strict=True)
+        ]
+        evidence = self.noise.precision(noise) * structure.element_products(lengths) + 1e-50
         core = self.core.start(structure, terms.core, evidence)
         precisions = self.factor_priors.update(self.families, structure, factors)
         return State(structure, factors, core, precisions, noise)

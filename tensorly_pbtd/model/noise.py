@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..data.tensor import Data
 from ..data.tiles import Weights
 from ..distributions.precisions import Gamma
 from .likelihood import CoreStatistics, Likelihood
+from .priors import VAGUE
 from .state import Core
 
 
@@ -24,11 +25,21 @@ class NoiseUpdate(NamedTuple):
 
 @dataclass(frozen=True)
 class Noise:
-    """One Gamma(shape, rate) precision for all entries."""
+    """One Gamma(shape, rate) precision for all entries.
 
-    shape: float = 1e-3
-    rate: float = 1e-3
+    With no rate, the noise is as small as the data say, down to their rounding.
+    """
+
+    shape: float = VAGUE
+    rate: float | None = None
     modes: tuple[int, ...] = ()
+
+    def for_data(self, data: Data) -> Noise:
+        """With the default rates that depend on these data."""
+        return self
+
+    def _rate(self, data: Data) -> float:
+        return data.floor * data.n_observed / 2 if self.rate is None else self.rate
 
     def start(self, data: Data, precision: float, weights: Weights = ()) -> tuple[Gamma, ...]:
         """Noise of this precision once the slices are whitened by ``weights``."""
@@ -53,15 +64,30 @@ class Noise:
         rng: np.random.Generator | None,
     ) -> NoiseUpdate:
         error, residual = likelihood.errors(core, statistics)
-        count = likelihood.data.n_observed
-        q = Gamma.of(self.shape + count / 2, self.rate + error / 2, rng)
+        count, rate = likelihood.data.n_observed, self._rate(likelihood.data)
+        q = Gamma.of(self.shape + count / 2, rate + error / 2, rng)
         fit = (count * (q.mean_log - np.log(2 * np.pi)) - q.value * error) / 2
-        return NoiseUpdate((q,), float(fit) - q.divergence(self.shape, self.rate), residual)
+        return NoiseUpdate((q,), float(fit) - q.divergence(self.shape, rate), residual)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SliceNoise(Noise):
-    """An entry's precision is the product of its slices' in ``modes``, each a Gamma variable."""
+    """An entry's precision is the product of its slices' in ``modes``, each a Gamma variable.
+
+    With no ``rate``, each slice has its own in ``rates``. They are tied to the noise level, so that
+    a slice that happens to be fitted exactly cannot take all the weight.
+    """
+
+    rates: tuple[np.ndarray, ...] = ()
+
+    def for_data(self, data: Data) -> Noise:
+        root, rates = 1 / len(self.modes), []
+        for mode in self.modes:
+            least = data.floor**root * data.counts(mode) / 2
+            # Slices in smaller units than the tensor's have smaller noise.
+            size = np.minimum(data.mean_squares([None] * len(data.shape), mode), 1)
+            rates.append(np.maximum(VAGUE * data.noise_level**root, least) * size)
+        return replace(self, rates=tuple(rates))
 
     def start(self, data: Data, precision: float, weights: Weights = ()) -> tuple[Gamma, ...]:
         each = precision ** (1 / len(self.modes))
@@ -81,18 +107,19 @@ class SliceNoise(Noise):
     ) -> NoiseUpdate:
         data, precisions = likelihood.data, []
         bound = -data.n_observed / 2 * np.log(2 * np.pi)
-        for mode in self.modes:
+        for number, mode in enumerate(self.modes):
             errors, counts = likelihood.slice_errors(mode, core), data.counts(mode)
-            q = Gamma.of(self.shape + counts / 2, self.rate + errors / 2, rng)
+            rate = self.rates[number] if self.rate is None else self.rate
+            q = Gamma.of(self.shape + counts / 2, rate + errors / 2, rng)
             likelihood.set_mode(mode, likelihood.factors[mode], q.value)
-            bound += counts @ q.mean_log / 2 - q.divergence(self.shape, self.rate)
+            bound += counts @ q.mean_log / 2 - q.divergence(self.shape, rate)
             precisions.append(q)
         return NoiseUpdate(tuple(precisions), float(bound - q.value @ errors / 2))
 
 
 @dataclass(frozen=True)
 class PointNoise(Noise):
-    """The profile likelihood, which least squares maximises. ``rate`` keeps it finite."""
+    """The profile likelihood, which least squares maximises."""
 
     def update(
         self,
@@ -102,5 +129,5 @@ class PointNoise(Noise):
         rng: np.random.Generator | None,
     ) -> NoiseUpdate:
         error, count = likelihood.errors(core, statistics)[0], likelihood.data.n_observed
-        q = Gamma.of(count / 2, self.rate + error / 2, None)
+        q = Gamma.of(count / 2, self._rate(likelihood.data) + error / 2, None)
         return NoiseUpdate((q,), float(count / 2 * np.log(q.value)), error)

@@ -8,6 +8,9 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+#: The default shape of each Gamma prior, and its default rate in units of the noise variance.
+VAGUE = 1e-3
+
 
 @dataclass(frozen=True)
 class Priors:
@@ -16,12 +19,13 @@ class Priors:
     Parameters
     ----------
     noise_shape, noise_rate : float
-        The Gamma prior on the noise precision. A rate is in the data's units squared; ``None``
-        means 1e-3 times the mean square of the observed data.
+        The Gamma prior on the noise precision. A rate is in the data's units squared. With
+        ``None`` the only floor under the noise is the data's rounding.
     core_shape, core_rate : float
-        The Gamma prior on each core precision, with the rate as above. ``core_shape=1`` is the
+        The Gamma prior on each core precision. ``None`` is a rate of 1e-3 times a rough estimate of
+        the noise variance, which is the same for every structure. ``core_shape=1`` is the
         exponential prior. Under ``core_prior="ard"`` each of the N modes has its own precisions:
-        a given rate is used as it is, and ``None`` takes the N-th root of the mean square.
+        a given rate is used as it is, and ``None`` takes the N-th root of that variance.
     concentration : sequence of arrays or None, one for each mode
         F0 of the von Mises-Fisher prior, shaped like the mode's factor, with the blocks side by
         side. Column d pulls the factor's column d towards its direction, with the strength of its
@@ -50,8 +54,3 @@ class Priors:
                 continue
             if not isinstance(value, Real) or not 0 < float(value) < math.inf:
                 raise ValueError(f"Priors.{name} must be a positive number, but is {value!r}.")
-
-
-def unitless_rate(rate: float | None, scale: float, n_parts: int = 1) -> float:
-    """A Gamma rate for data of unit mean square, for one of ``n_parts`` multiplied precisions."""
-    return 1e-3 if rate is None else rate / scale ** (2 / n_parts)

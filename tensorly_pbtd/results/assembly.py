@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._coupling import Coupling
 from .._structure import Terms
 from ..data.tensor import Data
 from ..data.tiles import Weights
@@ -13,7 +14,6 @@ from ..data.tree import Tree
 from ..distributions import stiefel
 from ..distributions.precisions import Gamma, Wishart
 from ..inference.gibbs import Draws
-from ..model.coupling import Coupling
 from ..model.factor_priors import expected
 from ..model.likelihood import Likelihood
 from ..model.model import Model

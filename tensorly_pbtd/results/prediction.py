@@ -153,11 +153,14 @@ def _variational_variance(posterior: Posterior, positions: Positions) -> np.ndar
     )
     of_factors = np.zeros_like(of_cores)
     for batch in _pair_batches(terms, crossed):
-        for sign, spreads in ((1, covariances), (-1, [None] * len(means))):
+        # One mode's covariance at a time: the mean square less the squared mean would cancel.
+        for mode, mean in enumerate(means):
+            centres = [*means[:mode], np.zeros_like(mean), *means[mode + 1 :]]
+            spreads = [None] * mode + covariances[mode:]
             if positions is None:
-                of_factors += sign * _square_everywhere(batch, means, spreads)
+                of_factors += _square_everywhere(batch, centres, spreads)
             else:
-                of_factors += sign * _square_at(batch, means, spreads, positions)
+                of_factors += _square_at(batch, centres, spreads, positions)
     return of_cores + np.maximum(of_factors, 0)
 
 

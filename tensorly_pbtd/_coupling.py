@@ -7,8 +7,8 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from .._algebra import batch_mode_dot
-from .._structure import Group, Structure
+from ._algebra import batch_mode_dot
+from ._structure import Group, Structure
 
 #: Up to this many core elements, a matrix over all of them is quicker than block-wise products.
 _DENSE = 128

@@ -1,0 +1,95 @@
+"""A rough noise level from the data alone, to which the priors' default rates are tied.
+
+It depends on neither the model nor the seed, so that structures are compared under the same priors.
+The priors are vague, so an error of a factor of ten does no harm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from . import backends
+from .tiles import Tile
+
+Grid = Sequence[np.ndarray]
+
+# The size of the sample, as a matrix. It shows the noise beyond rank 48, in about a millisecond.
+_ROWS, _COLUMNS = 64, 256
+# With holes each rank starts from the one before, so a few sweeps take out a large baseline.
+_SWEEPS = 4
+
+
+def sample_grid(shape: Sequence[int]) -> list[np.ndarray]:
+    """Evenly spaced indices of each mode. The longest mode gives the sample's rows."""
+    *others, longest = np.argsort(shape, kind="stable")
+    counts, room = {longest: min(shape[longest], _ROWS)}, float(_COLUMNS)
+    for done, mode in enumerate(others):
+        counts[mode] = min(shape[mode], max(1, round(room ** (1 / (len(others) - done)))))
+        room /= counts[mode]
+    return [np.arange(counts[n]) * length // counts[n] for n, length in enumerate(shape)]
+
+
+def sample(tile: Tile, grid: Grid) -> list[np.ndarray]:
+    """The tile's values on the grid, and which are observed; zero for the rest of the grid."""
+    inside = [
+        np.flatnonzero((index >= at.start) & (index < at.stop))
+        for index, at in zip(grid, tile.window, strict=True)
+    ]
+    key = np.ix_(*(grid[n][inside[n]] - tile.window[n].start for n in tile.axes))
+    back = np.argsort(tile.axes)
+    values, observed = np.zeros((2, *map(len, grid)))
+    values[np.ix_(*inside)] = backends.to_host(tile.values[key]).transpose(back)
+    observed[np.ix_(*inside)] = (
+        1 if tile.observed is None else backends.to_host(tile.observed[key]).transpose(back)
+    )
+    return [values, observed]
+
+
+def _spare(observed: np.ndarray, rank: int) -> float:
+    """The observed entries that a matrix of this rank does not use up."""
+    used = sum(np.minimum(observed.sum(axis), rank).sum() for axis in (0, 1))
+    return float(observed.sum() - used + rank**2)
+
+
+def _projected(values: np.ndarray, observed: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """For each row, the least-squares coefficients of its observed entries on the factor."""
+    rank = factor.shape[1]
+    products = (factor[:, :, None] * factor[:, None]).reshape(len(factor), -1)
+    grams = (observed @ products).reshape(-1, rank, rank) + 1e-12 * np.eye(rank)
+    return np.linalg.solve(grams, (values @ factor)[..., None])[..., 0]
+
+
+def _variance_with_holes(values: np.ndarray, observed: np.ndarray) -> float:
+    """The least residual variance of alternating least squares at ranks 1, 2, 4 and so on."""
+    left, residual = np.empty((len(values), 0)), values
+    least, rank = np.sum(values**2) / observed.sum(), 1
+    while 2 * rank <= min(values.shape) and _spare(observed, rank) >= observed.sum() / 4:
+        further = np.linalg.eigh(residual @ residual.T)[1][:, left.shape[1] - rank :]
+        left = np.hstack([left, further])
+        for _ in range(_SWEEPS):
+            right = np.linalg.qr(_projected(values.T, observed.T, np.linalg.qr(left)[0]))[0]
+            left = _projected(values, observed, right)
+        residual = (values - left @ right.T) * observed
+        least, rank = min(least, np.sum(residual**2) / _spare(observed, rank)), 2 * rank
+    return float(least)
+
+
+def noise_variance(values: np.ndarray, observed: np.ndarray) -> float:
+    """What a low-rank matrix leaves of the sample, whose tensor has unit mean square."""
+    longest = int(np.argmax(values.shape))
+    values, observed = (
+        np.moveaxis(array, longest, 0).reshape(array.shape[longest], -1)
+        for array in (values, observed)
+    )
+    # Padding with zeros says nothing about the noise.
+    kept = np.ix_(values.any(1), values.any(0))
+    values, observed = values[kept], observed[kept]
+    if values.size == 0:
+        return 1.0
+    if not observed.all():
+        return _variance_with_holes(values, observed)
+    rank = 3 * min(values.shape) // 4
+    beyond = np.linalg.svd(values, compute_uv=False)[rank:]
+    return float(beyond @ beyond / _spare(observed, rank))
