@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import mmap
 import os
 import sys
 from dataclasses import dataclass
@@ -11,6 +10,9 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+
+from .identity import Stamp, holds_mapping, is_whole_mapping
+from .unwritten import unwritten_hdf5, unwritten_zarr
 
 CHUNK_ENTRIES = 2**23
 
@@ -33,11 +35,24 @@ def is_instance(value: Any, module: str, name: str) -> bool:
     return kind is not None and isinstance(value, kind)
 
 
+def open_hdf5(path: str, locking: bool | None = None) -> Any:
+    """For reading. HDF5 wants the locking of any handle that this process has on the file."""
+    import h5py
+
+    for setting in (locking, False, True):
+        try:
+            return h5py.File(path, "r", locking=setting)
+        except OSError as error:
+            if "locking" not in str(error) or "match" not in str(error):
+                raise
+    return h5py.File(path, "r", locking="best-effort")
+
+
 @dataclass(frozen=True)
 class _FileArray:
     """Opens its file for each read, so that it pickles and holds no pages in between."""
 
-    path: str
+    stamp: Stamp
     shape: tuple[int, ...]
     dtype: np.dtype
 
@@ -45,15 +60,24 @@ class _FileArray:
     def ndim(self) -> int:
         return len(self.shape)
 
+    def _read(self, key: Any) -> np.ndarray:
+        raise NotImplementedError
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        self.stamp.check()
+        try:
+            return self._read(key)
+        finally:
+            self.stamp.check()  # the file may have been swapped during the read
+
 
 @dataclass(frozen=True)
 class _Hdf5Array(_FileArray):
     name: str
+    locking: bool | None
 
-    def __getitem__(self, key: Any) -> np.ndarray:
-        import h5py
-
-        with h5py.File(self.path, "r") as file:
+    def _read(self, key: Any) -> np.ndarray:
+        with open_hdf5(self.stamp.path, self.locking) as file:
             return np.asarray(file[self.name][key], dtype=self.dtype)
 
 
@@ -61,8 +85,38 @@ class _Hdf5Array(_FileArray):
 class _MappedArray(_FileArray):
     offset: int
 
+    def _read(self, key: Any) -> np.ndarray:
+        return np.asarray(np.memmap(self.stamp.path, self.dtype, "r", self.offset, self.shape)[key])
+
+
+@dataclass(frozen=True)
+class _ZarrArray(_FileArray):
+    """Its stamp is that of the metadata. Without a check, deleted chunks would read as zeros."""
+
+    array: Any
+
+    def _read(self, key: Any) -> np.ndarray:
+        return np.asarray(self.array[key])
+
+
+class _Indexed:
+    """Hides an ndarray from Dask, which would otherwise copy all of it."""
+
+    def __init__(self, array: Any) -> None:
+        self.array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, array.ndim
+
     def __getitem__(self, key: Any) -> np.ndarray:
-        return np.asarray(np.memmap(self.path, self.dtype, "r", self.offset, self.shape)[key])
+        return np.asarray(self.array[key])
+
+
+class _OpenDataset(_Indexed):
+    """Read through the user's handle. Dask would have its workers open whatever has its name."""
+
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "This h5py dataset cannot be sent to workers: its file is open for writing, is not "
+            "on disk, or is no longer at its path. Open it again, read-only."
+        )
 
 
 def _chunk_shape(shape: tuple[int, ...], stored: tuple[int, ...] | None) -> tuple[int, ...]:
@@ -89,13 +143,76 @@ def _wrap(source: Any, stored: tuple[int, ...] | None = None) -> Any:
     )
 
 
+def _reopenable(dataset: Any) -> _Hdf5Array | None:
+    """The dataset by its path, if that leads to the very file that is open."""
+    handle = dataset.file
+    if handle.mode != "r" or handle.swmr_mode or handle.driver not in ("sec2", "windows"):
+        return None
+    path = os.path.realpath(handle.filename)
+    locking = None if handle.id.get_access_plist().get_file_locking()[0] else False
+    try:
+        if not os.path.samestat(os.stat(path), os.fstat(handle.id.get_vfd_handle())):
+            return None
+        with open(path, "rb") as file:
+            stamp = Stamp.of(file)
+        with open_hdf5(path, locking) as again:
+            if dataset.name is None or again.get(dataset.name) != dataset:
+                return None
+    except OSError:
+        return None
+    return _Hdf5Array(stamp, dataset.shape, dataset.dtype.newbyteorder("="), dataset.name, locking)
+
+
 def hdf5_as_dask(dataset: Any) -> Any:
-    """A Dask array over an ``h5py.Dataset``; it stays readable after the file is closed."""
-    path = os.path.abspath(dataset.file.filename)
-    if dataset.file.mode != "r" or dataset.file.driver == "core" or not os.path.isfile(path):
-        return _wrap(dataset, dataset.chunks)  # cannot be opened a second time
-    dtype = dataset.dtype.newbyteorder("=")
-    return _wrap(_Hdf5Array(path, dataset.shape, dtype, dataset.name), dataset.chunks)
+    """A Dask array over an ``h5py.Dataset``. Where it can, it outlives the open file."""
+    if not dataset:
+        raise ValueError("The h5py dataset's file is closed. Keep it open while it is in use.")
+    if cause := unwritten_hdf5(dataset):
+        raise ValueError(f"The dataset {dataset.name} in {dataset.file.filename} {cause}")
+    return _wrap(_reopenable(dataset) or _OpenDataset(dataset), dataset.chunks)
+
+
+def _zarr_as_dask(array: Any) -> Any:
+    """A folder's array is pinned to its absolute path, since Zarr keeps a relative one."""
+    if not is_instance(array.store, "zarr.storage", "LocalStore"):
+        return _wrap(array, array.chunks)
+    import zarr
+
+    folder = os.path.realpath(os.path.join(array.store.root, array.path))
+    version = array.metadata.zarr_format
+    remedy = "It was moved, or the working directory has changed. Open it again."
+    try:
+        with open(os.path.join(folder, ".zarray" if version == 2 else "zarr.json"), "rb") as file:
+            stamp = Stamp.of(file)
+    except FileNotFoundError:
+        raise FileNotFoundError(f"The Zarr array is not at {folder}. {remedy}") from None
+    pinned = zarr.open_array(folder, mode="r", zarr_format=version)
+    if (pinned.shape, pinned.dtype, pinned.chunks) != (array.shape, array.dtype, array.chunks):
+        raise OSError(f"The Zarr array at {folder} is not the one that was opened. {remedy}")
+    if cause := unwritten_zarr(pinned, folder):
+        raise ValueError(f"The Zarr array at {folder} {cause}")
+    return _wrap(_ZarrArray(stamp, array.shape, array.dtype, pinned), array.chunks)
+
+
+def _remappable(array: np.memmap) -> _MappedArray | None:
+    """A C-contiguous mapping by its path, if that still leads to its data."""
+    try:
+        with open(os.path.realpath(str(array.filename)), "rb") as file:
+            # Earlier writes to a mapping can reach the file, and its time, at any moment.
+            stamp = Stamp.of(file, timed=array.mode == "r")
+            if holds_mapping(file, array):
+                return _MappedArray(stamp, array.shape, array.dtype, array.offset)
+    except OSError:
+        pass
+    return None
+
+
+def _memmap_as_dask(tensor: np.memmap) -> Any:
+    fortran = tensor.flags.f_contiguous
+    stored: Any = tensor.T if fortran else tensor
+    by_path = _remappable(stored) if is_whole_mapping(tensor) else None
+    array = _wrap(by_path or _Indexed(stored))
+    return array.T if fortran else array
 
 
 def as_dask(tensor: Any) -> Any | None:
@@ -105,26 +222,7 @@ def as_dask(tensor: Any) -> Any | None:
     if is_instance(tensor, "h5py", "Dataset"):
         return hdf5_as_dask(tensor)
     if is_instance(tensor, "zarr", "Array"):
-        return _wrap(tensor, tensor.chunks)
+        return _zarr_as_dask(tensor)
     if isinstance(tensor, np.memmap) and tensor.size > CHUNK_ENTRIES and find_spec("dask"):
-        fortran = tensor.flags.f_contiguous
-        stored = tensor.T if fortran else tensor
-        # A view's offset is its parent's, and copy-on-write edits are not in the file.
-        if isinstance(tensor.base, mmap.mmap) and tensor.filename and tensor.mode != "c":
-            array = _wrap(
-                _MappedArray(str(tensor.filename), stored.shape, stored.dtype, tensor.offset)
-            )
-        else:
-            array = _wrap(_Indexed(stored))
-        return array.T if fortran else array
+        return _memmap_as_dask(tensor)
     return None
-
-
-class _Indexed:
-    """Hides an ndarray from Dask, which would otherwise copy all of it."""
-
-    def __init__(self, array: np.ndarray) -> None:
-        self.array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, array.ndim
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        return np.asarray(self.array[key])
