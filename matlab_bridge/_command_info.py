@@ -65,6 +65,7 @@ def run(arguments: Namespace) -> None:
             nodes |= {variable + step: node for step, node in nodes[variable].children()}
         rows = [(name, size_text(node.shape), node.matlab_class) for name, node in nodes.items()]
         lines = [about(path, f"MAT-file, version {file.version}"), *_table(rows)]
+        lines += [f"{name!r} {why}" for name, node in nodes.items() if (why := node.unwritten())]
         found: list[Candidate] = []
         with suppress(Refusal):  # a file too tangled to search can still be listed
             found = candidates(file, variable)

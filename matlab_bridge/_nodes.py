@@ -92,6 +92,10 @@ class Node:
     def verify(self) -> None:
         """Check the checksum of the variable around this value, where reading has not."""
 
+    def unwritten(self) -> str | None:
+        """If the file holds next to none of a vast array, the end of a sentence that says so."""
+        return None
+
     def lazy(self) -> Any:
         """A numeric value as a Dask array."""
         raise Refusal(

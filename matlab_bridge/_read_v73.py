@@ -11,7 +11,8 @@ import h5py
 import numpy as np
 
 from tensorly_pbtd._memory import TooLargeError, require_memory
-from tensorly_pbtd.data.stored import dask_array_module, hdf5_as_dask
+from tensorly_pbtd.data.stored import dask_array_module, hdf5_as_dask, open_hdf5
+from tensorly_pbtd.data.unwritten import unwritten_hdf5
 
 from ._errors import MAX_AXES, MAX_SKIPPED, Refusal, check_items, damaged
 from ._hdf5_checks import check_structure, hdf5_refusal, readable
@@ -39,7 +40,7 @@ def _hdf5_errors() -> Iterator[None]:
 def open_variables(path: str) -> Iterator[Mapping[str, Node]]:
     check_structure(path)
     with _hdf5_errors():
-        file = h5py.File(path, "r")
+        file = open_hdf5(path)
     with file:
         with _hdf5_errors():
             variables = _Variables(file)
@@ -251,6 +252,12 @@ class _Item(Node):
                 return self._from_columns(starts, starts[:0], starts[:0])
             values = _as_class(_numbers(_dataset(group, "data")), self.dtype)
             return self._from_columns(starts, _numbers(_dataset(group, "ir")), values)
+
+    def unwritten(self) -> str | None:
+        if self.kind != "numeric":
+            return None
+        with _hdf5_errors():
+            return unwritten_hdf5(self._open())
 
     def lazy(self) -> Any:
         if self.kind != "numeric":

@@ -18,21 +18,30 @@ from ._values import matlab_shape, size_text
 
 @dataclass(frozen=True)
 class Source:
-    """A tensor that has not been read. ``load(lazy)`` gives a NumPy or a Dask array."""
+    """A tensor that has not been read. ``load(lazy)`` gives a NumPy or a Dask array.
+
+    ``stored`` is the array in the file that holds its values.
+    """
 
     variable: str
     shape: tuple[int, ...]
     dtype: np.dtype
     load: Callable[[bool], Any]
     can_be_lazy: bool
+    stored: Node
     warning: str | None = None
+
+    def require_written(self) -> None:
+        """For reads in chunks, which no limit on memory stops."""
+        if cause := self.stored.unwritten():
+            raise Refusal(f"the {self.stored.describe()} array {self.variable} {cause}")
 
 
 def plain(path: str, node: Node, warning: str | None = None) -> Source:
     def load(lazy: bool) -> Any:
         return node.lazy() if lazy else node.read()
 
-    return Source(path, node.shape, node.dtype, load, node.kind == "numeric", warning)
+    return Source(path, node.shape, node.dtype, load, node.kind == "numeric", node, warning)
 
 
 def unfolded(path: str, node: Node, dim_x: Node) -> Source:
@@ -53,7 +62,7 @@ def _reshaped(path: str, node: Node, shape: tuple[int, ...]) -> Source:
         # Column-major, spelled with transposes because Dask has no order="F".
         return stored.load(lazy).T.reshape(shape[::-1]).T
 
-    return Source(path, shape, node.dtype, load, stored.can_be_lazy)
+    return Source(path, shape, node.dtype, load, stored.can_be_lazy, node)
 
 
 def _tensor(path: str, node: Node) -> Source:
@@ -89,7 +98,7 @@ def _sptensor(path: str, node: Node) -> Source:
                 np.add.at(full, tuple(indices.T), vals.read().ravel())
         return full
 
-    return Source(path, shape, vals.dtype, load, can_be_lazy=False)
+    return Source(path, shape, vals.dtype, load, can_be_lazy=False, stored=vals)
 
 
 def _dataset(path: str, node: Node) -> Source:
@@ -130,7 +139,7 @@ def _dataset(path: str, node: Node) -> Source:
         f"the dataset {path} includes {size_text(shape)} of its {size_text(data.shape)} data; "
         f"left out: {left_out}. Pass variable='{path}.data' for all of it."
     )
-    return Source(path, shape, data.dtype, load, whole.can_be_lazy, warning)
+    return Source(path, shape, data.dtype, load, whole.can_be_lazy, data, warning)
 
 
 CLASSES: dict[str, Callable[[str, Node], Source]] = {

@@ -129,6 +129,8 @@ def load_tensor(path: FilePath, variable: str | None = None, lazy: bool = False)
                 "save the array in MATLAB with save(file, name, '-v7.3')."
             )
         source = choose(file, variable)
+        if lazy:
+            source.require_written()
         array = source.load(lazy)
     if source.warning:
         warnings.warn(about(path, source.warning), stacklevel=2)
@@ -139,6 +141,7 @@ def tensor_info(path: FilePath, variable: str | None = None) -> TensorInfo:
     """Describe the tensor that `load_tensor` would pick, without reading it."""
     with open_mat(path) as file:
         source = choose(file, variable)
+        source.require_written()
     n_bytes = math.prod(source.shape) * source.dtype.itemsize
     can_be_lazy = source.can_be_lazy and file.version == "7.3"
     return TensorInfo(
@@ -156,8 +159,9 @@ def save_tensor(path: FilePath, X: Any, variable: str = "X", *, version: str = "
     path : str or path-like
         The file to write. No extension is added.
     X : array
-        A NumPy, PyTorch or JAX array. Its dtype gives the MATLAB class, and masked entries become
-        NaN. As in MATLAB, a vector is a row, and trailing axes of length one are dropped.
+        A NumPy, PyTorch or JAX array, a table, or a list of them, which is stacked as for a fit.
+        Its dtype gives the MATLAB class, and masked entries become NaN. As in MATLAB, a vector is
+        a row, and trailing axes of length one are dropped.
     variable : str, default "X"
         Its name in MATLAB.
     version : {"auto", "7", "7.3"}, default "auto"
