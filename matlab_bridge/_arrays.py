@@ -8,6 +8,7 @@ import numpy as np
 import tensorly as tl
 
 from tensorly_pbtd._memory import require_memory
+from tensorly_pbtd.data.stacking import gather
 from tensorly_pbtd.data.stored import is_instance
 
 
@@ -27,9 +28,10 @@ def to_numpy(value: Any) -> np.ndarray:
 
     Python integers become doubles, because MATLAB refuses to mix int64 and double arrays.
     """
-    if hasattr(value, "factors"):
+    if hasattr(value, "factors") or hasattr(value, "factor_matrices"):
         raise TypeError("this is a decomposition, not an array. Use save_decomposition for it.")
-    typed = hasattr(value, "dtype")
+    typed, given = hasattr(value, "dtype"), type(value).__name__
+    value = gather(value, "X").array
     if is_instance(value, "torch", "Tensor"):
         value = value.detach().to_dense()
         if value.is_floating_point() and value.element_size() < 4:
@@ -44,7 +46,7 @@ def to_numpy(value: Any) -> np.ndarray:
     kind = array.dtype.kind
     if kind not in "biufc":
         raise TypeError(
-            f"only numbers can be saved as an array, got {type(value).__name__} of dtype "
+            f"only numbers can be saved as an array, got {given} of dtype "
             f"{array.dtype}. Convert it with numpy.asarray(..., dtype=float)."
         )
     masked = np.ma.is_masked(value)

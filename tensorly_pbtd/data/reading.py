@@ -15,10 +15,13 @@ import tensorly as tl
 from .._warnings import warn
 from . import backends, tiles
 from .backends import Context
-from .labels import Labels, labels_of
+from .labels import Labels
+from .masks import aligned_mask
 from .noise_level import Grid, noise_variance, sample, sample_grid
 from .sources import ArraySource, DaskSource, Source
+from .stacking import gather, is_list
 from .stored import as_dask, dask_array_module, is_instance
+from .tables import is_table, warn_if_long
 from .tensor import RESOLUTION, SMALL, Data
 
 
@@ -191,11 +194,15 @@ def read(
     tensor: Any, mask: Any = None, slice_of: tuple[tuple[int, ...], int] | None = None
 ) -> Input:
     """With ``slice_of``, a shape and a mode, the tensor must be new slices along that mode."""
-    labels = None
-    if is_instance(tensor, "xarray", "DataArray"):
-        if is_instance(mask, "xarray", "DataArray"):
-            mask = mask.broadcast_like(tensor).transpose(*tensor.dims).data
-        labels, tensor = labels_of(tensor), tensor.data
+    data = gather(tensor, "tensor")
+    first = tensor
+    while is_list(first) and len(first):
+        first = first[0]
+    if is_table(first):
+        warn_if_long(first)
+    if mask is not None:
+        mask = aligned_mask(mask, tensor, data)
+    tensor, labels = data.array, data.labels
     hidden = np.ma.getmask(tensor) if np.ma.isMaskedArray(tensor) else np.ma.nomask
     array = as_dask(tensor)
     if array is None:

@@ -75,6 +75,7 @@ def read_modes(view: View, mode_names: Any, axis_values: Any) -> list[Mode]:
     labels, order = view.labels, len(view.shape)
     names = list(labels.names) if labels else [f"mode {n}" for n in range(order)]
     values: list[np.ndarray | None] = list(labels.coordinates) if labels else [None] * order
+    values = [None if labels and labels.is_counted(n) else own for n, own in enumerate(values)]
     for n, name in _by_mode(mode_names, names, "mode_names").items():
         names[n] = str(name)
     for n, given in _by_mode(axis_values, names, "axis_values").items():

@@ -6,12 +6,15 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
 from .._memory import require_memory
 from .._structure import Ranks, Terms, structure_of
 from ..data.backends import Context, to_host
+from ..data.stacking import gather
+from ..data.stored import is_instance
 
 
 def require_dense_core(widths: tuple[int, ...]) -> None:
@@ -114,10 +117,40 @@ def plain(terms: Terms, context: Context, as_cp: bool) -> CPTensor | BlockTermTe
     return CPTensor(cp_parts(terms, context)) if as_cp else BlockTermTensor(terms, context)
 
 
+def _from_pyttb(decomposition: Any) -> Any:
+    """A ``ktensor`` or ``ttensor`` as a (core, factors) pair, and anything else as it is."""
+    if is_instance(decomposition, "pyttb", "ktensor"):
+        return decomposition.weights, decomposition.factor_matrices
+    if is_instance(decomposition, "pyttb", "ttensor"):
+        factors = decomposition.factor_matrices
+        dense = [u.toarray() if scipy.sparse.issparse(u) else u for u in factors]
+        return decomposition.core.full(), dense
+    return decomposition
+
+
+def _part(value: Any, name: str) -> np.ndarray:
+    array = gather(value, name).array
+    if np.ma.is_masked(array):
+        raise ValueError(f"{name} has missing entries. Fill them in.")
+    if (array := to_host(array)).ndim == 0:
+        raise TypeError(f"{name} must be an array, but is {value!r}.")
+    return array
+
+
+def _require_no_none(parts: Any, name: str) -> None:
+    for number, part in enumerate(parts):
+        if part is None:
+            raise TypeError(
+                f"{name} {number} is None. Give (weights or core, factors) with a matrix for "
+                "every mode; a random one will do where none is known."
+            )
+
+
 def terms_of(decomposition: Any) -> Terms:
     """A float64 copy of any CP, Tucker or block-term result, or of a (core, factors) pair."""
     expected = "Expected a CP, Tucker or block-term decomposition, or a (core, factors) pair"
     core: Any
+    decomposition = _from_pyttb(decomposition)
     if isinstance(decomposition, BlockTermTensor):
         (ranks, core), factors = decomposition._ranks_and_elements(), decomposition.factors
     elif (
@@ -126,13 +159,18 @@ def terms_of(decomposition: Any) -> Terms:
     ):
         ranks, (core, factors) = (), decomposition
     else:
+        if isinstance(decomposition, tuple | list):
+            _require_no_none(decomposition, "Item")
         raise TypeError(f"{expected}, but got {type(decomposition).__name__}.")
+    if factors is None:
+        raise TypeError(f"{expected}, but the factors are None.")
     if not isinstance(factors, list | tuple) or len(factors) < 2:
         raise TypeError(f"{expected}, with a list of two or more factors.")
-    arrays = [to_host(factor) for factor in factors]
+    _require_no_none(factors, "Factor")
+    arrays = [_part(factor, f"factors[{mode}]") for mode, factor in enumerate(factors)]
     arrays = [factor[:, None] if factor.ndim == 1 else factor for factor in arrays]
     widths = tuple(factor.shape[-1] for factor in arrays)
-    core = np.ones(widths[0]) if core is None else to_host(core)
+    core = np.ones(widths[0]) if core is None else _part(core, "core")
     if not ranks:
         ranks = ((1,) * len(arrays),) * len(core) if core.ndim == 1 else (core.shape,)
     if (
