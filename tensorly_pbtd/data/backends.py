@@ -13,7 +13,11 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
+from .precision import full_precision
 from .stored import is_instance
+
+#: JAX's platforms that emulate float64 in part, or refuse it, even in 64-bit mode.
+_SINGLE_PLATFORMS = ("tpu", "metal")
 
 
 def backend_of(array: Any) -> str:
@@ -60,6 +64,38 @@ def convert(array: Any, dtype: str) -> Any:
     return array if dtype_name(array) == dtype else array.astype(dtype)
 
 
+def _has_float64(backend: str, device: Any) -> bool:
+    """Whether a device can work in float64 now. For JAX, None is the default device."""
+    if backend == "jax":
+        import jax
+
+        platform = jax.default_backend() if device is None else device.platform
+        enabled = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+        return enabled and platform.lower() not in _SINGLE_PLATFORMS
+    if backend == "pytorch":
+        import torch
+
+        try:
+            torch.zeros(1, dtype=torch.float64, device=device)
+        except (TypeError, RuntimeError):  # as on Apple's GPUs
+            return False
+    return True
+
+
+def fit_for_float64(array: Any) -> Any:
+    """``array``, moved to the host if its device cannot work in float64."""
+    backend = backend_of(array)
+    if backend == "numpy":
+        return array
+    device = next(iter(array.devices())) if backend == "jax" else array.device
+    return array if _has_float64(backend, device) else to_host(array)
+
+
+def in_float64(array: Any) -> Any:
+    """``array`` in float64: on its device if that has it, otherwise on the host."""
+    return convert(fit_for_float64(array), "float64")
+
+
 def beside(small: np.ndarray, large: Any, dtype: str | None = None) -> Any:
     """A host array on the device of ``large``, in its dtype unless another is given."""
     small = np.ascontiguousarray(small, dtype=dtype or dtype_name(large))
@@ -93,7 +129,7 @@ def is_contiguous(array: Any) -> bool:
 def sum_squares(values: Any) -> float:
     """Accurate in either precision: float32 is summed in short runs, and the runs in float64."""
     flat = values.reshape(-1)
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore"), full_precision(flat):
         if dtype_name(flat) == "float64":
             return float(flat @ flat)
         whole = len(flat) // 1024 * 1024
@@ -102,7 +138,7 @@ def sum_squares(values: Any) -> float:
     if whole and (total < 1e-25 * whole or total == math.inf):  # squares left float32's range
         whole, total = 0, 0.0
     rest = (flat[start : start + 2**18] for start in range(whole, len(flat), 2**18))
-    return total + sum(sum_squares(convert(part, "float64")) for part in rest)
+    return total + sum(sum_squares(in_float64(part)) for part in rest)
 
 
 def shared_with_host(array: Any) -> Any:
@@ -131,18 +167,31 @@ class Context:
             device = str(array.device)
         return cls(tl.get_backend(), "float32" if single else "float64", device)
 
+    def _placement(self) -> Any:
+        if self.backend != "jax":
+            return self.device or "cpu"
+        import jax
+
+        return {str(device): device for device in jax.devices()}.get(self.device or "")
+
+    @property
+    def held_dtype(self) -> str:
+        """``dtype``, or float32 if the device has no float64. JAX's answer can change any time."""
+        wide = self.dtype == "float64" and _has_float64(self.backend, self._placement())
+        return "float64" if wide else "float32"
+
     def array(self, values: np.ndarray) -> Any:
         """A new array that shares no memory with ``values``."""
         with np.errstate(over="ignore"):  # precisions of tiny data can exceed float32
-            values = np.array(values, dtype=self.dtype, order="C")
+            values = np.array(values, dtype=self.held_dtype, order="C")
         if self.backend == "numpy":
             return values
         if self.backend == "pytorch":
             import torch
 
-            return torch.from_numpy(values).to(self.device or "cpu")
+            return torch.from_numpy(values).to(self._placement())
         if self.backend == "jax":
             import jax
 
-            return jax.device_put(values, {str(d): d for d in jax.devices()}.get(self.device or ""))
+            return jax.device_put(values, self._placement())
         return tl.tensor(values)

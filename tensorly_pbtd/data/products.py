@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from .backends import backend_of, beside, to_host
+from .precision import full_precision
 from .threads import in_parallel, thread_count
 
 _LONG = 1024  # a middle axis of this length is taken in runs that stay in cache
@@ -97,7 +98,11 @@ def _multiply(
     small, backend = beside(small, values), backend_of(values)
     if backend == "numpy" and values.size > 2**18:
         return threaded(values.reshape(before, length, -1), small)
-    return to_host((_compiled(plain) if backend == "jax" else plain)(values, small, before, length))
+    if backend == "numpy":
+        return plain(values, small, before, length)
+    product = _compiled(plain) if backend == "jax" else plain
+    with full_precision(values):
+        return to_host(product(values, small, before, length))
 
 
 def project(values: Any, factor: np.ndarray, axis: int) -> np.ndarray:

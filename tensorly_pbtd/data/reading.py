@@ -18,9 +18,9 @@ from .backends import Context
 from .labels import Labels
 from .masks import aligned_mask
 from .noise_level import Grid, noise_variance, sample, sample_grid
-from .sources import ArraySource, DaskSource, Source
+from .sources import ArraySource, DaskSource, Source, chunked_mask
 from .stacking import gather, is_list
-from .stored import as_dask, dask_array_module, is_instance
+from .stored import as_dask, is_instance
 from .tables import is_table, warn_if_long
 from .tensor import RESOLUTION, SMALL, Data
 
@@ -83,18 +83,13 @@ def _read_mask(mask: Any, shape: tuple[int, ...]) -> Any:
 def _source(array: Any, mask: Any | None, dtype: str) -> Source:
     shape = tuple(array.shape)
     if is_instance(array, "dask.array", "Array"):
-        if mask is not None:
-            da = dask_array_module()
-            mask = da.asarray(mask)[(None,) * (len(shape) - mask.ndim)]
-            chunks = [
-                own if n > 1 else (1,) for n, own in zip(mask.shape, array.chunks, strict=True)
-            ]
-            mask = da.broadcast_to(mask.rechunk(tuple(chunks)), shape, chunks=array.chunks)
-        return DaskSource(array, dtype, mask)
+        return DaskSource(array, dtype, None if mask is None else chunked_mask(mask, array))
     if mask is not None:
         mask = np.broadcast_to(np.asarray(mask), shape)
     if math.prod(shape) <= SMALL:
         return ArraySource(np.ascontiguousarray(backends.to_host(array), float), "float64", mask)
+    if dtype == "float64":
+        array = backends.fit_for_float64(array)
     return ArraySource(backends.shared_with_host(array), dtype, mask)
 
 
@@ -126,6 +121,14 @@ def _measure(source: Source, masked: bool) -> tuple[Source, int, float, list[np.
             "tensor's values lie outside 1e-120 to 1e120, where their variances cannot be "
             "represented. Multiply it by a constant."
         )
+    if nonzero and Context(tl.get_backend(), "float64").held_dtype == "float32":
+        single = np.finfo("float32")
+        if not float(single.smallest_normal) < math.sqrt(sum_squares) < float(single.max):
+            raise ValueError(
+                f"tensor's norm, {math.sqrt(sum_squares):.1e}, lies outside the range of float32, "
+                "and the backend has no float64 for the result. Multiply it by a constant, or "
+                "turn on JAX's 64-bit mode."
+            )
     return source, int(n_observed), float(sum_squares), sampled
 
 

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from . import backends
+from .stored import dask_array_module
+from .threads import helping
 from .tiles import TILE_ENTRIES, Tile, Window, windows
 
 Kernel = Callable[[Tile], list[np.ndarray]]
@@ -116,7 +118,7 @@ class ArraySource(Source):
 
     def with_holes(self) -> Source:
         # Sums over the observed entries cancel too badly for float32.
-        source = ArraySource(self.array, "float64", self.mask, holes=True)
+        source = ArraySource(backends.fit_for_float64(self.array), "float64", self.mask, holes=True)
         if source._whole is None:
             pieces = windows(self.shape, self.axes, TILE_ENTRIES)
             source._kept = [source._tile(window, self.dtype) for window in pieces]
@@ -139,19 +141,38 @@ def _run(job: _Job, chunk: Any, mask: Any, origin: tuple[int, ...]) -> Pieces:
         chunk = np.ma.filled(chunk.astype(job.dtype), np.nan)
     if chunk.size == 0:
         return {}
+    if mask is not None:
+        mask = np.broadcast_to(mask, chunk.shape)
     source = ArraySource(np.asarray(chunk), job.dtype, mask, job.holes, origin)
-    return source.fold(job.kernel, job.kept, job.small_tiles)
+    with helping():
+        return source.fold(job.kernel, job.kept, job.small_tiles)
+
+
+def chunked_mask(mask: Any, array: Any) -> Any:
+    """A mask in the chunks of a Dask array, but of length one along the modes that it repeats."""
+    mask = mask[(None,) * (array.ndim - mask.ndim)]
+    in_memory = isinstance(mask, np.ndarray)
+    if in_memory:  # a broadcast view would be copied at its full size
+        mask = mask[tuple(slice(None) if stride else slice(1) for stride in mask.strides)]
+    chunks = tuple(own if n > 1 else (1,) for n, own in zip(mask.shape, array.chunks, strict=True))
+    if not in_memory:
+        return mask.rechunk(chunks)
+    # Otherwise it travels in the graph of every pass. Unlike scattered data, it survives a worker.
+    return dask_array_module().from_array(mask, chunks=chunks, name=False).persist()
 
 
 class DaskSource(Source):
-    """A Dask array. Each pass is one graph, in which each chunk is used where it lies."""
+    """A Dask array. Each pass is one graph, in which each chunk is used where it lies.
+
+    The mask comes from ``chunked_mask``.
+    """
 
     def __init__(self, array: Any, dtype: str, mask: Any | None, holes: bool = False) -> None:
         self.array, self.dtype, self.mask, self.holes = array, dtype, mask, holes
         self.shape, self.extent = tuple(array.shape), tuple(array.chunksize)
         self.axes = tuple(range(array.ndim))
         self._chunks = array.to_delayed()
-        self._masks = None if mask is None else mask.to_delayed()
+        self._masks = None if mask is None else np.broadcast_to(mask.to_delayed(), array.numblocks)
         self._starts = [np.cumsum((0, *sizes)).tolist() for sizes in array.chunks]
 
     def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:

@@ -148,14 +148,21 @@ def gather(tile: Tile, terms: Terms, mode: int, of_mask: bool) -> list[np.ndarra
 def squares(
     tile: Tile, terms: Terms | None, weights: Weights, mode: int, scale: float
 ) -> list[np.ndarray]:
-    """Each slice's sum of squared observed residuals, weighted in the other modes."""
-    residual = tile.values if terms is None else tile.values - tile.model(terms)
-    residual = backends.convert(residual, "float64") / scale
-    if terms is not None and tile.observed is not None:
-        residual = residual * tile.observed
-    residual = residual * residual
+    """Each slice's sum of squared observed residuals, weighted in the other modes.
+
+    The model is formed in float64: in float32 its rounding can exceed the noise of the data.
+    """
+    tile = replace(tile, values=backends.in_float64(tile.values))
+    if terms is None:
+        residual = tile.values / scale
+    else:
+        residual = tile.values - tile.model(terms)
+        residual /= scale
+        if tile.observed is not None:
+            residual *= tile.observed
+    residual *= residual
     if any(weight is not None for weight in weights):
-        residual = residual * backends.beside(tile.weight(weights, skip=mode), residual)
+        residual *= backends.beside(tile.weight(weights, skip=mode), residual)
     others = tuple(axis for axis, other in enumerate(tile.axes) if other != mode)
     return [backends.to_host(residual.sum(others))]
 
