@@ -13,7 +13,7 @@ from tensorly.tucker_tensor import TuckerTensor
 from .._checks import as_count, as_generator, as_mode
 from .._memory import require_memory
 from .._structure import Ranks, Terms
-from ..data.backends import Context, read_only
+from ..data.backends import Context, dtype_name, read_only
 from ..data.labels import require_agreement
 from ..data.reading import read, warn_of_empty_slices
 from ..data.threads import single_thread
@@ -49,14 +49,25 @@ class Result(Plottable):
 
     _fit: Fit
     _context: Context
+    _core: Any
+    factors: list[Any]
+
+    def _coarsest_dtype(self) -> str:
+        """The precision that the arrays have been through.
+
+        With its 64-bit mode off, JAX rounds each array that it makes or unpickles to float32.
+        """
+        arrays = (self.weights if isinstance(self, CPTensor) else self._core, *self.factors)
+        rounded = any(hasattr(a, "dtype") and dtype_name(a) == "float32" for a in arrays)
+        return "float32" if rounded else self._context.dtype
 
     def _is_intact(self, up_to_scale: bool = False) -> bool:
         now, then = terms_of(self), mean_terms(self._fit.posterior)
         if [len(factor) for factor in now.factors] != list(self._fit.shape):
             return False
-        dtype = self._context.dtype
+        dtype = self._coarsest_dtype()
         parts = zip((now.core, *now.factors), (then.core, *then.factors), strict=True)
-        if all(np.array_equal(ours, theirs.astype(dtype)) for ours, theirs in parts):
+        if all(np.array_equal(ours.astype(dtype), theirs.astype(dtype)) for ours, theirs in parts):
             return True
         (ours, size), (theirs, _) = _probes(now), _probes(then)
         return up_to_scale and bool(
