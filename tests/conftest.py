@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +15,11 @@ def rng():
 
 
 @pytest.fixture
-def shared_data():
+def data_folder():
     """Other people's files, which are not in the repository."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not os.environ.get("PBTD_TEST_DATA"):
+        pytest.skip("PBTD_TEST_DATA does not name a folder of real MAT-files")
+    folder = Path(os.environ["PBTD_TEST_DATA"]).resolve()
     if not folder.is_dir():
-        pytest.skip("the folder of real MAT-files is absent")
+        pytest.fail(f"PBTD_TEST_DATA is {folder}, which is not a folder")
     return folder

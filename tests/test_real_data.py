@@ -29,15 +29,15 @@ def test_tensorlys_data_sets(name):
 
 
 @pytest.mark.slow
-def test_flow_injection(shared_data):
-    tensor = mb.load_tensor(shared_data / "real" / "fia.mat")
+def test_flow_injection(data_folder):
+    tensor = mb.load_tensor(data_folder / "real" / "fia.mat")
     assert max(error(fit, tensor) for fit in three_models(tensor)) < 0.06
     assert error(ptucker(tensor, (12, 12, 12), random_state=0), tensor) <= 0.0033
 
 
 @pytest.fixture
-def amino(shared_data):
-    return [host(mb.load_tensor(shared_data / "real" / "claus.mat", name)) for name in ("X", "y")]
+def amino(data_folder):
+    return [host(mb.load_tensor(data_folder / "real" / "claus.mat", name)) for name in ("X", "y")]
 
 
 @pytest.mark.parametrize(("rank", "constraints"), [(8, None), (6, "nonneg")])

@@ -79,8 +79,8 @@ def test_info_on_other_files(pbtd):
     assert "s.elbo" in pbtd("info model.mat --variable s")[1]
 
 
-def test_info_lists_every_real_file(pbtd, shared_data, capsys):
-    for file in shared_data.glob("*/*.mat"):
+def test_info_lists_every_real_file(pbtd, data_folder, capsys):
+    for file in data_folder.glob("*/*.mat"):
         assert main(["info", str(file)]) == 0, capsys.readouterr().err
 
 

@@ -143,15 +143,15 @@ def test_refusals(path, variables, message):
 
 
 @pytest.mark.parametrize("name", ["toolbox_btd.mat", "toolbox_btd_bare.mat"])
-def test_the_toolboxs_own_files(shared_data, name):
-    loaded = mb.load_decomposition(shared_data / "toolbox" / name)
-    expected = mb.load_tensor(shared_data / "toolbox" / "toolbox_btd.mat", "Xhat")
+def test_the_toolboxs_own_files(data_folder, name):
+    loaded = mb.load_decomposition(data_folder / "toolbox" / name)
+    expected = mb.load_tensor(data_folder / "toolbox" / "toolbox_btd.mat", "Xhat")
     assert_allclose(full(loaded), tl.to_numpy(expected), atol=1e-12)
     assert loaded.block_ranks == ((2, 3, 2), (2, 2, 1), (1, 1, 1))
     assert len(loaded.elbo_history) == 100
 
 
-def test_a_real_ktensor(shared_data):
-    weights, factors = mb.load_decomposition(shared_data / "mat" / "ttb_ktensor_3way.mat")
+def test_a_real_ktensor(data_folder):
+    weights, factors = mb.load_decomposition(data_folder / "mat" / "ttb_ktensor_3way.mat")
     assert float(weights[4]) == pytest.approx(0.913551383714)
     assert float(factors[0][40, 5]) == pytest.approx(-0.770513242776)

@@ -50,8 +50,8 @@ CHECKS = [
 
 
 @pytest.fixture
-def files(shared_data):
-    return {path.stem: path for path in shared_data.glob("*/*.mat")}
+def files(data_folder):
+    return {path.stem: path for path in data_folder.glob("*/*.mat")}
 
 
 @pytest.mark.parametrize(("name", "variable", "shape", "total", "index", "entry"), CHECKS)
