@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import os
 import platform
 import time
@@ -74,3 +75,27 @@ def describe_machine() -> None:
     versions = f"NumPy {np.__version__}, TensorLy {tl.__version__}"
     machine = f"{os.cpu_count()} cores, {platform.machine()}"
     print(f"{machine}, Python {platform.python_version()}, {versions}")
+
+
+def run_parts(description: str | None, *functions: Callable[[str | None], None]) -> None:
+    """Run the parts that the command line names. Each is given the folder of data sets."""
+    parts = {function.__name__: function for function in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument("--data", help="the folder of downloaded data sets")
+    arguments = parser.parse_args()
+    describe_machine()
+    for part in arguments.parts or parts:
+        parts[part](arguments.data)
+
+
+def correlated_cp(
+    shape: Sequence[int], rank: int, cosine: float, snr_db: float, seed: int
+) -> tuple[np.ndarray, Any]:
+    """Noisy data and their CP model, whose components have this cosine in every mode."""
+    rng = np.random.default_rng(seed)
+    mixing = np.linalg.cholesky((1 - cosine) * np.eye(rank) + cosine).T
+    factors = [np.linalg.qr(rng.standard_normal((n, rank)))[0] @ mixing for n in shape]
+    truth = tl.cp_tensor.CPTensor((np.ones(rank), factors))
+    signal = truth.to_tensor()
+    return signal + 10 ** (-snr_db / 20) * signal.std() * rng.standard_normal(shape), truth

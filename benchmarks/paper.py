@@ -1,6 +1,6 @@
 """The paper's synthetic study, and harder cases.
 
-python benchmarks/paper.py [curves table recovery structure hard] [--quick] [--plot FILE]
+python benchmarks/paper.py [PART ...] [--quick] [--plot FILE]
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from _common import describe_machine, error, heading, quietly, row, timed
+from _common import correlated_cp, describe_machine, error, heading, quietly, row, timed
 from tensorly import tucker_to_tensor
 
 from tensorly_pbtd import btd, pbtd, pcp, ptucker, random_btd
@@ -92,8 +92,9 @@ def recovery(seeds: range, _: argparse.Namespace) -> None:
         runs = []
         for seed in seeds:
             tensor, truth = random_btd(SHAPE, cubes(*structure), snr_db=snr, random_state=seed)
-            fit, seconds = timed(pbtd, tensor, truth.block_ranks, random_state=seed)
-            ideal = pbtd(tensor, truth.block_ranks, init=truth, random_state=seed)
+            with quietly():
+                fit, seconds = timed(pbtd, tensor, truth.block_ranks, random_state=seed)
+                ideal = pbtd(tensor, truth.block_ranks, init=truth, random_state=seed)
             runs.append((error(fit, truth), error(ideal, truth), fit.converged, seconds))
         ours, best, converged, seconds = np.transpose(runs)
         counts = (
@@ -117,21 +118,20 @@ def stands_above_noise(tensor: np.ndarray, truth: Any) -> bool:
 def discovery(
     name: str, make: Callable[[int], tuple[Any, Any]], fit: Callable[..., Any], seeds: range
 ) -> None:
-    runs, seed = [], seeds[0]
-    while len(runs) < len(seeds):
-        (tensor, truth), seed = make(seed), seed + 1
-        if not stands_above_noise(tensor, truth) and seed < seeds[0] + 10 * len(seeds):
-            continue
+    runs = []
+    for seed in seeds:
+        tensor, truth = make(seed)
         with quietly():
             found, seconds = timed(fit, tensor, random_state=seed)
             known, their_seconds = timed(pbtd, tensor, truth.block_ranks, random_state=seed)
             ideal = pbtd(tensor, truth.block_ranks, init=truth, random_state=seed)
         exact = sorted(found.effective_ranks) == sorted(truth.block_ranks)
-        runs.append(
-            (exact, *(error(f, truth) for f in (found, known, ideal)), seconds, their_seconds)
-        )
-    exact, *errors, seconds, their_seconds = np.mean(runs, axis=0).tolist()
-    row(name, f"{exact * len(runs):.0f} of {len(runs)}", *errors, seconds / their_seconds)
+        clear = stands_above_noise(tensor, truth)
+        errors = [error(f, truth) for f in (found, known, ideal)]
+        runs.append((exact, clear, exact and clear, *errors, seconds, their_seconds))
+    exact, clear, both = np.sum(runs, axis=0)[:3].astype(int)
+    *errors, seconds, their_seconds = np.mean(runs, axis=0)[3:].tolist()
+    row(name, f"{exact} of {len(runs)}", f"{both} of {clear}", *errors, seconds / their_seconds)
 
 
 def plain(
@@ -143,6 +143,7 @@ def plain(
 DISCOVERY = [
     "case",
     "exact ranks",
+    "where all stands above the noise",
     "mean error",
     "ranks given",
     "from the truth",
@@ -188,6 +189,22 @@ def altered(seed: int, cosine: float = 0.0, spread_db: float = 0.0) -> tuple[Any
     return signal + 10 ** (-15 / 20) * signal.std() * rng.standard_normal(SHAPE), truth
 
 
+def collinear(seeds: range, _: argparse.Namespace) -> None:
+    columns = ["cosine", "mean error", "from the truth", "within 3%", "auto finds rank 5"]
+    heading("CP rank 5 at 30 dB, with this cosine between components in every mode", columns)
+    for cosine in (0.8, 0.9, 0.95):
+        runs = []
+        for seed in seeds:
+            tensor, truth = correlated_cp(SHAPE, 5, cosine, 30, seed)
+            with quietly():
+                fits = [pcp(tensor, 5, init=init, random_state=seed) for init in ("auto", truth)]
+                found = len(pcp(tensor, random_state=seed).effective_ranks)
+            runs.append((*(error(fit, truth) for fit in fits), found == 5))
+        ours, best, exact = np.transpose(runs)
+        counts = (f"{n:.0f} of {len(runs)}" for n in (np.sum(ours <= 1.03 * best), exact.sum()))
+        row(cosine, ours.mean(), best.mean(), *counts)
+
+
 def hard(seeds: range, _: argparse.Namespace) -> None:
     heading('Harder cases for rank="auto", at 15 dB', DISCOVERY)
     for name, make in [
@@ -206,7 +223,7 @@ def hard(seeds: range, _: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (curves, table, recovery, structure, hard)}
+    parts = {f.__name__: f for f in (curves, table, recovery, structure, hard, collinear)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--quick", action="store_true", help="one seed, and fewer noise levels")

@@ -1,11 +1,10 @@
 """Time and memory beside TensorLy, pyttb and pyTensorlab, all in one run.
 
-python benchmarks/speed.py [sweeps calls small backends memory scaling nonneg real] [--data FOLDER]
+python benchmarks/speed.py [PART ...] [--data FOLDER]
 """
 
 from __future__ import annotations
 
-import argparse
 import contextlib
 import importlib.util
 import io
@@ -17,11 +16,22 @@ from typing import Any
 
 import numpy as np
 import tensorly as tl
-from _common import best_time, describe_machine, error, heading, public_data, quietly, row, timed
+from _common import (
+    best_time,
+    correlated_cp,
+    error,
+    heading,
+    public_data,
+    quietly,
+    row,
+    run_parts,
+    timed,
+)
 from tensorly.decomposition import non_negative_parafac_hals, parafac, tucker
 
 from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
 
+REPEATS = 3
 LARGE = [(28, 64, 4392), (200, 200, 200)]
 #: The rank and the number of blocks of the data, and the call that fits them.
 MODELS: dict[str, tuple[int, int, Callable[..., Any]]] = {
@@ -96,38 +106,80 @@ def sweeps(_: str | None) -> None:
             row("x".join(map(str, shape)), order, base * 1e3, *ours, *peers)
 
 
-def calls(_: str | None) -> None:
-    heading(
-        "A whole default call",
-        ["shape", "model", "s", "error", "peer", "its s", "its error", "speed-up"],
-    )
-    tensorlab_cpd(make((20, 20, 20), "pcp")[0])  # compiles on first use
-    peers = {
-        "pcp": {"parafac": partial(parafac, rank=12), "pyTensorlab": tensorlab_cpd},
-        "ptucker": {"tucker": partial(tucker, rank=[12] * 3)},
-        "BTD(4,3)": {"tucker": partial(tucker, rank=[12] * 3)},
+def settings_of(model: str, rank: int = 12) -> dict[str, dict[str, Callable[..., Any]]]:
+    """For each peer, its default call first, then the settings that can be quicker."""
+    quicker = {
+        "randomised SVD": {"svd": "randomized_svd", "random_state": 0},
+        "random start": {"init": "random", "random_state": 0},
     }
+    if model != "pcp":
+        call = partial(tucker, rank=[rank] * 3)
+        quicker["random start, randomised SVD"] = {
+            **quicker["random start"],
+            "svd": "randomized_svd",
+        }
+        return {"tucker": {"default": call, **{k: partial(call, **v) for k, v in quicker.items()}}}
+    quicker["randomised SVD, tol=1e-6"] = {**quicker["randomised SVD"], "tol": 1e-6}
+    quicker["randomised SVD, line search"] = {**quicker["randomised SVD"], "linesearch": True}
+    call = partial(parafac, rank=rank)
+    return {
+        "parafac": {"default": call, **{k: partial(call, **v) for k, v in quicker.items()}},
+        "pyTensorlab": {"default": partial(tensorlab_cpd, rank=rank)},
+    }
+
+
+CALLS = [
+    "data",
+    "call",
+    "s",
+    "error",
+    "peer",
+    "default: s (error)",
+    "best: s (error)",
+    "setting",
+    "speed-up: default",
+    "best",
+]
+
+
+def compare_calls(
+    name: str, model: str, fit: Callable[..., Any], tensor: np.ndarray, truth: Any, rank: int = 12
+) -> None:
+    """A peer's best setting is the quickest of those within 3% of its least error."""
+    ours, seconds = best_time(REPEATS, fit, tensor)
+    for peer, settings in settings_of(model, rank).items():
+        runs = {}
+        for setting, call in settings.items():
+            with quietly():
+                theirs, their_seconds = best_time(REPEATS, call, tensor)
+            runs[setting] = (their_seconds, error(theirs, truth))
+        least = min(miss for _, miss in runs.values())
+        best = min((s for s in runs if runs[s][1] <= 1.03 * least), key=lambda s: runs[s][0])
+        shown = [runs["default"], runs[best]]
+        cells = [f"{their_seconds:.3g} ({miss:.3g})" for their_seconds, miss in shown]
+        ratios = [their_seconds / seconds for their_seconds, _ in shown]
+        row(name, model, seconds, error(ours, truth), peer, *cells, best, *ratios)
+
+
+def calls(_: str | None) -> None:
+    heading(f"A whole call, the quickest of {REPEATS} for everyone", CALLS)
     for shape in LARGE:
         for model, (_, _, fit) in MODELS.items():
-            tensor, truth = make(shape, model)
-            ours, seconds = best_time(3, fit, tensor)
-            for name, peer in peers[model].items():
-                theirs, their_seconds = best_time(3 if name == "pyTensorlab" else 1, peer, tensor)
-                cells = (error(ours, truth), name, their_seconds, error(theirs, truth))
-                row("x".join(map(str, shape)), model, seconds, *cells, their_seconds / seconds)
+            compare_calls("x".join(map(str, shape)), model, fit, *make(shape, model))
+
+
+def collinear(_: str | None) -> None:
+    heading(f"Correlated CP components at 30 dB, the quickest of {REPEATS} for everyone", CALLS)
+    for shape, rank, cosine in [((200,) * 3, 12, 0.9), ((40,) * 3, 5, 0.9), ((40,) * 3, 5, 0.95)]:
+        name = f"{'x'.join(map(str, shape))}, rank {rank}, cosine {cosine}"
+        fit = partial(pcp, rank=rank, random_state=0)
+        compare_calls(name, "pcp", fit, *correlated_cp(shape, rank, cosine, 30, 0), rank)
 
 
 def small(_: str | None) -> None:
-    heading("BTD(4,3) at 40x40x40, median of ten seeds", ["call", "s", "against", "its s", "ratio"])
-    fit, times = MODELS["BTD(4,3)"][2], []
-    for seed in range(10):
-        tensor = make((40, 40, 40), "BTD(4,3)", seed)[0]
-        holed = np.where(np.random.default_rng(seed).random(tensor.shape) < 0.5, np.nan, tensor)
-        runs = [timed(parafac, tensor, 12), timed(fit, tensor), timed(fit, holed)]
-        times.append([seconds for _, seconds in runs])
-    peer, whole, holed = np.median(times, axis=0).tolist()
-    row("complete", whole, "parafac, rank 12", peer, whole / peer)
-    row("half missing", holed, "the complete fit", whole, holed / whole)
+    heading(f"At 40x40x40, the quickest of {REPEATS} for everyone", CALLS)
+    for model, (_, _, fit) in MODELS.items():
+        compare_calls("40x40x40", model, fit, *make((40, 40, 40), model))
 
 
 def backends(_: str | None) -> None:
@@ -223,7 +275,7 @@ def nonneg(_: str | None) -> None:
 
 def real(folder: str | None) -> None:
     heading(
-        "Real data, total rank 12, default calls",
+        "Real data, total rank 12, one run each",
         ["data", "call", "s", "relative residual", "converged"],
     )
     pines = tl.datasets.load_indian_pines().tensor.astype(float)
@@ -235,8 +287,12 @@ def real(folder: str | None) -> None:
             continue
         fits = {model: fit for model, (_, _, fit) in MODELS.items()}
         fits["parafac"] = partial(parafac, rank=12)
-        fits["parafac, 1000 sweeps allowed"] = partial(parafac, rank=12, n_iter_max=1000)
+        fits["parafac, randomised SVD"] = partial(parafac, rank=12, svd="randomized_svd")
+        fits["parafac, 1000 sweeps allowed"] = partial(
+            parafac, rank=12, n_iter_max=1000, svd="randomized_svd"
+        )
         fits["pyTensorlab cpd"], fits["tucker"] = tensorlab_cpd, partial(tucker, rank=[12] * 3)
+        fits["tucker, random start"] = partial(tucker, rank=[12] * 3, init="random")
         for call, fit in fits.items():
             with quietly():
                 result, seconds = timed(fit, tensor)
@@ -244,11 +300,4 @@ def real(folder: str | None) -> None:
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (sweeps, calls, small, backends, memory, scaling, nonneg, real)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--data", help="a folder that holds fia.mat")
-    arguments = parser.parse_args()
-    describe_machine()
-    for part in arguments.parts or parts:
-        parts[part](arguments.data)
+    run_parts(__doc__, sweeps, calls, collinear, small, backends, memory, scaling, nonneg, real)

@@ -7,7 +7,6 @@ FOLDER holds any of fia.mat, claus.mat, dorrit.mat and brod_v4.mat; rows without
 
 from __future__ import annotations
 
-import argparse
 from functools import partial
 from itertools import product
 from typing import Any
@@ -16,12 +15,13 @@ import numpy as np
 import tensorly as tl
 from _common import (
     best_correlations,
-    describe_machine,
+    correlated_cp,
     error,
     heading,
     public_data,
     quietly,
     row,
+    run_parts,
     timed,
 )
 from scipy.optimize import linear_sum_assignment
@@ -71,12 +71,13 @@ def coverage(_: str | None) -> None:
         ("Tucker (6,5,4)", [(6, 5, 4)]),
         ("BTD(4,3)", [(3, 3, 3)] * 4),
     ):
-        for snr in (0, 10, 20):
+        for snr in (-15, -10, 0, 10, 20):
             runs = []
             for seed in SEEDS[:5]:
                 tensor, truth = random_btd(SHAPE, ranks, snr_db=snr, random_state=seed)
                 holed, hidden = hide(tensor, 0.5, seed)
-                fits = [pbtd(data, ranks, random_state=seed) for data in (tensor, holed)]
+                with quietly():
+                    fits = [pbtd(data, ranks, random_state=seed) for data in (tensor, holed)]
                 held_out = covered(fits[1].interval(indices=hidden, noise=True), tensor[hidden])
                 runs.append(
                     [*(covered(fit.interval(), truth.to_tensor()) for fit in fits), held_out]
@@ -102,11 +103,7 @@ def loadings(_: str | None) -> None:
     for cosine in (0.0, 0.5, 0.8):
         runs = []
         for seed in SEEDS[:5]:
-            rng = np.random.default_rng(seed)
-            mixing = np.linalg.cholesky((1 - cosine) * np.eye(3) + cosine).T
-            factors = [np.linalg.qr(rng.standard_normal((20, 3)))[0] @ mixing for _ in range(3)]
-            signal = tl.cp_to_tensor((None, factors))
-            tensor = signal + 0.1 * signal.std() * rng.standard_normal(signal.shape)
+            tensor, (_, factors) = correlated_cp((20, 20, 20), 3, cosine, 20, seed)
             with quietly():
                 fits = [
                     pcp(tensor, 3, inference=how, random_state=seed)
@@ -147,7 +144,7 @@ def heldout(folder: str | None) -> None:
         "pcp(rank=12)",
         "in use",
         "masked parafac",
-        "its best rank",
+        "its best rank and start",
         "ratio",
         "95% coverage",
     ]
@@ -162,12 +159,12 @@ def heldout(folder: str | None) -> None:
     }.items():
         if tensor is None:
             continue
-        runs, ranks = [], (2, 4, 6, 8, 12)
+        runs, settings = [], list(product((2, 4, 6, 8, 12), ("svd", "random")))
         for seed in SEEDS[:3]:
             holed, hidden = hide(tensor, 0.5, seed)
             with quietly():
                 fit = pcp(holed, 12, random_state=seed)
-                fits = [fit, *(masked_peer(parafac, holed, rank) for rank in ranks)]
+                fits = [fit, *(masked_peer(parafac, holed, *setting) for setting in settings)]
             share = covered(fit.interval(indices=hidden, noise=True), tensor[hidden])
             runs.append(
                 [
@@ -178,7 +175,13 @@ def heldout(folder: str | None) -> None:
             )
         share, used, ours, *peers = np.mean(runs, axis=0).tolist()
         row(
-            name, ours, used, min(peers), ranks[np.argmin(peers)], ours / min(peers), f"{share:.1%}"
+            name,
+            ours,
+            used,
+            min(peers),
+            settings[np.argmin(peers)],
+            ours / min(peers),
+            f"{share:.1%}",
         )
 
 
@@ -221,11 +224,4 @@ def chemistry(folder: str | None) -> None:
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (missing, coverage, loadings, noise, heldout, chemistry)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--data", help="the folder of downloaded data sets")
-    arguments = parser.parse_args()
-    describe_machine()
-    for part in arguments.parts or parts:
-        parts[part](arguments.data)
+    run_parts(__doc__, missing, coverage, loadings, noise, heldout, chemistry)

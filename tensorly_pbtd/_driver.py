@@ -35,7 +35,7 @@ from .results.fit import Fit
 from .results.posterior import select
 from .results.result import Result, result_of
 
-# Beyond this relative error, 95% intervals cover less than about 92% of the signal.
+# Beyond this relative error, 95% intervals begin to cover less of the signal than they should.
 _FAINT = 0.3
 
 
@@ -127,9 +127,9 @@ def _run(problem: Problem, given: Input, kind: str, options: Options) -> tuple[R
         bar.total = bar.n
     if run.failure:
         warn(
-            f"The fit has not converged. It stopped after {len(run.elbos)} sweeps, because the next "
-            f"one failed: {run.failure}. The result is the last good one. Try a lower rank or "
-            "another random_state, and look for extreme values in the data.",
+            f"The fit has not converged, because a sweep failed: {run.failure}. The result is "
+            f"that of the last good sweep, number {len(run.elbos)}. Try a lower rank or another "
+            "random_state, and look for extreme values in the data.",
             ConvergenceWarning,
         )
     elif not run.converged and not run.interrupted:
@@ -162,8 +162,8 @@ def _warn_if_faint(run: Run, data: Data) -> None:
         )
     elif uncertainty > _FAINT:
         warn(
-            f"The signal is close to the noise: its error is about {uncertainty:.0%} of its spread, "
-            "or more. Weak components may be missed, and intervals for the signal are too narrow."
+            f"The signal is close to the noise: its error is at least {uncertainty:.0%} of its "
+            "spread. Weak components may be missed, and intervals for the signal too narrow."
         )
 
 

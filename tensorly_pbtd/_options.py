@@ -23,7 +23,7 @@ from .model.family import Family
 from .model.model import Model
 from .model.noise import Noise, SliceNoise
 from .model.orthonormal import Orthogonal, Orthonormal
-from .model.priors import VAGUE, Priors
+from .model.priors import CORE_RATE, Priors
 from .model.rowwise import Normal
 
 
@@ -179,7 +179,7 @@ def in_units(model: Model, priors: Priors, data: Data) -> Model:
     # Where a precision is a product of several variables, they share its units equally.
     root = 1 / len(model.families) if prior.name == "ard" else 1
     if priors.core_rate is None:
-        core_rate = VAGUE * data.noise_level**root
+        core_rate = CORE_RATE * data.noise_level**root
     else:
         core_rate = priors.core_rate / data.scale ** (2 * root)
     if priors.noise_rate is None:

@@ -7,7 +7,7 @@ import warnings
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit stopped at ``n_iter_max`` or at a sweep that failed, or its Gibbs chains have not mixed."""
+    """A fit stopped at ``n_iter_max`` or at a failed sweep, or its Gibbs chains have not mixed."""
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -23,7 +23,7 @@ def test_tensorlys_data_sets(name):
     tensor = host(getattr(tl.datasets, f"load_{name}")().tensor)
     with tl.backend_context("numpy"):
         least = error(tucker(tensor.astype(float), [4] * 3, init="random", random_state=0), tensor)
-    errors = [fit.relative_error for fit in three_models(tensor)]
+    errors = [error(fit, tensor) for fit in three_models(tensor)]
     assert errors[2] == pytest.approx(least, rel=0.005)
     assert least < min(errors[:2]) and max(errors) < 1.05 * least
 
@@ -57,3 +57,4 @@ def test_a_sample_that_was_left_out(amino, missing):
         all_five = parafac(tensor, 3, init="random", tol=1e-10, random_state=0).factors[0]
     ours, theirs = (u[4] @ np.linalg.lstsq(u[:4], known[:4])[0] for u in (scores, all_five))
     np.testing.assert_allclose(ours, theirs, rtol=0.02)
+    np.testing.assert_allclose(ours, known[4], rtol=0.2)

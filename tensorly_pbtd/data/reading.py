@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,16 +12,15 @@ import scipy.sparse
 import tensorly as tl
 
 from .._warnings import warn
-from . import backends, tiles
+from . import backends
 from .backends import Context
 from .labels import Labels
 from .masks import aligned_mask
-from .noise_level import Grid, noise_variance, sample, sample_grid
-from .sources import ArraySource, DaskSource, Source, chunked_mask
+from .measuring import measure
 from .stacking import gather, is_list
-from .stored import as_dask, is_instance
+from .stored import as_dask
 from .tables import is_table, warn_if_long
-from .tensor import RESOLUTION, SMALL, Data
+from .tensor import Data
 
 
 def _as_array(tensor: Any) -> Any:
@@ -80,58 +78,6 @@ def _read_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     return mask != 0
 
 
-def _source(array: Any, mask: Any | None, dtype: str) -> Source:
-    shape = tuple(array.shape)
-    if is_instance(array, "dask.array", "Array"):
-        return DaskSource(array, dtype, None if mask is None else chunked_mask(mask, array))
-    if mask is not None:
-        mask = np.broadcast_to(np.asarray(mask), shape)
-    if math.prod(shape) <= SMALL:
-        return ArraySource(np.ascontiguousarray(backends.to_host(array), float), "float64", mask)
-    if dtype == "float64":
-        array = backends.fit_for_float64(array)
-    return ArraySource(backends.shared_with_host(array), dtype, mask)
-
-
-def _first_pass(tile: tiles.Tile, grid: Grid) -> list[np.ndarray]:
-    return [*tiles.census(tile), *sample(tile, grid)]
-
-
-def _measure(source: Source, masked: bool) -> tuple[Source, int, float, list[np.ndarray]]:
-    """The source to use, its number of observed entries, their sum of squares, and a sample."""
-    kernel = partial(_first_pass, grid=sample_grid(source.shape))
-
-    def census(source: Source) -> list[np.ndarray]:
-        return source.fold(kernel, (), small_tiles=False)[()]
-
-    if not masked:
-        totals, *sampled = census(source)
-    if masked or np.isnan(totals[1]):
-        holed = source.with_holes()
-        totals, *sampled = census(holed)
-        if totals[0] < math.prod(source.shape):
-            source = holed
-    n_observed, sum_squares, nonzero, infinite = totals
-    if infinite:
-        raise ValueError(
-            "tensor holds infinite values. Replace them with NaN to treat them as missing."
-        )
-    if nonzero and not 1e-240 < sum_squares / n_observed < 1e240:
-        raise ValueError(
-            "tensor's values lie outside 1e-120 to 1e120, where their variances cannot be "
-            "represented. Multiply it by a constant."
-        )
-    if nonzero and Context(tl.get_backend(), "float64").held_dtype == "float32":
-        single = np.finfo("float32")
-        if not float(single.smallest_normal) < math.sqrt(sum_squares) < float(single.max):
-            raise ValueError(
-                f"tensor's norm, {math.sqrt(sum_squares):.1e}, lies outside the range of float32, "
-                "and the backend has no float64 for the result. Multiply it by a constant, or "
-                "turn on JAX's 64-bit mode."
-            )
-    return source, int(n_observed), float(sum_squares), sampled
-
-
 @dataclass(frozen=True, eq=False)
 class Input:
     """A checked tensor whose values have not been read yet.
@@ -153,22 +99,7 @@ class Input:
         return self.labels.names if self.labels else ()
 
     def measure(self) -> Data:
-        source = _source(self.array, self.mask, self.context.dtype)
-        source, n_observed, sum_squares, (values, observed) = _measure(
-            source, self.mask is not None
-        )
-        scale = math.sqrt(sum_squares / n_observed) if sum_squares else 1.0
-        complete = n_observed == math.prod(source.shape)
-        floor = RESOLUTION[self.context.dtype] ** 2
-        level = max(noise_variance(values / scale, observed), floor)
-        if source.dtype == "float32":
-            # The errors of a product gather in a few directions, where they look like components.
-            visible = floor * n_observed / sum(source.shape)
-            if level < 100 * visible:
-                source = _source(self.array, self.mask, "float64")
-            else:
-                floor = visible
-        return Data(source, scale, n_observed, sum_squares / scale**2, complete, floor, level)
+        return measure(self.array, self.mask, self.context.dtype)
 
 
 def warn_of_empty_slices(data: Data, mode: int) -> None:

@@ -100,9 +100,14 @@ class Data:
         """The relative error of a pass."""
         return 1e-15 if self.source.dtype == "float64" else 5e-8
 
+    @property
+    def least_expanded(self) -> float:
+        """The least share of a sum of squares that can be found by subtracting from it."""
+        return min(1e9 * self.rounding, 1e-3)
+
     def cancels(self, error: float | np.ndarray, total: float | np.ndarray) -> bool:
         """Whether a squared error is too small to find by subtracting from a sum of squares."""
-        return bool(np.any(error < min(1e9 * self.rounding, 1e-3) * total))
+        return bool(np.any(error < self.least_expanded * total))
 
     def inward(self, factor: np.ndarray, mode: int) -> np.ndarray:
         """A factor in the source's rows."""
@@ -168,9 +173,8 @@ class Data:
     def mean_squares(self, weights: Weights, mode: int) -> np.ndarray:
         """One pass: each slice's mean square. One that is empty or zero gets the others' median."""
         squares = self.squares(None, weights, mode) / np.maximum(self.counts(mode), 1)
-        return np.where(
-            squares > 0, squares, np.median(squares[squares > 0]) if squares.any() else 1
-        )
+        typical = np.median(squares[squares > 0]) if squares.any() else 1.0
+        return np.where(squares > 0, squares, typical)
 
     def residual(self, terms: Terms) -> float:
         """One pass: the sum of squared residuals, with none of an expansion's cancellation."""

@@ -51,6 +51,12 @@ def rounding(state: State, data: Data, model: Model) -> float:
     return of_sums + energy * (10 * data.rounding) ** 2 + 1e-14 * data.n_observed
 
 
+def worst_rounding(state: State, data: Data, model: Model) -> float:
+    """The most that an expanded error can move the ELBO, if its rounding does not average out."""
+    energy = model.noise.typical_precision(state.noise) * data.sum_squares
+    return 10 * data.rounding * min(energy, data.n_observed / data.least_expanded)
+
+
 class SweepFailure(FloatingPointError):
     """A sweep gave no better posterior. The message says why."""
 
@@ -126,7 +132,10 @@ def climb(state: State, data: Data, model: Model, with_residual: bool = False) -
                 result = attempt(state, True, lowest)
         if result is None:
             damping = min(max(4 * damping, 1e-6), 1.0)
-            result = _checked_sweep(state, data, model, False, with_residual, damping, lowest)
+            least = lowest - worst_rounding(state, data, model)
+            result = _checked_sweep(state, data, model, False, with_residual, damping, least)
+            if result.elbo < lowest:  # a loss to rounding: this is the optimum
+                result = state
         previous, gain, state = base, result.elbo - state.elbo, result
         yield state
 

@@ -8,8 +8,11 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-#: The default shape of each Gamma prior, and its default rate in units of the noise variance.
+#: The default shape of each Gamma prior, and a slice's default rate over the noise variance.
 VAGUE = 1e-3
+#: The cores' default rate over the noise variance. An unused element keeps about a tenth of its
+#: variance. With a lower rate it takes many more sweeps to get there, and intervals cover less.
+CORE_RATE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Priors:
         The Gamma prior on the noise precision. A rate is in the data's units squared. With
         ``None`` the only floor under the noise is the data's rounding.
     core_shape, core_rate : float
-        The Gamma prior on each core precision. ``None`` is a rate of 1e-3 times a rough estimate of
+        The Gamma prior on each core precision. ``None`` is a rate of 0.01 times a rough estimate of
         the noise variance, which is the same for every structure. ``core_shape=1`` is the
         exponential prior. Under ``core_prior="ard"`` each of the N modes has its own precisions:
         a given rate is used as it is, and ``None`` takes the N-th root of that variance.

@@ -10,7 +10,7 @@ from tensorly_pbtd import _coupling as coupling
 from tensorly_pbtd import pbtd, random_btd
 from tensorly_pbtd._coupling import Coupling
 from tensorly_pbtd._structure import Terms
-from tensorly_pbtd.data import backends, products, reading, sources, tree
+from tensorly_pbtd.data import backends, measuring, products, sources, tree
 from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.data.threads import single_thread
 from tensorly_pbtd.data.tree import Tree
@@ -58,14 +58,14 @@ def test_tree_in_any_storage_order_whole_or_in_tiles(problem, tiled):
     tensor, terms, axes = problem
     stored = np.ascontiguousarray(tensor.transpose(axes)).transpose(np.argsort(axes))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(reading, "SMALL", 0)
+        patch.setattr(measuring, "SMALL", 0)
         patch.setattr(tree, "SMALL", 0)
         patch.setattr(sources, "TILE_ENTRIES", 12 if tiled else 2**19)
         check_tree(read(stored).measure(), tensor, terms)
 
 
 def test_tree_on_the_active_backend(rng, monkeypatch):
-    monkeypatch.setattr(reading, "SMALL", 0)
+    monkeypatch.setattr(measuring, "SMALL", 0)
     monkeypatch.setattr(backends, "shared_with_host", lambda array: array)  # as on an accelerator
     for shape in [(9, 4, 5), (4, 9, 5), (4, 5, 9)]:
         tensor = rng.normal(size=shape)
@@ -123,7 +123,7 @@ def test_coupling(problem, dense):
 
 @pytest.mark.parametrize("tile", [20, 2**19])
 def test_passes_over_a_tensor_with_holes(tile, rng, monkeypatch):
-    monkeypatch.setattr(reading, "SMALL", 0)
+    monkeypatch.setattr(measuring, "SMALL", 0)
     monkeypatch.setattr(sources, "TILE_ENTRIES", tile)
     monkeypatch.setattr(backends, "shared_with_host", lambda array: array)
     monkeypatch.setattr("tensorly_pbtd.data.tensor.TILE_ENTRIES", tile)

@@ -12,7 +12,7 @@ import tensorly as tl
 
 import matlab_bridge as mb
 from tensorly_pbtd import pbtd, pcp
-from tensorly_pbtd.data import backends, reading, sources
+from tensorly_pbtd.data import backends, measuring, sources
 from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.results.result import ChangedResultError
 from tests.support import any_terms, error, host, nonnegative_cp, with_holes
@@ -58,7 +58,7 @@ DEVICES = {"jax": lambda: jax_mode(False), "pytorch": pytorch_without_float64}
 
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(reading, "SMALL", 0)
+    monkeypatch.setattr(measuring, "SMALL", 0)
     monkeypatch.setattr(backends, "shared_with_host", lambda array: array)
 
 
@@ -90,7 +90,8 @@ def test_a_fit_on_the_device(device, case, as_on_an_accelerator, monkeypatch):
 
 
 @pytest.mark.parametrize("device", [*DEVICES, "numpy"])
-def test_the_residual_beneath_a_large_baseline(device, as_on_an_accelerator, rng):
+def test_the_residual_beneath_a_large_baseline(device, as_on_an_accelerator, rng, monkeypatch):
+    monkeypatch.setattr(measuring, "_SINGLE_MARGIN", 0)  # as when the noise level is misjudged
     shape, weight = (12, 11, 10), rng.random(10)
     terms = any_terms(shape, [(2, 2, 2)], rng, "random")
     terms = replace(terms, core=1e6 * terms.core)

@@ -9,7 +9,7 @@ import pytest
 import tensorly as tl
 
 from tensorly_pbtd import pcp
-from tensorly_pbtd.data import backends, precision, products, reading
+from tensorly_pbtd.data import backends, measuring, precision, products
 from tensorly_pbtd.data.precision import full_precision
 from tests.support import host, nonnegative_cp
 
@@ -27,7 +27,7 @@ REDUCTIONS = {
 
 @pytest.fixture(autouse=True)
 def as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(reading, "SMALL", 0)
+    monkeypatch.setattr(measuring, "SMALL", 0)
     monkeypatch.setattr(backends, "shared_with_host", lambda array: array)
 
 

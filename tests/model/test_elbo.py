@@ -212,6 +212,7 @@ def test_plain_sweeps_never_lower_the_elbo(case, holes, rng, monkeypatch):
     options, ranks = CASES[case]
     model = model_of(**options)
     _, data, state = small_problem(model, (7, 2, 5), ranks, 0.3 * (holes != "none"), rng)
+    model = replace(model, noise=model.noise.for_data(data))
     elbos = [(state := sweep(state, data, model)).elbo for _ in range(25)]
     assert np.diff(elbos).min() > -1e-8
     assert elbos[-1] > elbos[0] + 0.1

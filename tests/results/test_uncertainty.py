@@ -77,6 +77,25 @@ def test_intervals_cover(function, ranks, rank, snr, missing, rng):
     assert 0.93 < np.mean((low < fresh) & (fresh < high)) < 0.97
 
 
+@pytest.mark.parametrize("level", [0.5, 0.99])
+@pytest.mark.parametrize("noise", [False, True])
+def test_intervals_hold_their_level_of_the_samples(level, noise, rng):
+    # So few entries that the signal's variance is a large part of an observation's.
+    fit = pcp(random_btd((5, 4, 4), 1, n_blocks=2, snr_db=25, random_state=1)[0], 2, random_state=0)
+    draws = np.array([host(draw) for draw in fit.sample(1500, random_state=0)])
+    draws += noise * fit.noise_std * rng.normal(size=draws.shape)
+    low, high = map(host, fit.interval(level, noise=noise))
+    assert np.mean((low < draws) & (draws < high)) == pytest.approx(level, abs=0.02 * (1.2 - level))
+
+
+def test_holes_widen_the_cores_error_bars():
+    """With a fifth of the entries, a weight is the root of five times less certain."""
+    noisy = random_btd((24, 22, 20), 1, n_blocks=2, snr_db=20, random_state=0)[0]
+    fits = [pcp(with_holes(noisy, share), 2, random_state=0) for share in (0, 0.8)]
+    whole, holed = (host(fit.posterior.core.std) / fit.noise_std for fit in fits)
+    np.testing.assert_allclose(holed / whole, 5**0.5, rtol=0.2)
+
+
 @pytest.mark.parametrize("options", [{}, {"constraints": "normal", "noise": (0, 1)}])
 def test_every_form_of_indices(tensor, options):
     fit = pbtd(with_holes(tensor, 0.1), RANKS, random_state=0, **options)
