@@ -43,6 +43,11 @@ def column_signs(matrix: np.ndarray) -> np.ndarray:
     return np.where(matrix[rows, np.arange(matrix.shape[1])] < 0, -1.0, 1.0)
 
 
+def triangle(matrix: np.ndarray) -> np.ndarray:
+    """A matrix with the same rows' inner products, and no more columns than rows."""
+    return np.asarray(np.linalg.qr(matrix.T, mode="r")).T
+
+
 def resolves(energies: np.ndarray) -> bool:
     """Whether the least of these eigenvalues of a Gram matrix has six digits above rounding."""
     return bool(energies.min() >= 1e-10 * energies.max())
@@ -54,7 +59,7 @@ def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         energies, vectors = np.linalg.eigh(matrix @ matrix.T)
         if resolves(energies):
             return vectors[:, ::-1] * column_signs(vectors[:, ::-1]), energies[::-1]
-        matrix = np.linalg.qr(matrix.T, mode="r").T
+        matrix = triangle(matrix)
     vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
     return vectors * column_signs(vectors), values**2
 

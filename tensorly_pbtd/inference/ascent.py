@@ -54,7 +54,10 @@ def rounding(state: State, data: Data, model: Model) -> float:
 def worst_rounding(state: State, data: Data, model: Model) -> float:
     """The most that an expanded error can move the ELBO, if its rounding does not average out."""
     energy = model.noise.typical_precision(state.noise) * data.sum_squares
-    return 10 * data.rounding * min(energy, data.n_observed / data.least_expanded)
+    of_sums = 10 * data.rounding * min(energy, data.n_observed / data.least_expanded)
+    # A Gamma variable's terms cancel too, and are as large as its shape.
+    gammas = (*state.noise, *state.core.precisions)
+    return of_sums + 1e-13 * sum(float(np.max(q.shape)) * q.rate.size for q in gammas)
 
 
 class SweepFailure(FloatingPointError):

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import linear_sum_assignment
 
-from .._algebra import mode_dot, polar, principal_axes, unfold
+from .._algebra import mode_dot, polar, principal_axes, triangle, unfold
 from .._structure import Block, Ranks, Terms
 from ..model.model import Model
 from ..model.orthonormal import Orthonormal
@@ -27,7 +27,7 @@ def rebased(block: Block, mode: int, factor: np.ndarray, matrix: np.ndarray) -> 
 def all_orthogonal(block: Block) -> Block:
     """The same block, turned so that its core's slices are orthogonal in every mode."""
     for mode, factor in enumerate(block.factors):
-        axes = np.linalg.svd(np.linalg.qr(unfold(block.core, mode).T, mode="r").T)[0]
+        axes = np.linalg.svd(triangle(unfold(block.core, mode)))[0]
         block = rebased(block, mode, factor @ axes, axes.T)
     return block
 

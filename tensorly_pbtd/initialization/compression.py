@@ -9,7 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .._algebra import column_signs, mode_dot, multi_mode_dot, principal_axes, resolves, unfold
+from .._algebra import (
+    column_signs,
+    mode_dot,
+    multi_mode_dot,
+    principal_axes,
+    resolves,
+    triangle,
+    unfold,
+)
 from .._structure import Block, Ranks, Terms, structure_of
 from ..data.tensor import SMALL, Data
 from ..data.tree import Tree, lean_split
@@ -166,8 +174,7 @@ def _leading_axes(partial: np.ndarray, data: Data, mode: int, count: int) -> np.
 
     energies, axes = np.linalg.eigh(sum(slices @ slices.T for slices in pieces()))
     if not resolves(energies[-count:]):
-        triangles = [np.linalg.qr(slices.T, mode="r") for slices in pieces()]
-        return principal_axes(np.vstack(triangles).T)[0][:, :count]
+        return principal_axes(np.hstack(list(map(triangle, pieces()))))[0][:, :count]
     axes = axes[:, ::-1][:, :count]
     return axes * column_signs(axes)
 

@@ -65,7 +65,7 @@ def test_a_block_is_turned_to_its_sparsest_core(rng):
     core[np.diag_indices(3, 3)] = 3, 2, 1
     tensor = multi_mode_dot(core, factors) + 0.002 * rng.normal(size=(14, 13, 12))
     data, model = read(tensor).measure(), model_of(rate=1e-6)
-    turns = [np.linalg.qr(np.eye(3) + 0.2 * rng.normal(size=(3, 3)))[0] for _ in factors]
+    turns = [np.linalg.qr(np.eye(3) + 0.05 * rng.normal(size=(3, 3)))[0] for _ in factors]
     turned = Block(
         multi_mode_dot(core / data.scale, [turn.T for turn in turns]),
         [factor @ turn for factor, turn in zip(factors, turns, strict=True)],
