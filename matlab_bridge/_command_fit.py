@@ -13,7 +13,7 @@ from typing import Any
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from tensorly_pbtd._functions import FUNCTIONS
+from tensorly_pbtd.api.functions import FUNCTIONS
 
 from ._atomic import check_writable, replacing
 from ._command_input import read_input

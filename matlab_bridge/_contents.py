@@ -11,7 +11,6 @@ import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
-from tensorly_pbtd._structure import Ranks, Terms
 from tensorly_pbtd.data.backends import Context, to_host
 from tensorly_pbtd.results.containers import (
     BlockTermTensor,
@@ -24,6 +23,8 @@ from tensorly_pbtd.results.containers import (
 from tensorly_pbtd.results.fit import Fit
 from tensorly_pbtd.results.posterior import mean_terms
 from tensorly_pbtd.results.result import Result, result_of
+from tensorly_pbtd.structure.layout import Ranks
+from tensorly_pbtd.structure.terms import Terms
 
 
 class Progress(NamedTuple):

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tensorly_pbtd._structure import Block, Ranks, Terms, structure_of
+from tensorly_pbtd.structure.layout import Ranks, structure_of
+from tensorly_pbtd.structure.terms import Block, Terms
 
 from ._contents import Contents
 from ._errors import Refusal

@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tensorly_pbtd._memory import TooLargeError, require_memory
+from tensorly_pbtd.data.memory import TooLargeError, require_memory
 from tensorly_pbtd.data.stored import dask_array_module, hdf5_as_dask, open_hdf5
 from tensorly_pbtd.data.unwritten import unwritten_hdf5
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tensorly_pbtd._structure import Structure, Terms, structure_of
 from tensorly_pbtd.results.fit import Diagnostics, Fit
 from tensorly_pbtd.results.posterior import (
     CorePosterior,
@@ -15,6 +14,8 @@ from tensorly_pbtd.results.posterior import (
     NoisePosterior,
     Posterior,
 )
+from tensorly_pbtd.structure.layout import Structure, structure_of
+from tensorly_pbtd.structure.terms import Terms
 
 from ._contents import Contents, Progress
 from ._errors import Refusal

@@ -5,11 +5,11 @@ The names exported here, and ``tensorly_pbtd.plotting``, are public. All other m
 
 import tensorly.decomposition as _decomposition
 
-from ._estimators import PBTD, PCP, PTucker
-from ._functions import btd, pbtd, pcp, ptucker
-from ._selection import compare_models
-from ._synthetic import random_btd
-from ._warnings import ConvergenceWarning
+from .api.comparison import compare_models
+from .api.estimators import PBTD, PCP, PTucker
+from .api.functions import btd, pbtd, pcp, ptucker
+from .api.synthetic import random_btd
+from .data.notices import ConvergenceWarning
 from .model.priors import Priors
 from .results.containers import BlockTermTensor
 from .results.posterior import Posterior

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 import tensorly as tl
 
-from tensorly_pbtd._structure import Block, Terms
 from tensorly_pbtd.data.reading import read
-from tensorly_pbtd.initialization.blocks import conformed
-from tensorly_pbtd.model.constraints import parse_constraint
-from tensorly_pbtd.model.core import GaussianCore, NonNegativeCore
-from tensorly_pbtd.model.core_priors import CORE_PRIORS
+from tensorly_pbtd.model.cores.gaussian import GaussianCore, NonNegativeCore
+from tensorly_pbtd.model.cores.precisions import CORE_PRIORS
+from tensorly_pbtd.model.factors.registry import parse_constraint
+from tensorly_pbtd.model.likelihoods.gaussian import Noise, SliceNoise
 from tensorly_pbtd.model.model import Model
-from tensorly_pbtd.model.noise import Noise, SliceNoise
+from tensorly_pbtd.search.blocks import conformed
+from tensorly_pbtd.structure.terms import Block, Terms
 
 
 def host(value):

@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse
 import tensorly as tl
 
-from .._warnings import warn
 from . import backends
 from .backends import Context
 from .labels import Labels
 from .masks import aligned_mask
 from .measuring import measure
+from .notices import warn
 from .stacking import gather, is_list
 from .stored import as_dask
 from .tables import is_table, warn_if_long

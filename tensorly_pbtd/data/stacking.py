@@ -12,8 +12,6 @@ import numpy as np
 import scipy.sparse
 import tensorly as tl
 
-from .._memory import require_memory
-from .._warnings import warn
 from .backends import backend_of, namespace, to_host
 from .labels import (
     Labels,
@@ -26,6 +24,8 @@ from .labels import (
     positions_in,
     unnamed,
 )
+from .memory import require_memory
+from .notices import warn
 from .stored import is_instance
 from .tables import is_table, table_labels, table_values
 

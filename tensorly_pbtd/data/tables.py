@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._warnings import warn
 from .labels import Labels, as_coordinates, unnamed
+from .notices import warn
 from .stored import is_instance
 
 # A long table has a few keys and a few values. This also bounds the sets of columns to try.

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._coupling import Coupling
-from .._structure import Structure, Terms
+from ..structure.coupling import Coupling
+from ..structure.layout import Structure
+from ..structure.terms import Terms
 from . import backends, tiles
 from .sources import ArraySource, Kernel, Source
 from .tiles import TILE_ENTRIES, Filling, Tile, Weights

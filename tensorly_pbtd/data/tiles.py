@@ -15,8 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import batch_mode_dot
-from .._structure import Structure, Terms
+from ..structure.algebra import batch_mode_dot
+from ..structure.layout import Structure
+from ..structure.terms import Terms
 from . import backends, products
 
 TILE_ENTRIES = 2**19

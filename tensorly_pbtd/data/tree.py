@@ -7,8 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._algebra import batch_mode_dot
-from .._structure import Structure, Terms
+from ..structure.algebra import batch_mode_dot
+from ..structure.layout import Structure
+from ..structure.terms import Terms
 from .tensor import SMALL, Data, Partial
 
 

@@ -1,1 +1,4 @@
-"""Pure functions of probability distributions: moments, divergences and draws."""
+"""Pure functions of probability distributions.
+
+It offers moments, divergences and draws of frames, truncated normals and precisions.
+"""

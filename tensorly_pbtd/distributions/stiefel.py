@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra import thin_svd
+from ..structure.algebra import thin_svd
 from .normaliser import stiefel
 
 _TINY = 1e-5  # below this concentration the mean is linear in it, to 1e-10

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._algebra import batch_mode_dot
-from .._structure import Group
-from ..model.core_priors import Ard, Sparse
-from ..model.factor_priors import expected
+from ..model.cores.precisions import Ard, Sparse
+from ..model.factors.precisions import expected
+from ..model.factors.rowwise import Rowwise
 from ..model.model import Model
-from ..model.rowwise import Rowwise
 from ..model.state import State
+from ..structure.algebra import batch_mode_dot
+from ..structure.layout import Group
 
 _ROUNDS = 24
 

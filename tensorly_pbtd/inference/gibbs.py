@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._algebra import polar
-from .._structure import Terms
 from ..data.tensor import Data
 from ..distributions.stiefel_sampling import draw_frames
+from ..model.factors.orthonormal import Orthonormal
+from ..model.factors.rowwise import Rowwise
 from ..model.model import Model
-from ..model.orthonormal import Orthonormal
-from ..model.rowwise import Rowwise
 from ..model.state import Factor, State
+from ..structure.algebra import polar
+from ..structure.terms import Terms
 from .sweep import sweep
 
 

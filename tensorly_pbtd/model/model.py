@@ -7,15 +7,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._structure import Terms
 from ..data.tensor import Data
 from ..distributions.precisions import Gamma
-from .core import GaussianCore, PointCore
-from .factor_priors import FactorPriors, expected
-from .family import Family, Fixed, LeastSquares, NonNegativeLeastSquares, Place
-from .likelihood import FilledLikelihood, Likelihood, MaskedLikelihood, can_contract_mask
-from .noise import Noise, PointNoise
-from .orthonormal import Orthonormal
+from ..structure.terms import Terms
+from .cores.gaussian import GaussianCore, PointCore
+from .factors.family import Family, Fixed, LeastSquares, NonNegativeLeastSquares, Place
+from .factors.orthonormal import Orthonormal
+from .factors.precisions import FactorPriors, expected
+from .likelihoods.gaussian import Noise, PointNoise
+from .squared_error import FilledLikelihood, Likelihood, MaskedLikelihood, can_contract_mask
 from .state import Core, State
 
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._structure import Structure, Terms
 from ..distributions.precisions import Gamma, Wishart
+from ..structure.layout import Structure
+from ..structure.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._checks import as_choice, as_mode
+from ..structure.checks import as_choice, as_mode
 from ._canvas import EMPTY, figure_of, given_axes, make_room, new_figure, note, tidy
 from ._modes import Mode, label_mode, read_modes
 from ._styles import add_legend, style_of

@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
-from .._checks import as_mode
 from ..data.backends import to_host
+from ..structure.checks import as_mode
 from ._canvas import LETTER, font_size, literal, shortened, size_of, wrapped
 from ._view import View
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from .._checks import is_whole
-from .._structure import Terms
-from .._warnings import warn
 from ..data.labels import Labels
+from ..data.notices import warn
 from ..results.containers import terms_of
 from ..results.fit import Fit
 from ..results.posterior import CorePosterior, FactorPosterior, mean_terms
 from ..results.result import Result
+from ..structure.checks import is_whole
+from ..structure.terms import Terms
 
 
 def as_level(level: Any) -> float:

@@ -1,1 +1,4 @@
-"""TensorLy containers with a posterior, and what can be computed from them."""
+"""TensorLy containers with a posterior.
+
+It offers ``result.Result``, with its predictions, intervals, samples and summary.
+"""

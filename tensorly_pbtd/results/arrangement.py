@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._algebra import column_signs
-from .._structure import Terms
-from ..initialization.blocks import all_orthogonal
+from ..model.factors.rowwise import Rowwise
 from ..model.model import Model
-from ..model.rowwise import Rowwise
+from ..search.blocks import all_orthogonal
+from ..structure.algebra import column_signs
+from ..structure.terms import Terms
 
 
 def arrangement(

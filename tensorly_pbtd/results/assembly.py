@@ -6,20 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._coupling import Coupling
-from .._structure import Terms
 from ..data.tensor import Data
 from ..data.tiles import Weights
 from ..data.tree import Tree
 from ..distributions import stiefel
 from ..distributions.precisions import Gamma, Wishart
 from ..inference.gibbs import Draws
-from ..model.factor_priors import expected
-from ..model.likelihood import Likelihood
+from ..model.factors.orthonormal import Orthonormal
+from ..model.factors.precisions import expected
+from ..model.factors.rowwise import Rowwise
 from ..model.model import Model
-from ..model.orthonormal import Orthonormal
-from ..model.rowwise import Rowwise
+from ..model.squared_error import Likelihood
 from ..model.state import State
+from ..structure.coupling import Coupling
+from ..structure.terms import Terms
 from .posterior import CorePosterior, FactorPosterior, NoisePosterior, Posterior
 
 

@@ -10,11 +10,12 @@ import scipy.sparse
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
-from .._memory import require_memory
-from .._structure import Ranks, Terms, structure_of
 from ..data.backends import Context, to_host
+from ..data.memory import require_memory
 from ..data.stacking import gather
 from ..data.stored import is_instance
+from ..structure.layout import Ranks, structure_of
+from ..structure.terms import Terms
 
 
 def require_dense_core(widths: tuple[int, ...]) -> None:

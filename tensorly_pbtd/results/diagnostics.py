@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._warnings import ConvergenceWarning, warn
+from ..data.notices import ConvergenceWarning, warn
 from .fit import Diagnostics
 from .indices import values_at
 from .posterior import Posterior, drawn_terms

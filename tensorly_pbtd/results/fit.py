@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._structure import Ranks
 from ..data.labels import Labels
+from ..structure.layout import Ranks
 from .posterior import Posterior, select, structure
 
 

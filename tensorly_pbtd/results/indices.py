@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import batch_mode_dot
-from .._structure import Terms
 from ..data.backends import backend_of, to_host
+from ..structure.algebra import batch_mode_dot
+from ..structure.terms import Terms
 
 WORKSPACE = 2**19  # numbers held at once while working through entries
 

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._structure import Ranks, Structure, Terms, structure_of
+from ..structure.layout import Ranks, Structure, structure_of
+from ..structure.terms import Terms
 
 Record = TypeVar("Record")
 

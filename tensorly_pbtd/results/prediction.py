@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._algebra import batch_mode_dot
-from .._structure import Structure, Terms
 from ..distributions import stiefel
-from ..model.constraints import FAMILIES
-from ..model.orthonormal import Orthonormal
+from ..model.factors.orthonormal import Orthonormal
+from ..model.factors.registry import FAMILIES
+from ..structure.algebra import batch_mode_dot
+from ..structure.layout import Structure
+from ..structure.terms import Terms
 from .indices import chunks, values_at
 from .posterior import FactorPosterior, Posterior, drawn_terms, mean_terms
 

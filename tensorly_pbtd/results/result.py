@@ -10,13 +10,14 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
-from .._checks import as_count, as_generator, as_mode
-from .._memory import require_memory
-from .._structure import Ranks, Terms
 from ..data.backends import Context, dtype_name, read_only
 from ..data.labels import require_agreement
+from ..data.memory import require_memory
 from ..data.reading import read, warn_of_empty_slices
 from ..data.threads import single_thread
+from ..structure.checks import as_count, as_generator, as_mode
+from ..structure.layout import Ranks
+from ..structure.terms import Terms
 from . import prediction
 from .containers import BlockTermTensor, Plottable, cp_parts, plain, terms_of, tucker_blocks
 from .fit import Diagnostics, Fit

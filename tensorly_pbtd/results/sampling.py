@@ -6,10 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._algebra import polar
-from .._structure import Structure, Terms
 from ..distributions import truncated
 from ..distributions.stiefel_sampling import draw_frames
+from ..structure.algebra import polar
+from ..structure.layout import Structure
+from ..structure.terms import Terms
 from .indices import chunks
 from .posterior import FactorPosterior, Posterior, drawn_terms, structure
 from .prediction import partition_of

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._algebra import solve_rows
 from ..data.tensor import Data
 from ..distributions.precisions import Gamma
-from ..model.constraints import FAMILIES
-from ..model.factor_priors import FactorPriors
-from ..model.family import Place
-from ..model.likelihood import Likelihood, MaskedLikelihood, RowStatistics, can_contract_mask
-from ..model.noise import Noise
-from ..model.rowwise import Normal, Rowwise
+from ..model.factors.family import Place
+from ..model.factors.precisions import FactorPriors
+from ..model.factors.registry import FAMILIES
+from ..model.factors.rowwise import Normal, Rowwise
+from ..model.likelihoods.gaussian import Noise
+from ..model.squared_error import Likelihood, MaskedLikelihood, RowStatistics, can_contract_mask
 from ..model.state import Factor
+from ..structure.algebra import solve_rows
 from .assembly import observed_precisions, whitened_terms
 from .posterior import FactorPosterior, Posterior, mean_terms, slice_precisions, structure
 from .prediction import row_covariances

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._structure import Ranks
+from ..structure.layout import Ranks
 from .fit import Fit
 from .posterior import mean_terms
 

@@ -6,14 +6,14 @@ import tensorly as tl
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tensorly_pbtd import _coupling as coupling
 from tensorly_pbtd import pbtd, random_btd
-from tensorly_pbtd._coupling import Coupling
-from tensorly_pbtd._structure import Terms
 from tensorly_pbtd.data import backends, measuring, products, sources, tree
 from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.data.threads import single_thread
 from tensorly_pbtd.data.tree import Tree
+from tensorly_pbtd.structure import coupling
+from tensorly_pbtd.structure.coupling import Coupling
+from tensorly_pbtd.structure.terms import Terms
 from tests.support import any_terms, kronecker_design, with_holes
 
 

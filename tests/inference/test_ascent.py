@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from tensorly_pbtd import ConvergenceWarning, btd, pbtd, pcp, ptucker, random_btd
-from tensorly_pbtd._algebra import multi_mode_dot
-from tensorly_pbtd._structure import Block, Terms
 from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.inference import ascent
+from tensorly_pbtd.structure.algebra import multi_mode_dot
+from tensorly_pbtd.structure.terms import Block, Terms
 from tests.support import model_of
 
 
@@ -79,7 +79,7 @@ def test_a_block_is_turned_to_its_sparsest_core(rng):
     ("function", "rank"), [(pbtd, "auto"), (ptucker, "auto"), (ptucker, 2), (pcp, "auto")]
 )
 def test_n_init_counts_the_random_starts(function, rank, tensor, monkeypatch):
-    from tensorly_pbtd.initialization import starts
+    from tensorly_pbtd.search import starts
 
     made, random_terms = [], starts.random_terms
     monkeypatch.setattr(starts, "random_terms", lambda *a: made.append(1) or random_terms(*a))

@@ -6,12 +6,13 @@ import pytest
 from scipy import stats
 
 from tensorly_pbtd import ConvergenceWarning, pbtd, pcp, random_btd
-from tensorly_pbtd._structure import Terms, structure_of
 from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.distributions.precisions import Gamma, Wishart
 from tensorly_pbtd.inference.sweep import sweep
-from tensorly_pbtd.model.factor_priors import FactorPriors
+from tensorly_pbtd.model.factors.precisions import FactorPriors
 from tensorly_pbtd.model.state import Core, Factor, State
+from tensorly_pbtd.structure.layout import structure_of
+from tensorly_pbtd.structure.terms import Terms
 from tests.support import error, host, model_of, nonnegative_cp, slow, with_holes
 
 SHAPE, RANKS, SHAPE_AND_RATE = (3, 3, 2), ((2, 2, 1), (1, 1, 1)), (5.0, 5.0)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tensorly_pbtd import Priors, pbtd, pcp, ptucker, random_btd
-from tensorly_pbtd.model.constraints import parse_constraint
+from tensorly_pbtd.model.factors.registry import parse_constraint
 from tests.support import error, host, nonnegative_cp, slow, with_holes
 
 FAMILIES = [

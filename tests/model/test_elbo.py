@@ -12,8 +12,8 @@ from tensorly_pbtd.distributions.precisions import Wishart
 from tensorly_pbtd.inference.ascent import ascend
 from tensorly_pbtd.inference.sweep import sweep
 from tensorly_pbtd.model import model as model_module
-from tensorly_pbtd.model.factor_priors import FactorPriors
-from tensorly_pbtd.model.orthonormal import Orthonormal
+from tensorly_pbtd.model.factors.orthonormal import Orthonormal
+from tensorly_pbtd.model.factors.precisions import FactorPriors
 from tests.support import model_of, slow, small_problem
 
 DRAWS = 30_000

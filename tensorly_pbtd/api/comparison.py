@@ -1,0 +1,92 @@
+"""Comparison of structures by their ELBO."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ..data.reading import read
+from ..results.result import Result
+from ..results.summary import Table, describe_ranks
+from ..structure.checks import as_choice
+from .functions import FUNCTIONS
+from .ranks import read_goal
+
+
+class Comparison(list[Result]):
+    """A list of fits, best ELBO first, that prints as a table."""
+
+    def _table(self) -> Table:
+        best = self[0].elbo if self else None
+        rows = [
+            [
+                describe_ranks(fit.block_ranks),
+                f"{fit.elbo:,.1f}",
+                f"{(fit.elbo or 0) - (best or 0):,.1f}",
+                f"{fit.relative_error:.4g}",
+                describe_ranks(fit.effective_ranks),
+                f"{fit._fit.pruned_elbo:,.1f}",
+            ]
+            for fit in self
+        ]
+        header = ["structure", "ELBO", "from best", "residual", "in use", "ELBO if pruned"]
+        return Table("Structures by ELBO, best first", [], header, rows)
+
+    def summary(self) -> str:
+        """The table."""
+        return self._table().text()
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+def compare_models(
+    tensor: Any, ranks: Iterable[Any], *, model: str = "btd", **options: Any
+) -> Comparison:
+    """Fit each of several structures, and rank the fits by their ELBO.
+
+    Parameters
+    ----------
+    tensor : array
+    ranks : sequence
+        Each item is a ``rank`` for :func:`pbtd`, or a dict of its arguments, such as
+        ``{"rank": 3, "n_blocks": 4}``.
+    model : "btd", "cp" or "tucker"
+        Fit with :func:`pbtd`, :func:`pcp` or :func:`ptucker`. So ``[2, 3, 4]`` are numbers of
+        components with ``"cp"``, and otherwise the ranks of one block.
+    **options
+        Further arguments of that function, for every fit.
+
+    Returns
+    -------
+    Comparison
+        A list of the fits, best first. An unused core element costs about 7 nats, so the table also
+        gives each fit's ELBO after ``prune()``.
+
+    Examples
+    --------
+    >>> from tensorly_pbtd import compare_models, random_btd
+    >>> X, truth = random_btd((20, 20, 20), 3, n_blocks=2, snr_db=20, random_state=0)
+    >>> ranks = [6, {"rank": 3, "n_blocks": 2}, {"rank": 1, "n_blocks": 6}]
+    >>> compare_models(X, ranks, random_state=0)[0].block_ranks
+    ((3, 3, 3), (3, 3, 3))
+    """
+    if isinstance(ranks, str) or not isinstance(ranks, Iterable):
+        raise TypeError(f"ranks must be a list of structures, but is {ranks!r}.")
+    calls = [{**options, **(r if isinstance(r, Mapping) else {"rank": r})} for r in ranks]
+    if not calls:
+        raise ValueError("ranks is empty. Give at least one structure.")
+    function = FUNCTIONS[as_choice(model, FUNCTIONS, "model")]
+    shape = read(tensor).shape
+    for call in calls:  # refuse a bad one before any time is spent
+        read_goal(
+            call.get("rank", "auto"), call.get("n_blocks"), call.get("max_rank"), shape, model
+        )
+        if call.get("inference") == "sampling" or call.get("return_errors"):
+            raise ValueError("compare_models takes neither inference='sampling' nor return_errors.")
+    return Comparison(
+        sorted((function(tensor, **call) for call in calls), key=lambda fit: -fit.elbo)
+    )

@@ -1,0 +1,243 @@
+"""The fitting functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..model.priors import Priors
+from .driver import decompose, least_squares
+
+
+def pbtd(
+    tensor: Any,
+    rank: Any = "auto",
+    *,
+    n_blocks: int | None = None,
+    max_rank: int | Sequence[int] | None = None,
+    n_iter_max: int = 10_000,
+    tol: float = 1e-6,
+    init: Any = "auto",
+    n_init: int | None = None,
+    core_prior: str = "sparse",
+    priors: Priors | None = None,
+    constraints: Any = None,
+    nonnegative_core: bool = False,
+    noise: Any = "homoscedastic",
+    inference: str = "variational",
+    n_draws: int = 300,
+    n_chains: int = 4,
+    mask: Any = None,
+    fixed_modes: int | Sequence[int] | None = None,
+    random_state: Any = None,
+    verbose: bool | int = False,
+    callback: Callable[[Any, float], Any] | None = None,
+    return_errors: bool = False,
+) -> Any:
+    """Bayesian block term decomposition: a sum of Tucker blocks, plus Gaussian noise.
+
+    Blocks and columns that the data do not support switch off; see ``effective_ranks``.
+
+    Parameters
+    ----------
+    tensor : array
+        Real data with two or more modes, in any units; NaN is missing. An array of NumPy or of the
+        active backend, a masked array, a DataArray, a DataFrame, a pyttb tensor, or a list of
+        these. A memmap, an h5py or Zarr array or a Dask array is read in chunks.
+    rank : int, sequence, sequence of sequences or "auto"
+        Each block's multilinear rank: one number for all modes, one for each mode, or such a row
+        for each block. ``"auto"`` finds the blocks and their ranks.
+    n_blocks : int, optional
+        The number of blocks of this rank; one by default. With ``rank="auto"``, the most blocks.
+    max_rank : int or sequence, optional
+        With ``rank="auto"``, the most columns that each mode may have in all; 20 by default.
+    n_iter_max : int
+        The most sweeps over the data, after the start has been found.
+    tol : float
+        Stop when two sweeps running each raise the ELBO by less than this for each observed entry.
+        Zero runs every sweep.
+    init : "auto", "svd", "random" or a decomposition
+        ``"auto"`` compresses the data and searches among algebraic and random starts. ``"svd"``
+        and ``"random"`` polish one such start. A CP, Tucker or block-term result is not changed.
+    n_init : int, optional
+        The number of random starts to try; the best ELBO wins. By default ``"auto"`` tries up to
+        ten, and stops at one that leaves only noise.
+    core_prior : "sparse", "scale" or "ard"
+        A learnt precision for each core element, for each block, or for each column.
+    priors : Priors, optional
+        The priors' parameters.
+    constraints : str, sequence or dict, optional
+        The factor family, for all modes or for each: ``"normal"``, ``"nonneg"``,
+        ``"nonneg expo"``, ``"uniform"`` or ``"orthogonal"``, optionally followed by a prior, as in
+        ``"nonneg ard"``. None is orthonormal within each block.
+    nonnegative_core : bool
+        Keep the cores non-negative too.
+    noise : "homoscedastic", int or sequence of int
+        The modes whose slices each have their own noise variance. Their factors are normal unless
+        ``constraints`` says otherwise.
+    inference : "variational" or "sampling"
+        ``"sampling"`` runs Gibbs chains from the variational fit.
+    n_draws, n_chains : int
+        The draws kept from each chain, and the number of chains.
+    mask : array, optional
+        True or 1 where observed. It must broadcast to the tensor.
+    fixed_modes : sequence of int, optional
+        Modes whose factors stay as they are in ``init``.
+    random_state : int, Generator or RandomState, optional
+    verbose : bool
+        Show a progress bar.
+    callback : callable, optional
+        Called after each sweep with the current decomposition and its relative error. Returning
+        True stops the fit.
+    return_errors : bool
+        Return ``(result, errors)``, with the relative error after each sweep.
+
+    Returns
+    -------
+    BTDResult
+        A ``TuckerTensor`` with a block-diagonal core, and the posterior.
+
+    Examples
+    --------
+    >>> from tensorly_pbtd import pbtd, random_btd
+    >>> X, truth = random_btd((20, 20, 20), [(3, 3, 3), (2, 2, 1)], snr_db=25, random_state=0)
+    >>> sorted(pbtd(X, random_state=0).block_ranks)
+    [(2, 2, 1), (3, 3, 3)]
+    """
+    return decompose("btd", **locals())
+
+
+def pcp(
+    tensor: Any,
+    rank: Any = "auto",
+    *,
+    max_rank: int | None = None,
+    n_iter_max: int = 10_000,
+    tol: float = 1e-6,
+    init: Any = "auto",
+    n_init: int | None = None,
+    core_prior: str = "sparse",
+    priors: Priors | None = None,
+    constraints: Any = None,
+    noise: Any = "homoscedastic",
+    inference: str = "variational",
+    n_draws: int = 300,
+    n_chains: int = 4,
+    mask: Any = None,
+    fixed_modes: int | Sequence[int] | None = None,
+    random_state: Any = None,
+    verbose: bool | int = False,
+    callback: Callable[[Any, float], Any] | None = None,
+    return_errors: bool = False,
+) -> Any:
+    """Bayesian CP (PARAFAC) decomposition: a sum of rank-one components, plus Gaussian noise.
+
+    The parameters after ``rank`` are those of :func:`pbtd`.
+
+    Parameters
+    ----------
+    tensor : array
+    rank : int or "auto"
+        The number of components. Those that the data do not support get a weight of zero.
+
+    Returns
+    -------
+    CPResult
+        A ``CPTensor`` with non-negative weights, strongest first, and the posterior.
+
+    Examples
+    --------
+    >>> from tensorly_pbtd import pcp, random_btd
+    >>> X, truth = random_btd((20, 20, 20), 1, n_blocks=3, snr_db=10, random_state=0)
+    >>> pcp(X, rank=6, random_state=0).prune().rank
+    3
+    """
+    return decompose("cp", **locals())
+
+
+def ptucker(
+    tensor: Any,
+    rank: Any = "auto",
+    *,
+    max_rank: int | Sequence[int] | None = None,
+    n_iter_max: int = 10_000,
+    tol: float = 1e-6,
+    init: Any = "auto",
+    n_init: int | None = None,
+    core_prior: str = "sparse",
+    priors: Priors | None = None,
+    constraints: Any = None,
+    nonnegative_core: bool = False,
+    noise: Any = "homoscedastic",
+    inference: str = "variational",
+    n_draws: int = 300,
+    n_chains: int = 4,
+    mask: Any = None,
+    fixed_modes: int | Sequence[int] | None = None,
+    random_state: Any = None,
+    verbose: bool | int = False,
+    callback: Callable[[Any, float], Any] | None = None,
+    return_errors: bool = False,
+) -> Any:
+    """Bayesian Tucker decomposition: one block, plus Gaussian noise.
+
+    The parameters after ``rank`` are those of :func:`pbtd`.
+
+    Parameters
+    ----------
+    tensor : array
+    rank : int, sequence or "auto"
+        The multilinear rank: one number for all modes, or one for each.
+
+    Returns
+    -------
+    BTDResult
+        A ``TuckerTensor`` with the posterior.
+
+    Examples
+    --------
+    >>> from tensorly_pbtd import ptucker, random_btd
+    >>> X, truth = random_btd((20, 20, 20), (4, 3, 2), snr_db=20, random_state=0)
+    >>> ptucker(X, rank=8, random_state=0).effective_ranks
+    ((4, 3, 2),)
+    """
+    return decompose("tucker", **locals())
+
+
+def btd(
+    tensor: Any,
+    rank: Any,
+    *,
+    n_blocks: int | None = None,
+    n_iter_max: int = 10_000,
+    tol: float = 1e-6,
+    init: Any = "auto",
+    n_init: int | None = None,
+    mask: Any = None,
+    fixed_modes: int | Sequence[int] | None = None,
+    random_state: Any = None,
+    verbose: bool | int = False,
+    callback: Callable[[Any, float], Any] | None = None,
+    return_errors: bool = False,
+) -> Any:
+    """Block term decomposition by least squares, with no priors and no uncertainty.
+
+    The parameters are those of :func:`pbtd`, except that ``rank`` cannot be ``"auto"``, and that
+    ``tol`` bounds the relative fall of the residual's norm in a sweep.
+
+    Returns
+    -------
+    LeastSquaresResult
+        A ``TuckerTensor`` with a block-diagonal core, and orthonormal factors within each block.
+
+    Examples
+    --------
+    >>> from tensorly_pbtd import btd, random_btd
+    >>> X, truth = random_btd((12, 12, 12), (2, 2, 1), n_blocks=2, random_state=0)
+    >>> btd(X, (2, 2, 1), n_blocks=2, random_state=0).relative_error < 1e-5
+    True
+    """
+    return least_squares(**locals())
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {"btd": pbtd, "cp": pcp, "tucker": ptucker}

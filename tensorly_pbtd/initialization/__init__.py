@@ -1,1 +1,0 @@
-"""Starting points: compression, block splitting and least squares."""

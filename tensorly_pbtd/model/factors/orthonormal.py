@@ -1,0 +1,141 @@
+"""Orthonormal factors with a matrix von Mises-Fisher posterior (equations 17 and 18)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...distributions.stiefel import frames, log_normaliser
+from ...distributions.stiefel_sampling import draw_frames
+from ...structure.algebra import solve_rows
+from ...structure.layout import Structure, structure_of
+from ..squared_error import RowStatistics
+from ..state import Factor
+from .family import Family, Place
+
+_SWITCHED_OFF = 1e-12  # a column whose squared concentration is lower has a mean of exactly zero
+
+
+@dataclass(frozen=True, eq=False)
+class Orthonormal(Family):
+    """Orthonormal within each block, with prior concentration F0 (None is uniform)."""
+
+    name = "orthonormal"
+    orthonormal = True
+    concentration: np.ndarray | None = None
+
+    @property
+    def rotatable(self) -> bool:
+        return self.concentration is None
+
+    @property
+    def pinned(self) -> bool:
+        return self.concentration is not None
+
+    @staticmethod
+    def partition(structure: Structure) -> Structure:
+        """The structure whose blocks are the sets of mutually orthonormal columns."""
+        return structure
+
+    def start(self, mean: np.ndarray, place: Place) -> Factor:
+        spread = np.diag(1.0 - mean.any(0))
+        ridge = len(mean) * np.eye(mean.shape[1])
+        return Factor(mean, mean.T @ mean + spread, spread, ridge=ridge)
+
+    def posterior(
+        self, concentration: np.ndarray, place: Place, unscaled: np.ndarray | None = None
+    ) -> tuple[Factor, np.ndarray]:
+        """The factor with this concentration, and the S that best gives ``unscaled = mean @ S``."""
+        partition, mode = self.partition(place.structure), place.mode
+        alive = np.einsum("ij,ij->j", concentration, concentration) > _SWITCHED_OFF
+        concentration = concentration * alive
+        mean = np.empty_like(concentration)
+        spread, ridge, absorbed = np.zeros((3, len(alive), len(alive)))
+        divergence = 0.0
+        for group in partition.groups:
+            q, diagonal = frames(group.factors(concentration, mode)), group.diagonal(mode)
+            group.set_factors(mean, mode, q.mean)
+            spread[diagonal] = q.on_columns(q.slack)
+            ridge[diagonal] = q.on_columns(q.slack / q.softness)
+            divergence += q.divergence.sum()
+            if unscaled is not None:
+                inverse = q.right.swapaxes(1, 2) / np.maximum(q.lengths, 1e-8)[:, None]
+                absorbed[diagonal] = inverse @ (
+                    q.left.swapaxes(1, 2) @ group.factors(unscaled, mode)
+                )
+            if self.concentration is not None:
+                prior = group.factors(self.concentration, mode)
+                divergence += log_normaliser(prior).sum() - np.sum(prior * q.mean)
+        mean *= alive
+        gram = np.where(partition.same_block[mode], np.eye(len(alive)), mean.T @ mean)
+        factor = Factor(mean, gram, spread, -float(divergence), None, (concentration,), ridge)
+        return factor, absorbed * alive[:, None]
+
+    def _with_prior(self, linear: np.ndarray) -> np.ndarray:
+        return linear if self.concentration is None else linear + self.concentration
+
+    def update(self, factor: Factor, statistics: RowStatistics, place: Place) -> Factor:
+        partition = self.partition(place.structure)
+        field = self._with_prior(statistics.imputed(factor.mean)).copy()
+        if len(partition.ranks) > 1:
+            between = statistics.quadratic * ~partition.same_block[place.mode]
+            mean = factor.mean.copy()
+            for columns in partition.columns[place.mode]:
+                field[:, columns] -= mean @ between[:, columns]
+                mean[:, columns] = frames(field[None, :, columns]).mean[0]
+        return self.posterior(field, place)[0]
+
+    def _can_absorb(self, place: Place) -> bool:
+        """Whether the cores can take up any change of basis among mutually orthonormal columns."""
+        same = len(self.partition(place.structure).ranks) == len(place.structure.ranks)
+        return same and place.stiffness is not None
+
+    def normal_matrix(self, factor: Factor, quadratic: np.ndarray, place: Place) -> np.ndarray:
+        """K such that a converged mean is ``linear @ inv(K)``, as in ridge regression."""
+        if not self._can_absorb(place):
+            partition, matrix = self.partition(place.structure), quadratic.copy()
+            for group in partition.groups:
+                q = frames(group.factors(factor.natural[0], place.mode))
+                matrix[group.diagonal(place.mode)] = q.on_columns(1 / q.softness)
+            return matrix
+        assert factor.ridge is not None
+        matrix = quadratic + factor.ridge + place.stiffness
+        if self.concentration is not None:
+            matrix += factor.mean.T @ self.concentration * place.structure.same_block[place.mode]
+        return matrix
+
+    def leap(
+        self, factor: Factor, statistics: RowStatistics, place: Place
+    ) -> tuple[Factor, np.ndarray | None]:
+        """Solve for all blocks at once, and let the cores take up the change of scale."""
+        alone = len(place.structure.ranks) == 1 and statistics.missing is None
+        if alone or not self._can_absorb(place):
+            return self.update(factor, statistics, place), None
+        matrix = self.normal_matrix(factor, statistics.quadratic, place)
+        own = matrix * place.structure.same_block[place.mode]
+        linear = self._with_prior(statistics.linear) + factor.mean @ (place.damping * own)
+        unscaled = solve_rows(statistics.for_means(matrix + place.damping * own), linear)
+        return self.posterior(unscaled @ own, place, unscaled)
+
+    def draw(
+        self, factor: Factor, statistics: RowStatistics, place: Place, rng: np.random.Generator
+    ) -> np.ndarray:
+        partition, value = self.partition(place.structure), factor.mean.copy()
+        linear = self._with_prior(statistics.linear)
+        between = statistics.quadratic * ~partition.same_block[place.mode]
+        for columns in partition.columns[place.mode]:
+            field = linear[:, columns] - value @ between[:, columns]
+            value[:, columns] = draw_frames(field[None], rng, value[None, :, columns])[0]
+        return value
+
+
+@dataclass(frozen=True, eq=False)
+class Orthogonal(Orthonormal):
+    """Orthonormal across the whole factor."""
+
+    name = "orthogonal"
+
+    @staticmethod
+    def partition(structure: Structure) -> Structure:
+        return structure_of((structure.widths,))

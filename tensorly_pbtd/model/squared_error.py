@@ -1,0 +1,287 @@
+"""The expected squared error, as a quadratic in one mode's rows or in the cores.
+
+Missing entries are treated in one of three ways, each of which gives a valid bound:
+
+- marginalised exactly, when no factor is orthonormal;
+- latent, with a Gaussian posterior about the model's mean. The model's variance then counts at
+  every entry, which keeps an orthonormal factor's posterior in its family;
+- latent as before, but filled in, when the structure is too large to contract with the mask.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.tensor import Data
+from ..data.tiles import Weights
+from ..data.tree import Tree
+from ..structure.algebra import times_rows
+from ..structure.coupling import Coupling
+from ..structure.layout import Structure
+from ..structure.pairs import pairs_of
+from ..structure.terms import Terms
+from .state import Core, Factor
+
+
+class RowStatistics(NamedTuple):
+    """The log likelihood of a mode: sum_i b_i E[u_i] - tr(H_i E[u_i u_i']) / 2 + m_i' D_i m_i / 2.
+
+    Attributes
+    ----------
+    linear : b, (I, R)
+    quadratic : H, (R, R) or (I, R, R)
+    missing : D, (I, R, R): the part of H that latent entries supply and the means do not have
+    """
+
+    linear: np.ndarray
+    quadratic: np.ndarray
+    missing: np.ndarray | None = None
+
+    def imputed(self, mean: np.ndarray) -> np.ndarray:
+        """b with the latent entries set to the present model."""
+        return self.linear if self.missing is None else self.linear + times_rows(self.missing, mean)
+
+    def for_means(self, quadratic: np.ndarray) -> np.ndarray:
+        return quadratic if self.missing is None else quadratic - self.missing
+
+    def expected_errors(self, sum_squares: np.ndarray, factor: Factor) -> np.ndarray:
+        """Each slice's expected squared error, from its sum of squares."""
+        fitted = times_rows(self.for_means(self.quadratic), factor.mean)
+        cross = (factor.mean * (fitted - 2 * self.linear)).sum(1)
+        return np.maximum(sum_squares + cross + factor.row_traces(self.quadratic), 0)
+
+    def weighted(self, weight: float | np.ndarray) -> RowStatistics:
+        """Times the noise precision, or each slice's own."""
+        rows = np.asarray(weight)[..., None]
+        missing = None if self.missing is None else self.missing * rows[..., None]
+        return RowStatistics(self.linear * rows, self.quadratic * rows[..., None], missing)
+
+
+class CoreStatistics(NamedTuple):
+    """The squared error is |x|^2 - 2 linear'g + g'Ag + diagonal'Var[g].
+
+    ``matrix()`` forms A and ``apply`` multiplies by it; ``is_dense`` says the first is cheap.
+    """
+
+    linear: np.ndarray
+    diagonal: np.ndarray
+    apply: Callable[[np.ndarray], np.ndarray]
+    matrix: Callable[[], np.ndarray]
+    is_dense: bool
+
+
+def can_contract_mask(data: Data, structure: Structure, exact: bool) -> bool:
+    """Whether the model's square is small enough. Exactness is worth a higher price."""
+    pivot = data.modes[0]
+    elements = structure.size**2 + sum(math.prod(rank) ** 2 for rank in structure.ranks)
+    columns = structure.widths[pivot] ** 2 + sum(rank[pivot] ** 2 for rank in structure.ranks)
+    partial = columns / 2 * data.size / data.shape[pivot]
+    matrices = max(n * width**2 for n, width in zip(data.shape, structure.widths, strict=True))
+    if exact:
+        return elements / 2 <= 2**22 and max(partial, matrices) <= max(2**26, data.size)
+    return elements / 2 <= 2**16 and max(partial, 4 * matrices) <= max(2**22, data.size / 2)
+
+
+class Likelihood:
+    """Complete data. One of these lasts a sweep, and is told of each factor that changes.
+
+    ``weights`` are the slices' noise precisions. A mode's statistics leave out its own.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        structure: Structure,
+        factors: Sequence[Factor],
+        weights: Weights,
+    ) -> None:
+        self.data, self.structure = data, structure
+        self.factors, self.weights = list(factors), list(weights)
+        modes = range(structure.order)
+        self.tree = Tree(data, structure, [self._weighted_mean(n) for n in modes])
+        self.coupling = Coupling(structure, [self._gram(n) for n in modes])
+
+    def _weighted_mean(self, mode: int) -> np.ndarray:
+        mean, weight = self.factors[mode].mean, self.weights[mode]
+        return mean if weight is None else mean * weight[:, None]
+
+    def _spread(self, mode: int) -> np.ndarray:
+        factor, weight = self.factors[mode], self.weights[mode]
+        return factor.spread if weight is None else factor.weighted_spread(weight)
+
+    def _gram(self, mode: int) -> np.ndarray:
+        if self.weights[mode] is None:
+            return self.factors[mode].gram
+        return self.factors[mode].mean.T @ self._weighted_mean(mode) + self._spread(mode)
+
+    def _mean_coupling(self) -> Coupling:
+        grams = [gram - self._spread(n) for n, gram in enumerate(self.coupling.grams)]
+        return Coupling(self.structure, grams)
+
+    def _spread_couplings(self, skip: int = -1) -> Iterator[Coupling]:
+        """Forms that add up to A - A(means), one for each mode. The difference would cancel."""
+        means, grams = self._mean_coupling().grams, self.coupling.grams
+        for mode, factor in enumerate(self.factors):
+            if mode != skip and factor.spread.any():
+                parts = [*means[:mode], self._spread(mode), *grams[mode + 1 :]]
+                yield Coupling(self.structure, parts)
+
+    def _terms(self, core: Core) -> Terms:
+        return Terms(self.structure, core.mean, tuple(factor.mean for factor in self.factors))
+
+    def set_mode(self, mode: int, factor: Factor, weight: np.ndarray | None) -> None:
+        self.factors[mode], self.weights[mode] = factor, weight
+        self.tree.set_factor(mode, self._weighted_mean(mode))
+        self.coupling.set_gram(mode, self._gram(mode))
+
+    def rows(self, mode: int, mean: np.ndarray, variance: np.ndarray | None) -> RowStatistics:
+        """For a core with these moments."""
+        return RowStatistics(self.tree.rows(mode, mean), self.coupling.rows(mode, mean, variance))
+
+    def core(self) -> CoreStatistics:
+        a = self.coupling
+        return CoreStatistics(self.tree.core(), a.diagonal(), a.apply, a.matrix, a.is_dense)
+
+    def _direct_errors(self, core: Core) -> tuple[float, float]:
+        """``errors`` with no cancellation, at the price of a pass."""
+        residual = self.data.residual(self._terms(core))
+        variance = self.coupling.diagonal() @ core.variance
+        variance += sum(core.mean @ part.apply(core.mean) for part in self._spread_couplings())
+        return residual + float(variance), residual
+
+    def _expanded_error(self, core: Core, statistics: CoreStatistics) -> float:
+        cross = core.mean @ (statistics.apply(core.mean) - 2 * statistics.linear)
+        return float(self.data.sum_squares + cross + statistics.diagonal @ core.variance)
+
+    def errors(self, core: Core, statistics: CoreStatistics) -> tuple[float, float | None]:
+        """The expected squared error (equation 28), and that of the mean if it comes for free."""
+        error = self._expanded_error(core, statistics)
+        return (
+            self._direct_errors(core)
+            if self.data.cancels(error, self.data.sum_squares)
+            else (error, None)
+        )
+
+    def residual(self, core: Core) -> float:
+        """The mean's squared error, after ``core()``."""
+        fitted = self._mean_coupling().apply(core.mean)
+        return max(float(self.data.sum_squares + core.mean @ (fitted - 2 * self.tree.core())), 0.0)
+
+    def slice_errors(self, mode: int, core: Core) -> np.ndarray:
+        """Each slice's expected squared error, weighted in the other modes."""
+        factor = self.factors[mode]
+        quadratic = self.coupling.rows(mode, core.mean, core.variance)
+        of_cores = self.structure.column_sums(core.variance * self.coupling.diagonal(mode), mode)
+        excess = np.diag(of_cores)
+        for part in self._spread_couplings(skip=mode):
+            excess += part.rows(mode, core.mean)
+        variance = (factor.mean @ excess * factor.mean).sum(1) + factor.row_traces(quadratic)
+        return self.data.squares(self._terms(core), self.weights, mode) + np.maximum(variance, 0)
+
+
+class FilledLikelihood(Likelihood):
+    """Missing entries filled in: the updates see ``filled``, the errors only what was observed."""
+
+    def __init__(
+        self,
+        data: Data,
+        filled: Data,
+        structure: Structure,
+        factors: Sequence[Factor],
+        weights: Weights,
+    ) -> None:
+        super().__init__(filled, structure, factors, weights)
+        self.data = data
+
+    def errors(self, core: Core, statistics: CoreStatistics) -> tuple[float, float | None]:
+        return self._direct_errors(core)
+
+
+class MaskedLikelihood(Likelihood):
+    """Missing entries left out, by contracting the mask with the model's square."""
+
+    def __init__(
+        self,
+        data: Data,
+        structure: Structure,
+        factors: Sequence[Factor],
+        weights: Weights,
+        exact: bool,
+    ) -> None:
+        super().__init__(data, structure, factors, weights)
+        self.exact, self.pairs = exact, pairs_of(structure.ranks)
+        squares = [self._squares(mode) for mode in range(structure.order)]
+        self.mask_tree = Tree(data, self.pairs.structure, squares, of_mask=True)
+
+    def _squares(self, mode: int) -> np.ndarray:
+        factor, weight = self.factors[mode], self.weights[mode]
+        squares = self.pairs.factor(mode, factor.mean, factor.rows if self.exact else None)
+        return squares if weight is None else squares * weight[:, None]
+
+    def set_mode(self, mode: int, factor: Factor, weight: np.ndarray | None) -> None:
+        super().set_mode(mode, factor, weight)
+        self.mask_tree.set_factor(mode, self._squares(mode))
+
+    def rows(self, mode: int, mean: np.ndarray, variance: np.ndarray | None) -> RowStatistics:
+        packed = self.mask_tree.rows(mode, self.pairs.core(mean, variance if self.exact else None))
+        left, right = self.pairs.columns[mode]
+        observed = np.empty((len(packed), *(self.structure.widths[mode],) * 2))
+        observed[:, left, right] = observed[:, right, left] = packed
+        if self.exact:
+            return RowStatistics(self.tree.rows(mode, mean), observed)
+        missing = self._mean_coupling().rows(mode, mean) - observed
+        return super().rows(mode, mean, variance)._replace(missing=missing)
+
+    def core(self) -> CoreStatistics:
+        left, right = self.pairs.elements
+        matrix = np.empty((self.structure.size,) * 2)
+        matrix[left, right] = matrix[right, left] = self.mask_tree.core()
+        diagonal = matrix.diagonal()
+        if not self.exact:
+            matrix += self.coupling.matrix() - self._mean_coupling().matrix()
+            diagonal = self.coupling.diagonal()
+        return CoreStatistics(self.tree.core(), diagonal, matrix.dot, lambda: matrix, True)
+
+    def _slice_variances(self, mode: int, core: Core) -> np.ndarray:
+        """The model's variance over each slice's observed entries, one source of it at a time."""
+        pairs, modes = self.pairs, range(self.structure.order)
+
+        def moments(n: int, mean: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+            weight, squares = self.weights[n], pairs.factor(n, mean, rows)
+            return squares if weight is None or n == mode else squares * weight[:, None]
+
+        def summed(elements: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
+            tree = Tree(self.data, pairs.structure, factors, of_mask=True)
+            return (tree.rows(mode, elements * pairs.multiplicity) * factors[mode]).sum(1)
+
+        whole = [moments(n, self.factors[n].mean, self.factors[n].rows) for n in modes]
+        means = [moments(n, self.factors[n].mean, None) for n in modes]
+        total = np.zeros(len(whole[mode]))
+        if core.variance.any():
+            total += summed(pairs.core(0 * core.mean, core.variance), whole)
+        for n, factor in enumerate(self.factors):
+            if factor.rows is not None:
+                spread = moments(n, 0 * factor.mean, factor.rows)
+                total += summed(pairs.core(core.mean, None), [*means[:n], spread, *whole[n + 1 :]])
+        return np.maximum(total, 0)
+
+    def _direct_errors(self, core: Core) -> tuple[float, float]:
+        if not self.exact:
+            return super()._direct_errors(core)
+        residual = self.data.residual(self._terms(core))
+        return residual + float(self._slice_variances(self.data.modes[0], core).sum()), residual
+
+    def slice_errors(self, mode: int, core: Core) -> np.ndarray:
+        if not self.exact:
+            return super().slice_errors(mode, core)
+        totals = self.data.squares(None, self.weights, mode)
+        statistics = self.rows(mode, core.mean, core.variance)
+        errors = statistics.expected_errors(totals, self.factors[mode])
+        if not self.data.cancels(errors, totals):
+            return errors
+        residuals = self.data.squares(self._terms(core), self.weights, mode)
+        return residuals + self._slice_variances(mode, core)

@@ -1,0 +1,226 @@
+"""The tensor's multilinear subspaces, found in a few passes, and how much of them is signal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..data.tensor import SMALL, Data
+from ..data.tree import Tree, lean_split
+from ..structure.algebra import (
+    column_signs,
+    mode_dot,
+    multi_mode_dot,
+    principal_axes,
+    resolves,
+    triangle,
+    unfold,
+)
+from ..structure.layout import Ranks, structure_of
+from ..structure.terms import Block, Terms
+
+_LARGEST_CORE = 2**21
+
+
+def degrees_of_freedom(shape: Sequence[int], ranks: Ranks) -> int:
+    return sum(
+        math.prod(rank) + sum(d * (length - d) for d, length in zip(rank, shape, strict=True))
+        for rank in ranks
+    )
+
+
+def noise_edge(*sides: float) -> float:
+    """The energy of the best rank-one term in unit noise of this shape."""
+    return sum(math.sqrt(side) for side in sides if side > 1) ** 2 + 2
+
+
+@dataclass(frozen=True, eq=False)
+class Compression:
+    """An all-orthogonal core and its bases, strongest directions first.
+
+    Attributes
+    ----------
+    n_entries : of the whole tensor
+    outside : the tensor's sum of squares outside the bases
+    floor : the smallest noise variance that can be told from zero
+    """
+
+    core: np.ndarray
+    bases: list[np.ndarray]
+    n_entries: int
+    outside: float
+    floor: float
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(basis) for basis in self.bases)
+
+    def leading(self, ranks: Sequence[int]) -> np.ndarray:
+        return np.ascontiguousarray(self.core[tuple(slice(rank) for rank in ranks)])
+
+    def energy_beyond(self, ranks: Sequence[int]) -> float:
+        """The sum of squares that the leading part of the core leaves."""
+        rest = self.core.copy()
+        rest[tuple(slice(rank) for rank in ranks)] = 0
+        return self.outside + float(np.sum(rest**2))
+
+    def _variance_beyond(self, ranks: Sequence[int]) -> float:
+        left = self.n_entries - degrees_of_freedom(self.shape, (tuple(ranks),))
+        return max(self.energy_beyond(ranks) / max(left, 1), self.floor)
+
+    def _above_noise(self, core: np.ndarray, variance: float) -> tuple[int, ...]:
+        """How many of each mode's directions in ``core`` are stronger than noise would be."""
+        counts = []
+        for mode, length in enumerate(self.shape):
+            energies = np.sum(unfold(core, mode) ** 2, axis=1)
+            above = energies > 1.4 * variance * noise_edge(length, core.size / len(energies))
+            counts.append(int(np.flatnonzero(above).max(initial=0)) + 1)
+        return tuple(counts)
+
+    @cached_property
+    def supported(self) -> tuple[int, ...]:
+        """How many directions of each mode stand above the noise; at least one."""
+        ranks = (1,) * self.core.ndim
+        # Finding more signal lowers the noise, which shows more signal.
+        while (
+            found := tuple(
+                map(max, ranks, self._above_noise(self.core, self._variance_beyond(ranks)))
+            )
+        ) != ranks:
+            ranks = found
+        # Directions of noise look strong only together with the other modes' directions of noise.
+        while (
+            found := self._above_noise(self.leading(ranks), self._variance_beyond(ranks))
+        ) != ranks:
+            ranks = found
+        return ranks
+
+    @cached_property
+    def variance(self) -> float:
+        """The noise variance, as the supported subspaces leave it."""
+        return self._variance_beyond(self.supported)
+
+    def signal(self, limits: Sequence[int], least: float = 0.0) -> Block:
+        """The tensor on its supported directions, within ``limits`` and of energy ``least``."""
+        energies = (np.sum(unfold(self.core, n) ** 2, axis=1) for n in range(self.core.ndim))
+        strong = [max(int(np.sum(energy >= least)), 1) for energy in energies]
+        ranks = list(map(min, self.supported, limits, strong))
+        bases = [basis[:, :rank] for basis, rank in zip(self.bases, ranks, strict=True)]
+        return Block(self.leading(ranks), bases)
+
+    def strongest_beyond(self, ranks: Sequence[int], limits: Sequence[int]) -> float:
+        """The energy of the strongest supported direction within ``limits`` that ``ranks`` omit."""
+        energies = [
+            float(np.sum(self.core.take(rank, mode) ** 2))
+            for mode, rank in enumerate(ranks)
+            if rank < min(self.supported[mode], limits[mode])
+        ]
+        return max(energies, default=0.0)
+
+    @cached_property
+    def fades(self) -> bool:
+        """Whether the weakest supported directions are so near the noise that more may be in it."""
+        signal = self.leading(self.supported)
+        return signal.size > 1 and self._above_noise(signal, 2 * self.variance) != self.supported
+
+    def lifted(self, terms: Terms) -> Terms:
+        """Terms of a leading part of the core, as terms of the tensor."""
+        pairs = zip(self.bases, terms.factors, strict=True)
+        return terms.with_factors(basis[:, : len(factor)] @ factor for basis, factor in pairs)
+
+    def lowered(self, terms: Terms) -> Terms:
+        pairs = zip(self.bases, terms.factors, strict=True)
+        return terms.with_factors(basis.T @ factor for basis, factor in pairs)
+
+    def as_data(self, ranks: Sequence[int] | None = None) -> Data:
+        """The tensor, for factors within the bases; with ``ranks``, that part of the core."""
+        if ranks is None:
+            return Data.compressed(self.core, self.bases, self.n_entries, self.outside, self.floor)
+        outside = self.energy_beyond(ranks)
+        return Data.compressed(self.leading(ranks), None, self.n_entries, outside, self.floor)
+
+
+def _sizes(shape: Sequence[int], widths: Sequence[int], least: Sequence[int]) -> list[int]:
+    """The core's shape: the model's widths, with slack for noise and for weaker structure."""
+    sizes = [
+        min(n, width + min(max(4, width // 4), 8)) for n, width in zip(shape, widths, strict=True)
+    ]
+    # First give up slack to keep the core a small part of the data, then width to bound it.
+    tight = [width + 1 for width in widths]
+    for limit, smallest in ((max(2**15, math.prod(shape) // 64), tight), (_LARGEST_CORE, least)):
+        while math.prod(sizes) > limit and (
+            spare := [n for n, size in enumerate(sizes) if size > smallest[n]]
+        ):
+            sizes[max(spare, key=lambda mode: sizes[mode])] -= 1
+    return [min(size, math.prod(sizes) // size) for size in sizes]
+
+
+def _leading_axes(partial: np.ndarray, data: Data, mode: int, count: int) -> np.ndarray:
+    length = partial.shape[mode]
+    if length**2 > partial.size or partial.size <= SMALL:
+        slices = data.outward(unfold(partial, mode).astype(float), mode)
+        return principal_axes(slices)[0][:, :count]
+    other = max(
+        (n for n in range(partial.ndim) if n != mode),
+        key=lambda n: partial.strides[n] * (partial.shape[n] > 1),
+    )
+
+    def pieces() -> Iterator[np.ndarray]:  # so that copies stay small
+        for piece in np.array_split(partial, min(8, partial.shape[other]), other):
+            yield data.outward(unfold(piece, mode).astype(float), mode)
+
+    energies, axes = np.linalg.eigh(sum(slices @ slices.T for slices in pieces()))
+    if not resolves(energies[-count:]):
+        return principal_axes(np.hstack(list(map(triangle, pieces()))))[0][:, :count]
+    axes = axes[:, ::-1][:, :count]
+    return axes * column_signs(axes)
+
+
+def compress(
+    data: Data, widths: Sequence[int], least: Sequence[int], rng: np.random.Generator
+) -> Compression:
+    """Subspace iteration for a model of these widths, keeping at least ``least`` directions."""
+    sizes = _sizes(data.shape, widths, least)
+    structure = structure_of((tuple(sizes),))
+    bases = [np.linalg.qr(rng.standard_normal(s))[0] for s in zip(data.shape, sizes, strict=True)]
+    tree, pivot = Tree(data, structure, bases), data.modes[0]
+    # These follow from the shape alone, so that every kind of storage gives the same result.
+    late = data.modes[lean_split(data, structure, data.source.shape) :]
+
+    # The first pass sketches only as many modes as memory demands; the others are seen whole.
+    sketch = tree.keeping(None, late)[0][0]
+    for mode in late:
+        bases[mode] = _leading_axes(sketch, data, mode, sizes[mode])
+        sketch = mode_dot(sketch, data.inward(bases[mode], mode).T.astype(sketch.dtype), mode)
+        tree.set_factor(mode, bases[mode])
+    core = tree.core().reshape(sizes)
+
+    captured = 0.0
+    for done in range(12 if data.size <= SMALL else 5):
+        for mode in data.modes:
+            if mode == pivot and len(late) == len(sizes) - 1:
+                directions = np.linalg.qr(unfold(core, pivot).T)[0].T
+                directions = directions.reshape(core.swapaxes(0, pivot).shape).swapaxes(0, pivot)
+                bases[mode] = np.linalg.qr(tree.rows(pivot, directions.ravel()))[0]
+            else:
+                bases[mode] = _leading_axes(tree.keeping(mode)[0][0], data, mode, sizes[mode])
+            tree.set_factor(mode, bases[mode])
+        core = tree.core().reshape(sizes)
+        gain, captured = np.sum(core**2) - captured, np.sum(core**2)
+        variance = max(data.sum_squares - captured, 0) / max(math.prod(data.shape) - core.size, 1)
+        if done and gain < 3 * variance * sum(data.shape) + 100 * data.rounding * captured:
+            break
+
+    axes = [principal_axes(unfold(core, mode))[0] for mode in range(core.ndim)]
+    bases = [basis @ turn for basis, turn in zip(bases, axes, strict=True)]
+    signs = [column_signs(basis) for basis in bases]
+    core = multi_mode_dot(core, [(turn * sign).T for turn, sign in zip(axes, signs, strict=True)])
+    bases = [basis * sign for basis, sign in zip(bases, signs, strict=True)]
+    outside = data.sum_squares - captured
+    if data.cancels(outside, data.sum_squares):
+        outside = data.residual(Terms.from_blocks([Block(core, bases)]))
+    return Compression(core, bases, math.prod(data.shape), float(outside), data.floor)

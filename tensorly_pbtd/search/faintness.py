@@ -1,0 +1,42 @@
+"""How close to the noise a fitted signal is."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..data.tensor import Data
+from ..model.model import Model
+from ..model.state import State
+from ..structure.coupling import Coupling
+from ..structure.terms import Terms
+from .competition import blocks_in_use, reweighted
+from .compression import degrees_of_freedom
+
+
+def relative_uncertainty(state: State, data: Data, model: Model) -> float:
+    """The error that noise gives a fit of this size, over the signal's spread about its mean.
+
+    It is infinite for the empty model, and zero if no noise shows above the rounding.
+    """
+    if model.noise.typical_precision(state.noise) * data.floor > 0.1:
+        return 0.0
+    weights = model.noise.weights(state.noise, len(data.shape))
+    if not (blocks := reweighted(blocks_in_use(state), weights, 0.5)):
+        return math.inf
+    terms = Terms.from_blocks(blocks)
+    # A baseline is left out, or it would hide a faint signal that sits on it.
+    flat = [
+        np.ones(n) if w is None else np.sqrt(w) for n, w in zip(data.shape, weights, strict=True)
+    ]
+    flat = [vector / np.linalg.norm(vector) for vector in flat]
+    along = [np.outer(v, v @ u) for v, u in zip(flat, terms.factors, strict=True)]
+    energy = 0.0
+    for mode, factor in enumerate(terms.factors):
+        factors = [*along[:mode], factor - along[mode], *terms.factors[mode + 1 :]]
+        coupling = Coupling(terms.structure, [u.T @ u for u in factors])
+        energy += float(terms.core @ coupling.apply(terms.core))
+    energy *= model.noise.precision(state.noise) * data.n_observed / math.prod(data.shape)
+    freedom = degrees_of_freedom(data.shape, terms.structure.ranks)
+    return math.sqrt(freedom / energy) if energy > 0 else math.inf

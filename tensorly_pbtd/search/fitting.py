@@ -1,0 +1,155 @@
+"""A whole fit: find a start, then sweep over the data until convergence."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..data.tensor import Data
+from ..inference.ascent import ascend
+from ..inference.sweep import sweep
+from ..model.model import Model
+from ..model.state import State
+from ..structure.terms import Block, Terms
+from .blocks import Goal, conformed, kept_columns
+from .competition import Arena
+from .given import fitted_into
+from .least_squares import polish
+from .rounds import Search
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """``init`` is a method's name, or terms in the data's own units.
+
+    ``warm`` says that those terms are an earlier posterior's means.
+    """
+
+    data: Data
+    model: Model
+    goal: Goal
+    rng: np.random.Generator
+    init: str | Terms = "auto"
+    warm: bool = False
+    n_init: int | None = None
+    fixed_modes: tuple[int, ...] = ()
+
+
+@dataclass(eq=False)
+class Run:
+    """How a fit went. The ELBOs are for data of unit mean square."""
+
+    state: State
+    model: Model
+    elbos: list[float] = field(default_factory=list)
+    converged: bool = False
+    interrupted: bool = False
+    failure: str | None = None
+
+
+def residual_of(state: State, data: Data) -> float:
+    """The mean's sum of squared observed residuals."""
+    if state.residual is not None:
+        return state.residual
+    return data.residual(state.terms)
+
+
+def _from_terms(problem: Problem, terms: Terms, model: Model) -> State:
+    data = problem.data
+    terms = replace(terms, core=terms.core / data.scale)
+    candidates = [fitted_into(terms, problem.goal, model, reorient=not problem.warm)]
+    if not problem.warm and not model.is_point:
+        # From a rough guess the noise would look so large that every block switched off.
+        polished = polish(candidates[0], data, model.as_least_squares(), 30).terms
+        candidates.append(fitted_into(polished, problem.goal, model, reorient=True))
+    states = []
+    for start in candidates:
+        variance = data.residual(start) / data.n_observed + data.floor
+        noise = model.noise.start(data, 1 / variance)
+        states.append(model.start(start, noise))
+    if len(states) == 1:
+        return states[0]
+
+    def first_elbo(state: State) -> float:
+        return round(ascend(state, data, model, 1, 0.0).state.elbo, 1)
+
+    return max(states, key=first_elbo)
+
+
+def _topped_up(state: State, problem: Problem) -> State:
+    """Least squares uses every column, so give the unused ones a faint random start."""
+    if all(factor.mean.any(0).all() for factor in state.factors):
+        return state
+    blocks = []
+    for core, factors in state.terms.blocks():
+        faint = np.where(core == 0, 1e-6 * problem.rng.standard_normal(core.shape), core)
+        columns = [np.where(u.any(0), u, problem.rng.standard_normal(u.shape)) for u in factors]
+        blocks.append(conformed(Block(faint, columns)))
+    return problem.model.start(Terms.from_blocks(blocks), state.noise)
+
+
+def _start(problem: Problem, model: Model) -> State:
+    """``model`` has the fixed modes; the search for a start does not."""
+    data, init = problem.data, problem.init
+    search = Search(data, problem.model, problem.goal, problem.rng, n_init=problem.n_init)
+    if isinstance(init, str):
+        state = replace(search, method=init).run()
+        if problem.fixed_modes:
+            state = model.start(state.terms, state.noise)
+    else:
+        state = _from_terms(problem, init, model)
+        if problem.goal.ranks is None:
+            state = search.run(sweep(state, data, model))
+    return _topped_up(state, problem) if model.is_point and not problem.fixed_modes else state
+
+
+def fit(
+    problem: Problem, n_iter_max: int, tol: float, observe: Callable[[State], bool] | None = None
+) -> Run:
+    """``observe`` sees the state after each sweep, and stops the fit by returning True."""
+    data, model = problem.data, problem.model.with_fixed(problem.fixed_modes)
+    run = Run(_start(problem, model), model)
+
+    def record(state: State) -> bool:
+        run.elbos.append(state.elbo)
+        run.interrupted = observe is not None and observe(state)
+        return run.interrupted
+
+    arena = Arena(data, model, problem.goal, problem.rng)
+    searched = isinstance(problem.init, str) and problem.init == "auto"
+    while True:
+        remaining = n_iter_max - len(run.elbos)
+        run.state, run.converged, run.failure = ascend(
+            run.state, data, model, remaining, tol * data.n_observed, stop=record
+        )
+        if run.failure and not run.elbos:
+            if not np.isfinite(run.state.elbo):
+                raise FloatingPointError(f"No sweep succeeded: {run.failure}. Try another init.")
+            run.elbos.append(run.state.elbo)
+        if (
+            not run.converged
+            or len(run.elbos) == n_iter_max
+            or (searched and arena.is_tidy(run.state))
+        ):
+            return run
+        pruned = arena.improve(run.state)
+        if pruned is run.state or pruned.elbo < run.state.elbo:
+            return run
+        run.state = pruned
+
+
+def pruned_elbo(run: Run, data: Data) -> float:
+    """The ELBO of the structure that is left without the unsupported columns."""
+    state, model = run.state, run.model
+    keep = state.supported_columns()
+    if all(mask.all() for mask in keep):
+        return state.elbo
+    blocks = kept_columns(state.terms, keep)
+    if not blocks:
+        keep = [np.arange(width) == 0 for width in state.structure.widths]
+        blocks = kept_columns(state.terms, keep)
+    terms = Terms.from_blocks(blocks)
+    model = model.with_columns(keep)
+    return ascend(model.start(terms, state.noise), data, model, 6, 1e-6 * data.n_observed)[0].elbo

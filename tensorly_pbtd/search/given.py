@@ -1,0 +1,77 @@
+"""A start from a decomposition that the user gives."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+
+from ..model.model import Model
+from ..structure.layout import structure_of
+from ..structure.terms import Block, Terms
+from .blocks import Goal, conformed, kept_columns, truncated
+
+
+def _recut(terms: Terms, goal: Goal) -> Terms:
+    """Terms with the goal's widths, regrouped into its blocks. What lies between them is lost."""
+    assert goal.ranks is not None
+    old, new = terms.structure, structure_of(goal.ranks)
+    owners = np.array([new.column_blocks[n][old.element_columns[n]] for n in range(old.order)])
+    core = np.zeros(new.size)
+    for t, block_core in enumerate(new.cores(core)):
+        inside = (owners == t).all(0)
+        at = [old.element_columns[n][inside] - new.columns[n][t].start for n in range(old.order)]
+        block_core[tuple(at)] = terms.core[inside]
+    return Terms(new, core, terms.factors)
+
+
+def _supported(terms: Terms) -> list[Block]:
+    keep = [
+        factor.any(0) & (terms.structure.column_sums(np.abs(terms.core), mode) > 0)
+        for mode, factor in enumerate(terms.factors)
+    ]
+    return kept_columns(terms, keep)
+
+
+def _joined(terms: Terms) -> Block:
+    """All the blocks as one."""
+    core = np.zeros(terms.structure.widths)
+    core[tuple(terms.structure.element_columns)] = terms.core
+    return Block(core, list(terms.factors))
+
+
+def fitted_into(terms: Terms, goal: Goal, model: Model, reorient: bool) -> Terms:
+    """``terms`` in the goal's structure and within the model's constraints.
+
+    With ``reorient``, blocks are turned to their all-orthogonal form, as automatic starts are.
+    """
+    shape = tuple(len(factor) for factor in terms.factors)
+    if shape != goal.shape:
+        raise ValueError(f"init decomposes a tensor of shape {shape}, not {goal.shape}.")
+    if goal.ranks is not None and terms.structure.widths == goal.widths:
+        terms = _recut(terms, goal)
+    if any(family.name == "fixed" for family in model.families):
+        if goal.ranks != terms.structure.ranks:
+            raise ValueError(
+                f"With fixed_modes, init must have the columns that rank asks for, {goal.widths}, "
+                f"but it has {terms.structure.widths}."
+            )
+        return Terms.from_blocks([conformed(block, model) for block in terms.blocks()])
+
+    flexible = not any(map(model.rigid, range(len(shape))))
+    for join, cut in product((False, True), (False, True)):
+        if join and (goal.max_blocks > 1 or np.prod(terms.structure.widths, dtype=float) > 2**24):
+            break
+        blocks = [_joined(terms)] if join else _supported(terms)
+        too_wide = any(np.greater(block.core.shape, shape).any() for block in blocks)
+        if flexible and (cut or reorient or too_wide):
+            blocks = [truncated(conformed(block)) for block in blocks]
+        if (start := goal.embed([conformed(block, model) for block in blocks])) is not None:
+            return start
+    wanted = (
+        f"rank asks for {goal.ranks}" if goal.ranks else f"max_rank allows {goal.widths} columns"
+    )
+    raise ValueError(
+        f"init has blocks of ranks {terms.structure.ranks}, which do not fit: {wanted}. "
+        "Give a structure at least as large, or one with the same number of columns."
+    )
