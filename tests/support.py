@@ -7,10 +7,12 @@ import pytest
 import tensorly as tl
 
 from tensorly_pbtd.data.reading import read
-from tensorly_pbtd.model.cores.gaussian import GaussianCore, NonNegativeCore
+from tensorly_pbtd.model.cores.gaussian import GaussianCore
+from tensorly_pbtd.model.cores.nonnegative import NonNegativeCore
 from tensorly_pbtd.model.cores.precisions import CORE_PRIORS
 from tensorly_pbtd.model.factors.registry import parse_constraint
-from tensorly_pbtd.model.likelihoods.gaussian import Noise, SliceNoise
+from tensorly_pbtd.model.likelihoods.gaussian import Gaussian
+from tensorly_pbtd.model.likelihoods.slices import SliceGaussian
 from tensorly_pbtd.model.model import Model
 from tensorly_pbtd.search.blocks import conformed
 from tensorly_pbtd.structure.terms import Block, Terms
@@ -56,7 +58,7 @@ def model_of(constraints=None, prior="sparse", noise=(), nonnegative=False, orde
     return Model(
         tuple(map(parse_constraint, texts)),
         core,
-        (SliceNoise if noise else Noise)(modes=noise, **gamma),
+        (SliceGaussian if noise else Gaussian)(modes=noise, **gamma),
     )
 
 
@@ -72,7 +74,7 @@ def small_problem(model, shape, ranks, missing, rng, noise=0.3):
     tensor = with_holes(tensor + noise * tensor.std() * rng.standard_normal(shape), missing)
     tensor /= np.sqrt(np.nanmean(tensor**2))
     data = read(tensor).measure()
-    return tensor, data, model.start(terms(), model.noise.start(data, 5.0))
+    return tensor, data, model.start(terms(), model.likelihood.start(data, 5.0))
 
 
 def slow(*values):

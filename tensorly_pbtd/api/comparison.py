@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Unpack
 
 from ..data.reading import read
+from ..data.types import TensorLike
 from ..results.result import Result
 from ..results.summary import Table, describe_ranks
 from ..structure.checks import as_choice
 from .functions import FUNCTIONS
-from .ranks import read_goal
+from .options import BlockRanks, BlockTermKeywords, Kind
+from .ranks import read_limits
 
 
 class Comparison(list[Result]):
@@ -44,7 +46,11 @@ class Comparison(list[Result]):
 
 
 def compare_models(
-    tensor: Any, ranks: Iterable[Any], *, model: str = "btd", **options: Any
+    tensor: TensorLike,
+    ranks: Iterable[BlockRanks | str | Mapping[str, Any]],
+    *,
+    model: Kind = "btd",
+    **options: Unpack[BlockTermKeywords],
 ) -> Comparison:
     """Fit each of several structures, and rank the fits by their ELBO.
 
@@ -76,13 +82,15 @@ def compare_models(
     """
     if isinstance(ranks, str) or not isinstance(ranks, Iterable):
         raise TypeError(f"ranks must be a list of structures, but is {ranks!r}.")
-    calls = [{**options, **(r if isinstance(r, Mapping) else {"rank": r})} for r in ranks]
+    calls: list[dict[str, Any]] = [
+        {**options, **(r if isinstance(r, Mapping) else {"rank": r})} for r in ranks
+    ]
     if not calls:
         raise ValueError("ranks is empty. Give at least one structure.")
     function = FUNCTIONS[as_choice(model, FUNCTIONS, "model")]
     shape = read(tensor).shape
     for call in calls:  # refuse a bad one before any time is spent
-        read_goal(
+        read_limits(
             call.get("rank", "auto"), call.get("n_blocks"), call.get("max_rank"), shape, model
         )
         if call.get("inference") == "sampling" or call.get("return_errors"):

@@ -10,7 +10,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..data.memory import require_memory
-from ..data.notices import ConvergenceWarning, warn
+from ..data.notices import warn
 from ..data.reading import Input, read, warn_of_empty_slices
 from ..data.tensor import Data
 from ..data.threads import single_thread
@@ -25,18 +25,16 @@ from ..results.diagnostics import diagnose
 from ..results.fit import Fit
 from ..results.posterior import select
 from ..results.result import Result, result_of
-from ..search.blocks import Goal
-from ..search.faintness import relative_uncertainty
 from ..search.fitting import Problem, Run, fit, pruned_elbo, residual_of
 from ..search.given import fitted_into
+from ..search.limits import StructureLimits
 from ..structure.checks import as_generator, as_modes
 from ..structure.terms import Terms
-from .options import Options, build_model, in_units, within_orthogonal_limits
+from .cautions import warn_at_limit, warn_if_faint, warn_if_unconverged
+from .models import build_model, in_units, within_orthogonal_limits
+from .options import Kind, Options
 from .progress import progress_bar
-from .ranks import read_goal
-
-# Beyond this relative error, 95% intervals begin to cover less of the signal than they should.
-_FAINT = 0.3
+from .ranks import read_limits
 
 
 def _measured(given: Input) -> Data:
@@ -51,10 +49,10 @@ def _measured(given: Input) -> Data:
     return data
 
 
-def _problem(given: Input, goal: Goal, model: Model, options: Options) -> Problem:
+def _problem(given: Input, limits: StructureLimits, model: Model, options: Options) -> Problem:
     modes = () if options.fixed_modes is None else options.fixed_modes
-    fixed = as_modes(modes, len(goal.shape), "fixed_modes", given.names)
-    if fixed and goal.ranks is None:
+    fixed = as_modes(modes, len(limits.shape), "fixed_modes", given.names)
+    if fixed and limits.ranks is None:
         raise ValueError("fixed_modes fixes the number of columns too: give a rank, not 'auto'.")
     init = options.init
     if fixed and isinstance(init, str):
@@ -69,13 +67,12 @@ def _problem(given: Input, goal: Goal, model: Model, options: Options) -> Proble
             raise type(error)(
                 f"init must be 'auto', 'svd', 'random' or a decomposition. {error}"
             ) from None
-        fitted_into(
-            init, goal, model.with_fixed(fixed), reorient=False
-        )  # refuse it before any pass
+        # Only to refuse a start that does not fit before any pass over the data.
+        fitted_into(init, limits, model.with_fixed(fixed), reorient=False)
     rng, data = as_generator(options.random_state), _measured(given)
     model = in_units(model, options.priors or Priors(), data)
     return Problem(
-        data, model, goal, rng, init, isinstance(options.init, Result), options.n_init, fixed
+        data, model, limits, rng, init, isinstance(options.init, Result), options.n_init, fixed
     )
 
 
@@ -125,46 +122,8 @@ def _run(problem: Problem, given: Input, kind: str, options: Options) -> tuple[R
         watcher = _Watcher(problem.data, given, kind, options, bar)
         run = fit(problem, options.n_iter_max, options.tol or 0.0, watcher)
         bar.total = bar.n
-    if run.failure:
-        warn(
-            f"The fit has not converged, because a sweep failed: {run.failure}. The result is "
-            f"that of the last good sweep, number {len(run.elbos)}. Try a lower rank or another "
-            "random_state, and look for extreme values in the data.",
-            ConvergenceWarning,
-        )
-    elif not run.converged and not run.interrupted:
-        warn(
-            f"The fit stopped at n_iter_max={options.n_iter_max} before it met tol={options.tol}. "
-            "Raise n_iter_max, or continue with init set to this result.",
-            ConvergenceWarning,
-        )
+    warn_if_unconverged(run, options)
     return run, watcher.errors
-
-
-def _warn_at_limit(state: State, goal: Goal) -> None:
-    used = [int(on.sum()) for on in state.supported_columns()]
-    for mode, (count, limit) in enumerate(zip(used, goal.widths, strict=True)):
-        if count >= limit and (goal.max_blocks > 1 or limit < goal.shape[mode]):
-            warn(
-                f"rank='auto' reached max_rank: mode {mode} has {count} columns, and the data may "
-                "support more. Raise max_rank to find out. Precise data often have many faint "
-                "components: for a model that is easier to read, give a rank."
-            )
-            return
-
-
-def _warn_if_faint(run: Run, data: Data) -> None:
-    uncertainty = relative_uncertainty(run.state, data, run.model)
-    if math.isinf(uncertainty):
-        warn(
-            "Nothing that varies stands above the noise. The data may still hold a faint signal, "
-            "and the intervals for the signal do not allow for it."
-        )
-    elif uncertainty > _FAINT:
-        warn(
-            f"The signal is close to the noise: its error is at least {uncertainty:.0%} of its "
-            "spread. Weak components may be missed, and intervals for the signal too narrow."
-        )
 
 
 def _assembled(run: Run, problem: Problem, given: Input, kind: str, options: Options) -> Fit:
@@ -199,49 +158,47 @@ def _assembled(run: Run, problem: Problem, given: Input, kind: str, options: Opt
         )
     means = Terms(state.structure, posterior.core.mean, posterior.factor_means)
     lengths = [np.sqrt(gram.diagonal()) for gram in posterior.factor_second_moments]
-    columns, scales = arrangement(means, lengths, model, problem.goal.ranks is None)
+    columns, scales = arrangement(means, lengths, model, problem.limits.ranks is None)
     supported = tuple(on[order] for on, order in zip(record.supported, columns, strict=True))
     return replace(
         record, posterior=select(posterior, columns, scales, data.scale), supported=supported
     )
 
 
-def _read(kind: str, tensor: Any, rank: Any, options: Options) -> tuple[Input, Goal]:
+def _read(kind: str, tensor: Any, rank: Any, options: Options) -> tuple[Input, StructureLimits]:
     given = read(tensor, options.mask)
-    goal = read_goal(rank, options.n_blocks, options.max_rank, given.shape, kind)
-    if kind == "btd" and goal.ranks is not None:
-        require_dense_core(goal.widths)
-    return given, goal
+    limits = read_limits(rank, options.n_blocks, options.max_rank, given.shape, kind)
+    if kind == "btd" and limits.ranks is not None:
+        require_dense_core(limits.widths)
+    return given, limits
 
 
-def decompose(kind: str, tensor: Any, rank: Any, **arguments: Any) -> Any:
+def decompose(kind: Kind, tensor: Any, rank: Any, options: Options) -> Any:
     """A Bayesian fit; ``kind`` is ``"btd"``, ``"cp"`` or ``"tucker"``."""
-    options = Options(**arguments)
-    given, goal = _read(kind, tensor, rank, options)
-    model = build_model(options, goal, given.names)
-    goal = within_orthogonal_limits(goal, model)
+    given, limits = _read(kind, tensor, rank, options)
+    model = build_model(options, limits, given.names)
+    limits = within_orthogonal_limits(limits, model)
     if options.inference == "sampling":
-        size = np.dot(goal.shape, goal.widths) + 2 * sum(map(math.prod, goal.ranks or ()))
+        size = np.dot(limits.shape, limits.widths) + 2 * sum(map(math.prod, limits.ranks or ()))
         count = options.n_chains * options.n_draws
         require_memory(24.0 * count * size, f"A store of {count:,} draws", "Lower n_draws.")
     with single_thread():
-        problem = _problem(given, goal, model, options)
+        problem = _problem(given, limits, model, options)
         run, errors = _run(problem, given, kind, options)
-        if goal.ranks is None:
-            _warn_at_limit(run.state, goal)
-        _warn_if_faint(run, problem.data)
+        if limits.ranks is None:
+            warn_at_limit(run.state, limits)
+        warn_if_faint(run, problem.data)
         result = result_of(_assembled(run, problem, given, kind, options), given.context)
     return (result, errors) if options.return_errors else result
 
 
-def least_squares(tensor: Any, rank: Any, **arguments: Any) -> Any:
-    options = Options(**arguments)
+def least_squares(tensor: Any, rank: Any, options: Options) -> Any:
     if isinstance(rank, str):
         raise ValueError(f"btd needs the ranks as numbers, not {rank!r}. pbtd can find them.")
-    given, goal = _read("btd", tensor, rank, options)
+    given, limits = _read("btd", tensor, rank, options)
     with single_thread():
-        model = Model.least_squares(len(goal.shape))
-        problem = _problem(given, goal, model, options)
+        model = Model.least_squares(len(limits.shape))
+        problem = _problem(given, limits, model, options)
         run, errors = _run(problem, given, "btd", options)
         error = _relative_error(run.state, problem.data)
     terms = replace(run.state.terms, core=run.state.core.mean * problem.data.scale)

@@ -3,37 +3,81 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
+from ..data.types import Seed, TensorLike
 from ..model.priors import Priors
+from ..results.containers import LeastSquaresResult
+from ..results.result import BTDResult, CPResult
 from .driver import decompose, least_squares
+from .options import (
+    BlockRanks,
+    BlockTermKeywords,
+    Callback,
+    Constraints,
+    CorePriorName,
+    CPKeywords,
+    CPRank,
+    Decomposition,
+    Inference,
+    LeastSquaresKeywords,
+    Modes,
+    Options,
+    Start,
+    TuckerKeywords,
+    TuckerRank,
+)
 
 
+@overload
 def pbtd(
-    tensor: Any,
-    rank: Any = "auto",
+    tensor: TensorLike,
+    rank: BlockRanks | Literal["auto"] = ...,
+    *,
+    return_errors: Literal[False] = ...,
+    **options: Unpack[BlockTermKeywords],
+) -> BTDResult: ...
+@overload
+def pbtd(
+    tensor: TensorLike,
+    rank: BlockRanks | Literal["auto"] = ...,
+    *,
+    return_errors: Literal[True],
+    **options: Unpack[BlockTermKeywords],
+) -> tuple[BTDResult, list[float]]: ...
+@overload
+def pbtd(
+    tensor: TensorLike,
+    rank: BlockRanks | Literal["auto"] = ...,
+    *,
+    return_errors: bool,
+    **options: Unpack[BlockTermKeywords],
+) -> BTDResult | tuple[BTDResult, list[float]]: ...
+def pbtd(
+    tensor: TensorLike,
+    rank: BlockRanks | Literal["auto"] = "auto",
     *,
     n_blocks: int | None = None,
     max_rank: int | Sequence[int] | None = None,
     n_iter_max: int = 10_000,
     tol: float = 1e-6,
-    init: Any = "auto",
+    init: Start | Decomposition = "auto",
     n_init: int | None = None,
-    core_prior: str = "sparse",
+    core_prior: CorePriorName = "sparse",
     priors: Priors | None = None,
-    constraints: Any = None,
+    constraints: Constraints = None,
     nonnegative_core: bool = False,
-    noise: Any = "homoscedastic",
-    inference: str = "variational",
+    noise: Modes | None = "homoscedastic",
+    inference: Inference = "variational",
     n_draws: int = 300,
     n_chains: int = 4,
-    mask: Any = None,
-    fixed_modes: int | Sequence[int] | None = None,
-    random_state: Any = None,
+    mask: TensorLike | None = None,
+    fixed_modes: Modes | None = None,
+    random_state: Seed = None,
     verbose: bool | int = False,
-    callback: Callable[[Any, float], Any] | None = None,
+    callback: Callback | None = None,
     return_errors: bool = False,
-) -> Any:
+) -> BTDResult | tuple[BTDResult, list[float]]:
     """Bayesian block term decomposition: a sum of Tucker blocks, plus Gaussian noise.
 
     Blocks and columns that the data do not support switch off; see ``effective_ranks``.
@@ -104,32 +148,74 @@ def pbtd(
     >>> sorted(pbtd(X, random_state=0).block_ranks)
     [(2, 2, 1), (3, 3, 3)]
     """
-    return decompose("btd", **locals())
+    options = Options(
+        n_blocks=n_blocks,
+        max_rank=max_rank,
+        n_iter_max=n_iter_max,
+        tol=tol,
+        init=init,
+        n_init=n_init,
+        core_prior=core_prior,
+        priors=priors,
+        constraints=constraints,
+        nonnegative_core=nonnegative_core,
+        noise=noise,
+        inference=inference,
+        n_draws=n_draws,
+        n_chains=n_chains,
+        mask=mask,
+        fixed_modes=fixed_modes,
+        random_state=random_state,
+        verbose=verbose,
+        callback=callback,
+        return_errors=return_errors,
+    )
+    return decompose("btd", tensor, rank, options)
 
 
+@overload
 def pcp(
-    tensor: Any,
-    rank: Any = "auto",
+    tensor: TensorLike,
+    rank: CPRank = ...,
     *,
-    max_rank: int | None = None,
+    return_errors: Literal[False] = ...,
+    **options: Unpack[CPKeywords],
+) -> CPResult: ...
+@overload
+def pcp(
+    tensor: TensorLike,
+    rank: CPRank = ...,
+    *,
+    return_errors: Literal[True],
+    **options: Unpack[CPKeywords],
+) -> tuple[CPResult, list[float]]: ...
+@overload
+def pcp(
+    tensor: TensorLike, rank: CPRank = ..., *, return_errors: bool, **options: Unpack[CPKeywords]
+) -> CPResult | tuple[CPResult, list[float]]: ...
+def pcp(
+    tensor: TensorLike,
+    rank: CPRank = "auto",
+    *,
+    max_rank: int | Sequence[int] | None = None,
     n_iter_max: int = 10_000,
     tol: float = 1e-6,
-    init: Any = "auto",
+    init: Start | Decomposition = "auto",
     n_init: int | None = None,
-    core_prior: str = "sparse",
+    core_prior: CorePriorName = "sparse",
     priors: Priors | None = None,
-    constraints: Any = None,
-    noise: Any = "homoscedastic",
-    inference: str = "variational",
+    constraints: Constraints = None,
+    noise: Modes | None = "homoscedastic",
+    inference: Inference = "variational",
     n_draws: int = 300,
     n_chains: int = 4,
-    mask: Any = None,
-    fixed_modes: int | Sequence[int] | None = None,
-    random_state: Any = None,
+    mask: TensorLike | None = None,
+    fixed_modes: Modes | None = None,
+    random_state: Seed = None,
     verbose: bool | int = False,
-    callback: Callable[[Any, float], Any] | None = None,
+    callback: Callback | None = None,
     return_errors: bool = False,
-) -> Any:
+) -> CPResult | tuple[CPResult, list[float]]:
     """Bayesian CP (PARAFAC) decomposition: a sum of rank-one components, plus Gaussian noise.
 
     The parameters after ``rank`` are those of :func:`pbtd`.
@@ -152,33 +238,77 @@ def pcp(
     >>> pcp(X, rank=6, random_state=0).prune().rank
     3
     """
-    return decompose("cp", **locals())
+    options = Options(
+        max_rank=max_rank,
+        n_iter_max=n_iter_max,
+        tol=tol,
+        init=init,
+        n_init=n_init,
+        core_prior=core_prior,
+        priors=priors,
+        constraints=constraints,
+        noise=noise,
+        inference=inference,
+        n_draws=n_draws,
+        n_chains=n_chains,
+        mask=mask,
+        fixed_modes=fixed_modes,
+        random_state=random_state,
+        verbose=verbose,
+        callback=callback,
+        return_errors=return_errors,
+    )
+    return decompose("cp", tensor, rank, options)
 
 
+@overload
 def ptucker(
-    tensor: Any,
-    rank: Any = "auto",
+    tensor: TensorLike,
+    rank: TuckerRank = ...,
+    *,
+    return_errors: Literal[False] = ...,
+    **options: Unpack[TuckerKeywords],
+) -> BTDResult: ...
+@overload
+def ptucker(
+    tensor: TensorLike,
+    rank: TuckerRank = ...,
+    *,
+    return_errors: Literal[True],
+    **options: Unpack[TuckerKeywords],
+) -> tuple[BTDResult, list[float]]: ...
+@overload
+def ptucker(
+    tensor: TensorLike,
+    rank: TuckerRank = ...,
+    *,
+    return_errors: bool,
+    **options: Unpack[TuckerKeywords],
+) -> BTDResult | tuple[BTDResult, list[float]]: ...
+def ptucker(
+    tensor: TensorLike,
+    rank: TuckerRank = "auto",
     *,
     max_rank: int | Sequence[int] | None = None,
     n_iter_max: int = 10_000,
     tol: float = 1e-6,
-    init: Any = "auto",
+    init: Start | Decomposition = "auto",
     n_init: int | None = None,
-    core_prior: str = "sparse",
+    core_prior: CorePriorName = "sparse",
     priors: Priors | None = None,
-    constraints: Any = None,
+    constraints: Constraints = None,
     nonnegative_core: bool = False,
-    noise: Any = "homoscedastic",
-    inference: str = "variational",
+    noise: Modes | None = "homoscedastic",
+    inference: Inference = "variational",
     n_draws: int = 300,
     n_chains: int = 4,
-    mask: Any = None,
-    fixed_modes: int | Sequence[int] | None = None,
-    random_state: Any = None,
+    mask: TensorLike | None = None,
+    fixed_modes: Modes | None = None,
+    random_state: Seed = None,
     verbose: bool | int = False,
-    callback: Callable[[Any, float], Any] | None = None,
+    callback: Callback | None = None,
     return_errors: bool = False,
-) -> Any:
+) -> BTDResult | tuple[BTDResult, list[float]]:
     """Bayesian Tucker decomposition: one block, plus Gaussian noise.
 
     The parameters after ``rank`` are those of :func:`pbtd`.
@@ -201,25 +331,70 @@ def ptucker(
     >>> ptucker(X, rank=8, random_state=0).effective_ranks
     ((4, 3, 2),)
     """
-    return decompose("tucker", **locals())
+    options = Options(
+        max_rank=max_rank,
+        n_iter_max=n_iter_max,
+        tol=tol,
+        init=init,
+        n_init=n_init,
+        core_prior=core_prior,
+        priors=priors,
+        constraints=constraints,
+        nonnegative_core=nonnegative_core,
+        noise=noise,
+        inference=inference,
+        n_draws=n_draws,
+        n_chains=n_chains,
+        mask=mask,
+        fixed_modes=fixed_modes,
+        random_state=random_state,
+        verbose=verbose,
+        callback=callback,
+        return_errors=return_errors,
+    )
+    return decompose("tucker", tensor, rank, options)
 
 
+@overload
 def btd(
-    tensor: Any,
-    rank: Any,
+    tensor: TensorLike,
+    rank: BlockRanks,
+    *,
+    return_errors: Literal[False] = ...,
+    **options: Unpack[LeastSquaresKeywords],
+) -> LeastSquaresResult: ...
+@overload
+def btd(
+    tensor: TensorLike,
+    rank: BlockRanks,
+    *,
+    return_errors: Literal[True],
+    **options: Unpack[LeastSquaresKeywords],
+) -> tuple[LeastSquaresResult, list[float]]: ...
+@overload
+def btd(
+    tensor: TensorLike,
+    rank: BlockRanks,
+    *,
+    return_errors: bool,
+    **options: Unpack[LeastSquaresKeywords],
+) -> LeastSquaresResult | tuple[LeastSquaresResult, list[float]]: ...
+def btd(
+    tensor: TensorLike,
+    rank: BlockRanks,
     *,
     n_blocks: int | None = None,
     n_iter_max: int = 10_000,
     tol: float = 1e-6,
-    init: Any = "auto",
+    init: Start | Decomposition = "auto",
     n_init: int | None = None,
-    mask: Any = None,
-    fixed_modes: int | Sequence[int] | None = None,
-    random_state: Any = None,
+    mask: TensorLike | None = None,
+    fixed_modes: Modes | None = None,
+    random_state: Seed = None,
     verbose: bool | int = False,
-    callback: Callable[[Any, float], Any] | None = None,
+    callback: Callback | None = None,
     return_errors: bool = False,
-) -> Any:
+) -> LeastSquaresResult | tuple[LeastSquaresResult, list[float]]:
     """Block term decomposition by least squares, with no priors and no uncertainty.
 
     The parameters are those of :func:`pbtd`, except that ``rank`` cannot be ``"auto"``, and that
@@ -237,7 +412,20 @@ def btd(
     >>> btd(X, (2, 2, 1), n_blocks=2, random_state=0).relative_error < 1e-5
     True
     """
-    return least_squares(**locals())
+    options = Options(
+        n_blocks=n_blocks,
+        n_iter_max=n_iter_max,
+        tol=tol,
+        init=init,
+        n_init=n_init,
+        mask=mask,
+        fixed_modes=fixed_modes,
+        random_state=random_state,
+        verbose=verbose,
+        callback=callback,
+        return_errors=return_errors,
+    )
+    return least_squares(tensor, rank, options)
 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {"btd": pbtd, "cp": pcp, "tucker": ptucker}

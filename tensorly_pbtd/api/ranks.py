@@ -10,7 +10,7 @@ import numpy as np
 
 from ..data.backends import to_host
 from ..data.memory import require_memory
-from ..search.blocks import Goal
+from ..search.limits import StructureLimits
 from ..structure.checks import as_count, is_whole
 from ..structure.layout import Ranks
 
@@ -76,13 +76,15 @@ def read_ranks(rank: Any, n_blocks: Any, shape: Sequence[int], model: str) -> Ra
     return tuple(rows) * count
 
 
-def read_goal(rank: Any, n_blocks: Any, max_rank: Any, shape: tuple[int, ...], model: str) -> Goal:
+def read_limits(
+    rank: Any, n_blocks: Any, max_rank: Any, shape: tuple[int, ...], model: str
+) -> StructureLimits:
     if not (isinstance(rank, str) and rank == "auto"):
         if max_rank is not None:
             raise ValueError(
                 f"max_rank only bounds rank='auto', but rank is {rank!r}. Leave it out."
             )
-        return Goal.fixed(shape, read_ranks(rank, n_blocks, shape, model))
+        return StructureLimits.fixed(shape, read_ranks(rank, n_blocks, shape, model))
     limit = DEFAULT_MAX_RANK if max_rank is None else max_rank
     table = _table(limit, "cp" if model == "cp" else "tucker", len(shape), "max_rank")
     # No tensor needs more columns than the product of its shorter modes.
@@ -93,4 +95,4 @@ def read_goal(rank: Any, n_blocks: Any, max_rank: Any, shape: tuple[int, ...], m
     if n_blocks is not None:
         blocks = min(blocks, as_count(n_blocks, "n_blocks"))
     require_room(shape, widths, min(math.prod(largest), 2**21))
-    return Goal(shape, None, largest, widths, blocks)
+    return StructureLimits(shape, None, largest, widths, blocks)

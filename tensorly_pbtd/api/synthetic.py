@@ -5,26 +5,27 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from ..data.backends import Context
 from ..data.memory import require_memory
+from ..data.types import Array, Seed
 from ..results.containers import BlockTermTensor
 from ..structure.checks import as_count, as_generator
 from ..structure.terms import Block, Terms
+from .options import BlockRanks
 from .ranks import read_ranks
 
 
 def random_btd(
     shape: Sequence[int],
-    rank: Any,
+    rank: BlockRanks,
     *,
     n_blocks: int | None = None,
     snr_db: float | None = None,
-    random_state: Any = None,
-) -> tuple[Any, BlockTermTensor]:
+    random_state: Seed = None,
+) -> tuple[Array, BlockTermTensor]:
     """A random block-term tensor, made as in the paper's synthetic study.
 
     Each block has its own uniformly random orthonormal factors, so the blocks are not orthogonal to

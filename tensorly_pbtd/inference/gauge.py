@@ -11,8 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..model.cores.precisions import Ard, Sparse
-from ..model.factors.precisions import expected
-from ..model.factors.rowwise import Rowwise
+from ..model.factors.rowwise import Rowwise, expected
 from ..model.model import Model
 from ..model.state import State
 from ..structure.algebra import batch_mode_dot

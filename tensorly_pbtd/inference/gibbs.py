@@ -11,12 +11,11 @@ from scipy.optimize import linear_sum_assignment
 from ..data.tensor import Data
 from ..distributions.stiefel_sampling import draw_frames
 from ..model.factors.orthonormal import Orthonormal
-from ..model.factors.rowwise import Rowwise
 from ..model.model import Model
 from ..model.state import Factor, State
 from ..structure.algebra import polar
 from ..structure.terms import Terms
-from .sweep import sweep
+from .sweep import gibbs_scan
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +68,7 @@ def aligned(terms: Terms, reference: State, model: Model) -> Terms:
         terms = _reordered(terms, reference.terms)
     structure, core, factors = terms.structure, terms.core, list(terms.factors)
     for mode, (family, target) in enumerate(zip(model.families, reference.factors, strict=True)):
-        if isinstance(family, Rowwise) and family.power > 0:
+        if family.scalable:
             scales = np.sqrt(target.gram.diagonal() / np.sum(factors[mode] ** 2, axis=0))
             factors[mode], core = (
                 factors[mode] * scales,
@@ -100,12 +99,12 @@ def sample_chains(
         np.empty((total, structure.size)),
         [np.empty((total, *factor.mean.shape)) for factor in start.factors],
         np.empty((total, structure.size)),
-        [np.empty((total, *q.value.shape)) for q in start.noise],
+        [np.empty((total, *q.value.shape)) for q in start.noise.precisions],
     )
     for chain in range(n_chains):
         state = _first_draw(start, model, rng)
         for step in range(-(n_draws // 3), n_draws):
-            state = sweep(state, data, model, rng=rng)
+            state = gibbs_scan(state, data, model, rng)
             tick()
             if step >= 0:
                 row, terms = chain * n_draws + step, aligned(state.terms, start, model)
@@ -113,7 +112,7 @@ def sample_chains(
                 draws.core_precision[row] = model.core.prior.expected(
                     structure, state.core.precisions
                 )
-                values = (*terms.factors, *(q.value for q in state.noise))
+                values = (*terms.factors, *(q.value for q in state.noise.precisions))
                 for store, value in zip((*draws.factors, *draws.noise), values, strict=True):
                     store[row] = value
     return draws

@@ -8,39 +8,43 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..data.tensor import Data
-from ..distributions.precisions import Gamma
 from ..structure.terms import Terms
-from .cores.gaussian import GaussianCore, PointCore
-from .factors.family import Family, Fixed, LeastSquares, NonNegativeLeastSquares, Place
+from .cores.gaussian import GaussianCore
+from .cores.point import PointCore
+from .factors.family import FactorContext, Family
+from .factors.fixed import Fixed
+from .factors.least_squares import LeastSquares, NonNegativeLeastSquares
 from .factors.orthonormal import Orthonormal
-from .factors.precisions import FactorPriors, expected
-from .likelihoods.gaussian import Noise, PointNoise
-from .squared_error import FilledLikelihood, Likelihood, MaskedLikelihood, can_contract_mask
-from .state import Core, State
+from .factors.precisions import FactorPriors
+from .factors.rowwise import expected
+from .likelihoods.gaussian import Gaussian, ProfileGaussian
+from .likelihoods.likelihood import Likelihood
+from .squared_error import FilledError, MaskedError, SquaredError, can_contract_mask
+from .state import Core, Noise, State
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     families: tuple[Family, ...]
     core: GaussianCore = field(default_factory=GaussianCore)
-    noise: Noise = field(default_factory=Noise)
+    likelihood: Likelihood = field(default_factory=Gaussian)
     factor_priors: FactorPriors = field(default_factory=FactorPriors)
 
     @classmethod
     def least_squares(cls, order: int) -> Model:
         """Point estimates under flat priors."""
-        return cls((LeastSquares(),) * order, PointCore(), PointNoise())
+        return cls((LeastSquares(),) * order, PointCore(), ProfileGaussian())
 
     def as_least_squares(self) -> Model:
         """The least-squares problem with this model's fixed and non-negative parts."""
 
         def counterpart(family: Family) -> Family:
-            if isinstance(family, Fixed):
+            if not family.learnt:
                 return family
             return LeastSquares() if family.signed else NonNegativeLeastSquares()
 
         core = PointCore(nonnegative=not self.core.signed)
-        return Model(tuple(map(counterpart, self.families)), core, PointNoise())
+        return Model(tuple(map(counterpart, self.families)), core, ProfileGaussian())
 
     def with_fixed(self, modes: tuple[int, ...]) -> Model:
         families = (Fixed() if n in modes else family for n, family in enumerate(self.families))
@@ -55,11 +59,12 @@ class Model:
         return replace(self, families=tuple(families))
 
     def homoscedastic(self) -> Model:
-        return replace(self, noise=Noise()) if self.noise.modes else self
+        return replace(self, likelihood=Gaussian()) if self.likelihood.modes else self
 
     @property
-    def is_point(self) -> bool:
-        return isinstance(self.core, PointCore)
+    def learnt(self) -> bool:
+        """Whether the data have a say in every factor."""
+        return all(family.learnt for family in self.families)
 
     @property
     def pinned(self) -> bool:
@@ -70,25 +75,29 @@ class Model:
         """Whether mixing a block's columns in this mode would break a constraint."""
         return not (self.families[mode].signed and self.core.signed)
 
-    def place(self, state: State, mode: int, core: Core | None = None) -> Place:
-        """With ``core``, include the stiffness that an orthonormal factor's leap needs."""
+    def context(self, state: State, mode: int, core: Core | None = None) -> FactorContext:
+        """With ``core``, include the stiffness that an orthonormal factor's joint update needs."""
         stiffness = None
         if core is not None and self.families[mode].orthonormal:
             stiffness = self.core.stiffness(state.structure, core, mode)
-        return Place(state.structure, mode, expected(state.factor_precisions[mode]), stiffness)
+        return FactorContext(
+            state.structure, mode, expected(state.factor_precisions[mode]), stiffness
+        )
 
-    def start(self, terms: Terms, noise: tuple[Gamma, ...]) -> State:
+    def start(self, terms: Terms, noise: Noise) -> State:
         """A state to sweep from, for terms that meet the constraints."""
         structure = terms.structure
         factors = tuple(
-            family.start(mean, Place(structure, mode))
+            family.start(mean, FactorContext(structure, mode))
             for mode, (family, mean) in enumerate(zip(self.families, terms.factors, strict=True))
         )
         lengths = [
             factor.gram.diagonal() if w is None else w @ (factor.mean**2 + factor.variance)
-            for factor, w in zip(factors, self.noise.weights(noise, structure.order), strict=True)
+            for factor, w in zip(
+                factors, self.likelihood.weights(noise, structure.order), strict=True
+            )
         ]
-        evidence = self.noise.precision(noise) * structure.element_products(lengths) + 1e-50
+        evidence = self.likelihood.precision(noise) * structure.element_products(lengths) + 1e-50
         core = self.core.start(structure, terms.core, evidence)
         precisions = self.factor_priors.update(self.families, structure, factors)
         return State(structure, factors, core, precisions, noise)
@@ -96,31 +105,38 @@ class Model:
     def marginalises(self, data: Data, state: State) -> bool:
         """Whether missing entries are integrated out exactly, rather than being latent."""
         rowwise = not any(family.orthonormal for family in self.families)
-        return rowwise and can_contract_mask(data, state.structure, exact=not self.is_point)
+        uncertain = any(family.uncertain for family in self.families)
+        return rowwise and can_contract_mask(data, state.structure, exact=uncertain)
 
     def looseness(self, data: Data, state: State) -> float:
         """About how many nats the bound loses by counting latent entries as data."""
-        if data.complete or self.is_point or self.marginalises(data, state):
+        if data.complete or self.marginalises(data, state):
             return 0.0
         observed, total = data.n_observed / data.size, 0.0
-        for factor in state.factors:
-            free = np.minimum(factor.spread.diagonal() / (factor.gram.diagonal() + 1e-100), 1)
-            total -= (len(factor.mean) - 1) / 2 * np.log(free + observed * (1 - free)).sum()
+        for family, factor in zip(self.families, state.factors, strict=True):
+            if family.uncertain:
+                free = np.minimum(factor.spread.diagonal() / (factor.gram.diagonal() + 1e-100), 1)
+                total -= (len(factor.mean) - 1) / 2 * np.log(free + observed * (1 - free)).sum()
         return float(total)
 
-    def likelihood(
+    def squared_error(
         self, data: Data, state: State, rng: np.random.Generator | None = None
-    ) -> Likelihood:
-        """With ``rng``, latent entries are drawn."""
-        weights = self.noise.weights(state.noise, state.structure.order)
+    ) -> SquaredError:
+        """The least-squares problem that the likelihood poses. ``rng`` draws latent entries."""
+        data = self.likelihood.working_data(data, state.noise)
+        weights = self.likelihood.weights(state.noise, state.structure.order)
         parts = (state.structure, state.factors, weights)
         if data.complete:
-            return Likelihood(data, *parts)
+            return SquaredError(data, *parts)
         if self.marginalises(data, state):
-            return MaskedLikelihood(data, *parts, exact=True)
+            return MaskedError(data, *parts, exact=True)
         noise = None
         if rng is not None:
-            noise = (int(rng.integers(2**63)), self.noise.precision(state.noise) ** -0.5, weights)
+            noise = (
+                int(rng.integers(2**63)),
+                self.likelihood.precision(state.noise) ** -0.5,
+                weights,
+            )
         elif can_contract_mask(data, state.structure, exact=False):
-            return MaskedLikelihood(data, *parts, exact=False)
-        return FilledLikelihood(data, data.filled(state.terms, noise=noise), *parts)
+            return MaskedError(data, *parts, exact=False)
+        return FilledError(data, data.filled(state.terms, noise=noise), *parts)

@@ -11,67 +11,19 @@ Missing entries are treated in one of three ways, each of which gives a valid bo
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..data.tensor import Data
 from ..data.tiles import Weights
 from ..data.tree import Tree
-from ..structure.algebra import times_rows
 from ..structure.coupling import Coupling
 from ..structure.layout import Structure
 from ..structure.pairs import pairs_of
 from ..structure.terms import Terms
 from .state import Core, Factor
-
-
-class RowStatistics(NamedTuple):
-    """The log likelihood of a mode: sum_i b_i E[u_i] - tr(H_i E[u_i u_i']) / 2 + m_i' D_i m_i / 2.
-
-    Attributes
-    ----------
-    linear : b, (I, R)
-    quadratic : H, (R, R) or (I, R, R)
-    missing : D, (I, R, R): the part of H that latent entries supply and the means do not have
-    """
-
-    linear: np.ndarray
-    quadratic: np.ndarray
-    missing: np.ndarray | None = None
-
-    def imputed(self, mean: np.ndarray) -> np.ndarray:
-        """b with the latent entries set to the present model."""
-        return self.linear if self.missing is None else self.linear + times_rows(self.missing, mean)
-
-    def for_means(self, quadratic: np.ndarray) -> np.ndarray:
-        return quadratic if self.missing is None else quadratic - self.missing
-
-    def expected_errors(self, sum_squares: np.ndarray, factor: Factor) -> np.ndarray:
-        """Each slice's expected squared error, from its sum of squares."""
-        fitted = times_rows(self.for_means(self.quadratic), factor.mean)
-        cross = (factor.mean * (fitted - 2 * self.linear)).sum(1)
-        return np.maximum(sum_squares + cross + factor.row_traces(self.quadratic), 0)
-
-    def weighted(self, weight: float | np.ndarray) -> RowStatistics:
-        """Times the noise precision, or each slice's own."""
-        rows = np.asarray(weight)[..., None]
-        missing = None if self.missing is None else self.missing * rows[..., None]
-        return RowStatistics(self.linear * rows, self.quadratic * rows[..., None], missing)
-
-
-class CoreStatistics(NamedTuple):
-    """The squared error is |x|^2 - 2 linear'g + g'Ag + diagonal'Var[g].
-
-    ``matrix()`` forms A and ``apply`` multiplies by it; ``is_dense`` says the first is cheap.
-    """
-
-    linear: np.ndarray
-    diagonal: np.ndarray
-    apply: Callable[[np.ndarray], np.ndarray]
-    matrix: Callable[[], np.ndarray]
-    is_dense: bool
+from .statistics import CoreStatistics, RowStatistics
 
 
 def can_contract_mask(data: Data, structure: Structure, exact: bool) -> bool:
@@ -86,7 +38,7 @@ def can_contract_mask(data: Data, structure: Structure, exact: bool) -> bool:
     return elements / 2 <= 2**16 and max(partial, 4 * matrices) <= max(2**22, data.size / 2)
 
 
-class Likelihood:
+class SquaredError:
     """Complete data. One of these lasts a sweep, and is told of each factor that changes.
 
     ``weights`` are the slices' noise precisions. A mode's statistics leave out its own.
@@ -146,8 +98,8 @@ class Likelihood:
         a = self.coupling
         return CoreStatistics(self.tree.core(), a.diagonal(), a.apply, a.matrix, a.is_dense)
 
-    def _direct_errors(self, core: Core) -> tuple[float, float]:
-        """``errors`` with no cancellation, at the price of a pass."""
+    def _direct_total(self, core: Core) -> tuple[float, float]:
+        """``total`` with no cancellation, at the price of a pass."""
         residual = self.data.residual(self._terms(core))
         variance = self.coupling.diagonal() @ core.variance
         variance += sum(core.mean @ part.apply(core.mean) for part in self._spread_couplings())
@@ -157,11 +109,11 @@ class Likelihood:
         cross = core.mean @ (statistics.apply(core.mean) - 2 * statistics.linear)
         return float(self.data.sum_squares + cross + statistics.diagonal @ core.variance)
 
-    def errors(self, core: Core, statistics: CoreStatistics) -> tuple[float, float | None]:
+    def total(self, core: Core, statistics: CoreStatistics) -> tuple[float, float | None]:
         """The expected squared error (equation 28), and that of the mean if it comes for free."""
         error = self._expanded_error(core, statistics)
         return (
-            self._direct_errors(core)
+            self._direct_total(core)
             if self.data.cancels(error, self.data.sum_squares)
             else (error, None)
         )
@@ -183,7 +135,7 @@ class Likelihood:
         return self.data.squares(self._terms(core), self.weights, mode) + np.maximum(variance, 0)
 
 
-class FilledLikelihood(Likelihood):
+class FilledError(SquaredError):
     """Missing entries filled in: the updates see ``filled``, the errors only what was observed."""
 
     def __init__(
@@ -197,11 +149,11 @@ class FilledLikelihood(Likelihood):
         super().__init__(filled, structure, factors, weights)
         self.data = data
 
-    def errors(self, core: Core, statistics: CoreStatistics) -> tuple[float, float | None]:
-        return self._direct_errors(core)
+    def total(self, core: Core, statistics: CoreStatistics) -> tuple[float, float | None]:
+        return self._direct_total(core)
 
 
-class MaskedLikelihood(Likelihood):
+class MaskedError(SquaredError):
     """Missing entries left out, by contracting the mask with the model's square."""
 
     def __init__(
@@ -269,9 +221,9 @@ class MaskedLikelihood(Likelihood):
                 total += summed(pairs.core(core.mean, None), [*means[:n], spread, *whole[n + 1 :]])
         return np.maximum(total, 0)
 
-    def _direct_errors(self, core: Core) -> tuple[float, float]:
+    def _direct_total(self, core: Core) -> tuple[float, float]:
         if not self.exact:
-            return super()._direct_errors(core)
+            return super()._direct_total(core)
         residual = self.data.residual(self._terms(core))
         return residual + float(self._slice_variances(self.data.modes[0], core).sum()), residual
 

@@ -116,13 +116,20 @@ class Core:
 
 
 @dataclass(frozen=True, eq=False)
+class Noise:
+    """q of the likelihood's precisions: the shared tau, or each noisy mode's slices'."""
+
+    precisions: tuple[Gamma, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class State:
     """Everything that a sweep changes.
 
     Attributes
     ----------
     factor_precisions : for each mode, q of its prior's precision if that is learnt
-    noise : q of the noise precision tau, or of each noisy mode's slice precisions
+    noise : what the likelihood has learnt
     elbo : minus infinity until a sweep has made this a posterior
     residual : the mean's sum of squared observed residuals, where a sweep has it for free
     """
@@ -131,7 +138,7 @@ class State:
     factors: tuple[Factor, ...]
     core: Core
     factor_precisions: tuple[Gamma | Wishart | None, ...]
-    noise: tuple[Gamma, ...]
+    noise: Noise
     elbo: float = -np.inf
     residual: float | None = None
 

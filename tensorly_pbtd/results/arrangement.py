@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..model.factors.rowwise import Rowwise
 from ..model.model import Model
 from ..search.blocks import all_orthogonal
 from ..structure.algebra import column_signs
@@ -24,7 +23,7 @@ def arrangement(
     structure, families = terms.structure, model.families
     free = [n for n, family in enumerate(families) if not model.rigid(n) and not family.pinned]
     scales = [
-        1 / length if isinstance(family, Rowwise) and family.power > 0 else np.ones(len(length))
+        1 / length if family.scalable else np.ones(len(length))
         for family, length in zip(families, lengths, strict=True)
     ]
     for mode in free:

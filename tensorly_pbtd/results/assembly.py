@@ -7,116 +7,29 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.tensor import Data
-from ..data.tiles import Weights
-from ..data.tree import Tree
-from ..distributions import stiefel
-from ..distributions.precisions import Gamma, Wishart
+from ..distributions.precisions import Gamma
 from ..inference.gibbs import Draws
-from ..model.factors.orthonormal import Orthonormal
-from ..model.factors.precisions import expected
-from ..model.factors.rowwise import Rowwise
+from ..inference.uncertainty import core_variance, factor_uncertainty
 from ..model.model import Model
-from ..model.squared_error import Likelihood
 from ..model.state import State
-from ..structure.coupling import Coupling
-from ..structure.terms import Terms
 from .posterior import CorePosterior, FactorPosterior, NoisePosterior, Posterior
 
 
-def whitened_terms(terms: Terms, tau: float, weights: Weights) -> Terms:
-    """The terms in units of each entry's noise."""
-    factors = (
-        u if w is None else u * np.sqrt(w)[:, None]
-        for u, w in zip(terms.factors, weights, strict=True)
-    )
-    return Terms(terms.structure, terms.core * np.sqrt(tau), tuple(factors))
-
-
-def observed_precisions(
-    data: Data, white: Terms, mode: int, normal: np.ndarray, prior: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's normal matrix given its observed entries: for its mean, and for its covariance.
-
-    ``normal`` is that of a complete row. Latent entries count as data, so the variational
-    covariance is too small; the second matrix runs from ``normal`` down to ``prior`` instead.
-    """
-    whole = Coupling(white.structure, [u.T @ u for u in white.factors]).rows(mode, white.core)
-    observed = data.row_grams(white, mode)
-    values, axes = np.linalg.eigh((normal + normal.T) / 2 - whole)
-    rest = axes * np.maximum(values, 1e-13 * whole.trace() + 1e-9) @ axes.T
-    share = (data.counts(mode) * data.shape[mode] / data.size)[:, None, None]
-    for_mean = observed + rest + (normal - normal.T) / 2
-    return for_mean, observed + share * rest + (1 - share) * prior
-
-
-def _positive_part(matrices: np.ndarray) -> np.ndarray:
-    values, axes = np.linalg.eigh(matrices)
-    return axes * np.maximum(values, 0)[:, None] @ axes.swapaxes(1, 2)
-
-
 def _factor(state: State, data: Data, model: Model, mode: int) -> FactorPosterior:
-    family, factor, structure = model.families[mode], state.factors[mode], state.structure
-    length, width = factor.mean.shape
-    variance = np.broadcast_to(factor.variance, factor.mean.shape).copy()
-    tau, weights = (
-        model.noise.precision(state.noise),
-        model.noise.weights(state.noise, structure.order),
+    family, factor = model.families[mode], state.factors[mode]
+    variance, ridge, added = factor_uncertainty(state, data, model, mode)
+    members = family.parameters(factor, state.factor_precisions[mode])
+    if added is not None:
+        members["row_covariance"] = members.get("row_covariance", 0) + added
+    prior = getattr(family, "prior", "constant")
+    return FactorPosterior(
+        family.name, prior, factor.mean, np.sqrt(variance), factor.gram, ridge=ridge, **members
     )
-    coupling = Likelihood(data, structure, state.factors, weights).coupling
-    quadratic = tau * coupling.rows(mode, state.core.mean)
-    q = FactorPosterior(
-        family.name, getattr(family, "prior", "constant"), factor.mean, None, factor.gram
-    )
-
-    if isinstance(family, Orthonormal):
-        for group in family.partition(structure).groups:
-            batch = stiefel.variances(group.factors(factor.natural[0], mode))
-            group.set_factors(variance, mode, batch)
-        normal = family.normal_matrix(factor, quadratic, model.place(state, mode, state.core))
-        q = replace(q, concentration=factor.natural[0], ridge=normal - quadratic)
-    elif isinstance(family, Rowwise):
-        hyper = state.factor_precisions[mode]
-        if isinstance(hyper, Wishart):
-            degrees = np.full((width, width), float(hyper.degrees))
-            q = replace(
-                q, prior_precision=hyper.value, prior_shape=degrees, prior_rate=hyper.scatter
-            )
-        else:
-            ones = np.ones((len(expected(hyper)), width))
-            q = replace(q, prior_precision=expected(hyper) * ones)
-            if hyper is not None:
-                q = replace(q, prior_shape=hyper.shape * ones, prior_rate=hyper.rate * ones)
-        if factor.natural:
-            q = replace(q, shift=factor.natural[0], precision=factor.natural[1])
-        else:
-            q = replace(q, row_covariance=factor.rows)
-
-    if not data.complete and family.name != "fixed" and not model.marginalises(data, state):
-        prior, own = np.diag(length / factor.gram.diagonal()), weights[mode]
-        typical = 1.0 if own is None else float(np.median(own))
-        white = whitened_terms(state.terms, tau * typical, weights)
-        if not family.orthonormal:
-            normal = typical * quadratic + prior
-        extra = np.linalg.inv(observed_precisions(data, white, mode, normal, prior)[1])
-        extra = _positive_part(extra - np.linalg.inv((normal + normal.T) / 2))
-        if own is not None:
-            extra *= np.where(data.counts(mode) > 0, typical / own, 1)[:, None, None]
-        variance += extra.diagonal(axis1=1, axis2=2)
-        q = replace(
-            q, row_covariance=extra if q.row_covariance is None else q.row_covariance + extra
-        )
-    return replace(q, std=np.sqrt(variance))
 
 
 def _core(state: State, data: Data, model: Model) -> CorePosterior:
     structure, core, prior = state.structure, state.core, model.core.prior
-    psi, variance = prior.expected(structure, core.precisions), core.variance
-    if not data.complete and model.core.signed and not model.marginalises(data, state):
-        # Only the observed share of an element's rank-one tensor informs it.
-        squares = [factor.mean**2 + 1e-12 for factor in state.factors]
-        share = Tree(data, structure, squares, of_mask=True).core()
-        share /= structure.element_products([square.sum(0) for square in squares])
-        variance = 1 / (share / variance + (1 - share) * psi)
+    psi, variance = prior.expected(structure, core.precisions), core_variance(state, data, model)
     sets = list(zip(prior.owners(structure), core.precisions, strict=True))
     return CorePosterior(
         "normal" if model.core.signed else "nonneg",
@@ -139,7 +52,7 @@ def _noise(modes: tuple[int, ...], parts: tuple[Gamma, ...]) -> NoisePosterior:
 def variational(state: State, data: Data, model: Model) -> Posterior:
     """In the engine's order and units."""
     factors = tuple(_factor(state, data, model, mode) for mode in range(state.structure.order))
-    noise = _noise(model.noise.modes, state.noise)
+    noise = _noise(model.likelihood.modes, state.noise.precisions)
     return Posterior(state.structure.ranks, factors, _core(state, data, model), noise)
 
 

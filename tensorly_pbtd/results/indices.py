@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from numbers import Integral
-from typing import Any
+from types import EllipsisType
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..data.backends import backend_of, to_host
+from ..data.types import TensorLike
 from ..structure.algebra import batch_mode_dot
 from ..structure.terms import Terms
 
+Indices: TypeAlias = TensorLike | slice | EllipsisType | tuple[Any, ...] | None
 WORKSPACE = 2**19  # numbers held at once while working through entries
 
 

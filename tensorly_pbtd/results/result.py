@@ -15,16 +15,18 @@ from ..data.labels import require_agreement
 from ..data.memory import require_memory
 from ..data.reading import read, warn_of_empty_slices
 from ..data.threads import single_thread
+from ..data.types import Array, Seed, TensorLike
+from ..inference.scoring import score
 from ..structure.checks import as_count, as_generator, as_mode
 from ..structure.layout import Ranks
 from ..structure.terms import Terms
 from . import prediction
 from .containers import BlockTermTensor, Plottable, cp_parts, plain, terms_of, tucker_blocks
 from .fit import Diagnostics, Fit
-from .indices import read_indices
+from .held import held_model
+from .indices import Indices, read_indices
 from .posterior import Posterior, map_arrays, mean_terms
 from .sampling import draw_terms
-from .scoring import score
 from .summary import table_of
 
 
@@ -116,7 +118,7 @@ class Result(Plottable):
         return self._fit.relative_error
 
     @property
-    def noise_std(self) -> Any:
+    def noise_std(self) -> float | Array:
         """The noise's standard deviation in the data's units.
 
         A float by default. With ``noise`` in one mode, a vector with a value for each slice. With
@@ -165,7 +167,7 @@ class Result(Plottable):
         positions = read_indices(indices, shape)
         return [index.ravel() for index in positions], positions[0].shape
 
-    def predict(self, indices: Any = None, return_std: bool = False) -> Any:
+    def predict(self, indices: Indices = None, return_std: bool = False) -> Array:
         """The posterior mean of the signal.
 
         Parameters
@@ -185,8 +187,8 @@ class Result(Plottable):
         return tuple(self._context.array(v.reshape(shape)) for v in (mean, np.sqrt(variance)))
 
     def interval(
-        self, level: float = 0.95, indices: Any = None, noise: bool = False
-    ) -> tuple[Any, Any]:
+        self, level: float = 0.95, indices: Indices = None, noise: bool = False
+    ) -> tuple[Array, Array]:
         """The ends ``(low, high)`` of a central credible interval for each entry.
 
         Parameters
@@ -205,7 +207,7 @@ class Result(Plottable):
         low, high = prediction.interval(posterior, float(level), positions, noise)
         return self._context.array(low.reshape(shape)), self._context.array(high.reshape(shape))
 
-    def sample(self, n: int, random_state: Any = None) -> list[Any]:
+    def sample(self, n: int, random_state: Seed = None) -> list[CPTensor | BlockTermTensor]:
         """A list of ``n`` plain decompositions drawn from the posterior."""
         posterior, count = self._intact(up_to_scale=True).posterior, as_count(n, "n", least=0)
         size = posterior.core.mean.size + sum(q.mean.size for q in posterior.factors)
@@ -215,8 +217,13 @@ class Result(Plottable):
             return [plain(terms, self._context, isinstance(self, CPTensor)) for terms in draws]
 
     def transform(
-        self, tensor: Any, mode: int | str = 0, *, mask: Any = None, return_std: bool = False
-    ) -> Any:
+        self,
+        tensor: TensorLike,
+        mode: int | str = 0,
+        *,
+        mask: TensorLike | None = None,
+        return_std: bool = False,
+    ) -> Array:
         """The loadings of new slices, on the scale of the fitted factor. Nothing is refitted.
 
         Parameters
@@ -241,7 +248,7 @@ class Result(Plottable):
         with single_thread():
             data = slices.measure()
             warn_of_empty_slices(data, mode)
-            mean, variance = score(fit.posterior, data, mode)
+            mean, variance = score(held_model(fit.posterior, mode), data)
         loadings = self._context.array(mean)
         return (loadings, self._context.array(np.sqrt(variance))) if return_std else loadings
 

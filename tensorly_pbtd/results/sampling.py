@@ -8,6 +8,7 @@ import numpy as np
 
 from ..distributions import truncated
 from ..distributions.stiefel_sampling import draw_frames
+from ..model.factors.registry import FAMILIES
 from ..structure.algebra import polar
 from ..structure.layout import Structure
 from ..structure.terms import Terms
@@ -28,7 +29,7 @@ def _factor_draws(
         for columns in partition_of(q, layout).columns[mode]:
             draws[..., columns] = draw_frames(_repeated(q.concentration[:, columns], count), rng)
     elif q.shift is not None:
-        upper = 1.0 if q.family == "uniform" else np.inf
+        upper = getattr(FAMILIES[q.family], "upper", np.inf)
         return truncated.draw(_repeated(q.shift, count), _repeated(q.precision, count), upper, rng)
     if q.row_covariance is not None:
         values, axes = np.linalg.eigh(q.row_covariance)

@@ -1,4 +1,4 @@
-"""Starts that come from splitting a core, cut to what the goal allows."""
+"""Starts that come from splitting a core, cut to what the limits allow."""
 
 from __future__ import annotations
 
@@ -9,11 +9,10 @@ import numpy as np
 
 from ..structure.algebra import multi_mode_dot
 from ..structure.terms import Block, Terms
-from .blocks import Goal, conformed, truncated
+from .blocks import conformed, truncated
+from .limits import StructureLimits
+from .settings import SETTINGS
 from .splitting import Commutant, commutant, split, split_rank_one
-
-_LARGEST_COMMUTANT = 2**23  # multiplications in one application of the map
-_MOST_SPLITS = 6
 
 
 def _commutants(core: np.ndarray, rng: np.random.Generator) -> Iterator[Commutant]:
@@ -24,47 +23,49 @@ def _commutants(core: np.ndarray, rng: np.random.Generator) -> Iterator[Commutan
         (a, b)
         for a, b in combinations(modes, 2)
         if min(shape[b], core.size // (shape[a] * shape[b])) > 1
-        and core.size * (shape[a] + shape[b]) <= _LARGEST_COMMUTANT
+        and core.size * (shape[a] + shape[b]) <= SETTINGS.largest_commutant
     ]
-    for a, b in pairs[:4]:
-        yield commutant(core, a, b, min(shape[a], 20) + 4, rng)
+    for a, b in pairs[: SETTINGS.mode_pairs]:
+        count = min(shape[a], SETTINGS.most_split_blocks) + SETTINGS.spare_matrices
+        yield commutant(core, a, b, count, rng)
 
 
 def _split_for(
-    goal: Goal, space: Commutant, count: int, variance: float, rng: np.random.Generator
+    limits: StructureLimits, space: Commutant, count: int, variance: float, rng: np.random.Generator
 ) -> list[Block]:
-    sizes = [rank[space.mode] for rank in goal.ranks or ()]
+    sizes = [rank[space.mode] for rank in limits.ranks or ()]
     if len(sizes) == count and sum(sizes) == space.core.shape[space.mode]:
         pieces = split(space, count, rng, sizes)
     else:
         pieces = [truncated(piece, None, variance) for piece in split(space, count, rng)]
-    return goal.clipped([truncated(conformed(piece)) for piece in pieces])
+    return limits.clipped([truncated(conformed(piece)) for piece in pieces])
 
 
 def splits(
-    core: np.ndarray, goal: Goal, variance: float, rng: np.random.Generator
+    core: np.ndarray, limits: StructureLimits, variance: float, rng: np.random.Generator
 ) -> Iterator[list[Block]]:
     """Into the number of blocks asked for, and into the numbers that the core suggests."""
     shape = core.shape
     first, second = sorted(range(core.ndim), key=lambda mode: -shape[mode])[:2]
-    if goal.is_cp and core.size >= 2 * shape[first] * shape[second] > 2:
+    if limits.is_cp and core.size >= 2 * shape[first] * shape[second] > 2:
         square = core.take(range(shape[second]), first)
-        yield goal.clipped([conformed(piece) for piece in split_rank_one(square, first, second)])
-    if goal.is_cp and shape[first] > 20:
+        yield limits.clipped([conformed(piece) for piece in split_rank_one(square, first, second)])
+    if limits.is_cp and shape[first] > SETTINGS.most_split_blocks:
         return
-    filled = all(np.equal(shape, goal.widths))
+    filled = all(np.equal(shape, limits.widths))
     suggested = []
     for space in _commutants(core, rng):
-        counts = space.likely_counts(goal.max_blocks)
+        counts = space.likely_counts(limits.max_blocks)
         asked = max((count for _, count in counts), default=0)
-        if asked and goal.ranks is not None and filled:
-            yield _split_for(goal, space, asked, variance, rng)
+        if asked and limits.ranks is not None and filled:
+            yield _split_for(limits, space, asked, variance, rng)
             continue
         for place, (jump, count) in enumerate(counts):
-            if (goal.ranks is not None and count == asked) or (place < 2 and not goal.is_cp):
+            likely = place < SETTINGS.counts_per_pair and not limits.is_cp
+            if likely or (limits.ranks is not None and count == asked):
                 suggested.append((round(jump, 6), count, space))
-    for _, count, space in sorted(suggested, key=lambda option: -option[0])[:_MOST_SPLITS]:
-        yield _split_for(goal, space, count, variance, rng)
+    for _, count, space in sorted(suggested, key=lambda option: -option[0])[: SETTINGS.most_splits]:
+        yield _split_for(limits, space, count, variance, rng)
 
 
 def joined(parts: Sequence[Block], residual: Block) -> tuple[Block, np.ndarray]:
@@ -93,13 +94,13 @@ def exchanges(terms: Terms, core: np.ndarray, rng: np.random.Generator) -> Itera
     residual = Block(core - terms.to_tensor(), [np.eye(length) for length in core.shape])
     pairs = [
         (pair, *joined([blocks[t] for t in pair], residual))
-        for pair in combinations(range(min(len(blocks), 12)), 2)
+        for pair in combinations(range(min(len(blocks), SETTINGS.exchanged_blocks)), 2)
         if max(blocks[t].core.size for t in pair) > 1
     ]
     for pair, joint, _ in sorted(pairs, key=lambda entry: -np.sum(entry[2] ** 2)):
-        goal = Goal.fixed(joint.core.shape, tuple(blocks[t].core.shape for t in pair))
+        limits = StructureLimits.fixed(joint.core.shape, tuple(blocks[t].core.shape for t in pair))
         others = [block for t, block in enumerate(blocks) if t not in pair]
-        options = [_split_for(goal, space, 2, 0.0, rng) for space in _commutants(joint.core, rng)]
+        options = [_split_for(limits, space, 2, 0.0, rng) for space in _commutants(joint.core, rng)]
         if options := [parts for parts in options if len(parts) == 2]:
             misfits = [
                 np.sum((Terms.from_blocks(p).to_tensor() - joint.core) ** 2) for p in options

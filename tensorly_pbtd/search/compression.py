@@ -22,8 +22,7 @@ from ..structure.algebra import (
 )
 from ..structure.layout import Ranks, structure_of
 from ..structure.terms import Block, Terms
-
-_LARGEST_CORE = 2**21
+from .settings import SETTINGS
 
 
 def degrees_of_freedom(shape: Sequence[int], ranks: Ranks) -> int:
@@ -77,7 +76,9 @@ class Compression:
         counts = []
         for mode, length in enumerate(self.shape):
             energies = np.sum(unfold(core, mode) ** 2, axis=1)
-            above = energies > 1.4 * variance * noise_edge(length, core.size / len(energies))
+            above = energies > SETTINGS.signal_margin * variance * noise_edge(
+                length, core.size / len(energies)
+            )
             counts.append(int(np.flatnonzero(above).max(initial=0)) + 1)
         return tuple(counts)
 
@@ -85,18 +86,16 @@ class Compression:
     def supported(self) -> tuple[int, ...]:
         """How many directions of each mode stand above the noise; at least one."""
         ranks = (1,) * self.core.ndim
-        # Finding more signal lowers the noise, which shows more signal.
-        while (
-            found := tuple(
-                map(max, ranks, self._above_noise(self.core, self._variance_beyond(ranks)))
-            )
-        ) != ranks:
-            ranks = found
-        # Directions of noise look strong only together with the other modes' directions of noise.
-        while (
-            found := self._above_noise(self.leading(ranks), self._variance_beyond(ranks))
-        ) != ranks:
-            ranks = found
+        while True:  # finding more signal lowers the noise, which shows more signal
+            above = self._above_noise(self.core, self._variance_beyond(ranks))
+            previous, ranks = ranks, tuple(map(max, ranks, above))
+            if ranks == previous:
+                break
+        while True:  # noise looks strong only together with the other modes' directions of noise
+            above = self._above_noise(self.leading(ranks), self._variance_beyond(ranks))
+            previous, ranks = ranks, above
+            if ranks == previous:
+                break
         return ranks
 
     @cached_property
@@ -104,20 +103,20 @@ class Compression:
         """The noise variance, as the supported subspaces leave it."""
         return self._variance_beyond(self.supported)
 
-    def signal(self, limits: Sequence[int], least: float = 0.0) -> Block:
-        """The tensor on its supported directions, within ``limits`` and of energy ``least``."""
+    def signal(self, most: Sequence[int], least: float = 0.0) -> Block:
+        """The tensor on its supported directions, within ``most`` and of energy ``least``."""
         energies = (np.sum(unfold(self.core, n) ** 2, axis=1) for n in range(self.core.ndim))
         strong = [max(int(np.sum(energy >= least)), 1) for energy in energies]
-        ranks = list(map(min, self.supported, limits, strong))
+        ranks = list(map(min, self.supported, most, strong))
         bases = [basis[:, :rank] for basis, rank in zip(self.bases, ranks, strict=True)]
         return Block(self.leading(ranks), bases)
 
-    def strongest_beyond(self, ranks: Sequence[int], limits: Sequence[int]) -> float:
-        """The energy of the strongest supported direction within ``limits`` that ``ranks`` omit."""
+    def strongest_beyond(self, ranks: Sequence[int], most: Sequence[int]) -> float:
+        """The energy of the strongest supported direction within ``most`` that ``ranks`` omit."""
         energies = [
             float(np.sum(self.core.take(rank, mode) ** 2))
             for mode, rank in enumerate(ranks)
-            if rank < min(self.supported[mode], limits[mode])
+            if rank < min(self.supported[mode], most[mode])
         ]
         return max(energies, default=0.0)
 
@@ -125,7 +124,8 @@ class Compression:
     def fades(self) -> bool:
         """Whether the weakest supported directions are so near the noise that more may be in it."""
         signal = self.leading(self.supported)
-        return signal.size > 1 and self._above_noise(signal, 2 * self.variance) != self.supported
+        louder = SETTINGS.fading_margin * self.variance
+        return signal.size > 1 and self._above_noise(signal, louder) != self.supported
 
     def lifted(self, terms: Terms) -> Terms:
         """Terms of a leading part of the core, as terms of the tensor."""
@@ -146,16 +146,20 @@ class Compression:
 
 def _sizes(shape: Sequence[int], widths: Sequence[int], least: Sequence[int]) -> list[int]:
     """The core's shape: the model's widths, with slack for noise and for weaker structure."""
-    sizes = [
-        min(n, width + min(max(4, width // 4), 8)) for n, width in zip(shape, widths, strict=True)
-    ]
+    slack = [np.clip(width // 4, SETTINGS.least_slack, SETTINGS.most_slack) for width in widths]
+    sizes = np.minimum(shape, np.add(widths, slack)).tolist()
+
+    def shrink(entries: float, smallest: Sequence[int]) -> None:
+        while math.prod(sizes) > entries:
+            spare = [mode for mode, size in enumerate(sizes) if size > smallest[mode]]
+            if not spare:
+                break
+            sizes[max(spare, key=sizes.__getitem__)] -= 1
+
     # First give up slack to keep the core a small part of the data, then width to bound it.
-    tight = [width + 1 for width in widths]
-    for limit, smallest in ((max(2**15, math.prod(shape) // 64), tight), (_LARGEST_CORE, least)):
-        while math.prod(sizes) > limit and (
-            spare := [n for n, size in enumerate(sizes) if size > smallest[n]]
-        ):
-            sizes[max(spare, key=lambda mode: sizes[mode])] -= 1
+    small = max(SETTINGS.small_core, SETTINGS.core_share * math.prod(shape))
+    shrink(small, [width + 1 for width in widths])
+    shrink(SETTINGS.largest_core, least)
     return [min(size, math.prod(sizes) // size) for size in sizes]
 
 
@@ -200,7 +204,9 @@ def compress(
     core = tree.core().reshape(sizes)
 
     captured = 0.0
-    for done in range(12 if data.size <= SMALL else 5):
+    for done in range(
+        SETTINGS.small_iterations if data.size <= SMALL else SETTINGS.large_iterations
+    ):
         for mode in data.modes:
             if mode == pivot and len(late) == len(sizes) - 1:
                 directions = np.linalg.qr(unfold(core, pivot).T)[0].T
@@ -212,7 +218,8 @@ def compress(
         core = tree.core().reshape(sizes)
         gain, captured = np.sum(core**2) - captured, np.sum(core**2)
         variance = max(data.sum_squares - captured, 0) / max(math.prod(data.shape) - core.size, 1)
-        if done and gain < 3 * variance * sum(data.shape) + 100 * data.rounding * captured:
+        rounding = 100 * data.rounding * captured
+        if done and gain < SETTINGS.subspace_gain * variance * sum(data.shape) + rounding:
             break
 
     axes = [principal_axes(unfold(core, mode))[0] for mode in range(core.ndim)]

@@ -11,7 +11,7 @@ from ..model.model import Model
 from ..model.state import State
 from ..structure.coupling import Coupling
 from ..structure.terms import Terms
-from .competition import blocks_in_use, reweighted
+from .blocks import blocks_in_use, reweighted
 from .compression import degrees_of_freedom
 
 
@@ -20,9 +20,9 @@ def relative_uncertainty(state: State, data: Data, model: Model) -> float:
 
     It is infinite for the empty model, and zero if no noise shows above the rounding.
     """
-    if model.noise.typical_precision(state.noise) * data.floor > 0.1:
+    if model.likelihood.typical_precision(state.noise) * data.floor > 0.1:
         return 0.0
-    weights = model.noise.weights(state.noise, len(data.shape))
+    weights = model.likelihood.weights(state.noise, len(data.shape))
     if not (blocks := reweighted(blocks_in_use(state), weights, 0.5)):
         return math.inf
     terms = Terms.from_blocks(blocks)
@@ -37,6 +37,6 @@ def relative_uncertainty(state: State, data: Data, model: Model) -> float:
         factors = [*along[:mode], factor - along[mode], *terms.factors[mode + 1 :]]
         coupling = Coupling(terms.structure, [u.T @ u for u in factors])
         energy += float(terms.core @ coupling.apply(terms.core))
-    energy *= model.noise.precision(state.noise) * data.n_observed / math.prod(data.shape)
+    energy *= model.likelihood.precision(state.noise) * data.n_observed / math.prod(data.shape)
     freedom = degrees_of_freedom(data.shape, terms.structure.ranks)
     return math.sqrt(freedom / energy) if energy > 0 else math.inf

@@ -8,16 +8,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..data.tensor import Data
-from ..inference.ascent import ascend
+from ..inference.ascent import Stopping, ascend
 from ..inference.sweep import sweep
 from ..model.model import Model
 from ..model.state import State
 from ..structure.terms import Block, Terms
-from .blocks import Goal, conformed, kept_columns
-from .competition import Arena
+from .blocks import conformed, kept_columns
+from .competition import Competition
 from .given import fitted_into
 from .least_squares import polish
+from .limits import StructureLimits
 from .rounds import Search
+from .settings import SETTINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Problem:
 
     data: Data
     model: Model
-    goal: Goal
+    limits: StructureLimits
     rng: np.random.Generator
     init: str | Terms = "auto"
     warm: bool = False
@@ -59,21 +61,23 @@ def residual_of(state: State, data: Data) -> float:
 def _from_terms(problem: Problem, terms: Terms, model: Model) -> State:
     data = problem.data
     terms = replace(terms, core=terms.core / data.scale)
-    candidates = [fitted_into(terms, problem.goal, model, reorient=not problem.warm)]
-    if not problem.warm and not model.is_point:
+    candidates = [fitted_into(terms, problem.limits, model, reorient=not problem.warm)]
+    if not problem.warm and model.core.shrinks:
         # From a rough guess the noise would look so large that every block switched off.
-        polished = polish(candidates[0], data, model.as_least_squares(), 30).terms
-        candidates.append(fitted_into(polished, problem.goal, model, reorient=True))
+        polished = polish(
+            candidates[0], data, model.as_least_squares(), SETTINGS.given_sweeps
+        ).terms
+        candidates.append(fitted_into(polished, problem.limits, model, reorient=True))
     states = []
     for start in candidates:
         variance = data.residual(start) / data.n_observed + data.floor
-        noise = model.noise.start(data, 1 / variance)
+        noise = model.likelihood.start(data, 1 / variance)
         states.append(model.start(start, noise))
     if len(states) == 1:
         return states[0]
 
     def first_elbo(state: State) -> float:
-        return round(ascend(state, data, model, 1, 0.0).state.elbo, 1)
+        return round(ascend(state, data, model, Stopping(1)).state.elbo, 1)
 
     return max(states, key=first_elbo)
 
@@ -93,16 +97,16 @@ def _topped_up(state: State, problem: Problem) -> State:
 def _start(problem: Problem, model: Model) -> State:
     """``model`` has the fixed modes; the search for a start does not."""
     data, init = problem.data, problem.init
-    search = Search(data, problem.model, problem.goal, problem.rng, n_init=problem.n_init)
+    search = Search(data, problem.model, problem.limits, problem.rng, n_init=problem.n_init)
     if isinstance(init, str):
         state = replace(search, method=init).run()
         if problem.fixed_modes:
             state = model.start(state.terms, state.noise)
     else:
         state = _from_terms(problem, init, model)
-        if problem.goal.ranks is None:
+        if problem.limits.ranks is None:
             state = search.run(sweep(state, data, model))
-    return _topped_up(state, problem) if model.is_point and not problem.fixed_modes else state
+    return state if model.core.shrinks or not model.learnt else _topped_up(state, problem)
 
 
 def fit(
@@ -117,13 +121,11 @@ def fit(
         run.interrupted = observe is not None and observe(state)
         return run.interrupted
 
-    arena = Arena(data, model, problem.goal, problem.rng)
+    competition = Competition(data, model, problem.limits, problem.rng)
     searched = isinstance(problem.init, str) and problem.init == "auto"
     while True:
-        remaining = n_iter_max - len(run.elbos)
-        run.state, run.converged, run.failure = ascend(
-            run.state, data, model, remaining, tol * data.n_observed, stop=record
-        )
+        stopping = Stopping(n_iter_max - len(run.elbos), tol * data.n_observed)
+        run.state, run.converged, run.failure = ascend(run.state, data, model, stopping, record)
         if run.failure and not run.elbos:
             if not np.isfinite(run.state.elbo):
                 raise FloatingPointError(f"No sweep succeeded: {run.failure}. Try another init.")
@@ -131,10 +133,10 @@ def fit(
         if (
             not run.converged
             or len(run.elbos) == n_iter_max
-            or (searched and arena.is_tidy(run.state))
+            or (searched and competition.is_tidy(run.state))
         ):
             return run
-        pruned = arena.improve(run.state)
+        pruned = competition.improve(run.state)
         if pruned is run.state or pruned.elbo < run.state.elbo:
             return run
         run.state = pruned
@@ -152,4 +154,5 @@ def pruned_elbo(run: Run, data: Data) -> float:
         blocks = kept_columns(state.terms, keep)
     terms = Terms.from_blocks(blocks)
     model = model.with_columns(keep)
-    return ascend(model.start(terms, state.noise), data, model, 6, 1e-6 * data.n_observed)[0].elbo
+    stopping = Stopping(SETTINGS.pruned_sweeps, SETTINGS.tolerance_per_entry * data.n_observed)
+    return ascend(model.start(terms, state.noise), data, model, stopping).state.elbo

@@ -9,13 +9,14 @@ import numpy as np
 from ..model.model import Model
 from ..structure.layout import structure_of
 from ..structure.terms import Block, Terms
-from .blocks import Goal, conformed, kept_columns, truncated
+from .blocks import conformed, kept_columns, truncated
+from .limits import StructureLimits
 
 
-def _recut(terms: Terms, goal: Goal) -> Terms:
-    """Terms with the goal's widths, regrouped into its blocks. What lies between them is lost."""
-    assert goal.ranks is not None
-    old, new = terms.structure, structure_of(goal.ranks)
+def _recut(terms: Terms, limits: StructureLimits) -> Terms:
+    """Terms with the limits' widths, regrouped into its blocks. What lies between them is lost."""
+    assert limits.ranks is not None
+    old, new = terms.structure, structure_of(limits.ranks)
     owners = np.array([new.column_blocks[n][old.element_columns[n]] for n in range(old.order)])
     core = np.zeros(new.size)
     for t, block_core in enumerate(new.cores(core)):
@@ -40,36 +41,38 @@ def _joined(terms: Terms) -> Block:
     return Block(core, list(terms.factors))
 
 
-def fitted_into(terms: Terms, goal: Goal, model: Model, reorient: bool) -> Terms:
-    """``terms`` in the goal's structure and within the model's constraints.
+def fitted_into(terms: Terms, limits: StructureLimits, model: Model, reorient: bool) -> Terms:
+    """``terms`` in the limits' structure and within the model's constraints.
 
     With ``reorient``, blocks are turned to their all-orthogonal form, as automatic starts are.
     """
     shape = tuple(len(factor) for factor in terms.factors)
-    if shape != goal.shape:
-        raise ValueError(f"init decomposes a tensor of shape {shape}, not {goal.shape}.")
-    if goal.ranks is not None and terms.structure.widths == goal.widths:
-        terms = _recut(terms, goal)
-    if any(family.name == "fixed" for family in model.families):
-        if goal.ranks != terms.structure.ranks:
+    if shape != limits.shape:
+        raise ValueError(f"init decomposes a tensor of shape {shape}, not {limits.shape}.")
+    if limits.ranks is not None and terms.structure.widths == limits.widths:
+        terms = _recut(terms, limits)
+    if not model.learnt:
+        if limits.ranks != terms.structure.ranks:
             raise ValueError(
-                f"With fixed_modes, init must have the columns that rank asks for, {goal.widths}, "
-                f"but it has {terms.structure.widths}."
+                f"With fixed_modes, init must have the columns that rank asks for, "
+                f"{limits.widths}, but it has {terms.structure.widths}."
             )
         return Terms.from_blocks([conformed(block, model) for block in terms.blocks()])
 
     flexible = not any(map(model.rigid, range(len(shape))))
     for join, cut in product((False, True), (False, True)):
-        if join and (goal.max_blocks > 1 or np.prod(terms.structure.widths, dtype=float) > 2**24):
+        if join and (limits.max_blocks > 1 or np.prod(terms.structure.widths, dtype=float) > 2**24):
             break
         blocks = [_joined(terms)] if join else _supported(terms)
         too_wide = any(np.greater(block.core.shape, shape).any() for block in blocks)
         if flexible and (cut or reorient or too_wide):
             blocks = [truncated(conformed(block)) for block in blocks]
-        if (start := goal.embed([conformed(block, model) for block in blocks])) is not None:
+        if (start := limits.embed([conformed(block, model) for block in blocks])) is not None:
             return start
     wanted = (
-        f"rank asks for {goal.ranks}" if goal.ranks else f"max_rank allows {goal.widths} columns"
+        f"rank asks for {limits.ranks}"
+        if limits.ranks
+        else f"max_rank allows {limits.widths} columns"
     )
     raise ValueError(
         f"init has blocks of ranks {terms.structure.ranks}, which do not fit: {wanted}. "

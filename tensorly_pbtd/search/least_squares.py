@@ -7,26 +7,26 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..data.tensor import Data
-from ..inference.ascent import ascend
+from ..inference.ascent import Stopping, ascend
 from ..model.model import Model
 from ..model.state import State
 from ..structure.terms import Terms
-
-_TOLERANCE = 0.5  # nats; the variational sweeps that follow move the fit by more than this
+from .settings import SETTINGS
 
 
 def polish(start: Terms | State, data: Data, model: Model, n_sweeps: int) -> State:
     """Improve a start with the least-squares ``model``."""
     if isinstance(start, Terms):
-        start = model.start(start, model.noise.start(data, 1.0))
-    return ascend(start, data, model, n_sweeps, max(_TOLERANCE, 1e-6 * data.n_observed))[0]
+        start = model.start(start, model.likelihood.start(data, 1.0))
+    tolerance = max(SETTINGS.polish_tolerance, SETTINGS.tolerance_per_entry * data.n_observed)
+    return ascend(start, data, model, Stopping(n_sweeps, tolerance)).state
 
 
 def ranked(states: Iterable[State]) -> list[State]:
     """Best first. Of several that are equal but for rounding, only the earliest stays."""
     distinct: list[State] = []
     for state in states:
-        if all(abs(state.elbo - other.elbo) > _TOLERANCE for other in distinct):
+        if all(abs(state.elbo - other.elbo) > SETTINGS.polish_tolerance for other in distinct):
             distinct.append(state)
     return sorted(distinct, key=lambda state: -state.elbo)
 
@@ -35,7 +35,7 @@ def race(states: Sequence[State], data: Data, model: Model, n_sweeps: int) -> li
     """Drop the worse half and polish the rest for longer, until two are left."""
     field = ranked(states)
     while True:
-        n_sweeps = int(1.5 * n_sweeps)
+        n_sweeps = int(SETTINGS.race_growth * n_sweeps)
         field = field[: max(2, int(np.ceil(len(field) / 2)))]
         field = ranked(polish(state, data, model, n_sweeps) for state in field)
         if len(field) <= 2:

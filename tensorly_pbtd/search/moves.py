@@ -1,7 +1,7 @@
 """Proposals that change the structure in use: prune, grow, merge and split.
 
 Each comes with a rough estimate of its gain in nats. The estimate only decides what is worth
-trying, and in which order; the ELBO decides what is kept.
+trying, and in which order; the score decides what is kept.
 """
 
 from __future__ import annotations
@@ -20,23 +20,24 @@ from ..structure.algebra import mode_dot, principal_axes, unfold
 from ..structure.coupling import Coupling
 from ..structure.terms import Block, Terms
 from .algebraic import expanded, joined
-from .blocks import Goal, conformed, rebased, truncated
+from .blocks import conformed, rebased, truncated
 from .compression import Compression, noise_edge
+from .limits import StructureLimits
+from .score import element_price
+from .settings import SETTINGS
 from .splitting import commutant, split
-
-ELEMENT_COST = 7.0  # nats for each core element under the default prior, used or not
 
 
 class Proposal(NamedTuple):
     promise: float
     blocks: list[Block]
-    regrouping: bool = False  # a merge or a split
 
 
 def _rank_one(tensor: np.ndarray) -> tuple[list[np.ndarray], float]:
     """The best rank-one term's unit vectors, as columns, and its weight."""
     vectors = [principal_axes(unfold(tensor, n))[0][:, :1] for n in range(tensor.ndim)]
-    for _ in range(8 * (sum(length > 1 for length in tensor.shape) > 2) + 1):
+    is_matrix = sum(length > 1 for length in tensor.shape) <= 2
+    for _ in range(1 if is_matrix else 1 + SETTINGS.rank_one_iterations):
         for mode in range(tensor.ndim):
             image = tensor
             for other in reversed(range(tensor.ndim)):
@@ -53,23 +54,23 @@ class Moves:
 
     blocks: list[Block]
     variance: float
-    goal: Goal
+    limits: StructureLimits
     model: Model
     compression: Compression | None
     rng: np.random.Generator
 
     @cached_property
     def _flexible(self) -> bool:
-        return not any(map(self.model.rigid, range(len(self.goal.shape))))
+        return not any(map(self.model.rigid, range(len(self.limits.shape))))
 
     def _column_cost(self, mode: int, energy: float | np.ndarray) -> float:
         """About the KL of columns that carry this energy."""
-        length = self.goal.shape[mode]
+        length = self.limits.shape[mode]
         return float(np.sum((length - 1) / 2 * (1 + np.log1p(energy / self.variance / length))))
 
-    def _cost(self, block: Block, regrouping: bool = False) -> float:
-        cost = ELEMENT_COST * block.core.size * (regrouping or self.goal.ranks is None)
-        for mode, length in enumerate(self.goal.shape):
+    def _cost(self, block: Block) -> float:
+        cost = element_price(self.limits) * block.core.size
+        for mode, length in enumerate(self.limits.shape):
             energies = np.sum(unfold(block.core, mode) ** 2, axis=1)
             cost += self._column_cost(mode, energies) * (1 - (len(energies) - 1) / (2 * length))
         return cost
@@ -93,49 +94,59 @@ class Moves:
         smaller = rebased(block, mode, block.factors[mode] @ rest, rest.T)
         return 1 / largest, [truncated(smaller) if self._flexible else smaller]
 
-    def prunings(self) -> Iterator[Proposal]:
-        """Drop a direction or a block that the others could nearly make up for."""
-        if not self.blocks:
-            return
+    def _leverages(self) -> list[list[np.ndarray]]:
+        """For each block and mode, the inverse of what only that block's columns can explain."""
         terms = Terms.from_blocks(self.blocks)
         coupling = Coupling(terms.structure, [factor.T @ factor for factor in terms.factors])
-        leverages = []
-        for mode, width in enumerate(terms.structure.widths):
+        by_mode = []
+        for mode, slices in enumerate(terms.structure.columns):
             quadratic = coupling.rows(mode, terms.core)
-            ridge = 1e-3 * self.variance + 1e-14 * quadratic.trace()
-            leverages.append(np.linalg.inv(quadratic + ridge * np.eye(width)))
-        idle, costs = [], [self._cost(block) for block in self.blocks]
-        for t, (block, cost) in enumerate(zip(self.blocks, costs, strict=True)):
-            energy = float(np.sum(block.core**2))
-            options: dict[tuple[int, ...], tuple[float, list[Block]]] = {(): (energy, [])}
-            for mode, leverage in enumerate(leverages):
-                columns = terms.structure.columns[mode][t]
-                if 1 / leverage[columns, columns].trace() < 4 * cost * self.variance:
-                    loss, rest = self._without_direction(block, mode, leverage[columns, columns])
-                    key = rest[0].core.shape if rest else ()
-                    options[key] = min(
-                        (loss, rest), options.get(key, (np.inf, [])), key=lambda o: o[0]
-                    )
-            for loss, rest in options.values():
-                saved = cost - sum(map(self._cost, rest))
-                if loss / (2 * self.variance) < 1.3 * saved:
-                    yield Proposal(saved - loss / (2 * self.variance), self._replacing([t], rest))
-            if energy < 2 * cost * self.variance:
-                idle.append(t)
-        if len(idle) > 1:
-            yield Proposal(sum(costs[t] for t in idle), self._replacing(idle, []))
+            ridge = SETTINGS.leverage_ridge * self.variance + 1e-14 * quadratic.diagonal()
+            inverse = np.linalg.inv(quadratic + np.diag(ridge))
+            by_mode.append([inverse[columns, columns] for columns in slices])
+        return [list(matrices) for matrices in zip(*by_mode, strict=True)]
+
+    def _nats(self, energy: float) -> float:
+        """What explaining this energy adds to the log likelihood."""
+        return energy / (2 * self.variance)
+
+    def _prunings_of(self, t: int, leverages: Sequence[np.ndarray]) -> Iterator[Proposal]:
+        """Block ``t`` dropped, or less a direction: the least loss for each shape that remains."""
+        block, cost = self.blocks[t], self._cost(self.blocks[t])
+        options: dict[tuple[int, ...], tuple[float, list[Block]]] = {
+            (): (float(np.sum(block.core**2)), [])
+        }
+        for mode, leverage in enumerate(leverages):
+            if self._nats(1 / leverage.trace()) < SETTINGS.examined_below * cost:
+                loss, rest = self._without_direction(block, mode, leverage)
+                shape = rest[0].core.shape if rest else ()
+                if shape not in options or loss <= options[shape][0]:
+                    options[shape] = (loss, rest)
+        for loss, rest in options.values():
+            saved = cost - sum(map(self._cost, rest))
+            if self._nats(loss) < SETTINGS.pruning_leniency * saved:
+                yield Proposal(saved - self._nats(loss), self._replacing([t], rest))
+
+    def prunings(self) -> Iterator[Proposal]:
+        """Drop directions or blocks that are faint, or that the others could nearly make up for."""
+        if not self.blocks:
+            return
+        for t, leverages in enumerate(self._leverages()):
+            yield from self._prunings_of(t, leverages)
+
+        costs = [self._cost(block) for block in self.blocks]
+        faint = [t for t, b in enumerate(self.blocks) if self._nats(np.sum(b.core**2)) < costs[t]]
+        if len(faint) > 1:
+            yield Proposal(sum(costs[t] for t in faint), self._replacing(faint, []))
+
         if self._flexible:
+            margin = SETTINGS.pruning_margin
             cut = [
-                b if b.core.size == 1 else truncated(b, None, self.variance, 1.5)
-                for b in self.blocks
+                block if block.core.size == 1 else truncated(block, None, self.variance, margin)
+                for block in self.blocks
             ]
-            if (
-                sum(
-                    sum(b.core.shape) - sum(c.core.shape)
-                    for b, c in zip(self.blocks, cut, strict=True)
-                )
-                > 1
-            ):
+            before, after = (sum(sum(b.core.shape) for b in part) for part in (self.blocks, cut))
+            if before - after > 1:
                 yield Proposal(sum(costs) - sum(map(self._cost, cut)), cut)
 
     @cached_property
@@ -149,7 +160,7 @@ class Moves:
 
     def _fits(self, replaced: Sequence[int], ranks: Sequence[Sequence[int]]) -> bool:
         others = [block.core.shape for t, block in enumerate(self.blocks) if t not in replaced]
-        return self.goal.slots([*others, *ranks]) is not None
+        return self.limits.slots([*others, *ranks]) is not None
 
     def _widened(self, t: int, modes: Sequence[int]) -> Proposal | None:
         """Block ``t`` with one more column in each of ``modes``, along the residual."""
@@ -165,45 +176,40 @@ class Moves:
         residual = np.moveaxis(residual, modes, range(len(modes)))
         inner = residual.shape[len(modes) :]
         vectors, weight = _rank_one(residual.reshape(*residual.shape[: len(modes)], -1))
-        edge = noise_edge(*(self.goal.shape[mode] for mode in modes), math.prod(inner))
-        if weight**2 < 1.1 * edge * self.variance:
+        edge = noise_edge(*(self.limits.shape[mode] for mode in modes), math.prod(inner))
+        if weight**2 < SETTINGS.column_margin * edge * self.variance:
             return None
-        core, factors = (
-            np.pad(block.core, [(0, int(n in modes)) for n in range(len(rank))]),
-            list(block.factors),
-        )
-        core[tuple(-1 if n in modes else slice(None) for n in range(len(rank)))] = weight * vectors[
-            -1
-        ].reshape(inner)
+        core = np.pad(block.core, [(0, int(n in modes)) for n in range(len(rank))])
+        corner = tuple(-1 if n in modes else slice(None) for n in range(len(rank)))
+        core[corner] = weight * vectors[-1].reshape(inner)
+        factors = list(block.factors)
         for mode, vector in zip(modes, vectors, strict=False):
             factors[mode] = np.hstack([factors[mode], bases[mode] @ vector])
         wider = Block(core, factors)
-        promise = weight**2 / (2 * self.variance) + self._cost(block) - self._cost(wider)
+        promise = self._nats(weight**2) + self._cost(block) - self._cost(wider)
         return Proposal(promise, self._replacing([t], [wider]))
 
     def growths(self) -> Iterator[Proposal]:
         """Add a rank-one block, or columns to a block, where the residual has structure."""
-        order = len(self.goal.shape)
+        order = len(self.limits.shape)
         if self._fits([], [(1,) * order]):
             vectors, weight = _rank_one(self._residual.core)
-            if weight**2 > 0.9 * noise_edge(*self.goal.shape) * self.variance:
+            if weight**2 > SETTINGS.block_margin * noise_edge(*self.limits.shape) * self.variance:
                 factors = [b @ v for b, v in zip(self._residual.factors, vectors, strict=True)]
                 block = Block(np.full((1,) * order, weight), factors)
-                yield Proposal(
-                    weight**2 / (2 * self.variance) - self._cost(block), [*self.blocks, block]
-                )
+                yield Proposal(self._nats(weight**2) - self._cost(block), [*self.blocks, block])
         sets = [
             modes for size in sorted({1, 2, order}) for modes in combinations(range(order), size)
         ]
-        for t in range(0 if self.goal.is_cp else len(self.blocks)):
+        for t in range(0 if self.limits.is_cp else len(self.blocks)):
             yield from filter(None, (self._widened(t, modes) for modes in sets))
 
     def _saved_by_splitting(self, whole: Block, parts: Sequence[Block]) -> float:
-        return self._cost(whole, True) - sum(self._cost(part, True) for part in parts)
+        return self._cost(whole) - sum(map(self._cost, parts))
 
     def merges(self) -> Iterator[Proposal]:
         """Join two blocks that share directions, or that the residual couples."""
-        if self.goal.is_cp or not self._flexible:
+        if self.limits.is_cp or not self._flexible:
             return
 
         def overlap(pair: tuple[int, int]) -> float:
@@ -213,48 +219,55 @@ class Moves:
                 for a, b in zip(first, second, strict=True)
             )
 
-        for pair in sorted(combinations(range(len(self.blocks)), 2), key=overlap)[:15]:
+        pairs = sorted(combinations(range(len(self.blocks)), 2), key=overlap)
+        for pair in pairs[: SETTINGS.merge_pairs]:
             parts = [self.blocks[t] for t in pair]
             joint, residual = joined(parts, self._residual)
-            for margin in (2.0, 20.0):
-                merged = truncated(joint, self.goal.largest, self.variance, margin)
+            for margin in SETTINGS.merge_margins:
+                merged = truncated(joint, self.limits.largest, self.variance, margin)
                 gained = np.sum(merged.core**2) - np.sum(joint.core**2) + np.sum(residual**2)
-                promise = gained / (2 * self.variance) - self._saved_by_splitting(merged, parts)
-                if promise > -0.1 * self._cost(merged) and self._fits(pair, [merged.core.shape]):
-                    yield Proposal(promise, self._replacing(pair, [merged]), True)
+                promise = self._nats(gained) - self._saved_by_splitting(merged, parts)
+                hopeful = promise > -SETTINGS.merge_leniency * self._cost(merged)
+                if hopeful and self._fits(pair, [merged.core.shape]):
+                    yield Proposal(promise, self._replacing(pair, [merged]))
                     break
+
+    def _split(self, t: int, mode: int, other: int) -> Proposal | None:
+        block = self.blocks[t]
+        space = commutant(block.core, mode, other, SETTINGS.spare_matrices, self.rng)
+        parts = [
+            conformed(truncated(part, None, self.variance, SETTINGS.split_margin))
+            for part in split(space, 2, self.rng)
+        ]
+        misfit = np.sum((block.core - Terms.from_blocks(parts).to_tensor()) ** 2)
+        parts = [expanded(part, block.factors) for part in parts]
+        saved = self._saved_by_splitting(block, parts)
+        if saved <= 0 or not self._fits([t], [part.core.shape for part in parts]):
+            return None
+        lost = SETTINGS.split_misfit_share * self._nats(misfit)
+        return Proposal(max(saved - lost, 0), self._replacing([t], parts))
 
     def splits(self) -> Iterator[Proposal]:
         """Part a block whose core is itself a sum of two."""
-        if len(self.blocks) >= self.goal.max_blocks or not self._flexible:
+        if len(self.blocks) >= self.limits.max_blocks or not self._flexible:
             return
         for t, block in enumerate(self.blocks):
             shape = block.core.shape
-            pairs = [
-                (a, b) for a, b in combinations(range(len(shape)), 2) if min(shape[a], shape[b]) > 1
-            ]
-            for a, b in pairs if sum(d > 1 for d in shape) > 2 else ():
-                space = commutant(
-                    block.core, *((a, b) if shape[a] >= shape[b] else (b, a)), 4, self.rng
-                )
-                parts = [
-                    conformed(truncated(p, None, self.variance, 4.0))
-                    for p in split(space, 2, self.rng)
-                ]
-                lost = np.sum((block.core - Terms.from_blocks(parts).to_tensor()) ** 2)
-                parts = [expanded(part, block.factors) for part in parts]
-                saved = self._saved_by_splitting(block, parts)
-                if saved > 0 and self._fits([t], [part.core.shape for part in parts]):
-                    yield Proposal(
-                        saved - min(lost / (8 * self.variance), saved),
-                        self._replacing([t], parts),
-                        True,
-                    )
+            wide = [mode for mode, width in enumerate(shape) if width > 1]
+            for a, b in combinations(wide, 2) if len(wide) > 2 else ():
+                if proposal := self._split(t, *((a, b) if shape[a] >= shape[b] else (b, a))):
+                    yield proposal
 
-    def proposals(self) -> Iterator[Proposal]:
-        """The best few of each kind, cheapest kinds first; only prunings with no compression."""
+    def proposals(self, tidy_first: bool) -> Iterator[list[Block]]:
+        """The best few of each kind, cheapest kinds first; only prunings with no compression.
+
+        ``tidy_first`` begins with the blocks as they are, which leaves out unsupported columns.
+        """
+        if tidy_first:
+            yield self.blocks
         kinds = [self.prunings]
         if self.compression is not None:
             kinds += [self.merges, self.splits, self.growths]
         for kind in kinds:
-            yield from sorted(kind(), key=lambda p: -round(p.promise, 3))[:3]
+            best_first = sorted(kind(), key=lambda proposal: -round(proposal.promise, 3))
+            yield from (proposal.blocks for proposal in best_first[: SETTINGS.proposals_per_kind])

@@ -16,9 +16,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ..structure.algebra import column_signs, mode_dot, principal_axes, unfold
 from ..structure.terms import Block
-
-_DENSE = 400  # unknowns up to which the map is formed as a matrix
-_TRIES = 5
+from .settings import SETTINGS
 
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:
@@ -68,12 +66,12 @@ def commutant(
             len(images), -1
         )
 
-    if size * other_size <= _DENSE:
+    if size * other_size <= SETTINGS.dense_commutant:
         cross = np.tensordot(second, first.reshape(slabs.shape), (2, 2))
         vectors, energies = principal_axes(cross.transpose(0, 2, 3, 1).reshape(size**2, -1))
     else:
         vectors = rng.standard_normal((size**2, count))
-        for _ in range(12):
+        for _ in range(SETTINGS.commutant_iterations):
             vectors = np.linalg.qr(back(across(back(across(vectors.T)))).T)[0]
         turn, energies = principal_axes(across(vectors.T))
         vectors = vectors @ turn * column_signs(vectors @ turn)
@@ -120,21 +118,21 @@ def split(
     """
     # Blocks that split further have more matrices than there are blocks, and their eigenvalues
     # do not tell which pieces belong together; the subspaces that the pieces share do.
-    surplus = max((jump, n) for jump, n in space.likely_counts(len(space.misfits)) or [(0, count)])[
-        1
-    ]
+    surplus = max(space.likely_counts(len(space.misfits)) or [(0.0, count)])[1]
     matrices = space.matrices[: max(count, surplus)]
     size = matrices.shape[1]
     # The space is what matters, not the basis that noise happened to pick for it.
     flat = np.linalg.qr(matrices.reshape(len(matrices), -1).T)[0]
     matrices = flat.T.reshape(matrices.shape)
     best: tuple[float, list[tuple[np.ndarray, np.ndarray]]] = (np.inf, [])
-    for attempt in range(_TRIES):
+    for attempt in range(SETTINGS.split_tries):
         mixture = flat @ (rng.standard_normal(len(flat)) @ flat)
         vectors, basis = real_eigenvectors(mixture.reshape(size, size))
         dual = np.linalg.pinv(basis)
         values = np.einsum("ij,kji->ik", np.linalg.pinv(vectors), matrices @ vectors).real
-        features = values * 0.5 / (np.linalg.norm(values, axis=1).mean() + 1e-300)
+        features = (
+            values * SETTINGS.eigenvalue_weight / (np.linalg.norm(values, axis=1).mean() + 1e-300)
+        )
         if surplus > count or attempt % 2:
             slices = mode_dot(space.core, dual, space.mode)
             features = np.hstack([features, _shared_subspaces(slices, space.mode)])

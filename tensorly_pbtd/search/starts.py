@@ -17,11 +17,12 @@ from ..structure.algebra import multi_mode_dot
 from ..structure.layout import Ranks
 from ..structure.terms import Block, Terms
 from .algebraic import exchanges, splits
-from .blocks import Goal, conformed, truncated
+from .blocks import conformed, truncated
 from .compression import Compression, degrees_of_freedom
 from .least_squares import polish, race, ranked
-
-_FIRST_SWEEPS = 20
+from .limits import StructureLimits
+from .score import element_price
+from .settings import SETTINGS
 
 
 def random_terms(
@@ -39,20 +40,20 @@ def random_terms(
 
 @dataclass(frozen=True, eq=False)
 class Starts:
-    """Makes starts for a goal from one compression.
+    """Makes starts within limits from one compression.
 
     A ``rough`` compression had its holes filled without a fit, so even the truth leaves more of it
     than noise would.
     """
 
     compression: Compression
-    goal: Goal
+    limits: StructureLimits
     rng: np.random.Generator
     rough: bool = False
 
     def _within_reach(self, ranks: Sequence[int]) -> np.ndarray:
         """The leading part of the core, no wider than the model."""
-        ranks = list(map(min, ranks, self.goal.widths))
+        ranks = list(map(min, ranks, self.limits.widths))
         return self.compression.leading([min(r, math.prod(ranks) // r) for r in ranks])
 
     @cached_property
@@ -63,7 +64,7 @@ class Starts:
     def _may_hide_more(self) -> bool:
         """Whether the signal fades into the noise before it has filled the structure asked for."""
         room = np.less(self._signal.shape, self._within_reach(self.compression.core.shape).shape)
-        return self.goal.ranks is not None and bool(room.any()) and self.compression.fades
+        return self.limits.ranks is not None and bool(room.any()) and self.compression.fades
 
     @cached_property
     def _sizes(self) -> tuple[int, ...]:
@@ -76,7 +77,7 @@ class Starts:
 
     @cached_property
     def _model(self) -> Model:
-        return Model.least_squares(len(self.goal.shape))
+        return Model.least_squares(len(self.limits.shape))
 
     def _dealt(self, core: np.ndarray) -> list[Block]:
         """The leading directions, dealt out to the blocks in turn; then random ones."""
@@ -94,15 +95,15 @@ class Starts:
 
     def _ranks_to_try(self) -> list[Ranks]:
         """Structures for unguided starts: what the signal can fill, then what was asked for."""
-        goal, shape = self.goal, self._signal.shape
-        if goal.max_blocks == 1:
-            return [(shape,), *([goal.ranks] if goal.ranks else [])]
-        filled = ((1,) * len(shape),) * min(max(shape), goal.max_blocks, *goal.widths)
-        if goal.ranks is None:
+        limits, shape = self.limits, self._signal.shape
+        if limits.max_blocks == 1:
+            return [(shape,), *([limits.ranks] if limits.ranks else [])]
+        filled = ((1,) * len(shape),) * min(max(shape), limits.max_blocks, *limits.widths)
+        if limits.ranks is None:
             return [filled]
-        return [filled, goal.ranks] if goal.is_cp and filled != goal.ranks else [goal.ranks]
+        return [filled, limits.ranks] if limits.is_cp and filled != limits.ranks else [limits.ranks]
 
-    def _polished(self, blocks: Sequence[Block], n_sweeps: int = _FIRST_SWEEPS) -> State:
+    def _polished(self, blocks: Sequence[Block], n_sweeps: int = SETTINGS.first_sweeps) -> State:
         terms = Terms.from_blocks(blocks)
         rows = zip(terms.factors, self._sizes, strict=True)
         terms = terms.with_factors(np.pad(u, ((0, size - len(u)), (0, 0))) for u, size in rows)
@@ -119,16 +120,19 @@ class Starts:
         beyond = compression.energy_beyond(supported)
         spare = degrees_of_freedom(shape, (supported,))
         spare = max(spare - degrees_of_freedom(shape, state.structure.ranks), 1)
-        allowed = (1.1 * spare + 4 * math.sqrt(2 * spare)) * compression.variance
+        deviations = SETTINGS.noise_deviations * math.sqrt(2 * spare)
+        allowed = (SETTINGS.noise_factor * spare + deviations) * compression.variance
         if self.rough:
-            return bool(state.residual - beyond <= 3 * allowed)
+            return bool(state.residual - beyond <= SETTINGS.rough_factor * allowed)
         return not self._may_hide_more and bool(state.residual - beyond <= allowed)
 
     def is_explained_by(self, blocks: Sequence[Block]) -> bool:
         """Whether these blocks of the tensor leave so little that no start could do better."""
         terms = self.compression.lowered(Terms.from_blocks(blocks))
         terms = terms.with_factors(u[:n] for u, n in zip(terms.factors, self._sizes, strict=True))
-        return self._leaves_only_noise(polish(terms, self._data, self._model, 2))
+        return self._leaves_only_noise(
+            polish(terms, self._data, self._model, SETTINGS.adapting_sweeps)
+        )
 
     def _finished(self, states: Sequence[State]) -> list[list[Block]]:
         return [[truncated(b) for b in self.compression.lifted(s.terms).blocks()] for s in states]
@@ -140,7 +144,9 @@ class Starts:
         while len(starts) < (n_init or 1):
             starts.append(random_terms(core.shape, self._ranks_to_try()[-1], self.rng))
         data = self.compression.as_data(core.shape)
-        return self._finished([polish(terms, data, self._model, 100) for terms in starts])
+        return self._finished(
+            [polish(terms, data, self._model, SETTINGS.unguided_sweeps) for terms in starts]
+        )
 
     def _field(self, n_init: int | None) -> Iterator[State]:
         """Polished starts for a given structure, the likeliest first."""
@@ -149,21 +155,25 @@ class Starts:
             cores.append(self._within_reach(self._sizes))
         for core in cores:
             yield from map(
-                self._polished, splits(core, self.goal, self.compression.variance, self.rng)
+                self._polished, splits(core, self.limits, self.compression.variance, self.rng)
             )
         if sum(length > 1 for length in self._signal.shape) < 3:  # for a matrix, the SVD is best
             yield self._polished(self._dealt(self.compression.leading(self._sizes)))
         structures = self._ranks_to_try()
-        for number in range(n_init or int(np.clip(2**17 // math.prod(self._sizes), 2, 8))):
+        affordable = SETTINGS.start_budget // math.prod(self._sizes)
+        count = np.clip(affordable, SETTINGS.least_random_starts, SETTINGS.most_random_starts)
+        for number in range(n_init or int(count)):
             yield self._random(structures[min(number // 2, len(structures) - 1)])
 
     def _exchanged(self, state: State) -> State:
         """Split pairs of blocks afresh while that helps, within a budget."""
-        core, budget = self.compression.leading(self._sizes), min(2**17 // self._data.size, 12)
+        core = self.compression.leading(self._sizes)
+        budget = min(SETTINGS.start_budget // self._data.size, SETTINGS.most_exchanges)
         while budget > 0 and not self._leaves_only_noise(state):
-            for blocks in islice(exchanges(state.terms, core, self.rng), min(budget, 6)):
+            count = min(budget, SETTINGS.exchanges_per_fit)
+            for blocks in islice(exchanges(state.terms, core, self.rng), count):
                 budget -= 1
-                if (trial := self._polished(blocks)).elbo > state.elbo + 2:
+                if (trial := self._polished(blocks)).elbo > state.elbo + SETTINGS.exchange_gain:
                     state = trial
                     break
             else:
@@ -172,45 +182,48 @@ class Starts:
 
     def _structures(self, n_init: int | None) -> list[State]:
         """The most promising of fits with different structures, allowing for their sizes."""
-        signal, goal = self._signal, self.goal
+        signal, limits = self._signal, self.limits
 
-        def score(state: State) -> float:
-            freedom = degrees_of_freedom(goal.shape, state.structure.ranks)
-            return round(state.elbo - 2.5 * freedom - 5 * state.structure.size, 3)
+        def promise(state: State) -> float:
+            """About the score that a least-squares fit will have."""
+            freedom = degrees_of_freedom(limits.shape, state.structure.ranks)
+            cost = SETTINGS.freedom_cost * freedom + element_price(limits) * state.structure.size
+            return round(state.elbo - cost, 3)
 
         best: dict[Ranks, State] = {}
-        for blocks in (self._whole(), *splits(signal, goal, self.compression.variance, self.rng)):
+        for blocks in (self._whole(), *splits(signal, limits, self.compression.variance, self.rng)):
             ranks = tuple(sorted(block.core.shape for block in blocks))
             if ranks not in best or not self._leaves_only_noise(best[ranks]):
-                best[ranks] = ranked(
-                    [*([best[ranks]] if ranks in best else []), self._polished(blocks, 6)]
-                )[0]
+                rivals = [best[ranks]] if ranks in best else []
+                best[ranks] = ranked([*rivals, self._polished(blocks, SETTINGS.structure_sweeps)])[
+                    0
+                ]
         states = list(best.values())
         if n_init is not None or not any(map(self._leaves_only_noise, states[1:])):
             trials = [self._random(self._ranks_to_try()[0]) for _ in range(n_init or 1)]
             states += ranked(trials)
-        states.sort(key=lambda state: -score(state))
-        close = max(
-            100, 0.02 * self.compression.n_entries * (not self._leaves_only_noise(states[0]))
-        )
-        return [state for state in states[:3] if score(state) > score(states[0]) - close]
+        states.sort(key=lambda state: -promise(state))
+        gap = SETTINGS.finalist_gap
+        if not self._leaves_only_noise(states[0]):
+            gap = max(gap, SETTINGS.finalist_gap_per_entry * self.compression.n_entries)
+        return [s for s in states[: SETTINGS.finalists] if promise(s) > promise(states[0]) - gap]
 
     def _whole(self) -> list[Block]:
         """The signal as one block."""
-        return self.goal.clipped([Block(self._signal, [np.eye(n) for n in self._signal.shape])])
+        return self.limits.clipped([Block(self._signal, [np.eye(n) for n in self._signal.shape])])
 
     def automatic(self, n_init: int | None) -> list[list[Block]]:
         """The few best of the algebraic and the random starts."""
-        if self.goal.max_blocks == 1 or self._signal.size == 1:
+        if self.limits.max_blocks == 1 or self._signal.size == 1:
             whole = self._polished(self._whole())
             trials = [self._random(self._ranks_to_try()[0]) for _ in range(n_init or 0)]
             return self._finished(ranked([whole, *trials])[:2])
-        if self.goal.ranks is None and not self.goal.is_cp:
+        if self.limits.ranks is None and not self.limits.is_cp:
             return self._finished(self._structures(n_init))
         states = []
         for state in self._field(n_init):
             if n_init is None and self._leaves_only_noise(state):
                 return self._finished([state])
             states.append(state)
-        best, *others = race(states, self._data, self._model, _FIRST_SWEEPS)
+        best, *others = race(states, self._data, self._model, SETTINGS.first_sweeps)
         return self._finished([self._exchanged(best), *others])

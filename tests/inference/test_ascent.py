@@ -5,7 +5,7 @@ import pytest
 
 from tensorly_pbtd import ConvergenceWarning, btd, pbtd, pcp, ptucker, random_btd
 from tensorly_pbtd.data.reading import read
-from tensorly_pbtd.inference import ascent
+from tensorly_pbtd.inference import ascent, steps
 from tensorly_pbtd.structure.algebra import multi_mode_dot
 from tensorly_pbtd.structure.terms import Block, Terms
 from tests.support import model_of
@@ -29,8 +29,8 @@ def tensor():
 
 def spoiling(monkeypatch, fault):
     """A callback after whose first call every sweep has the fault."""
-    sweep = ascent.sweep
-    return lambda *_: monkeypatch.setattr(ascent, "sweep", lambda *a, **k: fault(sweep(*a, **k)))
+    sweep = steps.sweep
+    return lambda *_: monkeypatch.setattr(steps, "sweep", lambda *a, **k: fault(sweep(*a, **k)))
 
 
 @pytest.mark.parametrize("function", [pcp, btd])
@@ -70,8 +70,8 @@ def test_a_block_is_turned_to_its_sparsest_core(rng):
         multi_mode_dot(core / data.scale, [turn.T for turn in turns]),
         [factor @ turn for factor, turn in zip(factors, turns, strict=True)],
     )
-    state = model.start(Terms.from_blocks([turned]), model.noise.start(data, 1e3))
-    state = ascent.ascend(state, data, model, 20, 0.0).state
+    state = model.start(Terms.from_blocks([turned]), model.likelihood.start(data, 1e3))
+    state = ascent.ascend(state, data, model, ascent.Stopping(20)).state
     assert np.sum(np.abs(state.core.mean) * data.scale > 0.02) == 3
 
 

@@ -8,9 +8,9 @@ from scipy import stats
 from tensorly_pbtd import ConvergenceWarning, pbtd, pcp, random_btd
 from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.distributions.precisions import Gamma, Wishart
-from tensorly_pbtd.inference.sweep import sweep
+from tensorly_pbtd.inference.sweep import gibbs_scan
 from tensorly_pbtd.model.factors.precisions import FactorPriors
-from tensorly_pbtd.model.state import Core, Factor, State
+from tensorly_pbtd.model.state import Core, Factor, Noise, State
 from tensorly_pbtd.structure.layout import structure_of
 from tensorly_pbtd.structure.terms import Terms
 from tests.support import error, host, model_of, nonnegative_cp, slow, with_holes
@@ -53,20 +53,20 @@ def prior_draw(model, rng):
     psi = tuple(gamma(owner[-1] + 1) for owner in model.core.prior.owners(structure))
     core = rng.normal(size=structure.size) / np.sqrt(model.core.prior.expected(structure, psi))
     core = Core(core if model.core.signed else np.abs(core), np.zeros(structure.size), psi)
-    noise = tuple(gamma(SHAPE[mode]) for mode in model.noise.modes) or (gamma(()),)
+    noise = tuple(gamma(SHAPE[mode]) for mode in model.likelihood.modes) or (gamma(()),)
     return State(
         structure,
         tuple(factors),
         core,
         tuple(precisions),
-        tuple(Gamma(q.shape, q.rate, q.value) for q in noise),
+        Noise(noise),
     )
 
 
 def features(state, tensor):
     signal = Terms.to_tensor(state.terms)
     values = [
-        state.noise[0].value.flat[0],
+        state.noise.precisions[0].value.flat[0],
         state.core.precisions[0].value[0],
         np.nansum((tensor - signal) ** 2),
     ]
@@ -110,10 +110,10 @@ def test_geweke_joint_distribution(options, missing, rng):
     changes = []
     for _ in range(700):
         state = prior_draw(model, rng)
-        std = state.noise[0].value.reshape(-1, 1, 1) ** -0.5
+        std = state.noise.precisions[0].value.reshape(-1, 1, 1) ** -0.5
         tensor = with_holes(state.terms.to_tensor() + std * rng.normal(size=SHAPE), 0.3 * missing)
         data = replace(read(tensor).measure(), scale=1.0, sum_squares=np.nansum(tensor**2))
-        after = sweep(sweep(state, data, model, rng=rng), data, model, rng=rng)
+        after = gibbs_scan(gibbs_scan(state, data, model, rng), data, model, rng)
         changes.append(features(after, tensor) - features(state, tensor))
     spread = np.std(changes, axis=0)
     assert spread[:7].min() > 0.05  # the chain does move

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from tensorly_pbtd import Priors, pcp
 from tensorly_pbtd.distributions.precisions import Wishart
-from tensorly_pbtd.inference.ascent import ascend
+from tensorly_pbtd.inference.ascent import Stopping, ascend
 from tensorly_pbtd.inference.sweep import sweep
 from tensorly_pbtd.model import model as model_module
 from tensorly_pbtd.model.factors.orthonormal import Orthonormal
@@ -145,8 +145,8 @@ def monte_carlo_elbo(state, model, tensor, latent, rng):
         total += stats.halfnorm.logpdf(elements, scale=psi**-0.5).sum(1) - log_q
 
     tau = np.ones((DRAWS, 1, 1, 1))
-    for mode, q in zip(model.noise.modes or (0,), state.noise, strict=True):
-        draws, logs = gamma_part(q, model.noise.shape, model.noise.rate, rng)
+    for mode, q in zip(model.likelihood.modes or (0,), state.noise.precisions, strict=True):
+        draws, logs = gamma_part(q, model.likelihood.shape, model.likelihood.rate, rng)
         tau, total = (
             tau * draws.reshape(DRAWS, *(-1 if n == mode else 1 for n in range(3))),
             total + logs,
@@ -168,7 +168,7 @@ def check_against_monte_carlo(model, ranks, missing, rng, latent=None):
     # Low concentration keeps the resampling of uniform frames efficient.
     state = replace(
         state,
-        noise=model.noise.start(data, 0.5),
+        noise=model.likelihood.start(data, 0.5),
         core=replace(state.core, mean=3 * state.core.mean),
     )
     state = sweep(state, data, model)
@@ -212,7 +212,7 @@ def test_plain_sweeps_never_lower_the_elbo(case, holes, rng, monkeypatch):
     options, ranks = CASES[case]
     model = model_of(**options)
     _, data, state = small_problem(model, (7, 2, 5), ranks, 0.3 * (holes != "none"), rng)
-    model = replace(model, noise=model.noise.for_data(data))
+    model = replace(model, likelihood=model.likelihood.for_data(data))
     elbos = [(state := sweep(state, data, model)).elbo for _ in range(25)]
     assert np.diff(elbos).min() > -1e-8
     assert elbos[-1] > elbos[0] + 0.1
@@ -237,7 +237,7 @@ def test_elbo_bounds_the_evidence_in_the_datas_units(hole):
 def test_looseness_is_what_latent_entries_cost(rng, monkeypatch):
     model = model_of("normal")
     _, data, state = small_problem(model, (20, 18, 16), [(1, 1, 1)], 0.5, rng, noise=0.2)
-    exact = ascend(state, data, model, 200, 1e-3)[0]
+    exact = ascend(state, data, model, Stopping(200, 1e-3))[0]
     monkeypatch.setattr(model_module, "can_contract_mask", lambda *_, **__: False)
-    latent = ascend(replace(exact, elbo=-np.inf), data, model, 200, 1e-3)[0]
+    latent = ascend(replace(exact, elbo=-np.inf), data, model, Stopping(200, 1e-3))[0]
     assert exact.elbo - latent.elbo == pytest.approx(model.looseness(data, latent), rel=0.15)

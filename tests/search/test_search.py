@@ -8,8 +8,9 @@ from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
 from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.results.containers import terms_of
 from tensorly_pbtd.search import splitting
-from tensorly_pbtd.search.competition import Arena
+from tensorly_pbtd.search.competition import Competition
 from tensorly_pbtd.search.compression import compress
+from tensorly_pbtd.search.settings import Settings
 from tensorly_pbtd.structure.terms import Terms
 from tests.support import error, host, slow, with_holes
 
@@ -18,7 +19,7 @@ STUDY = (40, 40, 40)
 
 @pytest.mark.parametrize("dense", [0, 400])
 def test_splitting_is_exact_without_noise(dense, rng, monkeypatch):
-    monkeypatch.setattr(splitting, "_DENSE", dense)
+    monkeypatch.setattr(splitting, "SETTINGS", Settings(dense_commutant=dense))
     truth = terms_of(
         random_btd((9, 9, 9), [(4, 4, 4), (3, 3, 3), (1, 1, 1), (1, 1, 1)], random_state=0)[1]
     )
@@ -110,8 +111,8 @@ def test_moves_do_not_go_round_in_a_circle(monkeypatch):
     rng, ranks = np.random.default_rng(1), [(2, 3, 3, 1, 1), (3, 3, 1, 1, 3)]
     rng.integers(1, 4, 11)
     tensor = with_holes(random_btd((4, 4, 4, 5, 5), ranks, snr_db=25, random_state=rng)[0], 0.2, 2)
-    taken, settle = [], Arena.settle
-    monkeypatch.setattr(Arena, "settle", lambda *both: taken.append(1) or settle(*both))
+    taken, settle = [], Competition.settle
+    monkeypatch.setattr(Competition, "settle", lambda *both: taken.append(1) or settle(*both))
     pbtd(tensor, ranks, random_state=1)
     assert len(taken) < 25
 

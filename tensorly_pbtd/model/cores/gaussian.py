@@ -1,22 +1,20 @@
-"""The cores (equations 19 and 20): Gaussian, non-negative, or a point estimate."""
+"""Gaussian cores (equations 19 and 20)."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...distributions import truncated
 from ...structure.layout import Structure
-from ..squared_error import CoreStatistics
 from ..state import Core
+from ..statistics import CoreStatistics
 from .precisions import CorePrior, Precisions, Sparse
 
 _DENSE_DRAW = 600  # core elements up to which a Gibbs draw is joint over the blocks
 
 
-def _solve(
+def solve(
     statistics: CoreStatistics, ridge: np.ndarray, linear: np.ndarray, start: np.ndarray
 ) -> np.ndarray:
     """Solve (A + diag(ridge)) g = linear. Each conjugate gradient step raises the ELBO."""
@@ -43,6 +41,12 @@ class GaussianCore:
 
     prior: CorePrior = field(default_factory=Sparse)
     signed = True
+    #: The prior switches off what the data do not support.
+    shrinks = True
+
+    def variance(self, core: Core) -> np.ndarray | None:
+        """Of each element, or None if the family has none."""
+        return core.variance
 
     def start(
         self,
@@ -70,15 +74,15 @@ class GaussianCore:
     def _elements(
         self, core: Core, statistics: CoreStatistics, tau: float, psi: np.ndarray
     ) -> Core:
-        mean = _solve(statistics, psi / tau, statistics.linear, core.mean)
+        mean = solve(statistics, psi / tau, statistics.linear, core.mean)
         variance = 1 / (tau * statistics.diagonal + psi)
         return Core(mean, variance, entropy=float(np.log(2 * np.pi * np.e * variance).sum() / 2))
 
     def update(
-        self, structure: Structure, core: Core, statistics: CoreStatistics, tau: float, leap: bool
+        self, structure: Structure, core: Core, statistics: CoreStatistics, tau: float, joint: bool
     ) -> Core:
         precisions, evidence = core.precisions, tau * statistics.diagonal + 1e-50
-        if leap and self.signed:
+        if joint and self.signed:
             pull = tau * (statistics.linear - statistics.apply(core.mean))
             unshrunk = core.mean + pull / evidence
             precisions = self.prior.settle(structure, unshrunk, evidence, precisions)
@@ -127,85 +131,3 @@ class GaussianCore:
 
     def bound(self, structure: Structure, core: Core) -> float:
         return core.entropy + self.prior.bound(structure, core.second_moment, core.precisions)
-
-
-@dataclass(frozen=True)
-class NonNegativeCore(GaussianCore):
-    """The same prior, truncated at zero."""
-
-    signed = False
-
-    def stiffness(self, structure: Structure, core: Core, mode: int) -> np.ndarray | None:
-        return None  # a change of basis would not keep the core non-negative
-
-    @staticmethod
-    def _conditionals(
-        value: np.ndarray, statistics: CoreStatistics, tau: float, psi: np.ndarray
-    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        matrix, own = statistics.matrix(), statistics.diagonal
-        for element in range(len(value)):
-            at = slice(element, element + 1)
-            shift = statistics.linear[at] - matrix[at] @ value + own[at] * value[at]
-            yield at, tau * shift, tau * own[at] + psi[at]
-
-    def _elements(
-        self, core: Core, statistics: CoreStatistics, tau: float, psi: np.ndarray
-    ) -> Core:
-        mean = core.mean.copy()
-        variance, entropy, shifts, precisions = np.empty((4, len(mean)))
-        for at, shift, precision in self._conditionals(mean, statistics, tau, psi):
-            mean[at], variance[at], entropy[at] = truncated.moments(shift, precision, np.inf)
-            shifts[at], precisions[at] = shift, precision
-        return Core(mean, variance, (), float(entropy.sum()), (shifts, precisions))
-
-    def _drawn(
-        self,
-        structure: Structure,
-        core: Core,
-        statistics: CoreStatistics,
-        tau: float,
-        rng: np.random.Generator,
-        orthonormal: bool,
-    ) -> np.ndarray:
-        value, psi = core.mean.copy(), self.prior.expected(structure, core.precisions)
-        for at, shift, precision in self._conditionals(value, statistics, tau, psi):
-            value[at] = truncated.draw(shift, precision, np.inf, rng)
-        return value
-
-    def bound(self, structure: Structure, core: Core) -> float:
-        return super().bound(structure, core) + structure.size * np.log(2)
-
-
-@dataclass(frozen=True)
-class PointCore(GaussianCore):
-    """The least-squares core."""
-
-    nonnegative: bool = False
-
-    def start(
-        self,
-        structure: Structure,
-        unshrunk: np.ndarray,
-        evidence: np.ndarray,
-        precisions: Precisions = (),
-    ) -> Core:
-        return Core(unshrunk, np.zeros_like(unshrunk))
-
-    def stiffness(self, structure: Structure, core: Core, mode: int) -> np.ndarray | None:
-        return None
-
-    def update(
-        self, structure: Structure, core: Core, statistics: CoreStatistics, tau: float, leap: bool
-    ) -> Core:
-        damping = 1e-11 * statistics.diagonal + 1e-100
-        if not self.nonnegative:
-            mean = _solve(statistics, damping, statistics.linear + damping * core.mean, core.mean)
-            return Core(mean, core.variance)
-        mean, matrix = core.mean.copy(), statistics.matrix()
-        for element, row in enumerate(matrix):
-            step = (statistics.linear[element] - row @ mean) / (row[element] + 1e-100)
-            mean[element] = max(mean[element] + step, 1e-12)
-        return Core(mean, core.variance)
-
-    def bound(self, structure: Structure, core: Core) -> float:
-        return 0.0

@@ -1,27 +1,32 @@
-"""What the engine asks of a factor family, and the two that have no uncertainty."""
+"""What the engine asks of a factor family."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from ...structure.algebra import polar, row_products, solve_rows
+from ...distributions.precisions import Gamma, Wishart
+from ...structure.algebra import polar
 from ...structure.layout import Structure
-from ..squared_error import RowStatistics
 from ..state import Factor
+from ..statistics import RowStatistics
+
+#: q of the precision of a factor's prior, if that is learnt.
+Precision = Gamma | Wishart | None
 
 
-class Place(NamedTuple):
-    """Where a factor stands in the model.
+class FactorContext(NamedTuple):
+    """What a factor's update needs to know beside the data.
 
     Attributes
     ----------
     precision : its prior's expected precision: broadcastable to (I, R), or a matrix (1, R, R)
     stiffness : (R, R), what the core prior charges for moving scale into the cores
-    damping : shortens a leap, as in the Levenberg-Marquardt method
+    damping : shortens a joint update, as in the Levenberg-Marquardt method
     """
 
     structure: Structure
@@ -31,15 +36,35 @@ class Place(NamedTuple):
     damping: float = 0.0
 
 
+def _nonnegative_basis(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Columns that are nearly non-negative, and the matrix that takes them to ``factor``."""
+    if factor.min() >= 0:
+        return factor, np.eye(factor.shape[1])
+    if factor.shape[1] == 1:
+        sign = np.sign(np.sum(factor * np.abs(factor))) or 1.0
+        return np.maximum(sign * factor, 0), np.array([[sign]])
+    # The most extreme rows are each taken to have a single non-zero column.
+    corners = factor[scipy.linalg.qr(factor.T, mode="r", pivoting=True)[1][: factor.shape[1]]]
+    return np.maximum(factor @ np.linalg.pinv(corners), 0), corners
+
+
 @dataclass(frozen=True, eq=False)
 class Family(ABC):
-    """A prior on one mode's factor, with its variational update and its Gibbs draw."""
+    """A prior on one mode's factor, with its update, its term of the ELBO and its Gibbs draw."""
 
     name: ClassVar[str]
     #: The columns of each block are orthonormal, so E[U'U] is known there.
     orthonormal: ClassVar[bool] = False
     #: A column may change sign, and a block's columns may be mixed.
     signed: ClassVar[bool] = True
+    #: The data have a say in the factor.
+    learnt: ClassVar[bool] = True
+    #: The posterior has a variance.
+    uncertain: ClassVar[bool] = True
+    #: The prior sets a column's length, so results may show it at unit length.
+    scalable: ClassVar[bool] = False
+    #: The members of ``FactorPosterior`` that it fills: always, and unless it is sampled.
+    stores: ClassVar[tuple[tuple[str, ...], tuple[str, ...]]] = ((), ())
 
     @property
     def rotatable(self) -> bool:
@@ -56,77 +81,55 @@ class Family(ABC):
         """Whether switched-off columns must be held at their prior to stay off."""
         return False
 
-    def start(self, mean: np.ndarray, place: Place) -> Factor:
+    def lengths(self, factor: np.ndarray) -> np.ndarray:
+        """What to divide the columns by, to bring them to the prior's scale."""
+        return np.linalg.norm(factor, axis=0)
+
+    def conform(self, factor: np.ndarray, mixable: bool) -> tuple[np.ndarray, np.ndarray]:
+        """One block's columns as the prior allows them, and the matrix that its core takes up.
+
+        ``mixable`` says that the core can take up any matrix.
+        """
+        if self.signed and (mixable or self.orthonormal):
+            return polar(factor)
+        matrix = np.eye(factor.shape[1])
+        if not self.signed:
+            factor, matrix = _nonnegative_basis(factor)
+        lengths = self.lengths(factor)
+        return factor / np.maximum(lengths, 1e-100), lengths[:, None] * matrix
+
+    def start(self, mean: np.ndarray, context: FactorContext) -> Factor:
         """A factor to sweep from. Columns of zeros are switched off."""
         return Factor.point(mean)
 
     @abstractmethod
-    def update(self, factor: Factor, statistics: RowStatistics, place: Place) -> Factor:
+    def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
         """A step that cannot lower the ELBO."""
 
-    def leap(
-        self, factor: Factor, statistics: RowStatistics, place: Place
+    def joint_update(
+        self, factor: Factor, statistics: RowStatistics, context: FactorContext
     ) -> tuple[Factor, np.ndarray | None]:
         """A longer step with the same fixed points, and a matrix for the cores to absorb."""
-        return self.update(factor, statistics, place), None
+        return self.update(factor, statistics, context), None
 
     def draw(
-        self, factor: Factor, statistics: RowStatistics, place: Place, rng: np.random.Generator
+        self,
+        factor: Factor,
+        statistics: RowStatistics,
+        context: FactorContext,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         """A Gibbs step from ``factor.mean``."""
         return factor.mean
 
+    def log_prior(self, factor: Factor, precision: Precision) -> float:
+        """The part of E[log p(U)] that is not in ``factor.entropy``."""
+        return 0.0
 
-@dataclass(frozen=True, eq=False)
-class Fixed(Family):
-    """A factor that keeps its starting value."""
+    def variances(self, factor: Factor, context: FactorContext) -> np.ndarray:
+        """The variance of each entry."""
+        return np.broadcast_to(factor.variance, factor.mean.shape).copy()
 
-    name = "fixed"
-    signed = False
-
-    @property
-    def pinned(self) -> bool:
-        return True
-
-    def update(self, factor: Factor, statistics: RowStatistics, place: Place) -> Factor:
-        return factor
-
-
-@dataclass(frozen=True, eq=False)
-class LeastSquares(Family):
-    """A point estimate under a flat prior: one step of alternating least squares."""
-
-    name = "least squares"
-
-    def update(self, factor: Factor, statistics: RowStatistics, place: Place) -> Factor:
-        # Damping towards the present value keeps undetermined directions where they are.
-        diagonal = statistics.quadratic.diagonal(axis1=-2, axis2=-1).reshape(-1, len(factor.gram))
-        damping = 1e-11 * diagonal.max(0) + 1e-20 * diagonal.max() + 1e-100
-        linear = statistics.linear + damping * factor.mean
-        return Factor.point(solve_rows(statistics.quadratic + np.diag(damping), linear))
-
-    def leap(
-        self, factor: Factor, statistics: RowStatistics, place: Place
-    ) -> tuple[Factor, np.ndarray | None]:
-        mean = self.update(factor, statistics, place).mean
-        absorbed = np.zeros_like(factor.gram)
-        for group in place.structure.groups:
-            frames, absorbed[group.diagonal(place.mode)] = polar(group.factors(mean, place.mode))
-            group.set_factors(mean, place.mode, frames)
-        return Factor.point(mean), absorbed
-
-
-@dataclass(frozen=True, eq=False)
-class NonNegativeLeastSquares(Family):
-    """A non-negative point estimate, one column at a time."""
-
-    name = "non-negative least squares"
-    signed = False
-
-    def update(self, factor: Factor, statistics: RowStatistics, place: Place) -> Factor:
-        mean, (linear, quadratic, _) = factor.mean.copy(), statistics
-        for column in 2 * list(range(mean.shape[1])):
-            pull = linear[:, column] - row_products(quadratic, mean, column)
-            step = pull / np.maximum(quadratic[..., column, column], 1e-100)
-            mean[:, column] = np.maximum(mean[:, column] + step, 1e-12)
-        return Factor.point(mean)
+    def parameters(self, factor: Factor, precision: Precision) -> dict[str, Any]:
+        """The members of ``FactorPosterior`` that describe q beyond its moments."""
+        return {}

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ...distributions.stiefel import frames, log_normaliser
+from ...distributions.stiefel import frames, log_normaliser, variances
 from ...distributions.stiefel_sampling import draw_frames
 from ...structure.algebra import solve_rows
 from ...structure.layout import Structure, structure_of
-from ..squared_error import RowStatistics
 from ..state import Factor
-from .family import Family, Place
+from ..statistics import RowStatistics
+from .family import FactorContext, Family, Precision
 
 _SWITCHED_OFF = 1e-12  # a column whose squared concentration is lower has a mean of exactly zero
 
@@ -23,6 +24,7 @@ class Orthonormal(Family):
 
     name = "orthonormal"
     orthonormal = True
+    stores = (("ridge",), ("concentration",))
     concentration: np.ndarray | None = None
 
     @property
@@ -38,16 +40,16 @@ class Orthonormal(Family):
         """The structure whose blocks are the sets of mutually orthonormal columns."""
         return structure
 
-    def start(self, mean: np.ndarray, place: Place) -> Factor:
+    def start(self, mean: np.ndarray, context: FactorContext) -> Factor:
         spread = np.diag(1.0 - mean.any(0))
         ridge = len(mean) * np.eye(mean.shape[1])
         return Factor(mean, mean.T @ mean + spread, spread, ridge=ridge)
 
     def posterior(
-        self, concentration: np.ndarray, place: Place, unscaled: np.ndarray | None = None
+        self, concentration: np.ndarray, context: FactorContext, unscaled: np.ndarray | None = None
     ) -> tuple[Factor, np.ndarray]:
         """The factor with this concentration, and the S that best gives ``unscaled = mean @ S``."""
-        partition, mode = self.partition(place.structure), place.mode
+        partition, mode = self.partition(context.structure), context.mode
         alive = np.einsum("ij,ij->j", concentration, concentration) > _SWITCHED_OFF
         concentration = concentration * alive
         mean = np.empty_like(concentration)
@@ -75,59 +77,76 @@ class Orthonormal(Family):
     def _with_prior(self, linear: np.ndarray) -> np.ndarray:
         return linear if self.concentration is None else linear + self.concentration
 
-    def update(self, factor: Factor, statistics: RowStatistics, place: Place) -> Factor:
-        partition = self.partition(place.structure)
+    def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
+        partition = self.partition(context.structure)
         field = self._with_prior(statistics.imputed(factor.mean)).copy()
         if len(partition.ranks) > 1:
-            between = statistics.quadratic * ~partition.same_block[place.mode]
+            between = statistics.quadratic * ~partition.same_block[context.mode]
             mean = factor.mean.copy()
-            for columns in partition.columns[place.mode]:
+            for columns in partition.columns[context.mode]:
                 field[:, columns] -= mean @ between[:, columns]
                 mean[:, columns] = frames(field[None, :, columns]).mean[0]
-        return self.posterior(field, place)[0]
+        return self.posterior(field, context)[0]
 
-    def _can_absorb(self, place: Place) -> bool:
+    def _can_absorb(self, context: FactorContext) -> bool:
         """Whether the cores can take up any change of basis among mutually orthonormal columns."""
-        same = len(self.partition(place.structure).ranks) == len(place.structure.ranks)
-        return same and place.stiffness is not None
+        same = len(self.partition(context.structure).ranks) == len(context.structure.ranks)
+        return same and context.stiffness is not None
 
-    def normal_matrix(self, factor: Factor, quadratic: np.ndarray, place: Place) -> np.ndarray:
+    def normal_matrix(
+        self, factor: Factor, quadratic: np.ndarray, context: FactorContext
+    ) -> np.ndarray:
         """K such that a converged mean is ``linear @ inv(K)``, as in ridge regression."""
-        if not self._can_absorb(place):
-            partition, matrix = self.partition(place.structure), quadratic.copy()
+        if not self._can_absorb(context):
+            partition, matrix = self.partition(context.structure), quadratic.copy()
             for group in partition.groups:
-                q = frames(group.factors(factor.natural[0], place.mode))
-                matrix[group.diagonal(place.mode)] = q.on_columns(1 / q.softness)
+                q = frames(group.factors(factor.natural[0], context.mode))
+                matrix[group.diagonal(context.mode)] = q.on_columns(1 / q.softness)
             return matrix
         assert factor.ridge is not None
-        matrix = quadratic + factor.ridge + place.stiffness
+        matrix = quadratic + factor.ridge + context.stiffness
         if self.concentration is not None:
-            matrix += factor.mean.T @ self.concentration * place.structure.same_block[place.mode]
+            matrix += (
+                factor.mean.T @ self.concentration * context.structure.same_block[context.mode]
+            )
         return matrix
 
-    def leap(
-        self, factor: Factor, statistics: RowStatistics, place: Place
+    def joint_update(
+        self, factor: Factor, statistics: RowStatistics, context: FactorContext
     ) -> tuple[Factor, np.ndarray | None]:
         """Solve for all blocks at once, and let the cores take up the change of scale."""
-        alone = len(place.structure.ranks) == 1 and statistics.missing is None
-        if alone or not self._can_absorb(place):
-            return self.update(factor, statistics, place), None
-        matrix = self.normal_matrix(factor, statistics.quadratic, place)
-        own = matrix * place.structure.same_block[place.mode]
-        linear = self._with_prior(statistics.linear) + factor.mean @ (place.damping * own)
-        unscaled = solve_rows(statistics.for_means(matrix + place.damping * own), linear)
-        return self.posterior(unscaled @ own, place, unscaled)
+        alone = len(context.structure.ranks) == 1 and statistics.missing is None
+        if alone or not self._can_absorb(context):
+            return self.update(factor, statistics, context), None
+        matrix = self.normal_matrix(factor, statistics.quadratic, context)
+        own = matrix * context.structure.same_block[context.mode]
+        linear = self._with_prior(statistics.linear) + factor.mean @ (context.damping * own)
+        unscaled = solve_rows(statistics.for_means(matrix + context.damping * own), linear)
+        return self.posterior(unscaled @ own, context, unscaled)
 
     def draw(
-        self, factor: Factor, statistics: RowStatistics, place: Place, rng: np.random.Generator
+        self,
+        factor: Factor,
+        statistics: RowStatistics,
+        context: FactorContext,
+        rng: np.random.Generator,
     ) -> np.ndarray:
-        partition, value = self.partition(place.structure), factor.mean.copy()
+        partition, value = self.partition(context.structure), factor.mean.copy()
         linear = self._with_prior(statistics.linear)
-        between = statistics.quadratic * ~partition.same_block[place.mode]
-        for columns in partition.columns[place.mode]:
+        between = statistics.quadratic * ~partition.same_block[context.mode]
+        for columns in partition.columns[context.mode]:
             field = linear[:, columns] - value @ between[:, columns]
             value[:, columns] = draw_frames(field[None], rng, value[None, :, columns])[0]
         return value
+
+    def variances(self, factor: Factor, context: FactorContext) -> np.ndarray:
+        result, mode = np.empty_like(factor.mean), context.mode
+        for group in self.partition(context.structure).groups:
+            group.set_factors(result, mode, variances(group.factors(factor.natural[0], mode)))
+        return result
+
+    def parameters(self, factor: Factor, precision: Precision) -> dict[str, Any]:
+        return {"concentration": factor.natural[0]}
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,18 +10,10 @@ import numpy as np
 from ...distributions.precisions import Gamma, Wishart
 from ...structure.layout import Structure
 from ..state import Factor
-from .family import Family
+from .family import Family, Precision
 from .rowwise import Rowwise
 
-Precision = Gamma | Wishart | None
 _POOLED_AXES = {"scale": (0, 1), "ard": (0,), "sparse": ()}
-
-
-def expected(precision: Precision) -> np.ndarray:
-    """As ``Place.precision`` wants it."""
-    if precision is None:
-        return np.ones((1, 1))
-    return precision.value[None] if isinstance(precision, Wishart) else precision.value
 
 
 @dataclass(frozen=True)
@@ -77,15 +69,7 @@ class FactorPriors:
         """E[log p(U)] + H[q(U)] for every mode, less the KL of the precisions."""
         total = sum(factor.entropy for factor in factors)
         for family, factor, q in zip(families, factors, precisions, strict=True):
-            if not isinstance(family, Rowwise):
-                continue
-            length = len(factor.mean)
-            total += factor.mean.size * family.log_constant(length)
-            if isinstance(q, Wishart):
-                total += length / 2 * (q.mean_log_determinant - np.sum(q.value * factor.gram))
-            else:
-                mean_log = 0.0 if q is None else q.mean_log
-                total += np.sum(family.power * mean_log - expected(q) * family.energy(factor))
+            total += family.log_prior(factor, q)
         for q in {id(q): q for q in precisions}.values():
             if isinstance(q, Wishart):
                 total -= q.divergence(len(q.scatter), len(q.scatter) * np.eye(len(q.scatter)))

@@ -1,12 +1,16 @@
-"""From a constraint's name to its factor family."""
+"""The factor families that ``constraints`` can name."""
 
 from __future__ import annotations
 
 import re
 
+from .exponential import Exponential
 from .family import Family
+from .nonnegative import NonNegative
+from .normal import Normal
 from .orthonormal import Orthogonal, Orthonormal
-from .rowwise import Exponential, NonNegative, Normal, Rowwise, Uniform
+from .rowwise import Rowwise
+from .uniform import Uniform
 
 FAMILIES: dict[str, type[Family]] = {
     kind.name: kind for kind in (Orthonormal, Orthogonal, Normal, NonNegative, Exponential, Uniform)

@@ -1,0 +1,58 @@
+"""Warnings about how a fit ended."""
+
+from __future__ import annotations
+
+import math
+
+from ..data.notices import ConvergenceWarning, warn
+from ..data.tensor import Data
+from ..model.state import State
+from ..search.faintness import relative_uncertainty
+from ..search.fitting import Run
+from ..search.limits import StructureLimits
+from .options import Options
+
+# Beyond this relative error, 95% intervals begin to cover less of the signal than they should.
+_FAINT = 0.3
+
+
+def warn_if_unconverged(run: Run, options: Options) -> None:
+    if run.failure:
+        warn(
+            f"The fit has not converged, because a sweep failed: {run.failure}. The result is "
+            f"that of the last good sweep, number {len(run.elbos)}. Try a lower rank or another "
+            "random_state, and look for extreme values in the data.",
+            ConvergenceWarning,
+        )
+    elif not run.converged and not run.interrupted:
+        warn(
+            f"The fit stopped at n_iter_max={options.n_iter_max} before it met tol={options.tol}. "
+            "Raise n_iter_max, or continue with init set to this result.",
+            ConvergenceWarning,
+        )
+
+
+def warn_at_limit(state: State, limits: StructureLimits) -> None:
+    used = [int(on.sum()) for on in state.supported_columns()]
+    for mode, (count, limit) in enumerate(zip(used, limits.widths, strict=True)):
+        if count >= limit and (limits.max_blocks > 1 or limit < limits.shape[mode]):
+            warn(
+                f"rank='auto' reached max_rank: mode {mode} has {count} columns, and the data may "
+                "support more. Raise max_rank to find out. Precise data often have many faint "
+                "components: for a model that is easier to read, give a rank."
+            )
+            return
+
+
+def warn_if_faint(run: Run, data: Data) -> None:
+    uncertainty = relative_uncertainty(run.state, data, run.model)
+    if math.isinf(uncertainty):
+        warn(
+            "Nothing that varies stands above the noise. The data may still hold a faint signal, "
+            "and the intervals for the signal do not allow for it."
+        )
+    elif uncertainty > _FAINT:
+        warn(
+            f"The signal is close to the noise: its error is at least {uncertainty:.0%} of its "
+            "spread. Weak components may be missed, and intervals for the signal too narrow."
+        )

@@ -1,0 +1,146 @@
+"""Loadings of new slices, with the other modes and the cores held at their posterior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..data.tensor import Data
+from ..data.tiles import Weights
+from ..distributions.precisions import Gamma
+from ..model.factors.family import FactorContext
+from ..model.factors.normal import Normal
+from ..model.factors.precisions import FactorPriors
+from ..model.factors.rowwise import Rowwise
+from ..model.priors import VAGUE
+from ..model.squared_error import MaskedError, SquaredError, can_contract_mask
+from ..model.state import Core, Factor
+from ..model.statistics import RowStatistics
+from ..structure.algebra import solve_rows
+from ..structure.layout import Structure
+from ..structure.terms import Terms
+from .uncertainty import observed_precisions, whitened_terms
+
+_MOST_UPDATES = 2000
+_SETTLED = 1e-10  # a loading's squared change over its variance
+
+
+@dataclass(frozen=True, eq=False)
+class HeldModel:
+    """A fitted model in the data's units, to which slices along ``mode`` are added.
+
+    Attributes
+    ----------
+    family : of the new rows; None if the factor is orthonormal, and its ``ridge`` says it all
+    prior_precision : of the new rows, as ``FactorContext`` has it for the fitted length
+    noise_precision, weights : the shared part of the noise precision, and each mode's slices'
+    """
+
+    structure: Structure
+    factors: tuple[Factor, ...]
+    core: Core
+    mode: int
+    family: Rowwise | None
+    prior_precision: np.ndarray
+    noise_precision: float
+    weights: Weights
+
+    def terms(self, error: SquaredError) -> Terms:
+        return Terms(self.structure, self.core.mean, tuple(f.mean for f in error.factors))
+
+    def squared_error(self, data: Data) -> SquaredError:
+        """With the new rows at zero, and without their own noise."""
+        factors, weights = list(self.factors), list(self.weights)
+        size = (data.shape[self.mode], self.structure.widths[self.mode])
+        factors[self.mode], weights[self.mode] = Factor.point(np.zeros(size)), None
+        rowwise = all(factor.ridge is None for factor in self.factors)
+        if not data.complete and rowwise and can_contract_mask(data, self.structure, exact=True):
+            return MaskedError(data, self.structure, factors, weights, exact=True)
+        return SquaredError(data, self.structure, factors, weights)
+
+
+def _orthonormal(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    mode, fitted, error = held.mode, held.factors[held.mode], held.squared_error(data)
+    linear, quadratic, _ = error.rows(mode, held.core.mean, None).weighted(held.noise_precision)
+    for_mean = quadratic + fitted.ridge
+    for_covariance = (for_mean + for_mean.T) / 2
+    if not data.complete:
+        white = whitened_terms(held.terms(error), held.noise_precision, error.weights)
+        prior = len(fitted.mean) * np.eye(len(quadratic))
+        for_mean, for_covariance = observed_precisions(data, white, mode, for_mean, prior)
+    variance = np.linalg.inv(for_covariance).diagonal(axis1=-2, axis2=-1)
+    return solve_rows(for_mean, linear), np.broadcast_to(variance, linear.shape)
+
+
+def _statistics(held: HeldModel, error: SquaredError) -> RowStatistics:
+    """With latent entries, a row's normal equations are those of its observed ones."""
+    statistics = error.rows(held.mode, held.core.mean, held.core.variance)
+    if error.data.complete or isinstance(error, MaskedError):
+        return statistics
+    white = whitened_terms(held.terms(error), 1.0, error.weights)
+    nothing = np.zeros_like(statistics.quadratic)
+    observed = observed_precisions(error.data, white, held.mode, statistics.quadratic, nothing)[0]
+    return statistics._replace(quadratic=observed)
+
+
+@dataclass(eq=False)
+class NewRows:
+    """The loadings of new slices under a row-wise family, as they are updated."""
+
+    family: Rowwise
+    context: FactorContext
+    stretch: float
+    factor: Factor
+
+    @classmethod
+    def start(cls, held: HeldModel, statistics: RowStatistics) -> NewRows:
+        """Coordinate ascent is slow, so begin at the unconstrained solution."""
+        assert held.family is not None
+        fitted, zero = held.factors[held.mode], Factor.point(np.zeros_like(statistics.linear))
+        # The families scale their priors by the length, which is now that of the new slices.
+        ratio = len(fitted.mean) / len(zero.mean)
+        stretch = ratio ** (1 / max(2 * held.family.power, 1))
+        context = FactorContext(held.structure, held.mode, stretch * held.prior_precision)
+        loose = np.diag(ratio / (fitted.gram.diagonal() + 1e-100))[None]
+        factor = Normal().update(zero, statistics, context._replace(precision=loose))
+        return cls(held.family, context, stretch, factor)
+
+    def update(self, statistics: RowStatistics) -> bool:
+        """Returns whether the loadings have settled."""
+        family, previous = self.family, self.factor
+        self.factor = factor = family.update(previous, statistics, self.context)
+        if family.prior == "sparse":
+            vague = FactorPriors()
+            rate = vague.rate + self.stretch * family.energy(factor)
+            precision = self.stretch * (vague.shape + family.power) / rate
+            self.context = self.context._replace(precision=precision)
+        return bool(np.all((factor.mean - previous.mean) ** 2 <= _SETTLED * factor.variance))
+
+    @property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.factor.mean, np.broadcast_to(self.factor.variance, self.factor.mean.shape)
+
+
+def _rowwise(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    mode, own, error = held.mode, held.weights[held.mode], held.squared_error(data)
+    statistics, counts = _statistics(held, error), data.counts(mode)
+    typical = held.noise_precision if own is None else float(np.median(own))
+    precision = typical if own is None else np.full(len(counts), typical)
+    rows = NewRows.start(held, statistics.weighted(precision))
+    if own is not None:
+        totals = data.squares(None, error.weights, mode)
+    for done in range(_MOST_UPDATES):
+        if rows.update(statistics.weighted(precision)) and done:
+            break
+        if own is not None:  # each new slice has a noise level of its own
+            errors = statistics.expected_errors(totals, rows.factor)
+            q = Gamma.of(VAGUE + counts / 2, (1e-9 * counts.max() / typical + errors) / 2, None)
+            precision = np.where(counts > 0, q.value, typical)
+    return rows.moments
+
+
+def score(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of each new slice's loadings."""
+    method = _orthonormal if held.family is None else _rowwise
+    return method(held, replace(data, scale=1.0))

@@ -1,0 +1,197 @@
+"""The steps that the loop can take, from the boldest to the one that cannot fail."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from ..data.tensor import Data
+from ..model.model import Model
+from ..model.state import State
+from .gauge import Gauge, regauge
+from .sweep import sweep
+
+# Damping grows fourfold when a joint sweep overshoots. It fades slowly, or it is needed again.
+_LEAST_DAMPING, _DAMPING_GROWTH, _DAMPING_DECAY = 1e-6, 4, 0.97
+_LONG_STREAK = 12  # successes after which a failure is the extrapolation's fault, not the sweep's
+_LONGEST_PAUSE = 63  # sweeps between attempts at a change of gauge that has stopped paying
+_GAUGE_GAIN = 1e-6  # nats for each observed entry that a change of gauge must gain,
+_LEAST_GAUGE_GAIN = 0.1  # and promise in all
+
+
+class StepFailure(FloatingPointError):
+    """A step gave no better posterior. The message says why."""
+
+
+class Step(Protocol):
+    def take(self, state: State) -> State:
+        """A state whose ELBO is no lower than this one's beyond rounding, or ``StepFailure``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The ELBO of a model on some data. ``with_residual`` asks each sweep for its residual."""
+
+    data: Data
+    model: Model
+    with_residual: bool = False
+
+    def _energy(self, state: State) -> float:
+        return self.model.likelihood.typical_precision(state.noise) * self.data.sum_squares
+
+    def rounding(self, state: State) -> float:
+        """How far rounding usually moves the ELBO."""
+        data, energy = self.data, self._energy(state)
+        # An expanded error loses its leading digits; a direct one has the updates' errors, squared.
+        of_sums = min(energy * data.rounding, 1e-6 * data.n_observed)
+        return of_sums + energy * (10 * data.rounding) ** 2 + 1e-14 * data.n_observed
+
+    def worst_rounding(self, state: State) -> float:
+        """How far it can, if its errors do not average out."""
+        data = self.data
+        expanded = min(self._energy(state), data.n_observed / data.least_expanded)
+        # A Gamma variable's terms cancel too, and are as large as its shape.
+        gammas = (*state.noise.precisions, *state.core.precisions)
+        shapes = sum(float(np.max(q.shape)) * q.rate.size for q in gammas)
+        return self.rounding(state) + 10 * data.rounding * expanded + 1e-13 * shapes
+
+    def swept(self, origin: State, lowest: float, joint: bool, damping: float = 0.0) -> State:
+        """A sweep from ``origin``, which fails unless its ELBO reaches ``lowest``."""
+        try:
+            with np.errstate(all="ignore"):
+                result = sweep(origin, self.data, self.model, joint, damping, self.with_residual)
+        except np.linalg.LinAlgError as error:
+            raise StepFailure(f"a matrix could not be solved or factorised ({error})") from error
+        if not np.isfinite(result.elbo):
+            raise StepFailure("it gave NaN or infinite values")
+        if result.elbo < lowest:
+            raise StepFailure(f"the ELBO fell by {lowest - result.elbo:.3g} nats beyond rounding")
+        return result
+
+
+@dataclass(eq=False)
+class PlainSweep:
+    """Coordinate ascent. If it fails, something is wrong."""
+
+    objective: Objective
+
+    def take(self, state: State) -> State:
+        objective = self.objective
+        result = objective.swept(state, state.elbo - objective.worst_rounding(state), joint=False)
+        at_optimum = result.elbo < state.elbo - objective.rounding(state)
+        return state if at_optimum else result
+
+
+@dataclass(eq=False)
+class JointSweep:
+    """A sweep that solves for correlated parts together, damped once that has overshot."""
+
+    objective: Objective
+    damping: float = 0.0
+    _failed_from: State | None = None
+
+    def damp(self) -> None:
+        self.damping = min(max(_DAMPING_GROWTH * self.damping, _LEAST_DAMPING), 1.0)
+
+    def attempt(self, origin: State, state: State) -> State:
+        """The sweep from ``origin``, which must do as well as ``state``."""
+        if origin is self._failed_from:
+            raise StepFailure("the same sweep has just failed")
+        lowest = state.elbo - self.objective.rounding(state)
+        try:
+            return self.objective.swept(origin, lowest, True, self.damping)
+        except StepFailure:
+            self._failed_from = origin
+            raise
+
+    def take(self, state: State) -> State:
+        try:
+            return self.attempt(state, state)
+        except StepFailure:
+            self.damp()
+            raise
+        finally:
+            self._failed_from = None
+
+
+class _Backoff:
+    """Spaces out attempts at something that has stopped paying."""
+
+    def __init__(self) -> None:
+        self._wait = self._pause = 0
+
+    def due(self) -> bool:
+        self._wait -= 1
+        return self._wait < 0
+
+    def report(self, paid: bool) -> None:
+        self._wait = self._pause = 0 if paid else min(2 * self._pause + 1, _LONGEST_PAUSE)
+
+
+def _extrapolated(state: State, previous: State, step: float, model: Model) -> State:
+    def beyond(now: np.ndarray, before: np.ndarray, signed: bool) -> np.ndarray:
+        ahead = now + step * (now - before)
+        return ahead if signed else np.maximum(ahead, now / 2)
+
+    factors = tuple(
+        now if now is before else now.moved(beyond(now.mean, before.mean, family.signed))
+        for family, now, before in zip(model.families, state.factors, previous.factors, strict=True)
+    )
+    mean = beyond(state.core.mean, previous.core.mean, model.core.signed)
+    return replace(state, factors=factors, core=replace(state.core, mean=mean))
+
+
+@dataclass(eq=False)
+class AcceleratedSweep:
+    """A joint sweep from a better gauge, and from further along the last step (Nesterov)."""
+
+    joint: JointSweep
+    _previous: State | None = None
+    _streak: int = 0
+    _gauging: _Backoff = field(default_factory=_Backoff)
+
+    def _gauge(self, state: State) -> Gauge | None:
+        objective = self.joint.objective
+        worthwhile = max(_LEAST_GAUGE_GAIN, _GAUGE_GAIN * objective.data.n_observed)
+        return regauge(state, objective.model, worthwhile + 10 * objective.rounding(state))
+
+    def _ahead(self, base: State, gauge: Gauge | None) -> State:
+        """``base``, carried on in the direction that led to it."""
+        objective, previous = self.joint.objective, self._previous
+        if previous is None or self._streak < 2:
+            return base
+        if base.elbo - previous.elbo <= 10 * objective.rounding(base):
+            return base
+        if gauge is not None:
+            previous = gauge.apply(previous, objective.model)
+        momentum = (self._streak - 1) / (self._streak + 2)
+        return _extrapolated(base, previous, momentum, objective.model)
+
+    def take(self, state: State) -> State:
+        objective = self.joint.objective
+        tries_gauge = np.isfinite(state.elbo) and self._gauging.due()
+        gauge = self._gauge(state) if tries_gauge else None
+        base = state if gauge is None else gauge.apply(state, objective.model)
+        try:
+            result = self.joint.attempt(self._ahead(base, gauge), state)
+        except StepFailure:
+            if tries_gauge:
+                self._gauging.report(paid=False)
+            if gauge is None and self._streak < _LONG_STREAK:
+                self.joint.damp()
+            self._previous, self._streak = state, 1
+            raise
+        if tries_gauge:
+            gained = result.elbo - state.elbo > _GAUGE_GAIN * objective.data.n_observed
+            self._gauging.report(paid=gauge is not None and gained)
+        self.joint.damping *= _DAMPING_DECAY
+        self._previous, self._streak = base, self._streak + 1
+        return result
+
+
+def steps_for(objective: Objective) -> list[Step]:
+    """In the order in which the loop tries them."""
+    joint = JointSweep(objective)
+    return [AcceleratedSweep(joint), joint, PlainSweep(objective)]

@@ -1,0 +1,61 @@
+"""Non-negative cores."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...distributions import truncated
+from ...structure.layout import Structure
+from ..state import Core
+from ..statistics import CoreStatistics
+from .gaussian import GaussianCore
+
+
+@dataclass(frozen=True)
+class NonNegativeCore(GaussianCore):
+    """The same prior, truncated at zero."""
+
+    signed = False
+
+    def stiffness(self, structure: Structure, core: Core, mode: int) -> np.ndarray | None:
+        return None  # a change of basis would not keep the core non-negative
+
+    @staticmethod
+    def _conditionals(
+        value: np.ndarray, statistics: CoreStatistics, tau: float, psi: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        matrix, own = statistics.matrix(), statistics.diagonal
+        for element in range(len(value)):
+            at = slice(element, element + 1)
+            shift = statistics.linear[at] - matrix[at] @ value + own[at] * value[at]
+            yield at, tau * shift, tau * own[at] + psi[at]
+
+    def _elements(
+        self, core: Core, statistics: CoreStatistics, tau: float, psi: np.ndarray
+    ) -> Core:
+        mean = core.mean.copy()
+        variance, entropy, shifts, precisions = np.empty((4, len(mean)))
+        for at, shift, precision in self._conditionals(mean, statistics, tau, psi):
+            mean[at], variance[at], entropy[at] = truncated.moments(shift, precision, np.inf)
+            shifts[at], precisions[at] = shift, precision
+        return Core(mean, variance, (), float(entropy.sum()), (shifts, precisions))
+
+    def _drawn(
+        self,
+        structure: Structure,
+        core: Core,
+        statistics: CoreStatistics,
+        tau: float,
+        rng: np.random.Generator,
+        orthonormal: bool,
+    ) -> np.ndarray:
+        value, psi = core.mean.copy(), self.prior.expected(structure, core.precisions)
+        for at, shift, precision in self._conditionals(value, statistics, tau, psi):
+            value[at] = truncated.draw(shift, precision, np.inf, rng)
+        return value
+
+    def bound(self, structure: Structure, core: Core) -> float:
+        return super().bound(structure, core) + structure.size * np.log(2)

@@ -1,0 +1,82 @@
+"""Non-negative factors with a truncated normal prior."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ...distributions import truncated
+from ...structure.algebra import row_products
+from ..state import Factor
+from ..statistics import RowStatistics
+from .family import FactorContext
+from .rowwise import Rowwise
+
+
+@dataclass(frozen=True, eq=False)
+class NonNegative(Rowwise):
+    """Independent entries, truncated normal on [0, upper] in the posterior."""
+
+    name = "nonneg"
+    signed = False
+    stores = (("prior_precision",), ("shift", "precision"))
+    upper: ClassVar[float] = np.inf
+
+    def log_constant(self, length: int) -> float:
+        return 0.5 * np.log(2 * length / np.pi)
+
+    def _prior(self, length: int, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Its shift and its precision."""
+        return 0 * precision, length * precision
+
+    @property
+    def idles(self) -> bool:
+        # With a precision for each entry, a switched-off column would come back to fit outliers.
+        return self.prior == "sparse"
+
+    def start(self, mean: np.ndarray, context: FactorContext) -> Factor:
+        idle = np.flatnonzero(~mean.any(0)).tolist() if self.idles else []
+        return replace(super().start(mean, context), idle=frozenset(idle))
+
+    def _conditionals(
+        self, value: np.ndarray, statistics: RowStatistics, context: FactorContext
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Each column's natural parameters, given ``value`` as the caller updates it."""
+        prior_shift, prior_precision = self._prior(len(value), context.precision)
+        linear, quadratic = (
+            statistics.linear + prior_shift,
+            statistics.for_means(statistics.quadratic),
+        )
+        own = np.broadcast_to(statistics.quadratic.diagonal(axis1=-2, axis2=-1), value.shape)
+        precision = own + prior_precision
+        for column in range(value.shape[1]):
+            fitted = row_products(quadratic, value, column)
+            shift = linear[:, column] - fitted + own[:, column] * value[:, column]
+            yield column, shift, precision[:, column]
+
+    def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
+        mean = factor.mean.copy()
+        variance, entropy, shifts, precisions = np.empty((4, *mean.shape))
+        for column, shift, precision in self._conditionals(mean, statistics, context):
+            if column in factor.idle:
+                shift, precision = self._prior(len(mean), np.ones(len(mean)))
+            moments = truncated.moments(shift, precision, self.upper)
+            mean[:, column], variance[:, column], entropy[:, column] = moments
+            shifts[:, column], precisions[:, column] = shift, precision
+        updated = Factor.from_rows(mean, variance, float(entropy.sum()), (shifts, precisions))
+        return replace(updated, idle=factor.idle)
+
+    def draw(
+        self,
+        factor: Factor,
+        statistics: RowStatistics,
+        context: FactorContext,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        value = factor.mean.copy()
+        for column, shift, precision in self._conditionals(value, statistics, context):
+            value[:, column] = truncated.draw(shift, precision, self.upper, rng)
+        return value

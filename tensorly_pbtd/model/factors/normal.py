@@ -1,0 +1,61 @@
+"""Gaussian factors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...structure.algebra import solve_rows
+from ..state import Factor
+from ..statistics import RowStatistics
+from .family import FactorContext
+from .rowwise import Rowwise
+
+
+@dataclass(frozen=True, eq=False)
+class Normal(Rowwise):
+    """Gaussian rows, each with a full covariance over all blocks' columns."""
+
+    name = "normal"
+    priors = ("constant", "scale", "ard", "wishart")
+    stores = (("prior_precision",), ("row_covariance",))
+
+    @property
+    def rotatable(self) -> bool:
+        return self.prior in ("constant", "scale")
+
+    def log_constant(self, length: int) -> float:
+        return 0.5 * np.log(length / (2 * np.pi))
+
+    def start(self, mean: np.ndarray, context: FactorContext) -> Factor:
+        return Factor.from_rows(mean, np.diag(~mean.any(0) / len(mean))[None])
+
+    def _precision(self, statistics: RowStatistics, context: FactorContext) -> np.ndarray:
+        length, width = statistics.linear.shape
+        prior = (
+            context.precision[0]
+            if context.precision.ndim == 3
+            else context.precision * np.eye(width)
+        )
+        return statistics.quadratic + length * prior
+
+    def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
+        precision = self._precision(statistics, context)
+        mean = solve_rows(statistics.for_means(precision), statistics.linear)
+        stack = precision.reshape(-1, *factor.gram.shape)
+        covariance = np.linalg.inv(stack)
+        log_determinant = np.linalg.slogdet(stack)[1].mean() * len(mean)
+        entropy = (mean.size * np.log(2 * np.pi * np.e) - log_determinant) / 2
+        return Factor.from_rows(mean, (covariance + covariance.swapaxes(1, 2)) / 2, float(entropy))
+
+    def draw(
+        self,
+        factor: Factor,
+        statistics: RowStatistics,
+        context: FactorContext,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        precision = self._precision(statistics, context)
+        noise = np.linalg.cholesky(precision) @ rng.standard_normal((*factor.mean.shape, 1))
+        return solve_rows(precision, statistics.linear + noise[..., 0])

@@ -1,0 +1,58 @@
+"""What the data say about one mode's rows, or about the cores, with all else held."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..structure.algebra import times_rows
+from .state import Factor
+
+
+class RowStatistics(NamedTuple):
+    """The log likelihood of a mode: sum_i b_i E[u_i] - tr(H_i E[u_i u_i']) / 2 + m_i' D_i m_i / 2.
+
+    Attributes
+    ----------
+    linear : b, (I, R)
+    quadratic : H, (R, R) or (I, R, R)
+    missing : D, (I, R, R): the part of H that latent entries supply and the means do not have
+    """
+
+    linear: np.ndarray
+    quadratic: np.ndarray
+    missing: np.ndarray | None = None
+
+    def imputed(self, mean: np.ndarray) -> np.ndarray:
+        """b with the latent entries set to the present model."""
+        return self.linear if self.missing is None else self.linear + times_rows(self.missing, mean)
+
+    def for_means(self, quadratic: np.ndarray) -> np.ndarray:
+        return quadratic if self.missing is None else quadratic - self.missing
+
+    def expected_errors(self, sum_squares: np.ndarray, factor: Factor) -> np.ndarray:
+        """Each slice's expected squared error, from its sum of squares."""
+        fitted = times_rows(self.for_means(self.quadratic), factor.mean)
+        cross = (factor.mean * (fitted - 2 * self.linear)).sum(1)
+        return np.maximum(sum_squares + cross + factor.row_traces(self.quadratic), 0)
+
+    def weighted(self, weight: float | np.ndarray) -> RowStatistics:
+        """Times the noise precision, or each slice's own."""
+        rows = np.asarray(weight)[..., None]
+        missing = None if self.missing is None else self.missing * rows[..., None]
+        return RowStatistics(self.linear * rows, self.quadratic * rows[..., None], missing)
+
+
+class CoreStatistics(NamedTuple):
+    """The squared error is |x|^2 - 2 linear'g + g'Ag + diagonal'Var[g].
+
+    ``matrix()`` forms A and ``apply`` multiplies by it; ``is_dense`` says the first is cheap.
+    """
+
+    linear: np.ndarray
+    diagonal: np.ndarray
+    apply: Callable[[np.ndarray], np.ndarray]
+    matrix: Callable[[], np.ndarray]
+    is_dense: bool

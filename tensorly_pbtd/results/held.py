@@ -1,0 +1,46 @@
+"""From a result's posterior back to the engine's records, for scoring new slices."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..inference.scoring import HeldModel
+from ..model.factors.normal import Normal
+from ..model.factors.registry import FAMILIES
+from ..model.factors.rowwise import Rowwise
+from ..model.state import Core, Factor
+from .posterior import FactorPosterior, Posterior, slice_precisions, structure
+from .prediction import row_covariances
+
+
+def _family(q: FactorPosterior) -> Rowwise | None:
+    family = FAMILIES.get(q.family, Normal)()  # new rows of a fixed mode are free
+    return replace(family, prior=q.prior) if isinstance(family, Rowwise) else None
+
+
+def _prior_precision(q: FactorPosterior) -> np.ndarray:
+    if q.prior_precision is None:  # a fixed mode has no prior
+        return np.full((1, 1), 1e-12 / (np.mean(q.mean**2) + 1e-100))
+    if q.prior == "wishart":
+        return q.prior_precision[None]
+    return 1 / np.mean(1 / q.prior_precision, axis=0, keepdims=True)
+
+
+def held_model(posterior: Posterior, mode: int) -> HeldModel:
+    layout, factors = structure(posterior), []
+    for n, q in enumerate(posterior.factors):
+        rows = None if q.ridge is not None else row_covariances(q, layout, n)
+        spread = q.second_moment - q.mean.T @ q.mean
+        factors.append(Factor(q.mean, q.second_moment, spread, rows=rows, ridge=q.ridge))
+    q, core = posterior.factors[mode], Core(posterior.core.mean, posterior.core.std**2)
+    return HeldModel(
+        layout,
+        tuple(factors),
+        core,
+        mode,
+        _family(q),
+        _prior_precision(q),
+        *slice_precisions(posterior),
+    )
