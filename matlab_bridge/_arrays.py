@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from tensorly_pbtd.data.memory import require_memory
-from tensorly_pbtd.data.stacking import gather
-from tensorly_pbtd.data.stored import is_instance
+from tensorly_pbtd.interchange import gather, is_instance, require_memory
 
 
 def to_backend(array: np.ndarray) -> Any:

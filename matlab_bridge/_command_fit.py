@@ -7,13 +7,14 @@ import importlib.util
 import io
 import os
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from tensorly_pbtd.api.functions import FUNCTIONS
+from tensorly_pbtd import pbtd, pcp, ptucker
 
 from ._atomic import check_writable, replacing
 from ._command_input import read_input
@@ -21,6 +22,7 @@ from ._decompositions import load_decomposition, save_decomposition
 from ._errors import about
 from ._values import size_text
 
+FUNCTIONS: dict[str, Callable[..., Any]] = {"btd": pbtd, "cp": pcp, "tucker": ptucker}
 _PACKAGES = {"pytorch": "torch", "jax": "jax"}
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from tensorly_pbtd.results.result import Result
-from tensorly_pbtd.results.summary import describe_ranks
+from tensorly_pbtd import BTDResult, CPResult
+from tensorly_pbtd.interchange import describe_ranks
 
 from ._command_input import open_npy
 from ._decompositions import load_decomposition
@@ -28,7 +28,7 @@ def _table(rows: list[tuple[str, str, str]]) -> Iterator[str]:
 
 
 def _summary(fit: Any) -> str:
-    if isinstance(fit, Result):
+    if isinstance(fit, BTDResult | CPResult):
         return fit.summary()
     lines = [
         f"Decomposition of a {' x '.join(map(str, fit.shape))} tensor, with no posterior",

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from tensorly_pbtd.data.memory import memory_limit
+from tensorly_pbtd.interchange import memory_limit
 
 from ._errors import about
 from ._tensors import load_tensor, tensor_info

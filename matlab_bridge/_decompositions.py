@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ._contents import Contents, container_of, contents_of
+from tensorly_pbtd.interchange import Contents, container_of, contents_of
+
 from ._errors import FilePath, Refusal, about, naming
 from ._files import open_mat
 from ._finding import Candidate, beside, choose

@@ -8,10 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tensorly_pbtd.structure.layout import Ranks, structure_of
-from tensorly_pbtd.structure.terms import Block, Terms
+from tensorly_pbtd.interchange import Block, Contents, Ranks, Terms, structure_of
 
-from ._contents import Contents
 from ._errors import Refusal
 from ._nodes import Node
 from ._search import tensor_source

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorly_pbtd.data.labels import Labels
+from tensorly_pbtd.interchange import Labels
 
 from ._fields import Fields
 from ._values import cell

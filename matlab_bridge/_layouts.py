@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tensorly_pbtd.results.containers import require_dense_core
-from tensorly_pbtd.results.posterior import FactorPosterior, Posterior
-from tensorly_pbtd.structure.terms import Terms
+from tensorly_pbtd.interchange import (
+    Contents,
+    FactorPosterior,
+    Posterior,
+    Terms,
+    require_dense_core,
+)
 
-from ._contents import Contents
 from ._values import MatObject, cell
 
 LAYOUTS = ("toolbox", "tensor_toolbox", "tensorlab")

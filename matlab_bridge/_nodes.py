@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tensorly_pbtd.data.memory import require_memory
+from tensorly_pbtd.interchange import require_memory
 
 from ._errors import MAX_AXES, Refusal, check_depth, check_items, damaged
 from ._values import DTYPES, MatObject, Opaque, StructArray, cell, matlab_shape, size_text

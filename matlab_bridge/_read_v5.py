@@ -13,7 +13,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from tensorly_pbtd.data.memory import require_memory
+from tensorly_pbtd.interchange import require_memory
 
 from ._errors import MAX_DEPTH, MAX_ITEMS, MAX_SKIPPED, check_items, damaged, truncated
 from ._nodes import Node, checked_shape

@@ -10,9 +10,14 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tensorly_pbtd.data.memory import TooLargeError, require_memory
-from tensorly_pbtd.data.stored import dask_array_module, hdf5_as_dask, open_hdf5
-from tensorly_pbtd.data.unwritten import unwritten_hdf5
+from tensorly_pbtd.interchange import (
+    TooLargeError,
+    dask_array_module,
+    hdf5_as_dask,
+    open_hdf5,
+    require_memory,
+    unwritten_hdf5,
+)
 
 from ._errors import MAX_AXES, MAX_SKIPPED, Refusal, check_items, damaged
 from ._hdf5_checks import check_structure, hdf5_refusal, readable

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorly_pbtd.data.memory import require_memory
+from tensorly_pbtd.interchange import require_memory
 
 from ._errors import MAX_AXES, Refusal
 from ._nodes import Node

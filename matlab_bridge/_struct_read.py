@@ -7,17 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tensorly_pbtd.results.fit import Diagnostics, Fit
-from tensorly_pbtd.results.posterior import (
+from tensorly_pbtd.interchange import (
+    Contents,
     CorePosterior,
+    Diagnostics,
     FactorPosterior,
+    Fit,
     NoisePosterior,
     Posterior,
+    Progress,
+    Structure,
+    Terms,
+    structure_of,
 )
-from tensorly_pbtd.structure.layout import Structure, structure_of
-from tensorly_pbtd.structure.terms import Terms
 
-from ._contents import Contents, Progress
 from ._errors import Refusal
 from ._fields import Fields, Length
 from ._labels import read_labels

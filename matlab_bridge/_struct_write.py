@@ -11,12 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from tensorly_pbtd.results.fit import Fit
-from tensorly_pbtd.results.posterior import CorePosterior, FactorPosterior, NoisePosterior
-from tensorly_pbtd.results.prediction import noise_variance
-from tensorly_pbtd.structure.layout import Structure
+from tensorly_pbtd.interchange import (
+    Contents,
+    CorePosterior,
+    FactorPosterior,
+    Fit,
+    NoisePosterior,
+    Structure,
+    noise_variance,
+)
 
-from ._contents import Contents
 from ._labels import label_structs
 from ._layouts import factor_moments, weight_mode
 

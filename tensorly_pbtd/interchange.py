@@ -1,4 +1,8 @@
-"""What a file says about a decomposition, to and from the containers that users hold."""
+"""A result to plain records and back: all that ``matlab_bridge`` may use beyond the public names.
+
+`contents_of` and `container_of` are the two directions. The other names in ``__all__`` are the
+records that `Contents` is made of, and the helpers that a reader of files shares with a fit.
+"""
 
 from __future__ import annotations
 
@@ -11,20 +15,66 @@ import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
-from tensorly_pbtd.data.backends import Context, to_host
-from tensorly_pbtd.results.containers import (
+from .data.backends import Context, to_host
+from .data.labels import Labels
+from .data.memory import TooLargeError, memory_limit, require_memory
+from .data.stacking import gather
+from .data.stored import dask_array_module, hdf5_as_dask, is_instance, open_hdf5
+from .data.unwritten import unwritten_hdf5
+from .results.containers import (
     BlockTermTensor,
     LeastSquaresResult,
     Plottable,
     cp_parts,
+    require_dense_core,
     terms_of,
     tucker_blocks,
 )
-from tensorly_pbtd.results.fit import Fit
-from tensorly_pbtd.results.posterior import mean_terms
-from tensorly_pbtd.results.result import Result, result_of
-from tensorly_pbtd.structure.layout import Ranks
-from tensorly_pbtd.structure.terms import Terms
+from .results.fit import Diagnostics, Fit
+from .results.posterior import CorePosterior, FactorPosterior, NoisePosterior, Posterior, mean_terms
+from .results.prediction import noise_variance
+from .results.result import Result, result_of
+from .results.summary import describe_ranks
+from .structure.layout import Ranks, Structure, structure_of
+from .structure.terms import Block, Terms
+
+__all__ = [  # noqa: RUF022 (grouped by purpose)
+    # To records and back
+    "Contents",
+    "LoadedBlockTerms",
+    "LoadedCP",
+    "container_of",
+    "contents_of",
+    # The records
+    "Block",
+    "CorePosterior",
+    "Diagnostics",
+    "FactorPosterior",
+    "Fit",
+    "Labels",
+    "NoisePosterior",
+    "Posterior",
+    "Progress",
+    "Ranks",
+    "Structure",
+    "Terms",
+    # What follows from them
+    "describe_ranks",
+    "noise_variance",
+    "structure_of",
+    # One limit on memory, for files and fits alike
+    "TooLargeError",
+    "memory_limit",
+    "require_dense_core",
+    "require_memory",
+    # Arrays of other libraries, and on disk
+    "dask_array_module",
+    "gather",
+    "hdf5_as_dask",
+    "is_instance",
+    "open_hdf5",
+    "unwritten_hdf5",
+]
 
 
 class Progress(NamedTuple):
