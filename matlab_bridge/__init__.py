@@ -3,10 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+
 if TYPE_CHECKING:
-    from ._decompositions import load_decomposition, save_decomposition
-    from ._errors import MatFileError
-    from ._tensors import Variable, list_variables, load_tensor, save_tensor
+    from .decompositions.load_save import load_decomposition, save_decomposition
+    from .matfile.errors import MatFileError
+    from .tensors.load_save import Variable, list_variables, load_tensor, save_tensor
 
 __all__ = [
     "MatFileError",
@@ -23,7 +24,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    modules = (import_module(m, __name__) for m in ("._errors", "._tensors", "._decompositions"))
+    homes = (".matfile.errors", ".tensors.load_save", ".decompositions.load_save")
+    modules = (import_module(home, __name__) for home in homes)
     globals()[name] = next(getattr(module, name) for module in modules if hasattr(module, name))
     return globals()[name]
 

@@ -30,7 +30,7 @@ def folders(tmp_path, monkeypatch):
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(stored, "CHUNK_ENTRIES", 200)
-    monkeypatch.setattr("matlab_bridge._read_v73.check_structure", lambda path: None)
+    monkeypatch.setattr("matlab_bridge.matfile.read_v73.check_structure", lambda path: None)
 
 
 def save(kind, values, path="data"):

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 
 import pytest
 
-from matlab_bridge import _read_v73
-from matlab_bridge._files import open_mat
-from matlab_bridge._write import write
+from matlab_bridge.matfile import read_v73
+from matlab_bridge.matfile.files import open_mat
+from matlab_bridge.matfile.write import write
 from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
 
 
@@ -25,7 +25,7 @@ def version(request):
 @pytest.fixture
 def no_probe(monkeypatch):
     """Spare tests of sound v7.3 files the process that checks each one."""
-    monkeypatch.setattr(_read_v73, "check_structure", lambda path: None)
+    monkeypatch.setattr(read_v73, "check_structure", lambda path: None)
 
 
 @pytest.fixture(scope="session")

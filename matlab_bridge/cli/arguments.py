@@ -1,0 +1,117 @@
+"""The command's flags, and how their text is read. It imports no numerical library."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+
+class UsageError(Exception):
+    """The arguments are wrong, whatever the files hold."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message.rstrip('.')}. See {self.prog} --help.")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from tensorly_pbtd import __version__
+
+        print(f"pbtd {__version__}")
+        parser.exit()
+
+
+def _whole(text: str, least: int = 1) -> int:
+    if not re.fullmatch(r"\s*[0-9]{1,40}\s*", text) or int(text) < least:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of {least} or more")
+    return int(text)
+
+
+def _numbers(text: str, least: int = 1) -> list[int]:
+    return [_whole(part, least) for part in re.split(r"\s*,\s*|\s+", text.strip("[]() "))]
+
+
+def _limits(text: str) -> int | list[int]:
+    numbers = _numbers(text)
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def _rank(text: str) -> Any:
+    if text.strip().lower() == "auto":
+        return "auto"
+    rows = text.strip("[]; ").split(";")
+    try:
+        return _limits(rows[0]) if len(rows) == 1 else [_numbers(row) for row in rows]
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not auto, a number such as 3, a list such as 5,5,1 or rows such as "
+            '"2,3,2;4,4,1"'
+        ) from None
+
+
+def _constraints(text: str) -> Any:
+    names = [None if part.strip().lower() in ("", "none") else part for part in text.split(",")]
+    return names[0] if len(names) == 1 else names
+
+
+def _noise(text: str) -> Any:
+    return text if text == "homoscedastic" else _numbers(text, 0)
+
+
+def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument
+    add("file", metavar="FILE", help="a .mat or .npy file; NaN is missing")
+    add("--variable", metavar="NAME", help='the tensor in a .mat file, such as X or "runs{2}.X"')
+
+    add = fit.add_argument_group("model").add_argument
+    add("--model", choices=("btd", "cp", "tucker"), help="default: btd")
+    add("--rank", type=_rank, help='auto (default), 3, 5,5,1 or "2,3,2;4,4,1"')
+    add("--blocks", type=_whole, metavar="N", help="blocks of that rank; with auto, the most")
+    add("--max-rank", type=_limits, metavar="N", help="with auto, the most columns in each mode")
+    add(
+        "--constraints",
+        type=_constraints,
+        metavar="NAMES",
+        help="normal, nonneg, uniform, orthogonal or none: one for all modes, or a comma list",
+    )
+    add(
+        "--noise",
+        type=_noise,
+        default="homoscedastic",
+        metavar="MODES",
+        help="the modes, counted from 0, whose slices each have their own noise level",
+    )
+
+    add = fit.add_argument_group("fitting").add_argument
+    add("--init", metavar="FILE", help="start from this .mat file's decomposition and its rank")
+    add("--max-iter", type=_whole, metavar="N", help="the most sweeps over the data")
+    add("--seed", type=lambda text: _whole(text, 0), metavar="N", help="makes the fit repeatable")
+    add("--backend", choices=("numpy", "pytorch", "jax"), help="default: TensorLy's")
+
+    add = fit.add_argument_group("output").add_argument
+    add("-o", "--output", metavar="FILE", help="default: data_fit.mat beside data.mat")
+    add(
+        "--layout",
+        choices=("toolbox", "tensor_toolbox", "tensorlab"),
+        default="toolbox",
+        help="whose variables to write; default: the Probabilistic Tensor Toolbox's",
+    )
+    add("--plot", metavar="FILE", help="save the overview figure, as .png, .pdf or .svg")
+    add("--force", action="store_true", help="overwrite the output and the plot")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="pbtd", description="Bayesian block-term, CP and Tucker decompositions.")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{info,fit}")
+    text = "list a file's variables, or summarise a saved fit"
+    info = commands.add_parser("info", help=text, description=text)
+    info.add_argument("file", metavar="FILE", help="a .mat or .npy file")
+    info.add_argument("--variable", metavar="NAME", help="describe only this name or path")
+    text = "fit a tensor and save the result for MATLAB"
+    _add_fit_arguments(commands.add_parser("fit", help=text, description=text))
+    return parser

@@ -1,0 +1,79 @@
+"""The command ``pbtd``: run a subcommand, and report trouble in one line.
+
+The numerical libraries are imported only inside `main`, where Ctrl-C and errors are caught.
+"""
+
+from __future__ import annotations
+
+import argparse
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .arguments import UsageError, make_parser
+
+# The library's messages name Python arguments. These are the command's words for them.
+_WORDS = {
+    r"`variable`": "--variable",
+    r"Pass variable=": "Pass --variable ",
+    r" and pass lazy=True": "",
+    r"continue with init set to this result": "continue from this result with --init",
+    r"(?<= )n_blocks\b(?![./]\w)|^n_blocks(?= )": "--blocks",
+    r"(?<= )max_rank\b(?![./]\w)|^max_rank(?= )": "--max-rank",
+    r"(?<= )n_iter_max\b(?![./]\w)|^n_iter_max(?= )": "--max-iter",
+}
+
+
+def _report(kind: str, message: object) -> None:
+    line = " ".join(str(message).split())
+    for pattern, words in _WORDS.items():
+        line = re.sub(pattern, words, line)
+    print(f"pbtd: {kind}: {line}", file=sys.stderr)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename is not None and error.strerror:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, MemoryError) and not str(error):
+        return "there is not enough memory. Lower the rank, or close other programs."
+    expected = isinstance(error, ValueError | TypeError | OSError | ImportError | MemoryError)
+    return str(error) if expected else f"{type(error).__name__}: {error}"
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    if arguments.command == "info":
+        from .info import run
+    else:
+        if arguments.blocks is not None and arguments.model not in (None, "btd"):
+            raise UsageError(f"--blocks is for --model btd. Give {arguments.model} only a --rank.")
+        from .fit import run
+    run(arguments)
+    sys.stdout.flush()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # labels may not suit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            _run(make_parser().parse_args(argv))
+    except SystemExit as done:  # --help and --version
+        return int(done.code or 0)
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # Python would otherwise complain when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except UsageError as error:
+        _report("error", error)
+        return 2
+    except Exception as error:
+        _report("error", _explain(error))
+        return 1
+    return 0

@@ -1,0 +1,68 @@
+"""The command's input: a .mat or .npy file, in memory or left on disk."""
+
+from __future__ import annotations
+
+import importlib.util
+import math
+import os
+from typing import Any
+
+import numpy as np
+import psutil
+
+from tensorly_pbtd.interchange import memory_limit
+
+from ..matfile.errors import about
+from ..tensors.load_save import load_tensor, tensor_info
+
+_ALWAYS_LAZY_BYTES = 2 * 10**9
+
+
+def _has_dask() -> bool:
+    return importlib.util.find_spec("dask") is not None
+
+
+def _available_memory() -> int:
+    return min(int(psutil.virtual_memory().available), 2 * memory_limit())
+
+
+def should_be_lazy(shape: tuple[int, ...], dtype: np.dtype) -> bool:
+    # Integers are fitted as doubles.
+    n_bytes = math.prod(shape) * (max(dtype.itemsize, 4) if dtype.kind == "f" else 8)
+    if not _has_dask():  # then only what cannot be read at all, to say that Dask is needed
+        return n_bytes > memory_limit()
+    return n_bytes > min(_available_memory() / 4, _ALWAYS_LAZY_BYTES)
+
+
+def open_npy(path: str, variable: str | None) -> np.ndarray | None:
+    """The array of a .npy file, mapped and unread, or None for another kind of file."""
+    if not os.path.isfile(path):
+        return None
+    with open(path, "rb") as file:
+        head = file.read(6)
+    if head != b"\x93NUMPY":
+        if path.lower().endswith(".npy") and head != b"MATLAB":
+            raise ValueError(about(path, "it is not a .npy file. Save it again with numpy.save."))
+        return None
+    if variable is not None:
+        raise ValueError(about(path, "a .npy file holds one array. Leave --variable out."))
+    try:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    except Exception as error:  # the header's parser raises many types
+        if isinstance(error, OSError):
+            raise
+        cause = f"the file is truncated or damaged ({error}). Copy or save it again."
+        if "Python objects" in str(error):
+            cause = "it holds pickled Python objects, which are never read. Save plain numbers."
+        raise ValueError(about(path, cause)) from error
+
+
+def read_input(path: str, variable: str | None) -> tuple[Any, str, bool]:
+    """The tensor, its name for messages, and whether it stays on disk."""
+    if (mapped := open_npy(path, variable)) is not None:
+        if should_be_lazy(mapped.shape, mapped.dtype):
+            return mapped, path, True
+        return np.array(mapped, dtype=mapped.dtype.newbyteorder("=")), path, False
+    info = tensor_info(path, variable)
+    lazy = info.can_be_lazy and should_be_lazy(info.shape, info.dtype)
+    return load_tensor(path, variable, lazy), f"{info.variable} in {path}", lazy

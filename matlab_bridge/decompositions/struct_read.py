@@ -1,0 +1,232 @@
+"""From our struct back to a decomposition, checking every field against the others."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tensorly_pbtd.interchange import (
+    Contents,
+    CorePosterior,
+    Diagnostics,
+    FactorPosterior,
+    Fit,
+    NoisePosterior,
+    Posterior,
+    Progress,
+    Structure,
+    Terms,
+    structure_of,
+)
+
+from ..matfile.errors import Refusal
+from ..matfile.nodes import Node
+from .fields import Fields, Length
+from .labels import read_labels
+from .layouts import LAYOUTS
+from .struct_write import FORMAT, FORMAT_VERSION, STRUCT_NAME, matlab_order
+
+_POSITIVE = 5e-324
+# What each family needs beside its moments: first always, then unless the result was sampled.
+_FAMILIES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "orthonormal": (("ridge",), ("concentration",)),
+    "orthogonal": (("ridge",), ("concentration",)),
+    "normal": (("prior_precision",), ("row_covariance",)),
+    "nonneg": (("prior_precision",), ("shift", "precision")),
+    "nonneg expo": (("prior_precision",), ("shift", "precision")),
+    "uniform": (("prior_precision",), ("shift", "precision")),
+    "fixed": ((), ()),
+}
+
+
+class Saved(NamedTuple):
+    """A struct's decomposition, and how the variables beside it were laid out."""
+
+    contents: Contents
+    layout: str
+    weight_mode: int | None
+
+
+def is_our_struct(name: str, node: Node) -> bool:
+    """Under its own name even a damaged struct is ours, so that it is reported and not skipped."""
+    if node.kind != "struct" or node.size != 1:
+        return False
+    if name == STRUCT_NAME and {"format", "format_version", "block_ranks"} & set(node.fields):
+        return True
+    if "format" not in node.fields or (mark := node.field("format")).kind != "char":
+        return False
+    return mark.shape == (1, len(FORMAT)) and mark.read() == FORMAT
+
+
+def _check_version(path: str, node: Node) -> None:
+    """Before all else is read, since a newer version may hold anything."""
+    name = "format_version"
+    version = Fields({name: node.field(name).read()} if name in node.fields else {}, path)
+    if (number := version.count(name, least=1)) > FORMAT_VERSION:
+        raise Refusal(
+            f"the result has format version {number}, which is newer than the version "
+            f"{FORMAT_VERSION} that this release reads. Upgrade tensorly-pbtd, or name the factors "
+            "with `variable` to read them without a posterior."
+        )
+
+
+def _first_axis_back(values: np.ndarray | None) -> Any:
+    return None if values is None else np.ascontiguousarray(np.moveaxis(values, -1, 0))
+
+
+def _draws(part: Fields, n_draws: int, *lengths: int) -> Any:
+    part.require(part.has("draws") == bool(n_draws), "draws", "does not agree with the method")
+    return _first_axis_back(part.optional("draws", *lengths, n_draws))
+
+
+def _factor(q: Fields, mean: np.ndarray, n_draws: int) -> FactorPosterior:
+    length, width = mean.shape
+    family = q.text("family", _FAMILIES)
+    prior = q.text("prior", ("constant", "scale", "ard", "sparse", "wishart"))
+    always, variational = _FAMILIES[family]
+    needed = always if n_draws else always + variational
+    for name in needed:
+        q.require(q.has(name), name, f"is empty, but the {family} family needs it")
+    for name in {"concentration", "shift", "precision"} - set(needed):
+        q.require(not q.has(name), name, f"does not belong to this {family} factor")
+    rows: Length = width if prior == "wishart" else (1, length)
+    least = -np.inf if prior == "wishart" else 0
+    return FactorPosterior(
+        family=family,
+        prior=prior,
+        mean=mean,
+        std=q.array("std", length, width, least=0),
+        second_moment=q.array("second_moment", width, width),
+        concentration=q.optional("concentration", length, width),
+        ridge=q.optional("ridge", width, width),
+        row_covariance=_first_axis_back(q.optional("row_covariance", width, width, (1, length))),
+        shift=q.optional("shift", length, width),
+        precision=q.optional("precision", length, width, least=0),
+        prior_precision=q.optional("prior_precision", rows, width, least=least),
+        prior_shape=q.optional("prior_shape", rows, width, least=0),
+        prior_rate=q.optional("prior_rate", rows, width, least=least),
+        draws=_draws(q, n_draws, length, width),
+    )
+
+
+def _core(q: Fields, terms: Terms, n_draws: int) -> CorePosterior:
+    size, sets = terms.structure.size, (1, terms.structure.order)
+    back = np.argsort(matlab_order(terms.structure))
+
+    def ours(values: np.ndarray | None) -> Any:
+        return None if values is None else np.ascontiguousarray(values[..., back])
+
+    family = q.text("family", ("normal", "nonneg"))
+    for name in ("shift", "precision"):
+        wanted = family == "nonneg" and not n_draws
+        q.require(q.has(name) == wanted, name, "does not agree with the core's family")
+    return CorePosterior(
+        family=family,
+        prior=q.text("prior", ("sparse", "scale", "ard")),
+        mean=terms.core,
+        std=ours(q.array("std", size, least=0)),
+        second_moment=ours(q.array("second_moment", size, least=0)),
+        prior_precision=ours(q.array("prior_precision", size, least=0)),
+        prior_shape=ours(_first_axis_back(q.optional("prior_shape", size, sets, least=0))),
+        prior_rate=ours(_first_axis_back(q.optional("prior_rate", size, sets, least=0))),
+        shift=ours(q.optional("shift", size)),
+        precision=ours(q.optional("precision", size, least=0)),
+        draws=ours(_draws(q, n_draws, size)),
+    )
+
+
+def _noise(struct: Fields, shape: tuple[int, ...], n_draws: int) -> NoisePosterior:
+    parts = struct.structs("noise")
+    numbers = [part.count("mode", most=len(shape)) for part in parts]
+    distinct = numbers == [0] or (0 not in numbers and len(set(numbers)) == len(numbers))
+    struct.require(distinct, "noise", "lists a mode twice, or mixes shared and slice noise")
+    sized = [(part, shape[n - 1] if n else 1) for part, n in zip(parts, numbers, strict=True)]
+    return NoisePosterior(
+        modes=tuple(n - 1 for n in numbers if n),
+        precision=tuple(part.array("precision", n, least=_POSITIVE) for part, n in sized),
+        shape=tuple(part.stored("shape", n).astype(float) for part, n in sized),
+        rate=tuple(part.stored("rate", n).astype(float) for part, n in sized),
+        draws=tuple(_draws(part, n_draws, n) for part, n in sized) if n_draws else None,
+    )
+
+
+def _diagnostics(d: Fields) -> Diagnostics:
+    return Diagnostics(
+        r_hat=d.number("r_hat"),
+        ess=d.number("ess"),
+        n_chains=d.count("n_chains", least=1),
+        n_draws=d.count("n_draws", least=1),
+    )
+
+
+def _progress(struct: Fields) -> Progress:
+    converged = bool(struct.count("converged", most=1))
+    return Progress(struct.count("n_iter"), converged, struct.number("relative_error"))
+
+
+def _fit(struct: Fields, model: str, terms: Terms, sampled: bool) -> Fit:
+    shape = tuple(len(factor) for factor in terms.factors)
+    diagnostics = _diagnostics(struct.struct("diagnostics")) if sampled else None
+    n_draws = diagnostics.n_chains * diagnostics.n_draws if diagnostics else 0
+    factors = list(zip(struct.structs("factors", len(shape)), terms.factors, strict=True))
+    posterior = Posterior(
+        block_ranks=terms.structure.ranks,
+        factors=tuple(_factor(q, mean, n_draws) for q, mean in factors),
+        core=_core(struct.struct("core"), terms, n_draws),
+        noise=_noise(struct, shape, n_draws),
+    )
+    progress = _progress(struct)
+    fit = Fit(
+        model=model,
+        posterior=posterior,
+        supported=tuple(q.whole("in_use", mean.shape[1], most=1) > 0 for q, mean in factors),
+        n_iter=progress.n_iter,
+        converged=progress.converged,
+        n_observed=struct.count("n_observed", least=1, most=math.prod(shape)),
+        relative_error=progress.relative_error,
+        elbo_history=None if sampled else struct.array("elbo_history", None),
+        elbo=None if sampled else struct.number("elbo"),
+        pruned_elbo=None if sampled else struct.number("pruned_elbo"),
+        diagnostics=diagnostics,
+        labels=read_labels(struct, shape),
+    )
+    whole = all(all(rank) or not any(rank) for rank in fit.ranks_in_use)
+    struct.require(whole, "factors", "disagree on which blocks are in_use")
+    return fit
+
+
+def _terms(struct: Fields) -> Terms:
+    shape = struct.whole("size", None, least=1).tolist()
+    struct.require(len(shape) >= 2, "size", "has fewer than two modes")
+    ranks = tuple(map(tuple, struct.whole("block_ranks", None, len(shape), least=1).tolist()))
+    struct.require(ranks, "block_ranks", "is empty")
+    structure: Structure = structure_of(ranks)
+    parts = zip(struct.structs("factors", len(shape)), shape, structure.widths, strict=True)
+    factors = tuple(q.array("mean", length, width) for q, length, width in parts)
+    core = struct.struct("core").array("mean", structure.size)
+    return Terms(structure, core[np.argsort(matlab_order(structure))], factors)
+
+
+def read_struct(path: str, node: Node) -> Saved:
+    _check_version(path, node)
+    struct = Fields(node.read(), path)
+    struct.text("format", (FORMAT,))
+    layout, model = struct.text("layout", LAYOUTS), struct.text("model", ("btd", "cp", "tucker"))
+    method = struct.text("method", ("variational", "sampling", "least_squares", "none"))
+    single = struct.text("data_class", ("double", "single")) == "single"
+    terms, dtype = _terms(struct), "float32" if single else "float64"
+    structure = terms.structure
+    suits = {"btd": True, "cp": structure.is_cp, "tucker": len(structure.ranks) == 1}[model]
+    struct.require(suits, "block_ranks", f"does not describe a {model} model")
+    carrier = None
+    if model == "cp" and layout != "tensor_toolbox":
+        carrier = struct.count("weight_mode", least=1, most=structure.order) - 1
+    if method in ("variational", "sampling"):
+        contents = Contents.of_fit(_fit(struct, model, terms, method == "sampling"), dtype)
+    else:
+        history = struct.stored("elbo_history", None) if struct.has("elbo_history") else None
+        progress = _progress(struct) if method == "least_squares" else None
+        contents = Contents(model, terms, dtype, history, progress=progress)
+    return Saved(contents, layout, carrier)

@@ -1,0 +1,153 @@
+"""Our struct, as docs/file-format.md specifies it.
+
+Every field is spelled out, so that renaming an attribute in Python cannot change the format.
+Draws and rows run along the last axis, and modes count from one, as is usual in MATLAB.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tensorly_pbtd.interchange import (
+    Contents,
+    CorePosterior,
+    FactorPosterior,
+    Fit,
+    NoisePosterior,
+    Structure,
+    noise_variance,
+)
+
+from .labels import label_structs
+from .layouts import factor_moments, weight_mode
+
+STRUCT_NAME = "pbtd"
+FORMAT = "tensorly-pbtd"
+FORMAT_VERSION = 1
+_MOST_NOISE_ENTRIES = 2**24
+
+
+def matlab_order(structure: Structure) -> np.ndarray:
+    """Our core elements in the file's order: block after block, each column-major."""
+    return np.concatenate([part.ravel("F") for part in structure.cores(np.arange(structure.size))])
+
+
+def _first_axis_last(values: np.ndarray | None) -> np.ndarray | None:
+    return None if values is None else np.moveaxis(values, 0, -1)
+
+
+def _factor(q: FactorPosterior, supported: np.ndarray) -> dict[str, Any]:
+    return {
+        "mean": q.mean,
+        "std": q.std,
+        "second_moment": q.second_moment,
+        "family": q.family,
+        "prior": q.prior,
+        "in_use": supported,
+        "concentration": q.concentration,
+        "ridge": q.ridge,
+        "row_covariance": _first_axis_last(q.row_covariance),
+        "shift": q.shift,
+        "precision": q.precision,
+        "prior_precision": q.prior_precision,
+        "prior_shape": q.prior_shape,
+        "prior_rate": q.prior_rate,
+        "draws": _first_axis_last(q.draws),
+    }
+
+
+def _core(q: CorePosterior, order: np.ndarray) -> dict[str, Any]:
+    def columns(values: np.ndarray | None) -> np.ndarray | None:
+        return None if values is None else np.atleast_2d(values).T[order]
+
+    return {
+        "mean": columns(q.mean),
+        "std": columns(q.std),
+        "second_moment": columns(q.second_moment),
+        "family": q.family,
+        "prior": q.prior,
+        "shift": columns(q.shift),
+        "precision": columns(q.precision),
+        "prior_precision": columns(q.prior_precision),
+        "prior_shape": columns(q.prior_shape),
+        "prior_rate": columns(q.prior_rate),
+        "draws": columns(q.draws),
+    }
+
+
+def _noise(q: NoisePosterior) -> list[dict[str, Any]]:
+    return [
+        {
+            "mode": mode + 1.0,
+            "precision": q.precision[part][:, None],
+            "shape": q.shape[part][:, None],
+            "rate": q.rate[part][:, None],
+            "draws": None if q.draws is None else q.draws[part].T,
+        }
+        for part, mode in enumerate(q.modes or (-1,))
+    ]
+
+
+def _diagnostics(fit: Fit) -> dict[str, float] | None:
+    if (d := fit.diagnostics) is None:
+        return None
+    return {
+        "r_hat": float(d.r_hat),
+        "ess": float(d.ess),
+        "n_chains": float(d.n_chains),
+        "n_draws": float(d.n_draws),
+    }
+
+
+def _posterior(fit: Fit, structure: Structure, carrier: int | None) -> dict[str, Any]:
+    posterior = fit.posterior
+    small = math.prod(fit.shape[mode] for mode in posterior.noise.modes) <= _MOST_NOISE_ENTRIES
+    return {
+        "factors": list(map(_factor, posterior.factors, fit.supported)),
+        "core": _core(posterior.core, matlab_order(structure)),
+        "noise": _noise(posterior.noise),
+        "elbo": fit.elbo,
+        "pruned_elbo": fit.pruned_elbo,
+        "n_observed": float(fit.n_observed),
+        "diagnostics": _diagnostics(fit),
+        "labels": label_structs(fit.labels),
+        # These four follow from the rest. They are for MATLAB users, and are never read back.
+        "factor_std": [moments.std for moments in factor_moments(posterior, carrier)],
+        "core_std": structure.cores(posterior.core.std),
+        "noise_std": np.sqrt(noise_variance(posterior, None)) if small else None,
+        "effective_ranks": np.array(fit.ranks_in_use, float),
+    }
+
+
+def _method(contents: Contents) -> str:
+    if contents.fit is not None:
+        return "variational" if contents.fit.diagnostics is None else "sampling"
+    return "none" if contents.progress is None else "least_squares"
+
+
+def struct_of(contents: Contents, layout: str) -> dict[str, Any]:
+    terms, carrier = contents.terms, weight_mode(contents, layout)
+    struct: dict[str, Any] = {
+        "format": FORMAT,
+        "format_version": float(FORMAT_VERSION),
+        "layout": layout,
+        "model": contents.model,
+        "method": _method(contents),
+        "data_class": "single" if contents.dtype == "float32" else "double",
+        "size": np.array([len(factor) for factor in terms.factors], float),
+        "block_ranks": np.array(terms.structure.ranks, float),
+        "weight_mode": None if carrier is None else carrier + 1.0,
+        "elbo_history": contents.elbo_history,
+        "factors": [{"mean": factor} for factor in terms.factors],
+        "core": {"mean": terms.core[matlab_order(terms.structure), None]},
+    }
+    if (ending := contents.fit or contents.progress) is not None:
+        struct["n_iter"] = float(ending.n_iter)
+        struct["converged"] = np.bool_(ending.converged)
+        struct["relative_error"] = float(ending.relative_error)
+    if contents.fit is not None:
+        struct |= _posterior(contents.fit, terms.structure, carrier)
+    return struct
