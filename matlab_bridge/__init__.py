@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._aliases import register_aliases as _register_aliases
 
 if TYPE_CHECKING:
     from .decompositions.load_save import load_decomposition, save_decomposition
@@ -18,6 +19,8 @@ __all__ = [
     "save_decomposition",
     "save_tensor",
 ]
+
+_register_aliases()
 
 
 # Imported on first use, so that the command can answer --help, and catch Ctrl-C, at once.

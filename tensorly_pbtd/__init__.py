@@ -5,6 +5,7 @@ The names exported here, and ``tensorly_pbtd.plotting``, are public. All other m
 
 import tensorly.decomposition as _decomposition
 
+from .api.aliases import register_aliases as _register_aliases
 from .api.comparison import compare_models
 from .api.estimators import PBTD, PCP, PTucker
 from .api.functions import btd, pbtd, pcp, ptucker
@@ -33,6 +34,8 @@ __all__ = [
     "ptucker",
     "random_btd",
 ]
+
+_register_aliases()
 
 # TensorLy has no registry. A name that it already has stays its own.
 for _name in ("btd", "pbtd", "pcp", "ptucker", "PBTD", "PCP", "PTucker"):

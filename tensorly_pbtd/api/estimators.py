@@ -22,7 +22,8 @@ class _Estimator:
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The arguments of the fit, by name."""
-        return {name: getattr(self, name) for name in self._defaults()}
+        # An estimator pickled by an earlier release lacks the arguments added since.
+        return {name: getattr(self, name, default) for name, default in self._defaults().items()}
 
     def set_params(self, **options: Any) -> Self:
         """Change arguments of the next fit."""
