@@ -21,6 +21,8 @@ from .data.memory import TooLargeError, memory_limit, require_memory
 from .data.stacking import gather
 from .data.stored import dask_array_module, hdf5_as_dask, is_instance, open_hdf5
 from .data.unwritten import unwritten_hdf5
+from .model.factors.fixed import Fixed
+from .model.factors.registry import FAMILIES
 from .results.containers import (
     BlockTermTensor,
     LeastSquaresResult,
@@ -46,6 +48,7 @@ __all__ = [  # noqa: RUF022 (grouped by purpose)
     "container_of",
     "contents_of",
     # The records
+    "FAMILY_MEMBERS",
     "Block",
     "CorePosterior",
     "Diagnostics",
@@ -75,6 +78,9 @@ __all__ = [  # noqa: RUF022 (grouped by purpose)
     "open_hdf5",
     "unwritten_hdf5",
 ]
+
+#: What each family's posterior has beside its moments: always, and unless it was sampled.
+FAMILY_MEMBERS = {name: kind.stores for name, kind in {**FAMILIES, Fixed.name: Fixed}.items()}
 
 
 class Progress(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tensorly_pbtd.interchange import (
+    FAMILY_MEMBERS,
     Contents,
     CorePosterior,
     Diagnostics,
@@ -29,16 +30,6 @@ from .layouts import LAYOUTS
 from .struct_write import FORMAT, FORMAT_VERSION, STRUCT_NAME, matlab_order
 
 _POSITIVE = 5e-324
-# What each family needs beside its moments: first always, then unless the result was sampled.
-_FAMILIES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "orthonormal": (("ridge",), ("concentration",)),
-    "orthogonal": (("ridge",), ("concentration",)),
-    "normal": (("prior_precision",), ("row_covariance",)),
-    "nonneg": (("prior_precision",), ("shift", "precision")),
-    "nonneg expo": (("prior_precision",), ("shift", "precision")),
-    "uniform": (("prior_precision",), ("shift", "precision")),
-    "fixed": ((), ()),
-}
 
 
 class Saved(NamedTuple):
@@ -83,9 +74,9 @@ def _draws(part: Fields, n_draws: int, *lengths: int) -> Any:
 
 def _factor(q: Fields, mean: np.ndarray, n_draws: int) -> FactorPosterior:
     length, width = mean.shape
-    family = q.text("family", _FAMILIES)
+    family = q.text("family", FAMILY_MEMBERS)
     prior = q.text("prior", ("constant", "scale", "ard", "sparse", "wishart"))
-    always, variational = _FAMILIES[family]
+    always, variational = FAMILY_MEMBERS[family]
     needed = always if n_draws else always + variational
     for name in needed:
         q.require(q.has(name), name, f"is empty, but the {family} family needs it")

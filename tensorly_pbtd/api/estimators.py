@@ -4,15 +4,27 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack
 
+from ..data.types import Array, TensorLike
+from ..results.result import BTDResult, CPResult
 from .functions import pbtd, pcp, ptucker
+from .options import BlockRanks, BlockTermKeywords
+
+ResultType = TypeVar("ResultType", BTDResult, CPResult)
 
 
-class _Estimator:
+class _Keywords(BlockTermKeywords, total=False):
+    return_errors: bool
+
+
+class _Estimator(Generic[ResultType]):
+    decomposition_: ResultType
     _function: ClassVar[Callable[..., Any]]
 
-    def __init__(self, rank: Any = "auto", **options: Any) -> None:
+    def __init__(
+        self, rank: BlockRanks | Literal["auto"] = "auto", **options: Unpack[_Keywords]
+    ) -> None:
         self.set_params(**{**self._defaults(), "rank": rank, **options})
 
     @classmethod
@@ -36,7 +48,7 @@ class _Estimator:
             setattr(self, name, value)
         return self
 
-    def fit_transform(self, tensor: Any, **options: Any) -> Any:
+    def fit_transform(self, tensor: TensorLike, **options: Any) -> ResultType:
         """Fit ``tensor`` and return the decomposition. ``options`` hold for this fit only."""
         arguments = {**self.get_params(), **options}
         result = type(self)._function(tensor, **arguments)
@@ -45,14 +57,19 @@ class _Estimator:
         self.decomposition_ = result
         return result
 
-    def fit(self, tensor: Any, **options: Any) -> Self:
+    def fit(self, tensor: TensorLike, **options: Any) -> Self:
         """Fit ``tensor``, and keep the result as ``decomposition_``."""
         self.fit_transform(tensor, **options)
         return self
 
     def transform(
-        self, tensor: Any, mode: int | str = 0, *, mask: Any = None, return_std: bool = False
-    ) -> Any:
+        self,
+        tensor: TensorLike,
+        mode: int | str = 0,
+        *,
+        mask: TensorLike | None = None,
+        return_std: bool = False,
+    ) -> Array:
         """The loadings of new slices; see the result's ``transform``."""
         if not hasattr(self, "decomposition_"):
             raise ValueError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
@@ -62,13 +79,13 @@ class _Estimator:
         return f"{type(self).__name__}(rank={self.get_params()['rank']!r})"
 
 
-class PBTD(_Estimator):
+class PBTD(_Estimator[BTDResult]):
     """The class form of :func:`pbtd`, whose arguments it takes."""
 
     _function = pbtd
 
 
-class PCP(_Estimator):
+class PCP(_Estimator[CPResult]):
     """The class form of :func:`pcp`, whose arguments it takes.
 
     Examples
@@ -82,7 +99,7 @@ class PCP(_Estimator):
     _function = pcp
 
 
-class PTucker(_Estimator):
+class PTucker(_Estimator[BTDResult]):
     """The class form of :func:`ptucker`, whose arguments it takes."""
 
     _function = ptucker

@@ -56,6 +56,12 @@ class _FileArray:
     shape: tuple[int, ...]
     dtype: np.dtype
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "path" in state:  # pickled by the first release, which knew a file by its path alone
+            with open(state.pop("path"), "rb") as file:
+                state |= {"stamp": Stamp.of(file), "locking": None}
+        self.__dict__.update(state)
+
     @property
     def ndim(self) -> int:
         return len(self.shape)

@@ -184,3 +184,13 @@ def test_a_large_array_that_is_written_in_part_is_taken():
         dataset = file.create_dataset("X", (1000,) * 3, float, chunks=(100,) * 3, compression=1)
         dataset[0, 0, :200] = 1
         assert unwritten_hdf5(dataset) is None
+
+
+def test_a_lazy_array_as_the_first_release_pickled_it(tmp_path):
+    values = np.arange(6.0).reshape(2, 3)
+    with h5py.File(tmp_path / "old.h5", "w") as file:
+        file["X"] = values
+    array = stored._Hdf5Array.__new__(stored._Hdf5Array)
+    state = {"path": str(tmp_path / "old.h5"), "shape": (2, 3), "dtype": values.dtype, "name": "X"}
+    array.__setstate__(state)
+    np.testing.assert_array_equal(array[:, 1:], values[:, 1:])

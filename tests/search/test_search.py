@@ -106,15 +106,29 @@ def test_simple_starts_prune_too(init):
     assert len(pcp(tensor, 6, init=init, random_state=0).effective_ranks) == 3
 
 
-@pytest.mark.slow
-def test_moves_do_not_go_round_in_a_circle(monkeypatch):
+def test_every_move_raises_the_score(monkeypatch):
+    """On these data, moves that were judged by different measures went round in a circle."""
     rng, ranks = np.random.default_rng(1), [(2, 3, 3, 1, 1), (3, 3, 1, 1, 3)]
     rng.integers(1, 4, 11)
     tensor = with_holes(random_btd((4, 4, 4, 5, 5), ranks, snr_db=25, random_state=rng)[0], 0.2, 2)
-    taken, settle = [], Competition.settle
-    monkeypatch.setattr(Competition, "settle", lambda *both: taken.append(1) or settle(*both))
+    gains, moved = [], Competition._moved
+
+    def watched(self, state, weights):
+        if (better := moved(self, state, weights)) is not None:
+            gains.append(self.score(better) - self.score(state))
+        return better
+
+    monkeypatch.setattr(Competition, "_moved", watched)
     pbtd(tensor, ranks, random_state=1)
-    assert len(taken) < 25
+    assert 0 < len(gains) < 25 and min(gains) > 0
+
+
+def test_holes_do_not_prune_a_weak_component():
+    rng = np.random.default_rng(0)
+    factors = [np.linalg.qr(rng.normal(size=(24, 2)))[0] for _ in range(3)]
+    tensor = np.einsum("r,ir,jr,kr->ijk", [200, 43], *factors) + rng.normal(size=(24,) * 3)
+    tensor[rng.random(tensor.shape) < 0.85] = np.nan
+    assert len(pcp(tensor, random_state=0).effective_ranks) == 2
 
 
 def test_a_matrix_gets_its_singular_vectors():
