@@ -80,7 +80,7 @@ __all__ = [  # noqa: RUF022 (grouped by purpose)
 ]
 
 #: What each family's posterior has beside its moments: always, and unless it was sampled.
-FAMILY_MEMBERS = {name: kind.stores for name, kind in {**FAMILIES, Fixed.name: Fixed}.items()}
+FAMILY_MEMBERS = {name: kind.stores for name, kind in FAMILIES.items()} | {Fixed.name: Fixed.stores}
 
 
 class Progress(NamedTuple):

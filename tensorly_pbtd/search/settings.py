@@ -15,8 +15,9 @@ class Settings:
     #: What the default prior charges for a core element, used or not: minus the log of its shape.
     element_cost: float = 7.0
     #: What the score gives back for each switched-off element of a given structure. Their bound is
-    #: looser by up to this, so without it a structure with room to spare would fill it with noise.
-    unused_credit: float = 2.0
+    #: looser by one to two nats. With less, spare room fills with noise. With more,
+    #: faint components are pruned.
+    unused_credit: float = 1.0
     #: Nats by which a later state must win, so that rounding decides nothing.
     margin: float = 0.05
 

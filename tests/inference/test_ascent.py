@@ -85,3 +85,13 @@ def test_n_init_counts_the_random_starts(function, rank, tensor, monkeypatch):
     monkeypatch.setattr(starts, "random_terms", lambda *a: made.append(1) or random_terms(*a))
     function(tensor, rank, n_init=5, random_state=0)
     assert len(made) == 5
+
+
+def test_extrapolation_speeds_up_correlated_components(rng, monkeypatch):
+    mixing = np.linalg.cholesky(0.1 * np.eye(3) + 0.9).T
+    factors = [np.linalg.qr(rng.normal(size=(12, 3)))[0] @ mixing for _ in range(3)]
+    tensor = np.einsum("ir,jr,kr->ijk", *factors) + 1e-4 * rng.normal(size=(12, 12, 12))
+    init = (None, [factor + 0.05 * rng.normal(size=factor.shape) for factor in factors])
+    quick = btd(tensor, 1, n_blocks=3, init=init).n_iter
+    monkeypatch.setattr(steps, "_extrapolated", lambda state, *_: state)
+    assert 2 * quick < btd(tensor, 1, n_blocks=3, init=init).n_iter

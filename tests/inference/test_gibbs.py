@@ -164,3 +164,11 @@ def test_short_chains_warn():
         assert not pcp(
             tensor, 2, inference="sampling", n_draws=10, n_chains=2, random_state=0
         ).converged
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_pbtd.ConvergenceWarning")
+def test_draws_are_aligned_in_scale():
+    tensor = nonnegative_cp((8, 7, 6), 2, 0.1)[0]
+    options = {"inference": "sampling", "n_draws": 12, "n_chains": 2, "random_state": 0}
+    draws = host(pcp(tensor, 2, constraints="normal", **options).posterior.factors[0].draws)
+    np.testing.assert_allclose(np.linalg.norm(draws, axis=1), 1)
