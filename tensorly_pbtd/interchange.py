@@ -23,6 +23,7 @@ from .data.stored import dask_array_module, hdf5_as_dask, is_instance, open_hdf5
 from .data.unwritten import unwritten_hdf5
 from .model.factors.fixed import Fixed
 from .model.factors.registry import FAMILIES
+from .model.likelihoods.registry import LIKELIHOODS
 from .results.containers import (
     BlockTermTensor,
     LeastSquaresResult,
@@ -32,9 +33,16 @@ from .results.containers import (
     terms_of,
     tucker_blocks,
 )
-from .results.fit import Diagnostics, Fit
-from .results.posterior import CorePosterior, FactorPosterior, NoisePosterior, Posterior, mean_terms
-from .results.prediction import noise_variance
+from .results.fit import Diagnostics, Fit, FittedLikelihood
+from .results.observations import noise_variance
+from .results.posterior import (
+    CorePosterior,
+    FactorPosterior,
+    NoisePosterior,
+    Posterior,
+    mean_terms,
+    noise_groups,
+)
 from .results.result import Result, result_of
 from .results.summary import describe_ranks
 from .structure.layout import Ranks, Structure, structure_of
@@ -49,6 +57,8 @@ __all__ = [  # noqa: RUF022 (grouped by purpose)
     "contents_of",
     # The records
     "FAMILY_MEMBERS",
+    "LIKELIHOODS",
+    "FittedLikelihood",
     "Block",
     "CorePosterior",
     "Diagnostics",
@@ -64,6 +74,7 @@ __all__ = [  # noqa: RUF022 (grouped by purpose)
     # What follows from them
     "describe_ranks",
     "noise_variance",
+    "noise_groups",
     "structure_of",
     # One limit on memory, for files and fits alike
     "TooLargeError",

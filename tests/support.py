@@ -58,7 +58,7 @@ def model_of(constraints=None, prior="sparse", noise=(), nonnegative=False, orde
     return Model(
         tuple(map(parse_constraint, texts)),
         core,
-        (SliceGaussian if noise else Gaussian)(modes=noise, **gamma),
+        (SliceGaussian if noise else Gaussian)(groups=tuple((n,) for n in noise), **gamma),
     )
 
 

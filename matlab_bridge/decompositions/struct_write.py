@@ -117,7 +117,7 @@ def _posterior(fit: Fit, structure: Structure, carrier: int | None) -> dict[str,
         # These four follow from the rest. They are for MATLAB users, and are never read back.
         "factor_std": [moments.std for moments in factor_moments(posterior, carrier)],
         "core_std": structure.cores(posterior.core.std),
-        "noise_std": np.sqrt(noise_variance(posterior, None)) if small else None,
+        "noise_std": np.sqrt(noise_variance(fit, None)) if small else None,
         "effective_ranks": np.array(fit.ranks_in_use, float),
     }
 

@@ -1,4 +1,4 @@
-"""Warnings about how a fit ended."""
+"""Warnings and advice about how a fit ended."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import math
 from ..data.notices import ConvergenceWarning, warn
 from ..data.tensor import Data
 from ..model.state import State
+from ..search.diagnosis import contradiction
 from ..search.faintness import relative_uncertainty
 from ..search.fitting import Run
 from ..search.limits import StructureLimits
@@ -56,3 +57,13 @@ def warn_if_faint(run: Run, data: Data) -> None:
             f"The signal is close to the noise: its error is at least {uncertainty:.0%} of its "
             "spread. Weak components may be missed, and intervals for the signal too narrow."
         )
+
+
+def advice_on_noise(run: Run, data: Data) -> str | None:
+    """A line for the summary, if the residuals plainly contradict one level of Gaussian noise."""
+    if (choice := contradiction(data, run.state, run.model)) is None:
+        return None
+    argument = f"likelihood={choice.name!r}"
+    if choice.groups:
+        argument = f"noise={[group if len(group) > 1 else group[0] for group in choice.groups]}"
+    return f"the residuals are not Gaussian noise of one level: try {argument}"

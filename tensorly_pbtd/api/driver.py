@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,74 +11,33 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..data.memory import require_memory
-from ..data.notices import warn
-from ..data.reading import Input, read, warn_of_empty_slices
+from ..data.reading import Input, read
 from ..data.tensor import Data
 from ..data.threads import single_thread
 from ..inference.gibbs import sample_chains
 from ..model.model import Model
-from ..model.priors import Priors
 from ..model.state import State
 from ..results import assembly
 from ..results.arrangement import arranged, arrangement
-from ..results.containers import LeastSquaresResult, plain, require_dense_core, terms_of
+from ..results.containers import LeastSquaresResult, plain, require_dense_core
 from ..results.diagnostics import diagnose
-from ..results.fit import Fit
+from ..results.fit import Fit, FittedLikelihood
 from ..results.posterior import select
-from ..results.result import Result, result_of
-from ..search.fitting import Problem, Run, fit, pruned_elbo, residual_of
-from ..search.given import fitted_into
+from ..results.result import result_of
+from ..search.fitting import Problem, Run, find_start, fit, pruned_elbo
 from ..search.limits import StructureLimits
-from ..structure.checks import as_generator, as_modes
 from ..structure.terms import Terms
-from .cautions import warn_at_limit, warn_if_faint, warn_if_unconverged
-from .models import build_model, in_units, within_orthogonal_limits
+from .cautions import advice_on_noise, warn_at_limit, warn_if_faint, warn_if_unconverged
 from .options import Kind, Options
+from .problems import Request
 from .progress import progress_bar
 from .ranks import read_limits
 
 
-def _measured(given: Input) -> Data:
-    data = given.measure()
-    if data.n_observed == 0:
-        raise ValueError(
-            "tensor has no observed entries: every one is NaN or masked out. "
-            "In mask, True means observed."
-        )
-    for mode in range(0 if data.complete else len(data.shape)):
-        warn_of_empty_slices(data, mode)
-    return data
-
-
-def _problem(given: Input, limits: StructureLimits, model: Model, options: Options) -> Problem:
-    modes = () if options.fixed_modes is None else options.fixed_modes
-    fixed = as_modes(modes, len(limits.shape), "fixed_modes", given.names)
-    if fixed and limits.ranks is None:
-        raise ValueError("fixed_modes fixes the number of columns too: give a rank, not 'auto'.")
-    init = options.init
-    if fixed and isinstance(init, str):
-        warn(
-            f"fixed_modes holds factors at their start, which init={init!r} takes from the data. "
-            "Give a decomposition as init to fix them at known values."
-        )
-    if not isinstance(init, str):
-        try:
-            init = terms_of(init)
-        except (TypeError, ValueError) as error:
-            raise type(error)(
-                f"init must be 'auto', 'svd', 'random' or a decomposition. {error}"
-            ) from None
-        # Only to refuse a start that does not fit before any pass over the data.
-        fitted_into(init, limits, model.with_fixed(fixed), reorient=False)
-    rng, data = as_generator(options.random_state), _measured(given)
-    model = in_units(model, options.priors or Priors(), data)
-    return Problem(
-        data, model, limits, rng, init, isinstance(options.init, Result), options.n_init, fixed
-    )
-
-
-def _relative_error(state: State, data: Data) -> float:
-    return math.sqrt(residual_of(state, data) / data.sum_squares) if data.sum_squares else 0.0
+def _relative_error(state: State, problem: Problem) -> float:
+    data = problem.data
+    residual = problem.model.likelihood.residual(data, state)
+    return math.sqrt(residual / data.sum_squares) if data.sum_squares else 0.0
 
 
 def _shift(data: Data) -> float:
@@ -89,7 +49,7 @@ def _shift(data: Data) -> float:
 class _Watcher:
     """Reports each sweep to the progress bar, the callback and the list of errors."""
 
-    data: Data
+    problem: Problem
     given: Input
     kind: str
     options: Options
@@ -102,28 +62,48 @@ class _Watcher:
             self.bar.set_description_str("sweeps", refresh=False)
             if state.core.precisions:
                 self.bar.set_postfix_str(
-                    f"ELBO {state.elbo + _shift(self.data):,.1f}", refresh=False
+                    f"ELBO {state.elbo + _shift(self.problem.data):,.1f}", refresh=False
                 )
             self.bar.update()
         if options.callback is None and not options.return_errors:
             return False
-        self.errors.append(_relative_error(state, self.data))
+        self.errors.append(_relative_error(state, self.problem))
         if options.callback is None:
             return False
-        terms = replace(state.terms, core=state.core.mean * self.data.scale)
+        terms = replace(state.terms, core=state.core.mean * self.problem.data.scale)
         answer = options.callback(
             plain(terms, self.given.context, self.kind == "cp"), self.errors[-1]
         )
         return answer is True or answer is np.True_
 
 
-def _run(problem: Problem, given: Input, kind: str, options: Options) -> tuple[Run, list[float]]:
+def _run(
+    request: Request, kind: str, solve: Callable[[], tuple[Problem, State]]
+) -> tuple[Problem, Run, list[float]]:
+    options = request.options
     with progress_bar(options.n_iter_max, "finding a start", options.verbose) as bar:
-        watcher = _Watcher(problem.data, given, kind, options, bar)
-        run = fit(problem, options.n_iter_max, options.tol or 0.0, watcher)
+        problem, start = solve()
+        watcher = _Watcher(problem, request.given, kind, options, bar)
+        run = fit(problem, start, options.n_iter_max, options.tol or 0.0, watcher)
         bar.total = bar.n
     warn_if_unconverged(run, options)
-    return run, watcher.errors
+    return problem, run, watcher.errors
+
+
+def _fitted_likelihood(run: Run, data: Data, given: Input, options: Options) -> FittedLikelihood:
+    likelihood, learnt = run.model.likelihood, run.state.noise.parameters
+    units, chosen = likelihood.parameter_units, options.likelihood == "auto"
+    sigma = given.sigma if isinstance(given.sigma, np.ndarray) else None
+    is_default = likelihood.name == "gaussian" and not likelihood.groups and not chosen
+    return FittedLikelihood(
+        likelihood.name,
+        likelihood.link,
+        {name: float(value * data.scale ** units[name]) for name, value in learnt.items()},
+        None if sigma is None else sigma[(None,) * (len(data.shape) - sigma.ndim)],
+        None if data.precision_unit is None else data.precision_unit**-0.5,
+        chosen,
+        advice_on_noise(run, data) if is_default else None,
+    )
 
 
 def _assembled(run: Run, problem: Problem, given: Input, kind: str, options: Options) -> Fit:
@@ -136,8 +116,9 @@ def _assembled(run: Run, problem: Problem, given: Input, kind: str, options: Opt
         len(run.elbos),
         run.converged,
         data.n_observed,
-        _relative_error(state, data),
+        _relative_error(state, problem),
         labels=given.labels,
+        likelihood=_fitted_likelihood(run, data, given, options),
     )
     if options.inference == "sampling":
         scans = options.n_draws + options.n_draws // 3
@@ -166,7 +147,7 @@ def _assembled(run: Run, problem: Problem, given: Input, kind: str, options: Opt
 
 
 def _read(kind: str, tensor: Any, rank: Any, options: Options) -> tuple[Input, StructureLimits]:
-    given = read(tensor, options.mask)
+    given = read(tensor, options.mask, sigma=options.sigma)
     limits = read_limits(rank, options.n_blocks, options.max_rank, given.shape, kind)
     if kind == "btd" and limits.ranks is not None:
         require_dense_core(limits.widths)
@@ -176,17 +157,15 @@ def _read(kind: str, tensor: Any, rank: Any, options: Options) -> tuple[Input, S
 def decompose(kind: Kind, tensor: Any, rank: Any, options: Options) -> Any:
     """A Bayesian fit; ``kind`` is ``"btd"``, ``"cp"`` or ``"tucker"``."""
     given, limits = _read(kind, tensor, rank, options)
-    model = build_model(options, limits, given.names)
-    limits = within_orthogonal_limits(limits, model)
+    request = Request(given, limits, options)
     if options.inference == "sampling":
         size = np.dot(limits.shape, limits.widths) + 2 * sum(map(math.prod, limits.ranks or ()))
         count = options.n_chains * options.n_draws
         require_memory(24.0 * count * size, f"A store of {count:,} draws", "Lower n_draws.")
     with single_thread():
-        problem = _problem(given, limits, model, options)
-        run, errors = _run(problem, given, kind, options)
+        problem, run, errors = _run(request, kind, request.solve)
         if limits.ranks is None:
-            warn_at_limit(run.state, limits)
+            warn_at_limit(run.state, problem.limits)
         warn_if_faint(run, problem.data)
         result = result_of(_assembled(run, problem, given, kind, options), given.context)
     return (result, errors) if options.return_errors else result
@@ -196,11 +175,15 @@ def least_squares(tensor: Any, rank: Any, options: Options) -> Any:
     if isinstance(rank, str):
         raise ValueError(f"btd needs the ranks as numbers, not {rank!r}. pbtd can find them.")
     given, limits = _read("btd", tensor, rank, options)
+    request = Request(given, limits, options)
+
+    def solve() -> tuple[Problem, State]:
+        problem = request.problem(Model.least_squares(len(limits.shape)))
+        return problem, find_start(problem)
+
     with single_thread():
-        model = Model.least_squares(len(limits.shape))
-        problem = _problem(given, limits, model, options)
-        run, errors = _run(problem, given, "btd", options)
-        error = _relative_error(run.state, problem.data)
+        problem, run, errors = _run(request, "btd", solve)
+        error = _relative_error(run.state, problem)
     terms = replace(run.state.terms, core=run.state.core.mean * problem.data.scale)
     result = LeastSquaresResult(arranged(terms, run.model), given.context)
     result.n_iter, result.converged, result.relative_error = len(run.elbos), run.converged, error

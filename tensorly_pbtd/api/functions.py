@@ -21,7 +21,9 @@ from .options import (
     Decomposition,
     Inference,
     LeastSquaresKeywords,
+    LikelihoodName,
     Modes,
+    NoiseModes,
     Options,
     Start,
     TuckerKeywords,
@@ -67,7 +69,9 @@ def pbtd(
     priors: Priors | None = None,
     constraints: Constraints = None,
     nonnegative_core: bool = False,
-    noise: Modes | None = "homoscedastic",
+    noise: NoiseModes = "homoscedastic",
+    likelihood: LikelihoodName = "gaussian",
+    sigma: TensorLike | None = None,
     inference: Inference = "variational",
     n_draws: int = 300,
     n_chains: int = 4,
@@ -78,7 +82,7 @@ def pbtd(
     callback: Callback | None = None,
     return_errors: bool = False,
 ) -> BTDResult | tuple[BTDResult, list[float]]:
-    """Bayesian block term decomposition: a sum of Tucker blocks, plus Gaussian noise.
+    """Bayesian block term decomposition: a sum of Tucker blocks, plus noise.
 
     Blocks and columns that the data do not support switch off; see ``effective_ranks``.
 
@@ -116,9 +120,18 @@ def pbtd(
         ``"nonneg ard"``. None is orthonormal within each block.
     nonnegative_core : bool
         Keep the cores non-negative too.
-    noise : "homoscedastic", int or sequence of int
-        The modes whose slices each have their own noise variance. Their factors are normal unless
-        ``constraints`` says otherwise.
+    noise : "homoscedastic", int or sequence
+        The modes whose slices each have their own noise variance. A tuple in the list has a
+        variance for each combination of its modes' indices, as in ``[0, (1, 2)]``. The variances
+        multiply. Factors are normal in those modes, unless ``constraints`` says otherwise.
+    likelihood : str
+        ``"gaussian"``; ``"student"``, for outliers; ``"power"``, for a variance that grows with the
+        mean; ``"poisson"`` or ``"negative_binomial"``, for counts; ``"bernoulli"``, for zeros and
+        ones; or ``"auto"``, which chooses among these and the patterns of ``noise``. For counts,
+        the decomposition holds the rate if all factors are non-negative, and its logarithm if not.
+    sigma : array, optional
+        Each entry's standard deviation, up to a common factor that is learnt. It must broadcast to
+        the tensor. Infinity is missing.
     inference : "variational" or "sampling"
         ``"sampling"`` runs Gibbs chains from the variational fit.
     n_draws, n_chains : int
@@ -160,6 +173,8 @@ def pbtd(
         constraints=constraints,
         nonnegative_core=nonnegative_core,
         noise=noise,
+        likelihood=likelihood,
+        sigma=sigma,
         inference=inference,
         n_draws=n_draws,
         n_chains=n_chains,
@@ -205,7 +220,9 @@ def pcp(
     core_prior: CorePriorName = "sparse",
     priors: Priors | None = None,
     constraints: Constraints = None,
-    noise: Modes | None = "homoscedastic",
+    noise: NoiseModes = "homoscedastic",
+    likelihood: LikelihoodName = "gaussian",
+    sigma: TensorLike | None = None,
     inference: Inference = "variational",
     n_draws: int = 300,
     n_chains: int = 4,
@@ -216,7 +233,7 @@ def pcp(
     callback: Callback | None = None,
     return_errors: bool = False,
 ) -> CPResult | tuple[CPResult, list[float]]:
-    """Bayesian CP (PARAFAC) decomposition: a sum of rank-one components, plus Gaussian noise.
+    """Bayesian CP (PARAFAC) decomposition: a sum of rank-one components, plus noise.
 
     The parameters after ``rank`` are those of :func:`pbtd`.
 
@@ -248,6 +265,8 @@ def pcp(
         priors=priors,
         constraints=constraints,
         noise=noise,
+        likelihood=likelihood,
+        sigma=sigma,
         inference=inference,
         n_draws=n_draws,
         n_chains=n_chains,
@@ -298,7 +317,9 @@ def ptucker(
     priors: Priors | None = None,
     constraints: Constraints = None,
     nonnegative_core: bool = False,
-    noise: Modes | None = "homoscedastic",
+    noise: NoiseModes = "homoscedastic",
+    likelihood: LikelihoodName = "gaussian",
+    sigma: TensorLike | None = None,
     inference: Inference = "variational",
     n_draws: int = 300,
     n_chains: int = 4,
@@ -309,7 +330,7 @@ def ptucker(
     callback: Callback | None = None,
     return_errors: bool = False,
 ) -> BTDResult | tuple[BTDResult, list[float]]:
-    """Bayesian Tucker decomposition: one block, plus Gaussian noise.
+    """Bayesian Tucker decomposition: one block, plus noise.
 
     The parameters after ``rank`` are those of :func:`pbtd`.
 
@@ -342,6 +363,8 @@ def ptucker(
         constraints=constraints,
         nonnegative_core=nonnegative_core,
         noise=noise,
+        likelihood=likelihood,
+        sigma=sigma,
         inference=inference,
         n_draws=n_draws,
         n_chains=n_chains,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..data.backends import to_host
+from ..data.entries import Group
 from ..data.memory import require_memory
 from ..data.tensor import Data
 from ..model.cores.gaussian import GaussianCore
@@ -19,25 +20,47 @@ from ..model.factors.normal import Normal
 from ..model.factors.orthonormal import Orthogonal, Orthonormal
 from ..model.factors.precisions import FactorPriors
 from ..model.factors.registry import parse_constraint
-from ..model.likelihoods.gaussian import Gaussian
-from ..model.likelihoods.slices import SliceGaussian
+from ..model.likelihoods.poisson import Poisson
+from ..model.likelihoods.registry import likelihood_class
 from ..model.model import Model
 from ..model.priors import CORE_RATE, Priors
+from ..model.squared_error import MOST_PAIRED_ELEMENTS
+from ..search.diagnosis import Choice
 from ..search.limits import StructureLimits
 from ..structure.checks import as_choice, as_mode, as_modes
 from .options import Options
 
 
-def _noisy_modes(noise: Any, order: int, names: tuple[str, ...]) -> tuple[int, ...]:
+class CombinationError(ValueError):
+    """The likelihood does not combine with another argument."""
+
+
+def noise_groups(noise: Any, order: int, names: tuple[str, ...]) -> tuple[Group, ...]:
     if noise is None or (isinstance(noise, str) and noise not in names):
         as_choice(noise or "homoscedastic", ("homoscedastic",), "noise, unless it lists modes,")
         return ()
-    return as_modes(noise, order, "noise", names)
+    items = noise if isinstance(noise, list | tuple | set | range | np.ndarray) else [noise]
+    groups = {as_modes(item, order, "noise", names) for item in items}
+    for group in groups:
+        if not 0 < len(group) < order:
+            raise ValueError(
+                f"noise has the tuple {group}, which must name some of the {order} modes but not "
+                "all. For a variance for each entry, pass sigma or likelihood='student'."
+            )
+    return tuple(sorted(groups))
+
+
+def _weighing(choice: Choice) -> str:
+    """The argument that gives each entry a weight of its own."""
+    if choice.name != "gaussian":
+        return f"likelihood={choice.name!r}"
+    return "noise with a tuple of modes" if any(len(g) > 1 for g in choice.groups) else "sigma"
 
 
 def _families(
-    constraints: Any, order: int, names: tuple[str, ...], noisy: tuple[int, ...]
+    constraints: Any, order: int, names: tuple[str, ...], noisy: dict[int, str]
 ) -> list[Family]:
+    """``noisy`` has the modes that cannot be orthonormal, each with the reason."""
     if constraints is None or isinstance(constraints, str):
         constraints = [constraints] * order
     elif isinstance(constraints, dict):
@@ -51,13 +74,13 @@ def _families(
             f"{constraints!r}."
         )
     families = [parse_constraint(text) for text in constraints]
-    for mode in noisy:
+    for mode, reason in noisy.items():
         if constraints[mode] is None:
             families[mode] = Normal()
         elif families[mode].orthonormal:
-            raise ValueError(
-                f"noise in mode {mode} does not combine with {families[mode].name!r} factors in "
-                "that mode. Use 'normal' or 'nonneg' there."
+            raise CombinationError(
+                f"{reason} does not combine with {families[mode].name!r} factors in mode {mode}. "
+                "Use 'normal' or 'nonneg' there."
             )
     return families
 
@@ -88,7 +111,7 @@ def _with_concentration(
                 f"{matrix.dtype} of shape {matrix.shape}."
             )
         if not isinstance(family, Orthonormal):
-            raise ValueError(
+            raise CombinationError(
                 f"Priors.concentration does not combine with {family.name!r} factors (mode {mode})."
             )
         if matrix.any():
@@ -96,8 +119,10 @@ def _with_concentration(
     return families
 
 
-def within_orthogonal_limits(limits: StructureLimits, model: Model) -> StructureLimits:
-    """An orthogonal factor has no more columns than rows."""
+def within_model(limits: StructureLimits, model: Model) -> StructureLimits:
+    """An orthogonal factor has no more columns than rows, and weights need a small core."""
+    if model.likelihood.entrywise:
+        limits = replace(limits, max_elements=MOST_PAIRED_ELEMENTS)
     widths = list(limits.widths)
     for mode, (family, length) in enumerate(zip(model.families, limits.shape, strict=True)):
         if isinstance(family, Orthogonal) and widths[mode] > length:
@@ -110,15 +135,45 @@ def within_orthogonal_limits(limits: StructureLimits, model: Model) -> Structure
     return replace(limits, widths=tuple(widths), max_blocks=min(limits.max_blocks, *widths))
 
 
-def build_model(options: Options, limits: StructureLimits, names: tuple[str, ...]) -> Model:
+def _require_room_for_weights(limits: StructureLimits, reason: str) -> None:
+    """Weights are contracted with the products of all pairs of columns and of core elements."""
+    if (size := sum(map(math.prod, limits.ranks or ()))) > MOST_PAIRED_ELEMENTS:
+        raise CombinationError(
+            f"{reason} does not combine with more than {MOST_PAIRED_ELEMENTS:,} core elements, "
+            f"and rank asks for {size:,}. Lower the rank."
+        )
+    rows = sum(n * width**2 for n, width in zip(limits.shape, limits.widths, strict=True))
+    partial = max(limits.widths) ** 2 * math.prod(limits.shape) / max(limits.shape)
+    require_memory(8 * (8 * rows + partial), f"A fit with {reason}", "Lower the rank.")
+
+
+def build_model(
+    options: Options, choice: Choice, limits: StructureLimits, names: tuple[str, ...]
+) -> Model:
     """The model, with its default rates; ``in_units`` puts the user's in."""
     order, priors = len(limits.shape), options.priors or Priors()
-    noisy = _noisy_modes(options.noise, order, names)
+    kind = likelihood_class(choice.name, choice.groups, options.sigma is not None)
+    if not kind.has_scale and (choice.groups or options.sigma is not None):
+        raise CombinationError(
+            f"likelihood={choice.name!r} has no noise level, so it does not combine with "
+            f"{'noise' if choice.groups else 'sigma'}. Leave that out."
+        )
+    noisy = {mode: f"noise in mode {mode}" for group in choice.groups for mode in group}
+    if kind.entrywise:
+        noisy = dict.fromkeys(range(order), _weighing(choice))
+        _require_room_for_weights(limits, _weighing(choice))
     families = _with_concentration(
         _families(options.constraints, order, names, noisy), priors.concentration, limits
     )
     prior = CORE_PRIORS[options.core_prior](priors.core_shape)
-    nonnegative = options.nonnegative_core or (limits.is_cp and not any(f.signed for f in families))
+    additive = not any(family.signed for family in families)
+    needs_rate = issubclass(kind, Poisson) and additive
+    nonnegative = options.nonnegative_core or (limits.is_cp and additive) or needs_rate
+    if choice.name == "bernoulli" and additive and nonnegative:
+        raise CombinationError(
+            "likelihood='bernoulli' does not combine with a wholly non-negative model, whose log "
+            "odds could not be negative. Leave the constraint out in one mode."
+        )
     size = sum(map(math.prod, limits.ranks or ()))
     if nonnegative or (
         options.inference == "sampling" and not all(f.orthonormal for f in families)
@@ -128,7 +183,7 @@ def build_model(options: Options, limits: StructureLimits, names: tuple[str, ...
     return Model(
         tuple(families),
         NonNegativeCore(prior) if nonnegative else GaussianCore(prior),
-        (SliceGaussian if noisy else Gaussian)(priors.noise_shape, modes=noisy),
+        kind(priors.noise_shape, groups=choice.groups, additive=additive),
         FactorPriors(priors.factor_shape, priors.factor_rate),
     )
 
@@ -145,6 +200,8 @@ def in_units(model: Model, priors: Priors, data: Data) -> Model:
     if priors.noise_rate is None:
         noise = noise.for_data(data)
     else:
-        noise = replace(noise, rate=priors.noise_rate / data.scale ** (2 / (len(noise.modes) or 1)))
+        noise = replace(
+            noise, rate=priors.noise_rate / data.scale ** (2 / (len(noise.groups) or 1))
+        )
     core = replace(model.core, prior=replace(prior, rate=core_rate))
     return replace(model, core=core, likelihood=noise)

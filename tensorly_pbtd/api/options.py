@@ -12,12 +12,17 @@ from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
 from ..data.types import Array, Seed, Shaped, TensorLike
+from ..model.likelihoods.registry import LIKELIHOODS
 from ..model.priors import Priors
 from ..structure.checks import as_choice, as_count
 
 Kind: TypeAlias = Literal["btd", "cp", "tucker"]
 Mode: TypeAlias = int | str
 Modes: TypeAlias = Mode | Sequence[Mode]
+NoiseModes: TypeAlias = Mode | Sequence[Mode | Sequence[Mode]] | None
+LikelihoodName: TypeAlias = Literal[
+    "gaussian", "student", "power", "poisson", "negative_binomial", "bernoulli", "auto"
+]
 CPRank: TypeAlias = int | Literal["auto"]
 TuckerRank: TypeAlias = CPRank | Sequence[int]
 BlockRanks: TypeAlias = int | Sequence[int] | Sequence[Sequence[int]] | Shaped
@@ -52,7 +57,9 @@ class CPKeywords(FitKeywords, total=False):
     core_prior: CorePriorName
     priors: Priors | None
     constraints: Constraints
-    noise: Modes | None
+    noise: NoiseModes
+    likelihood: LikelihoodName
+    sigma: TensorLike | None
     inference: Inference
     n_draws: int
     n_chains: int
@@ -86,7 +93,9 @@ class Options:
     priors: Priors | None = None
     constraints: Constraints = None
     nonnegative_core: bool = False
-    noise: Modes | None = "homoscedastic"
+    noise: NoiseModes = "homoscedastic"
+    likelihood: LikelihoodName = "gaussian"
+    sigma: TensorLike | None = None
     inference: Inference = "variational"
     n_draws: int = 300
     n_chains: int = 4
@@ -96,6 +105,7 @@ class Options:
         as_count(self.n_draws, "n_draws", least=8)
         as_count(self.n_chains, "n_chains", least=2)
         as_choice(self.core_prior, get_args(CorePriorName), "core_prior")
+        as_choice(self.likelihood, (*LIKELIHOODS, "auto"), "likelihood")
         as_choice(self.inference, get_args(Inference), "inference")
         if self.n_init is not None:
             as_count(self.n_init, "n_init")

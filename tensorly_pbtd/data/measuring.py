@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,8 +26,9 @@ class _Census(NamedTuple):
     sum_squares: float
     nonzero: float
     infinite: float
+    log_precision: float
     sample: np.ndarray
-    sample_observed: np.ndarray
+    sample_precision: np.ndarray
 
 
 def _source(array: Any, mask: Any | None, dtype: str) -> Source:
@@ -48,8 +50,8 @@ def _first_pass(tile: tiles.Tile, grid: Grid) -> list[np.ndarray]:
 
 def _census(source: Source) -> _Census:
     kernel = partial(_first_pass, grid=sample_grid(source.shape))
-    totals, values, observed = source.fold(kernel, (), small_tiles=False)[()]
-    return _Census._make([*totals.tolist(), values, observed])
+    totals, values, precision = source.fold(kernel, (), small_tiles=False)[()]
+    return _Census._make([*totals.tolist(), values, precision])
 
 
 def _check_range(census: _Census) -> None:
@@ -76,18 +78,20 @@ def _check_range(census: _Census) -> None:
 def measure(array: Any, mask: Any | None, dtype: str) -> Data:
     """``dtype`` is the precision of the user's array."""
     source = _source(array, mask, dtype)
+    has_precisions = mask is not None and mask.dtype != bool
     census = _census(source) if mask is None else None
     if census is None or np.isnan(census.sum_squares):
         holed = source.with_holes()
         census = _census(holed)
-        if census.n_observed < math.prod(source.shape):
+        if has_precisions or census.n_observed < math.prod(source.shape):
             source = holed
     _check_range(census)
 
     n_observed = int(census.n_observed)
     scale = math.sqrt(census.sum_squares / n_observed) if census.sum_squares else 1.0
     floor = RESOLUTION[dtype] ** 2
-    level = max(noise_variance(census.sample / scale, census.sample_observed), floor)
+    observed = census.sample_precision > 0
+    level = max(noise_variance(census.sample / scale, 1.0 * observed), floor)
     if source.dtype == "float32":
         # The errors of a product gather in a few directions, where they look like components.
         resolved = floor * n_observed / sum(source.shape)
@@ -96,4 +100,12 @@ def measure(array: Any, mask: Any | None, dtype: str) -> Data:
         else:
             floor = resolved
     complete = n_observed == math.prod(source.shape)
-    return Data(source, scale, n_observed, census.sum_squares / scale**2, complete, floor, level)
+    data = Data(source, scale, n_observed, census.sum_squares / scale**2, complete, floor, level)
+    where = tuple(range(len(source.shape))), tuple(sample_grid(source.shape))
+    if not has_precisions:
+        return replace(data, sample=tiles.Tile(census.sample, observed, *where))
+    return replace(
+        data,
+        sample=tiles.Tile(census.sample, observed, *where, census.sample_precision),
+        precision_unit=math.exp(census.log_precision / max(n_observed, 1)),
+    )

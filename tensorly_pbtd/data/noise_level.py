@@ -32,19 +32,22 @@ def sample_grid(shape: Sequence[int]) -> list[np.ndarray]:
 
 
 def sample(tile: Tile, grid: Grid) -> list[np.ndarray]:
-    """The tile's values on the grid, and which are observed; zero for the rest of the grid."""
+    """The tile's values on the grid, and their precisions; zero where missing or outside it."""
     inside = [
         np.flatnonzero((index >= at.start) & (index < at.stop))
         for index, at in zip(grid, tile.window, strict=True)
     ]
     key = np.ix_(*(grid[n][inside[n]] - tile.window[n].start for n in tile.axes))
     back = np.argsort(tile.axes)
-    values, observed = np.zeros((2, *map(len, grid)))
+    values, precision = np.zeros((2, *map(len, grid)))
     values[np.ix_(*inside)] = backends.to_host(tile.values[key]).transpose(back)
-    observed[np.ix_(*inside)] = (
-        1 if tile.observed is None else backends.to_host(tile.observed[key]).transpose(back)
-    )
-    return [values, observed]
+    known = np.ones(tuple(map(len, inside)))
+    if tile.observed is not None:
+        known *= backends.to_host(tile.observed[key]).transpose(back)
+    if tile.precision is not None:
+        known *= tile.precision[key].transpose(back)
+    precision[np.ix_(*inside)] = known
+    return [values, precision]
 
 
 def _spare(observed: np.ndarray, rank: int) -> float:

@@ -22,6 +22,8 @@ from .stored import as_dask
 from .tables import is_table, warn_if_long
 from .tensor import Data
 
+_LEAST_SIGMA = 1e-120  # as for the data, so that its square can be represented
+
 
 def _as_array(tensor: Any) -> Any:
     """A NumPy, PyTorch or JAX array of real numbers."""
@@ -59,18 +61,22 @@ def _check(array: Any) -> None:
         raise ValueError(f"tensor needs at least two modes, but its shape is {shape}.")
 
 
-def _read_mask(mask: Any, shape: tuple[int, ...]) -> Any:
-    """Booleans of a shape that broadcasts; a lazy mask stays lazy."""
-    lazy = as_dask(mask)
-    mask = backends.to_host(mask) if lazy is None else lazy
+def _require_broadcast(name: str, own: tuple[int, ...], shape: tuple[int, ...]) -> None:
     try:
-        fits = np.broadcast_shapes(mask.shape, shape) == shape
+        fits = np.broadcast_shapes(own, shape) == shape
     except ValueError:
         fits = False
     if not fits:
         raise ValueError(
-            f"mask has shape {mask.shape}, which does not broadcast to the tensor's {shape}."
+            f"{name} has shape {own}, which does not broadcast to the tensor's {shape}."
         )
+
+
+def _read_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+    """Booleans of a shape that broadcasts; a lazy mask stays lazy."""
+    lazy = as_dask(mask)
+    mask = backends.to_host(mask) if lazy is None else lazy
+    _require_broadcast("mask", mask.shape, shape)
     if mask.dtype == bool:
         return mask
     if mask.dtype.kind not in "iuf" or not ((mask == 0) | (mask == 1)).all():
@@ -78,17 +84,36 @@ def _read_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     return mask != 0
 
 
+def _read_sigma(sigma: Any, shape: tuple[int, ...]) -> Any:
+    """Standard deviations of a shape that broadcasts; infinity or NaN where missing."""
+    lazy = as_dask(sigma)
+    sigma = backends.to_host(sigma) if lazy is None else lazy
+    _require_broadcast("sigma", sigma.shape, shape)
+    if sigma.dtype.kind not in "iuf":
+        raise TypeError(f"sigma must hold real numbers, but its dtype is {sigma.dtype}.")
+    sigma = sigma.astype(float)
+    if (bad := (sigma < _LEAST_SIGMA) | ((sigma > 1 / _LEAST_SIGMA) & (sigma < np.inf))).any():
+        index = np.unravel_index(int(bad.argmax()), sigma.shape)
+        raise ValueError(
+            f"sigma must be positive, from {_LEAST_SIGMA} to {1 / _LEAST_SIGMA:.0e}, but is "
+            f"{float(sigma[index])} at {tuple(map(int, index))}. Infinity marks a missing entry."
+        )
+    return sigma
+
+
 @dataclass(frozen=True, eq=False)
 class Input:
     """A checked tensor whose values have not been read yet.
 
-    ``context`` is the kind of array to hand results back in.
+    ``context`` is the kind of array to hand results back in. With ``sigma``, the mask holds
+    precisions.
     """
 
     array: Any
     mask: Any | None
     context: Context
     labels: Labels | None
+    sigma: Any | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -125,7 +150,10 @@ def _as_slices(array: Any, mask: Any, shape: tuple[int, ...], mode: int) -> tupl
 
 
 def read(
-    tensor: Any, mask: Any = None, slice_of: tuple[tuple[int, ...], int] | None = None
+    tensor: Any,
+    mask: Any = None,
+    slice_of: tuple[tuple[int, ...], int] | None = None,
+    sigma: Any = None,
 ) -> Input:
     """With ``slice_of``, a shape and a mode, the tensor must be new slices along that mode."""
     data = gather(tensor, "tensor")
@@ -136,6 +164,8 @@ def read(
         warn_if_long(first)
     if mask is not None:
         mask = aligned_mask(mask, tensor, data)
+    if sigma is not None:
+        sigma = aligned_mask(sigma, tensor, data, "sigma")
     tensor, labels = data.array, data.labels
     hidden = np.ma.getmask(tensor) if np.ma.isMaskedArray(tensor) else np.ma.nomask
     array = as_dask(tensor)
@@ -145,7 +175,11 @@ def read(
         mask = _read_mask(mask, tuple(array.shape))
     if hidden is not np.ma.nomask:
         mask = ~hidden if mask is None else mask & ~hidden
+    if sigma is not None:
+        sigma = _read_sigma(sigma, tuple(array.shape))
+        precision = np.where(np.isnan(sigma), 0.0, sigma**-2)
+        mask = precision if mask is None else mask * precision
     if slice_of is not None:
         array, mask = _as_slices(array, mask, *slice_of)
     _check(array)
-    return Input(array, mask, Context.like(array), labels)
+    return Input(array, mask, Context.like(array), labels, sigma)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ def _merge(parts: Iterable[Pieces]) -> Pieces:
     return merged
 
 
-def _fold(tiles: Iterable[Tile], kernel: Kernel, kept: tuple[int, ...]) -> Pieces:
+def fold_tiles(tiles: Iterable[Tile], kernel: Kernel, kept: tuple[int, ...]) -> Pieces:
     return _merge(
         {tuple((tile.window[n].start, tile.window[n].stop) for n in kept): kernel(tile)}
         for tile in tiles
@@ -58,13 +58,20 @@ class Source(ABC):
     def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
         """Sum a kernel over the tiles. Ask for small ones if it makes arrays as large as a tile."""
 
-    @abstractmethod
     def with_holes(self) -> Source:
         """The same tensor in float64, with NaN and the mask marking entries as missing."""
+        return self
+
+    def in_memory(self) -> Iterable[Tile] | None:
+        """Small tiles, if this process has them."""
+        return None
 
 
 class ArraySource(Source):
-    """An array in memory. It is never copied whole unless it has holes."""
+    """An array in memory. It is never copied whole unless it has holes.
+
+    The mask holds booleans, or each entry's relative precision with zero for missing.
+    """
 
     def __init__(
         self,
@@ -89,32 +96,36 @@ class ArraySource(Source):
         whole = all(at.stop - at.start == n for at, n in zip(window, self.shape, strict=True))
         values = self._stored if whole else self._stored[tuple(window[n] for n in self.axes)]
         values, observed = backends.convert(values, dtype or self.dtype), None
+        precision = None
         if self.holes:
             xp = backends.namespace(values)
             observed = ~xp.isnan(values)
             if self.mask is not None:
                 mask = backends.permute(self.mask[window], self.axes)
                 observed = observed & backends.beside(mask, values, "bool")
+                precision = None if mask.dtype == bool else mask
             values = xp.where(observed, values, 0.0)
         placed = (
             slice(o + at.start, o + at.stop) for o, at in zip(self._origin, window, strict=True)
         )
-        return Tile(values, observed, self.axes, tuple(placed))
+        return Tile(values, observed, self.axes, tuple(placed), precision)
 
     def tiles(self, small: bool) -> Iterator[Tile]:
         if self._whole is not None and (not small or math.prod(self.shape) <= TILE_ENTRIES):
             yield self._whole
         elif self._kept is not None:
             for tile in self._kept:
-                values = backends.convert(tile.values, self.dtype)
-                yield Tile(values, tile.observed, tile.axes, tile.window)
+                yield replace(tile, values=backends.convert(tile.values, self.dtype))
         else:
             # These are copies, so they must stay a small part of the whole.
             limit = min(max(math.prod(self.shape) // 16, 2**16), TILE_ENTRIES)
             yield from map(self._tile, windows(self.shape, self.axes, limit))
 
+    def in_memory(self) -> Iterable[Tile] | None:
+        return self.tiles(small=True)
+
     def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
-        return _fold(self.tiles(small_tiles), kernel, kept)
+        return fold_tiles(self.tiles(small_tiles), kernel, kept)
 
     def with_holes(self) -> Source:
         # Sums over the observed entries cancel too badly for float32.

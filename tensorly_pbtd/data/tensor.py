@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..structure.coupling import Coupling
 from ..structure.layout import Structure
 from ..structure.terms import Terms
-from . import backends, tiles
+from . import backends, entries, tiles
+from .entries import Group, Moments
+from .mapped import MappedSource, Transform
 from .sources import ArraySource, Kernel, Source
 from .tiles import TILE_ENTRIES, Filling, Tile, Weights
 
@@ -51,6 +54,9 @@ class Data:
     bases : for each mode, None, or what takes the source's rows to this tensor's: a matrix of
         orthonormal columns (a compressed tensor) or a vector (a tensor with weighted slices)
     filling : stands in for the missing entries, which makes the tensor complete
+    precision_unit : the geometric mean of the entries' known precisions, if they have any
+    sample : a small, evenly spaced part of the tensor, on the host
+    weighted : the tiles are pseudo-observations, each with its weight
     outside : of a compressed tensor, the part of ``sum_squares`` that the source does not hold
     """
 
@@ -64,7 +70,11 @@ class Data:
     bases: Sequence[np.ndarray | None] | None = None
     filling: Filling | None = None
     outside: float | None = None
-    _counts: dict[int, np.ndarray] = field(default_factory=dict)
+    precision_unit: float | None = None
+    sample: Tile | None = None
+    weighted: bool = False
+    _recent: deque[MappedSource] = field(default_factory=deque)
+    _counts: dict[Hashable, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def compressed(
@@ -203,9 +213,56 @@ class Data:
         """The number of observed entries in each slice of ``mode``."""
         if self.complete:
             return np.full(self.shape[mode], math.prod(self.shape) / self.shape[mode])
-        if mode not in self._counts:
-            self._counts[mode] = self._pass(partial(tiles.counts, mode=mode), {mode: 0}, True)[0]
-        return self._counts[mode]
+        kernel = partial(tiles.counts, mode=mode)
+        return self.remembered(mode, lambda: self._pass(kernel, {mode: 0}, True)[0])
+
+    def remembered(self, key: Hashable, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """A fact about which entries are observed, found once for all tensors made from this."""
+        if key not in self._counts:
+            self._counts[key] = compute()
+        return self._counts[key]
+
+    def mapped(self, transform: Transform) -> Data:
+        """The same tensor with each tile transformed, in the engine's units."""
+        source = MappedSource(self.source, transform, self._recent)
+        sample = None if self.sample is None else self.moments()(self.sample)
+        return replace(self, source=source, scale=1.0, sample=sample)
+
+    def moments(self, mean: Terms | None = None, *squares: Terms, raw: bool = False) -> Moments:
+        """What makes ``Entries`` of this tensor's tiles, or of its sample."""
+        return Moments(self.scale, self.precision_unit or 1.0, mean, squares, raw)
+
+    def pseudo_observations(self, transform: Transform) -> Data:
+        """``mapped``, for a transform that weights the entries. Its totals are not updated."""
+        return replace(self.mapped(transform), complete=False, weighted=True)
+
+    def sums(self, function: Callable[[Any], np.ndarray], group: Group = ()) -> np.ndarray:
+        """One pass: a function of each tile's entries, summed into the modes of ``group``."""
+        kernel = partial(entries.sums, function=function, group=group)
+        sums = self._pass(kernel, {mode: axis for axis, mode in enumerate(group)}, True)[0]
+        return sums.reshape([self.shape[mode] for mode in group])
+
+    def bound(self) -> float:
+        """One pass: the expected log likelihood that came with these pseudo-observations."""
+        return float(self._pass(entries.bound, {}, True)[0][0])
+
+    @cached_property
+    def balance(self) -> list[np.ndarray]:
+        """For each mode, a value for each slice, whose product is near the entries' weights."""
+        balance = [np.ones(length) for length in self.shape]
+        for mode, length in enumerate(self.shape):
+            left = self.sums(partial(entries.balanced_weights, balance=balance), (mode,))
+            left *= length / self.size
+            balance[mode] = np.where(left > 0, left, left.mean() or 1.0)
+        return balance
+
+    @cached_property
+    def evenness(self) -> float:
+        """The share of the entries that count: those observed, or its equivalent for weights."""
+        if not self.weighted:
+            return self.n_observed / self.size
+        squares = self.sums(partial(entries.balanced_weights, balance=self.balance, power=2))
+        return min(self.size / max(float(squares), 1e-100), 1.0)
 
     def filled(
         self, terms: Terms, boost: float = 1.0, noise: tuple[int, float, Weights] | None = None
@@ -214,6 +271,9 @@ class Data:
         if noise is not None:
             noise = (noise[0], noise[1] * self.scale, noise[2])
         filling = Filling(replace(terms, core=terms.core * self.scale), boost, noise)
+        if self.weighted:
+            filling = replace(filling, balance=self.balance)
+            return replace(self.mapped(filling), complete=True, weighted=False)
         if isinstance(self.source, ArraySource) and self.size <= TILE_ENTRIES:
             tile = filling(next(self.source.tiles(small=True)))
             array = backends.permute(tile.values, tuple(np.argsort(tile.axes).tolist()))

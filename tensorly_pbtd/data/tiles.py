@@ -21,7 +21,8 @@ from ..structure.terms import Terms
 from . import backends, products
 
 TILE_ENTRIES = 2**19
-Window = tuple[slice, ...]
+#: For each mode, a slice; or indices, for a sample of the tensor.
+Window = tuple[Any, ...]
 Weights = Sequence[np.ndarray | None]
 
 
@@ -49,12 +50,14 @@ class Tile:
     observed : booleans like ``values``, or None if nothing is missing
     axes : the mode of each axis of ``values``
     window : where the tile lies, by mode
+    precision : each entry's known relative precision, on the host; None if they are alike
     """
 
     values: Any
     observed: Any | None
     axes: tuple[int, ...]
     window: Window
+    precision: np.ndarray | None = None
 
     @cached_property
     def indicator(self) -> Any:
@@ -88,6 +91,25 @@ class Tile:
         return total
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WeightedTile(Tile):
+    """Pseudo-observations on the host: ``values`` are their products with their ``weights``.
+
+    Attributes
+    ----------
+    response : the observations themselves
+    bound : the tile's expected log likelihood
+    """
+
+    weights: np.ndarray
+    response: np.ndarray
+    bound: float = 0.0
+
+    @cached_property
+    def indicator(self) -> Any:
+        return self.weights
+
+
 @dataclass(frozen=True, eq=False)
 class Filling:
     """What stands in for the missing entries: the model, in the data's units.
@@ -96,13 +118,19 @@ class Filling:
     ----------
     boost : multiplies the observed residuals
     noise : a seed, a standard deviation and the modes' weights on it, to fill with a draw
+    balance : for a weighted tile, a product over modes that its weights are divided by
     """
 
     terms: Terms
     boost: float = 1.0
     noise: tuple[int, float, Weights] | None = None
+    balance: Weights = ()
 
     def __call__(self, tile: Tile) -> Tile:
+        if isinstance(tile, WeightedTile):  # a gradient step on the weighted squared error
+            model = tile.model(self.terms)
+            step = (tile.values - tile.weights * model) / tile.weight(self.balance)
+            return Tile(model + self.boost * step, None, tile.axes, tile.window)
         if tile.observed is None and self.boost == 1:
             return tile
         model = tile.model(self.terms)
@@ -154,7 +182,10 @@ def squares(
     The model is formed in float64: in float32 its rounding can exceed the noise of the data.
     """
     tile = replace(tile, values=backends.in_float64(tile.values))
-    if terms is None:
+    if isinstance(tile, WeightedTile):
+        pull = tile.values if terms is None else tile.values - tile.weights * tile.model(terms)
+        residual = pull / np.sqrt(np.where(tile.weights > 0, tile.weights, np.inf)) / scale
+    elif terms is None:
         residual = tile.values / scale
     else:
         residual = tile.values - tile.model(terms)
@@ -182,13 +213,17 @@ def row_grams(tile: Tile, terms: Terms, mode: int) -> list[np.ndarray]:
 def counts(tile: Tile, mode: int) -> list[np.ndarray]:
     """The number of observed entries in each slice."""
     others = tuple(axis for axis, other in enumerate(tile.axes) if other != mode)
+    if isinstance(tile, WeightedTile):
+        return [
+            np.broadcast_to(np.asarray(tile.observed), tile.values.shape).sum(others, dtype=float)
+        ]
     return [backends.to_host(tile.indicator.sum(others))]
 
 
 def census(tile: Tile) -> list[np.ndarray]:
     """The number of observed entries, their sum of squares, and how many tiles are not zero.
 
-    A fourth entry counts the tiles that hold an infinity.
+    A fourth entry counts the tiles that hold an infinity, and a fifth sums the log precisions.
     """
     xp, values = backends.namespace(tile.values), tile.values
     n_observed = (
@@ -197,4 +232,7 @@ def census(tile: Tile) -> list[np.ndarray]:
     total = backends.sum_squares(values)
     nonzero = total != 0 or bool(values.any())
     infinite = total == math.inf and bool(xp.isinf(values).any())
-    return [np.array([n_observed, total, nonzero, infinite], dtype=float)]
+    logs = 0.0
+    if tile.precision is not None:
+        logs = np.log(tile.precision[backends.to_host(tile.observed)]).sum()
+    return [np.array([n_observed, total, nonzero, infinite, logs], dtype=float)]

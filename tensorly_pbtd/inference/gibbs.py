@@ -15,7 +15,7 @@ from ..model.model import Model
 from ..model.state import Factor, State
 from ..structure.algebra import polar
 from ..structure.terms import Terms
-from .sweep import gibbs_scan
+from .scan import gibbs_scan
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,10 @@ from ..model.factors.family import FactorContext
 from ..model.factors.normal import Normal
 from ..model.factors.precisions import FactorPriors
 from ..model.factors.rowwise import Rowwise
+from ..model.likelihoods.entrywise import Entrywise
 from ..model.priors import VAGUE
 from ..model.squared_error import MaskedError, SquaredError, can_contract_mask
-from ..model.state import Core, Factor
+from ..model.state import Core, Factor, Noise
 from ..model.statistics import RowStatistics
 from ..structure.algebra import solve_rows
 from ..structure.layout import Structure
@@ -24,6 +25,7 @@ from .uncertainty import observed_precisions, whitened_terms
 
 _MOST_UPDATES = 2000
 _SETTLED = 1e-10  # a loading's squared change over its variance
+_MOST_PASSES, _REWEIGHTED = 200, 1e-6  # the same two for new weights, which cost passes
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class HeldModel:
     family : of the new rows; None if the factor is orthonormal, and its ``ridge`` says it all
     prior_precision : of the new rows, as ``FactorContext`` has it for the fitted length
     noise_precision, weights : the shared part of the noise precision, and each mode's slices'
+    likelihood, noise : if entries have weights of their own, in place of those two
     """
 
     structure: Structure
@@ -45,6 +48,8 @@ class HeldModel:
     prior_precision: np.ndarray
     noise_precision: float
     weights: Weights
+    likelihood: Entrywise | None = None
+    noise: Noise | None = None
 
     def terms(self, error: SquaredError) -> Terms:
         return Terms(self.structure, self.core.mean, tuple(f.mean for f in error.factors))
@@ -140,7 +145,33 @@ def _rowwise(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
     return rows.moments
 
 
+def _entrywise(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    assert held.likelihood is not None and held.noise is not None
+    likelihood, mode, core = replace(held.likelihood, new_mode=held.mode), held.mode, held.core
+    noise, rows = likelihood.for_new_slices(data, held.noise), None
+    for done in range(_MOST_PASSES):
+        error = held.squared_error(likelihood.working_data(data, noise))
+        statistics = error.rows(mode, core.mean, core.variance)
+        rows = rows or NewRows.start(held, statistics)
+        before = rows.factor
+        for _ in range(_MOST_UPDATES):
+            if rows.update(statistics):
+                break
+        if done and not likelihood.majorised:  # half steps do not overshoot
+            rows.factor = rows.family.between(before, rows.factor, 0.5)
+        change = (rows.factor.mean - before.mean) ** 2
+        if done and np.all(change <= _REWEIGHTED * rows.factor.variance):
+            break
+        error.factors[mode] = rows.factor
+        noise = likelihood.for_scores(data, held.terms(error), noise)
+        noise = likelihood.update(error, core, None, noise, None).noise
+    assert rows is not None
+    return rows.moments[0], rows.moments[1] * likelihood.overconfidence(noise)
+
+
 def score(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance of each new slice's loadings."""
     method = _orthonormal if held.family is None else _rowwise
+    if held.likelihood is not None:
+        method = _entrywise
     return method(held, replace(data, scale=1.0))

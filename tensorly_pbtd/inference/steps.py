@@ -11,12 +11,14 @@ from ..data.tensor import Data
 from ..model.model import Model
 from ..model.state import State
 from .gauge import Gauge, regauge
-from .sweep import sweep
+from .sweep import shortened, sweep
 
 # Damping grows fourfold when a joint sweep overshoots. It fades slowly, or it is needed again.
 _LEAST_DAMPING, _DAMPING_GROWTH, _DAMPING_DECAY = 1e-6, 4, 0.97
 _LONG_STREAK = 12  # successes after which a failure is the extrapolation's fault, not the sweep's
 _LONGEST_PAUSE = 63  # sweeps between attempts at a change of gauge that has stopped paying
+_MOST_HALVINGS = 8
+_FLAT = 1e-6  # nats for each observed entry that the shortest step may lose at an optimum
 _GAUGE_GAIN = 1e-6  # nats for each observed entry that a change of gauge must gain,
 _LEAST_GAUGE_GAIN = 0.1  # and promise in all
 
@@ -82,6 +84,27 @@ class PlainSweep:
         result = objective.swept(state, state.elbo - objective.worst_rounding(state), joint=False)
         at_optimum = result.elbo < state.elbo - objective.rounding(state)
         return state if at_optimum else result
+
+
+@dataclass(eq=False)
+class ShortenedSweep:
+    """A plain sweep, halved until the ELBO rises, for a likelihood under which it can overshoot."""
+
+    objective: Objective
+
+    def take(self, state: State) -> State:
+        objective, data = self.objective, self.objective.data
+        lowest = state.elbo - objective.rounding(state)
+        whole = result = objective.swept(state, -np.inf, joint=False)
+        for halvings in range(1, _MOST_HALVINGS + 1):
+            if result.elbo >= lowest:
+                return result
+            with np.errstate(all="ignore"):
+                result = shortened(state, whole, 0.5**halvings, data, objective.model)
+        # So short a step loses what its slope says, and at an optimum there is no slope.
+        if result.elbo >= lowest - _FLAT * data.n_observed:
+            return result if result.elbo >= lowest else state
+        raise StepFailure("the ELBO fell, however short the step")
 
 
 @dataclass(eq=False)
@@ -194,4 +217,6 @@ class AcceleratedSweep:
 def steps_for(objective: Objective) -> list[Step]:
     """In the order in which the loop tries them."""
     joint = JointSweep(objective)
-    return [AcceleratedSweep(joint), joint, PlainSweep(objective)]
+    if objective.model.likelihood.majorised:
+        return [AcceleratedSweep(joint), joint, PlainSweep(objective)]
+    return [AcceleratedSweep(joint), ShortenedSweep(objective)]

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-
-import numpy as np
+from typing import Any
 
 from ..data.tensor import Data
 from ..model.model import Model
 from ..model.squared_error import SquaredError
-from ..model.state import Core, Factor, State
+from ..model.state import Core, State
 from ..model.statistics import RowStatistics
 
 
@@ -53,33 +52,29 @@ def sweep(
             factor = family.update(factor, statistics, model.context(state, mode))
         error.set_mode(mode, factor, error.weights[mode])
 
-    factors, totals = tuple(error.factors), error.core()
+    totals = error.core()
     core = model.core.update(structure, core, totals, noise_precision, joint)  # equations 19 to 26
-    precisions = model.factor_priors.update(model.families, structure, factors)
-    noise, elbo, residual = model.likelihood.update(error, core, totals, None)  # 27 and 28
+    return _completed(state, error, model, core, totals, with_residual)
 
+
+def _completed(
+    state: State, error: SquaredError, model: Model, core: Core, totals: Any, with_residual: bool
+) -> State:
+    """The state with these factors and cores, the priors and noise that suit them, and its ELBO."""
+    structure, factors = state.structure, tuple(error.factors)
+    precisions = model.factor_priors.update(model.families, structure, factors)
+    # Equations 27 and 28
+    noise, elbo, residual = model.likelihood.update(error, core, totals, state.noise, None)
     elbo += model.core.bound(structure, core)
     elbo += model.factor_priors.bound(model.families, factors, precisions)
-    if with_residual and residual is None and data.complete and not model.likelihood.modes:
+    if with_residual and residual is None and error.data.complete and model.is_homoscedastic:
         residual = error.residual(core)
     return State(structure, factors, core, precisions, noise, elbo, residual)
 
 
-def gibbs_scan(state: State, data: Data, model: Model, rng: np.random.Generator) -> State:
-    """The sweep with a draw from each conditional in place of its expectation."""
-    structure, core = state.structure, state.core
-    error = model.squared_error(data, state, rng)
-    noise_precision = model.likelihood.precision(state.noise)
-
-    for mode in data.modes:
-        statistics = row_statistics(error, model, core, noise_precision, mode)
-        context = model.context(state, mode)
-        value = model.families[mode].draw(state.factors[mode], statistics, context, rng)
-        error.set_mode(mode, Factor.point(value), error.weights[mode])
-
-    factors, totals = tuple(error.factors), error.core()
-    orthonormal = all(family.orthonormal for family in model.families)
-    core = model.core.draw(structure, core, totals, noise_precision, rng, orthonormal)
-    precisions = model.factor_priors.update(model.families, structure, factors, rng)
-    noise = model.likelihood.update(error, core, totals, rng).noise
-    return State(structure, factors, core, precisions, noise)
+def shortened(old: State, new: State, share: float, data: Data, model: Model) -> State:
+    """This share of the sweep from one state to the other, for an entrywise likelihood."""
+    parts = zip(model.families, old.factors, new.factors, strict=True)
+    factors = [family.between(before, after, share) for family, before, after in parts]
+    error = SquaredError(data, old.structure, factors, [None] * len(factors))
+    return _completed(old, error, model, model.core.between(old.core, new.core, share), None, False)

@@ -70,6 +70,13 @@ def factor_uncertainty(state: State, data: Data, model: Model, mode: int) -> Fac
     if isinstance(family, Orthonormal):
         normal = family.normal_matrix(factor, quadratic, context)
         ridge = normal - quadratic
+    if (excess := model.likelihood.overconfidence(state.noise) - 1) and factor.rows is not None:
+        rows = (
+            factor.rows
+            if factor.rows.ndim == 3
+            else factor.rows[..., None] * np.eye(variance.shape[1])
+        )
+        return FactorUncertainty((1 + excess) * variance, ridge, excess * rows)
     if data.complete or not family.uncertain or model.marginalises(data, state):
         return FactorUncertainty(variance, ridge, None)
 
@@ -88,7 +95,7 @@ def factor_uncertainty(state: State, data: Data, model: Model, mode: int) -> Fac
 def core_variance(state: State, data: Data, model: Model) -> np.ndarray:
     structure, core = state.structure, state.core
     if data.complete or not model.core.signed or model.marginalises(data, state):
-        return core.variance
+        return core.variance * model.likelihood.overconfidence(state.noise)
     # Only the observed share of an element's rank-one tensor informs it.
     squares = [factor.mean**2 + 1e-12 for factor in state.factors]
     share = Tree(data, structure, squares, of_mask=True).core()

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..data.tensor import Data
+from ..data.tiles import Weights
 from ..structure.terms import Terms
 from .cores.gaussian import GaussianCore
 from .cores.point import PointCore
@@ -58,8 +59,12 @@ class Model:
                 families[mode] = replace(family, concentration=family.concentration[:, keep[mode]])
         return replace(self, families=tuple(families))
 
+    @property
+    def is_homoscedastic(self) -> bool:
+        return not (self.likelihood.modes or self.likelihood.entrywise)
+
     def homoscedastic(self) -> Model:
-        return replace(self, likelihood=Gaussian()) if self.likelihood.modes else self
+        return self if self.is_homoscedastic else replace(self, likelihood=Gaussian())
 
     @property
     def learnt(self) -> bool:
@@ -84,6 +89,12 @@ class Model:
             state.structure, mode, expected(state.factor_precisions[mode]), stiffness
         )
 
+    def slice_weights(self, noise: Noise, order: int) -> Weights:
+        """For each mode, what makes the noise of its slices about white; or None."""
+        if noise.working is None:
+            return self.likelihood.weights(noise, order)
+        return noise.working.balance
+
     def start(self, terms: Terms, noise: Noise) -> State:
         """A state to sweep from, for terms that meet the constraints."""
         structure = terms.structure
@@ -93,9 +104,7 @@ class Model:
         )
         lengths = [
             factor.gram.diagonal() if w is None else w @ (factor.mean**2 + factor.variance)
-            for factor, w in zip(
-                factors, self.likelihood.weights(noise, structure.order), strict=True
-            )
+            for factor, w in zip(factors, self.slice_weights(noise, structure.order), strict=True)
         ]
         evidence = self.likelihood.precision(noise) * structure.element_products(lengths) + 1e-50
         core = self.core.start(structure, terms.core, evidence)
@@ -104,6 +113,8 @@ class Model:
 
     def marginalises(self, data: Data, state: State) -> bool:
         """Whether missing entries are integrated out exactly, rather than being latent."""
+        if self.likelihood.entrywise:
+            return True
         rowwise = not any(family.orthonormal for family in self.families)
         uncertain = any(family.uncertain for family in self.families)
         return rowwise and can_contract_mask(data, state.structure, exact=uncertain)

@@ -22,19 +22,27 @@ from ..structure.coupling import Coupling
 from ..structure.layout import Structure
 from ..structure.pairs import pairs_of
 from ..structure.terms import Terms
+from .moments import variance_parts
 from .state import Core, Factor
 from .statistics import CoreStatistics, RowStatistics
+
+#: Core elements up to which the products of all their pairs are affordable.
+MOST_PAIRED_ELEMENTS = 2048
 
 
 def can_contract_mask(data: Data, structure: Structure, exact: bool) -> bool:
     """Whether the model's square is small enough. Exactness is worth a higher price."""
+    if data.weighted:  # there is no other way
+        return True
     pivot = data.modes[0]
     elements = structure.size**2 + sum(math.prod(rank) ** 2 for rank in structure.ranks)
     columns = structure.widths[pivot] ** 2 + sum(rank[pivot] ** 2 for rank in structure.ranks)
     partial = columns / 2 * data.size / data.shape[pivot]
     matrices = max(n * width**2 for n, width in zip(data.shape, structure.widths, strict=True))
     if exact:
-        return elements / 2 <= 2**22 and max(partial, matrices) <= max(2**26, data.size)
+        return elements / 2 <= MOST_PAIRED_ELEMENTS**2 and max(partial, matrices) <= max(
+            2**26, data.size
+        )
     return elements / 2 <= 2**16 and max(partial, 4 * matrices) <= max(2**22, data.size / 2)
 
 
@@ -82,7 +90,7 @@ class SquaredError:
                 parts = [*means[:mode], self._spread(mode), *grams[mode + 1 :]]
                 yield Coupling(self.structure, parts)
 
-    def _terms(self, core: Core) -> Terms:
+    def terms(self, core: Core) -> Terms:
         return Terms(self.structure, core.mean, tuple(factor.mean for factor in self.factors))
 
     def set_mode(self, mode: int, factor: Factor, weight: np.ndarray | None) -> None:
@@ -100,7 +108,7 @@ class SquaredError:
 
     def _direct_total(self, core: Core) -> tuple[float, float]:
         """``total`` with no cancellation, at the price of a pass."""
-        residual = self.data.residual(self._terms(core))
+        residual = self.data.residual(self.terms(core))
         variance = self.coupling.diagonal() @ core.variance
         variance += sum(core.mean @ part.apply(core.mean) for part in self._spread_couplings())
         return residual + float(variance), residual
@@ -132,7 +140,7 @@ class SquaredError:
         for part in self._spread_couplings(skip=mode):
             excess += part.rows(mode, core.mean)
         variance = (factor.mean @ excess * factor.mean).sum(1) + factor.row_traces(quadratic)
-        return self.data.squares(self._terms(core), self.weights, mode) + np.maximum(variance, 0)
+        return self.data.squares(self.terms(core), self.weights, mode) + np.maximum(variance, 0)
 
 
 class FilledError(SquaredError):
@@ -199,32 +207,21 @@ class MaskedError(SquaredError):
         return CoreStatistics(self.tree.core(), diagonal, matrix.dot, lambda: matrix, True)
 
     def _slice_variances(self, mode: int, core: Core) -> np.ndarray:
-        """The model's variance over each slice's observed entries, one source of it at a time."""
-        pairs, modes = self.pairs, range(self.structure.order)
-
-        def moments(n: int, mean: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
-            weight, squares = self.weights[n], pairs.factor(n, mean, rows)
-            return squares if weight is None or n == mode else squares * weight[:, None]
-
-        def summed(elements: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
-            tree = Tree(self.data, pairs.structure, factors, of_mask=True)
-            return (tree.rows(mode, elements * pairs.multiplicity) * factors[mode]).sum(1)
-
-        whole = [moments(n, self.factors[n].mean, self.factors[n].rows) for n in modes]
-        means = [moments(n, self.factors[n].mean, None) for n in modes]
-        total = np.zeros(len(whole[mode]))
-        if core.variance.any():
-            total += summed(pairs.core(0 * core.mean, core.variance), whole)
-        for n, factor in enumerate(self.factors):
-            if factor.rows is not None:
-                spread = moments(n, 0 * factor.mean, factor.rows)
-                total += summed(pairs.core(core.mean, None), [*means[:n], spread, *whole[n + 1 :]])
+        """The model's variance over each slice's observed entries."""
+        total = np.zeros(self.data.shape[mode])
+        for part in variance_parts(self.structure, self.factors, core):
+            factors = [
+                u if weight is None or n == mode else u * weight[:, None]
+                for n, (u, weight) in enumerate(zip(part.factors, self.weights, strict=True))
+            ]
+            tree = Tree(self.data, part.structure, factors, of_mask=True)
+            total += (tree.rows(mode, part.core) * factors[mode]).sum(1)
         return np.maximum(total, 0)
 
     def _direct_total(self, core: Core) -> tuple[float, float]:
         if not self.exact:
             return super()._direct_total(core)
-        residual = self.data.residual(self._terms(core))
+        residual = self.data.residual(self.terms(core))
         return residual + float(self._slice_variances(self.data.modes[0], core).sum()), residual
 
     def slice_errors(self, mode: int, core: Core) -> np.ndarray:
@@ -235,5 +232,5 @@ class MaskedError(SquaredError):
         errors = statistics.expected_errors(totals, self.factors[mode])
         if not self.data.cancels(errors, totals):
             return errors
-        residuals = self.data.squares(self._terms(core), self.weights, mode)
+        residuals = self.data.squares(self.terms(core), self.weights, mode)
         return residuals + self._slice_variances(mode, core)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..data.tensor import Data
 from ..distributions.precisions import Gamma, Wishart
 from ..structure.layout import Structure
 from ..structure.terms import Terms
@@ -117,9 +119,24 @@ class Core:
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """q of the likelihood's precisions: the shared tau, or each noisy mode's slices'."""
+    """What a likelihood has learnt.
+
+    Attributes
+    ----------
+    precisions : q of the shared precision tau, or of those of each mode or group of modes
+    parameters : such as the degrees of freedom; they stay fixed while the ELBO is raised
+    rates : of the precisions' priors, where those follow the fit; they too stay fixed
+    observations : the data as ``Entries``, with any precisions that stay fixed
+    working : the pseudo-observations for the next sweep
+    constant : the part of the log likelihood that only ``parameters`` change
+    """
 
     precisions: tuple[Gamma, ...]
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    rates: tuple[np.ndarray, ...] = ()
+    observations: Data | None = None
+    working: Data | None = None
+    constant: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

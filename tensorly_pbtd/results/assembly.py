@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def _core(state: State, data: Data, model: Model) -> CorePosterior:
     )
 
 
-def _noise(modes: tuple[int, ...], parts: tuple[Gamma, ...]) -> NoisePosterior:
+def _noise(modes: tuple[Any, ...], parts: tuple[Gamma, ...]) -> NoisePosterior:
     shape, rate, value = (tuple(map(np.atleast_1d, member)) for member in zip(*parts, strict=True))
     return NoisePosterior(modes, value, shape, rate)
 
@@ -52,7 +53,8 @@ def _noise(modes: tuple[int, ...], parts: tuple[Gamma, ...]) -> NoisePosterior:
 def variational(state: State, data: Data, model: Model) -> Posterior:
     """In the engine's order and units."""
     factors = tuple(_factor(state, data, model, mode) for mode in range(state.structure.order))
-    noise = _noise(model.likelihood.modes, state.noise.precisions)
+    modes = tuple(group if len(group) > 1 else group[0] for group in model.likelihood.groups)
+    noise = _noise(modes, state.noise.precisions)
     return Posterior(state.structure.ranks, factors, _core(state, data, model), noise)
 
 
@@ -79,7 +81,7 @@ def sampled(start: Posterior, draws: Draws) -> Posterior:
         draws.core_precision.mean(0),
         draws=draws.core,
     )
-    precisions = tuple(values.reshape(len(values), -1) for values in draws.noise)
+    precisions = tuple(values[:, None] if values.ndim == 1 else values for values in draws.noise)
     spreads = [(p.mean(0), p.var(0) + 1e-300) for p in precisions]
     matched = tuple(Gamma.of(mean**2 / var, mean / var, None) for mean, var in spreads)
     return Posterior(

@@ -26,7 +26,7 @@ def diagnose(
     positions = [rng.integers(len(q.mean), size=_ENTRIES) for q in posterior.factors]
     count = len(posterior.core.draws)
     signal = np.array([values_at(drawn_terms(posterior, n), positions) for n in range(count)])
-    level = sum(np.log(draws).mean(1) for draws in posterior.noise.draws)
+    level = sum(np.log(draws).reshape(count, -1).mean(1) for draws in posterior.noise.draws)
     watched = np.vstack([signal.T / (np.abs(signal).max() + 1e-300), level])
     watched = watched[np.ptp(watched, axis=1) > 0].reshape(-1, n_chains, count // n_chains)
     r_hat, ess = float(np.max(array_stats.rhat(watched))), float(np.min(array_stats.ess(watched)))

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..data.labels import Labels
+from ..model.likelihoods.likelihood import Likelihood
+from ..model.likelihoods.registry import LIKELIHOODS
 from ..structure.layout import Ranks
 from .posterior import Posterior, select, structure
 
@@ -32,6 +35,37 @@ class Diagnostics:
 
 
 @dataclass(frozen=True, eq=False)
+class FittedLikelihood:
+    """How the data scatter about the model, beyond the precisions in the posterior.
+
+    Attributes
+    ----------
+    link : ``"identity"``, ``"log"`` or ``"logit"``
+    parameters : in the data's units
+    sigma : the given standard deviations, broadcastable; None if there were none, or on disk
+    sigma_unit : the ``sigma`` of an entry for which the precisions hold as they are
+    chosen : ``likelihood="auto"`` chose it
+    advice : what to try, where the residuals contradict it
+    """
+
+    name: str = "gaussian"
+    link: str = "identity"
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    sigma: np.ndarray | None = None
+    sigma_unit: float | None = None
+    chosen: bool = False
+    advice: str | None = None
+
+    @property
+    def family(self) -> Likelihood:
+        return LIKELIHOODS[self.name](additive=self.link == "identity")
+
+
+#: The default, which a result pickled without the field finds on its class.
+PLAIN = FittedLikelihood()
+
+
+@dataclass(frozen=True, eq=False)
 class Fit:
     """``model`` is ``"btd"``, ``"cp"`` or ``"tucker"``. ``supported`` marks each mode's columns."""
 
@@ -47,6 +81,7 @@ class Fit:
     pruned_elbo: float | None = None
     diagnostics: Diagnostics | None = None
     labels: Labels | None = None
+    likelihood: FittedLikelihood = PLAIN
 
     @property
     def shape(self) -> tuple[int, ...]:

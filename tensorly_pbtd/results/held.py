@@ -6,12 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..distributions.precisions import Gamma
 from ..inference.scoring import HeldModel
 from ..model.factors.normal import Normal
 from ..model.factors.registry import FAMILIES
 from ..model.factors.rowwise import Rowwise
-from ..model.state import Core, Factor
-from .posterior import FactorPosterior, Posterior, slice_precisions, structure
+from ..model.likelihoods.entrywise import Entrywise
+from ..model.likelihoods.registry import likelihood_class
+from ..model.state import Core, Factor, Noise
+from .fit import Fit
+from .posterior import FactorPosterior, noise_groups, slice_precisions, structure
 from .prediction import row_covariances
 
 
@@ -28,19 +32,27 @@ def _prior_precision(q: FactorPosterior) -> np.ndarray:
     return 1 / np.mean(1 / q.prior_precision, axis=0, keepdims=True)
 
 
-def held_model(posterior: Posterior, mode: int) -> HeldModel:
+def _entrywise(fit: Fit) -> tuple[Entrywise, Noise] | None:
+    """The likelihood and what it learnt, if its entries have weights of their own."""
+    noise, fitted = fit.posterior.noise, fit.likelihood
+    groups = noise_groups(noise)
+    if not likelihood_class(fitted.name, groups, fitted.sigma_unit is not None).entrywise:
+        return None
+    likelihood = replace(fitted.family, groups=groups)
+    assert isinstance(likelihood, Entrywise)
+    values = noise.precision if groups else (noise.precision[0][0],)
+    return likelihood, Noise(tuple(Gamma.of(1, 1 / v, None) for v in values), fitted.parameters)
+
+
+def held_model(fit: Fit, mode: int) -> HeldModel:
+    posterior = fit.posterior
     layout, factors = structure(posterior), []
     for n, q in enumerate(posterior.factors):
         rows = None if q.ridge is not None else row_covariances(q, layout, n)
         spread = q.second_moment - q.mean.T @ q.mean
         factors.append(Factor(q.mean, q.second_moment, spread, rows=rows, ridge=q.ridge))
     q, core = posterior.factors[mode], Core(posterior.core.mean, posterior.core.std**2)
-    return HeldModel(
-        layout,
-        tuple(factors),
-        core,
-        mode,
-        _family(q),
-        _prior_precision(q),
-        *slice_precisions(posterior),
-    )
+    parts = (layout, tuple(factors), core, mode, _family(q), _prior_precision(q))
+    if entrywise := _entrywise(fit):
+        return HeldModel(*parts, 1.0, [None] * len(factors), *entrywise)
+    return HeldModel(*parts, *slice_precisions(posterior))

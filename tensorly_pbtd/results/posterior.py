@@ -108,17 +108,18 @@ class NoisePosterior:
 
     Attributes
     ----------
-    modes : tuple of int
-        The modes whose slices have their own precision; empty if there is one for all entries.
-    precision : tuple of (I,), or of one (1,)
-        The posterior means.
+    modes : tuple
+        The modes whose slices have their own precision; empty if there is one for all entries. A
+        tuple among them has a precision for each combination of its modes' indices.
+    precision : tuple of (I,) or (I, J, ...), or of one (1,)
+        The posterior means. Counts and binary values have a single one, fixed at 1.
     shape, rate : like ``precision``
         The Gamma parameters; for a sampled result, matched to the draws' moments.
     draws : tuple of (n, I), or of one (n, 1)
         The Gibbs draws, or None.
     """
 
-    modes: tuple[int, ...]
+    modes: tuple[Any, ...]
     precision: tuple[Any, ...]
     shape: tuple[Any, ...]
     rate: tuple[Any, ...]
@@ -187,6 +188,10 @@ def mean_terms(posterior: Posterior) -> Terms:
 def drawn_terms(posterior: Posterior, number: int) -> Terms:
     factors = tuple(factor.draws[number] for factor in posterior.factors)
     return Terms(structure(posterior), posterior.core.draws[number], factors)
+
+
+def noise_groups(noise: NoisePosterior) -> tuple[tuple[int, ...], ...]:
+    return tuple(item if isinstance(item, tuple) else (item,) for item in noise.modes)
 
 
 def slice_precisions(posterior: Posterior) -> tuple[float, list[np.ndarray | None]]:

@@ -1,4 +1,4 @@
-"""The signal's posterior mean and variance in closed form, and intervals.
+"""The signal's posterior mean and variance in closed form, and its draws.
 
 ``positions`` is None for the whole tensor, or one flat index array for each mode.
 """
@@ -11,7 +11,6 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..distributions import stiefel
 from ..model.factors.orthonormal import Orthonormal
@@ -165,7 +164,7 @@ def _variational_variance(posterior: Posterior, positions: Positions) -> np.ndar
     return of_cores + np.maximum(of_factors, 0)
 
 
-def _signal_draws(posterior: Posterior, positions: Positions) -> Iterator[np.ndarray]:
+def signal_draws(posterior: Posterior, positions: Positions) -> Iterator[np.ndarray]:
     """The drawn signals, (draws, entries), for one run of entries after another."""
     shape, count = [len(q.mean) for q in posterior.factors], len(posterior.core.draws)
     draws = [drawn_terms(posterior, number) for number in range(count)]
@@ -180,7 +179,7 @@ def _signal_draws(posterior: Posterior, positions: Positions) -> Iterator[np.nda
         yield np.array([slab.to_tensor().ravel() for slab in slabs])
 
 
-def _shaped(parts: Sequence[np.ndarray], posterior: Posterior, positions: Positions) -> np.ndarray:
+def shaped(parts: Sequence[np.ndarray], posterior: Posterior, positions: Positions) -> np.ndarray:
     values = np.concatenate(parts, axis=-1)
     return (
         values
@@ -190,42 +189,10 @@ def _shaped(parts: Sequence[np.ndarray], posterior: Posterior, positions: Positi
 
 
 def signal_mean(posterior: Posterior, positions: Positions) -> np.ndarray:
-    if posterior.core.draws is None:
-        return _evaluate(mean_terms(posterior), positions)
-    return signal_moments(posterior, positions)[0]
+    """Of a variational posterior."""
+    return _evaluate(mean_terms(posterior), positions)
 
 
 def signal_moments(posterior: Posterior, positions: Positions) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the variance."""
-    if posterior.core.draws is None:
-        return signal_mean(posterior, positions), _variational_variance(posterior, positions)
-    parts = [np.array([d.mean(0), d.var(0)]) for d in _signal_draws(posterior, positions)]
-    mean, variance = _shaped(parts, posterior, positions)
-    return mean, variance
-
-
-def noise_variance(posterior: Posterior, positions: Positions) -> np.ndarray:
-    """Broadcastable against the entries."""
-    noise, variance = posterior.noise, np.ones(())
-    if not noise.modes:
-        return 1 / noise.precision[0][0]
-    grid = np.indices([len(q.mean) for q in posterior.factors], sparse=True)
-    for mode, precision in zip(noise.modes, noise.precision, strict=True):
-        variance = variance / precision[(grid if positions is None else positions)[mode]]
-    return variance
-
-
-def interval(
-    posterior: Posterior, level: float, positions: Positions, noise: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Quantiles of the drawn signals, or of the Gaussian with the right mean and variance."""
-    if posterior.core.draws is not None and not noise:
-        tails = [(1 - level) / 2, (1 + level) / 2]
-        parts = [np.quantile(d, tails, axis=0) for d in _signal_draws(posterior, positions)]
-        low, high = _shaped(parts, posterior, positions)
-        return low, high
-    mean, variance = signal_moments(posterior, positions)
-    if noise:
-        variance = variance + noise_variance(posterior, positions)
-    half_width = special.ndtri((1 + level) / 2) * np.sqrt(variance)
-    return mean - half_width, mean + half_width
+    """The mean and the variance of a variational posterior."""
+    return signal_mean(posterior, positions), _variational_variance(posterior, positions)

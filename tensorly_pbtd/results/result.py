@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -20,7 +21,7 @@ from ..inference.scoring import score
 from ..structure.checks import as_count, as_generator, as_mode
 from ..structure.layout import Ranks
 from ..structure.terms import Terms
-from . import prediction
+from . import observations, prediction
 from .containers import BlockTermTensor, Plottable, cp_parts, plain, terms_of, tucker_blocks
 from .fit import Diagnostics, Fit
 from .held import held_model
@@ -122,13 +123,29 @@ class Result(Plottable):
         """The noise's standard deviation in the data's units.
 
         A float by default. With ``noise`` in one mode, a vector with a value for each slice. With
-        several modes, an array that broadcasts against the tensor.
+        several modes or ``sigma``, an array that broadcasts against the tensor.
+
+        For ``"student"`` it is the scale, and for ``"power"`` it holds where the mean is at
+        ``likelihood_parameters["level"]``. Counts and binary values have None.
         """
-        posterior = self._fit.posterior
-        std = np.sqrt(prediction.noise_variance(posterior, None))
-        if not posterior.noise.modes:
+        fit = self._fit
+        if not fit.likelihood.family.has_scale:
+            return None
+        std, modes = np.sqrt(observations.noise_variance(fit, None)), fit.posterior.noise.modes
+        if np.ndim(std) == 0:
             return float(std)
-        return self._context.array(std.ravel() if len(posterior.noise.modes) == 1 else std)
+        one_mode = len(modes) == 1 and isinstance(modes[0], int) and fit.likelihood.sigma is None
+        return self._context.array(std.ravel() if one_mode else std)
+
+    @property
+    def likelihood(self) -> str:
+        """The name of the likelihood that was fitted."""
+        return self._fit.likelihood.name
+
+    @property
+    def likelihood_parameters(self) -> dict[str, float]:
+        """What it learnt beside the noise level: ``"dof"``, ``"power"`` or ``"dispersion"``."""
+        return dict(self._fit.likelihood.parameters)
 
     @property
     def block_ranks(self) -> Ranks:
@@ -168,7 +185,7 @@ class Result(Plottable):
         return [index.ravel() for index in positions], positions[0].shape
 
     def predict(self, indices: Indices = None, return_std: bool = False) -> Array:
-        """The posterior mean of the signal.
+        """The posterior mean of the signal: for counts their rate, for binary values a probability.
 
         Parameters
         ----------
@@ -179,11 +196,11 @@ class Result(Plottable):
         return_std : bool
             Return ``(mean, std)``.
         """
-        posterior = self._intact(up_to_scale=True).posterior
+        fit = self._intact(up_to_scale=True)
         positions, shape = self._positions(indices, 6 if return_std else 2)
         if not return_std:
-            return self._context.array(prediction.signal_mean(posterior, positions).reshape(shape))
-        mean, variance = prediction.signal_moments(posterior, positions)
+            return self._context.array(observations.expected_mean(fit, positions).reshape(shape))
+        mean, variance = observations.expected_moments(fit, positions)
         return tuple(self._context.array(v.reshape(shape)) for v in (mean, np.sqrt(variance)))
 
     def interval(
@@ -202,9 +219,9 @@ class Result(Plottable):
         """
         if not isinstance(level, Real) or isinstance(level, Integral) or not 0 < float(level) < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
-        posterior = self._intact(up_to_scale=True).posterior
+        fit = self._intact(up_to_scale=True)
         positions, shape = self._positions(indices, 6)
-        low, high = prediction.interval(posterior, float(level), positions, noise)
+        low, high = observations.interval(fit, float(level), positions, noise)
         return self._context.array(low.reshape(shape)), self._context.array(high.reshape(shape))
 
     def sample(self, n: int, random_state: Seed = None) -> list[CPTensor | BlockTermTensor]:
@@ -222,6 +239,7 @@ class Result(Plottable):
         mode: int | str = 0,
         *,
         mask: TensorLike | None = None,
+        sigma: TensorLike | None = None,
         return_std: bool = False,
     ) -> Array:
         """The loadings of new slices, on the scale of the fitted factor. Nothing is refitted.
@@ -234,6 +252,8 @@ class Result(Plottable):
             A number, or the name of an xarray dimension.
         mask : array, optional
             True or 1 where observed.
+        sigma : array, optional
+            The new entries' standard deviations, on the scale of the fit's ``sigma``.
         return_std : bool
             Return ``(loadings, std)``.
 
@@ -243,12 +263,16 @@ class Result(Plottable):
         """
         fit = self._intact()
         mode = as_mode(mode, len(fit.shape), "mode", fit.labels.names if fit.labels else ())
-        slices = read(tensor, mask, slice_of=(fit.shape, mode))
+        if sigma is not None and fit.likelihood.sigma_unit is None:
+            raise ValueError("sigma needs a fit that was given sigma too, to set its scale.")
+        slices = read(tensor, mask, (fit.shape, mode), sigma)
         require_agreement(slices.labels, fit.labels, free=mode)
         with single_thread():
             data = slices.measure()
             warn_of_empty_slices(data, mode)
-            mean, variance = score(held_model(fit.posterior, mode), data)
+            if fit.likelihood.sigma_unit is not None:
+                data = replace(data, precision_unit=fit.likelihood.sigma_unit**-2)
+            mean, variance = score(held_model(fit, mode), data)
         loadings = self._context.array(mean)
         return (loadings, self._context.array(np.sqrt(variance))) if return_std else loadings
 

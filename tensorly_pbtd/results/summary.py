@@ -12,7 +12,7 @@ import numpy as np
 
 from ..structure.layout import Ranks
 from .fit import Fit
-from .posterior import mean_terms
+from .posterior import mean_terms, noise_groups
 
 _TITLES = {"btd": "block-term", "cp": "CP", "tucker": "Tucker"}
 _MOST_ROWS = 20
@@ -61,6 +61,31 @@ def block_norms(fit: Fit) -> np.ndarray:
     return np.array(norms)
 
 
+def _likelihood_note(fit: Fit) -> list[str]:
+    fitted = fit.likelihood
+    if fitted.name == "gaussian" and not fitted.chosen:
+        return []
+    parts = [fitted.name, *([] if fitted.family.has_scale else [f"{fitted.link} link"])]
+    units = fitted.family.parameter_units
+    parts += [f"{name} {value:.3g}" for name, value in fitted.parameters.items() if not units[name]]
+    if fitted.chosen and fit.posterior.noise.modes:
+        parts.append(f"noise={list(fit.posterior.noise.modes)}")
+    return [f"likelihood{' chosen' if fitted.chosen else ''}: {', '.join(parts)}"]
+
+
+def _noise_note(fit: Fit, names: Sequence[str]) -> str:
+    noise, unit = fit.posterior.noise, fit.likelihood.sigma_unit
+    low, high = (
+        math.prod(pick(p) for p in noise.precision) ** -0.5 / (unit or 1)
+        for pick in (np.max, np.min)
+    )
+    text = f"{low:.4g}"
+    if noise.modes:
+        groups = (" x ".join(names[n] for n in group) for group in noise_groups(noise))
+        text += f" to {high:.4g} along " + " and ".join(groups)
+    return f"noise std {text}{' times sigma' if unit else ''}"
+
+
 def _notes(fit: Fit) -> list[str]:
     posterior, notes = fit.posterior, []
     names = fit.labels.names if fit.labels else [f"mode {n}" for n in range(len(fit.shape))]
@@ -84,13 +109,13 @@ def _notes(fit: Fit) -> list[str]:
         d = fit.diagnostics
         mixing = f"R-hat {d.r_hat:.3f}, effective size {d.ess:.0f}"
         notes.append(f"{d.n_chains} chains of {d.n_draws} draws, {mixing}")
-    low, high = (
-        math.prod(pick(p) for p in posterior.noise.precision) ** -0.5 for pick in (max, min)
+    notes += _likelihood_note(fit)
+    residual = f"relative residual {fit.relative_error:.4g}"
+    notes.append(
+        f"{_noise_note(fit, names)}, {residual}" if fit.likelihood.family.has_scale else residual
     )
-    noise = f"{low:.4g}"
-    if posterior.noise.modes:
-        noise += f" to {high:.4g} along " + " and ".join(names[n] for n in posterior.noise.modes)
-    notes.append(f"noise std {noise}, relative residual {fit.relative_error:.4g}")
+    if fit.likelihood.advice:
+        notes.append(fit.likelihood.advice)
     return notes
 
 

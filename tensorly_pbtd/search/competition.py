@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -49,6 +49,14 @@ class Competition:
     def settle(self, state: State) -> State:
         return self._ascend(state, SETTINGS.settling_sweeps)
 
+    def refreshed(self, state: State) -> State:
+        """The state with the likelihood's fixed parts fitted to it, in turns, until both settle."""
+        for _ in range(SETTINGS.refreshes):
+            if (noise := self.model.likelihood.refreshed(self.data, state)) is None:
+                break
+            state = self.settle(replace(state, noise=noise, elbo=-np.inf))
+        return state
+
     def state_of(self, blocks: Sequence[Block], noise: Noise) -> State | None:
         """None if the blocks do not fit the limits."""
         terms = self.limits.embed([conformed(block, self.model) for block in blocks])
@@ -85,6 +93,8 @@ class Competition:
     def _white_variance(self, noise: Noise, weights: Weights) -> float:
         """The noise variance of the filled tensor, once ``weights`` have whitened it."""
         likelihood = self.model.likelihood
+        if likelihood.entrywise:
+            return 1 / likelihood.precision(noise)
         observed = min(self.data.n_observed / np.prod(self.data.shape, dtype=float), 1)
         precision = likelihood.precision(noise) * observed
         for now, used in zip(likelihood.weights(noise, len(weights)), weights, strict=True):
@@ -112,7 +122,7 @@ class Competition:
         """Take moves while any raises the score."""
         if not (self.model.core.shrinks and self.model.learnt):
             return state
-        weights = self.weights or self.model.likelihood.weights(state.noise, len(self.data.shape))
+        weights = self.weights or self.model.slice_weights(state.noise, len(self.data.shape))
         for _ in range(SETTINGS.least_moves + SETTINGS.moves_per_column * sum(self.limits.widths)):
             if (better := self._moved(state, weights)) is None:
                 break

@@ -27,7 +27,9 @@ class Compressor:
     def around(self, guess: Terms, step: float = 1.0) -> Compression:
         """With ``guess`` in the holes."""
         data, limits = self.data, self.limits
-        if not data.complete:
+        if data.weighted:
+            data = data.filled(guess, boost=step)
+        elif not data.complete:
             # Boosting the residuals makes the filled tensor an unbiased estimate of the whole.
             data = data.filled(guess, boost=step * data.size / data.n_observed)
         if not self.data.complete or any(weight is not None for weight in self.weights):
@@ -36,6 +38,8 @@ class Compressor:
         return compress(data, limits.widths, least, self.rng)
 
     def _misfit(self, terms: Terms) -> float:
+        if self.data.weighted:  # its entries hold all of their weights
+            return self.data.residual(terms)
         squares, first = self.data.squares(terms, self.weights, 0), self.weights[0]
         return float(squares.sum() if first is None else squares @ first)
 
@@ -44,7 +48,7 @@ class Compressor:
         data, widths, guess = self.data, self.limits.widths, Terms.zero(self.data.shape)
         if data.complete:
             return self.around(guess)
-        observed, step, least = data.n_observed / data.size, 1.0, self._misfit(guess)
+        observed, step, least = data.evenness, 1.0, self._misfit(guess)
         weakest = np.inf  # the energy that a direction needs to be admitted
         for _ in range(SETTINGS.completion_steps):
             compression = self.around(guess, step)
@@ -58,7 +62,7 @@ class Compressor:
 
             # The errors of a filling look like components, and stay in the holes once admitted.
             # They are weaker than what the last step gained.
-            doubtful = (previous - least) / observed
+            doubtful = (previous - least) / (1 if data.weighted else observed)
             waiting = compression.strongest_beyond(signal.core.shape, widths)
             if waiting > doubtful:
                 weakest = max(SETTINGS.admitted_together * waiting, doubtful)

@@ -13,6 +13,7 @@ from ..structure.coupling import Coupling
 from ..structure.terms import Terms
 from .blocks import blocks_in_use, reweighted
 from .compression import degrees_of_freedom
+from .settings import SETTINGS
 
 
 def relative_uncertainty(state: State, data: Data, model: Model) -> float:
@@ -20,9 +21,9 @@ def relative_uncertainty(state: State, data: Data, model: Model) -> float:
 
     It is infinite for the empty model, and zero if no noise shows above the rounding.
     """
-    if model.likelihood.typical_precision(state.noise) * data.floor > 0.1:
+    if model.likelihood.typical_precision(state.noise) * data.floor > SETTINGS.at_rounding:
         return 0.0
-    weights = model.likelihood.weights(state.noise, len(data.shape))
+    weights = model.slice_weights(state.noise, len(data.shape))
     if not (blocks := reweighted(blocks_in_use(state), weights, 0.5)):
         return math.inf
     terms = Terms.from_blocks(blocks)
@@ -37,6 +38,8 @@ def relative_uncertainty(state: State, data: Data, model: Model) -> float:
         factors = [*along[:mode], factor - along[mode], *terms.factors[mode + 1 :]]
         coupling = Coupling(terms.structure, [u.T @ u for u in factors])
         energy += float(terms.core @ coupling.apply(terms.core))
-    energy *= model.likelihood.precision(state.noise) * data.n_observed / math.prod(data.shape)
+    energy *= model.likelihood.precision(state.noise)
+    if not model.likelihood.entrywise:  # whose weights allow for the holes
+        energy *= data.n_observed / math.prod(data.shape)
     freedom = degrees_of_freedom(data.shape, terms.structure.ranks)
     return math.sqrt(freedom / energy) if energy > 0 else math.inf

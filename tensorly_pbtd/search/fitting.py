@@ -51,28 +51,21 @@ class Run:
     failure: str | None = None
 
 
-def residual_of(state: State, data: Data) -> float:
-    """The mean's sum of squared observed residuals."""
-    if state.residual is not None:
-        return state.residual
-    return data.residual(state.terms)
-
-
 def _from_terms(problem: Problem, terms: Terms, model: Model) -> State:
     data = problem.data
     terms = replace(terms, core=terms.core / data.scale)
     candidates = [fitted_into(terms, problem.limits, model, reorient=not problem.warm)]
+    likelihood = model.likelihood
+    working = likelihood.working_data(data, likelihood.start(data, 1.0))
     if not problem.warm and model.core.shrinks:
         # From a rough guess the noise would look so large that every block switched off.
-        polished = polish(
-            candidates[0], data, model.as_least_squares(), SETTINGS.given_sweeps
-        ).terms
+        plain = model.as_least_squares()
+        polished = polish(candidates[0], working, plain, SETTINGS.given_sweeps).terms
         candidates.append(fitted_into(polished, problem.limits, model, reorient=True))
     states = []
     for start in candidates:
-        variance = data.residual(start) / data.n_observed + data.floor
-        noise = model.likelihood.start(data, 1 / variance)
-        states.append(model.start(start, noise))
+        variance = working.residual(start) / data.n_observed + data.floor
+        states.append(model.start(start, likelihood.start(data, 1 / variance)))
     if len(states) == 1:
         return states[0]
 
@@ -94,9 +87,10 @@ def _topped_up(state: State, problem: Problem) -> State:
     return problem.model.start(Terms.from_blocks(blocks), state.noise)
 
 
-def _start(problem: Problem, model: Model) -> State:
-    """``model`` has the fixed modes; the search for a start does not."""
+def find_start(problem: Problem, settled: bool = False) -> State:
+    """The state to fit from. If ``settled``, it has been swept on the data, and has their ELBO."""
     data, init = problem.data, problem.init
+    model = problem.model.with_fixed(problem.fixed_modes)  # the search for a start has none
     search = Search(data, problem.model, problem.limits, problem.rng, n_init=problem.n_init)
     if isinstance(init, str):
         state = replace(search, method=init).run()
@@ -106,15 +100,22 @@ def _start(problem: Problem, model: Model) -> State:
         state = _from_terms(problem, init, model)
         if problem.limits.ranks is None:
             state = search.run(sweep(state, data, model))
+    if settled or model.likelihood.entrywise:
+        competition = Competition(data, model, problem.limits, problem.rng)
+        state = competition.refreshed(competition.settle(state))
     return state if model.core.shrinks or not model.learnt else _topped_up(state, problem)
 
 
 def fit(
-    problem: Problem, n_iter_max: int, tol: float, observe: Callable[[State], bool] | None = None
+    problem: Problem,
+    start: State,
+    n_iter_max: int,
+    tol: float,
+    observe: Callable[[State], bool] | None = None,
 ) -> Run:
     """``observe`` sees the state after each sweep, and stops the fit by returning True."""
     data, model = problem.data, problem.model.with_fixed(problem.fixed_modes)
-    run = Run(_start(problem, model), model)
+    run = Run(start, model)
 
     def record(state: State) -> bool:
         run.elbos.append(state.elbo)

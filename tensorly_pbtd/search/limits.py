@@ -35,6 +35,7 @@ class StructureLimits:
     largest : the ranks that no block may exceed
     widths : the most columns that each mode may have
     max_blocks : the most blocks
+    max_elements : the most core elements
     """
 
     shape: tuple[int, ...]
@@ -42,6 +43,7 @@ class StructureLimits:
     largest: tuple[int, ...]
     widths: tuple[int, ...]
     max_blocks: int
+    max_elements: float = math.inf
 
     @classmethod
     def fixed(cls, shape: tuple[int, ...], ranks: Ranks) -> StructureLimits:
@@ -57,6 +59,7 @@ class StructureLimits:
         sizes = np.reshape(ranks, (len(ranks), len(self.shape)))
         if (
             len(ranks) > self.max_blocks
+            or sizes.prod(1).sum() > self.max_elements
             or (sizes > self.largest).any()
             or (sizes.sum(0) > self.widths).any()
         ):
@@ -86,10 +89,14 @@ class StructureLimits:
         if self.slots([block.core.shape for block in blocks]) is not None:
             return list(blocks)
         if self.ranks is None:
-            room, kept = np.array(self.widths), []
+            room, kept = np.array(self.widths), list[Block]()
             for block in sorted(blocks, key=lambda b: -np.sum(b.core**2))[: self.max_blocks]:
-                if room.all():
-                    kept.append(truncated(block, np.minimum(room, self.largest).tolist()))
+                elements = self.max_elements - sum(other.core.size for other in kept)
+                if room.all() and elements:
+                    most = np.minimum(room, self.largest)
+                    while np.minimum(most, block.core.shape).prod() > elements:
+                        most[most.argmax()] -= 1
+                    kept.append(truncated(block, most.tolist()))
                     room -= kept[-1].core.shape
             return kept
         blocks = [truncated(block) for block in blocks]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..data.tensor import SMALL, Data
+from ..data.tiles import Weights
 from ..model.model import Model
 from ..model.state import Noise, State
 from ..structure.terms import Block, Terms
@@ -33,22 +34,32 @@ class Search:
 
     @property
     def _is_plain(self) -> bool:
-        return self.data.complete and not self.model.likelihood.modes
+        return self.data.complete and self.model.is_homoscedastic
 
     @property
     def _is_one_shot(self) -> bool:
         """Whether the user has asked for a simple start, not for a search."""
         return self._is_plain and self.method != "auto" and self.limits.ranks is not None
 
-    def _weights(self, best: State | None) -> list[np.ndarray | None]:
-        """Slice precisions that whiten the noise; at first, those of the slices' whole energy."""
+    def _first_compression(self) -> tuple[Compression, Weights, Noise]:
+        """With no fit to go by. Also the weights that whitened it, and the noise that it shows."""
         data, likelihood = self.data, self.model.likelihood
-        if best is not None:
-            return likelihood.weights(best.noise, len(data.shape))
+        if likelihood.entrywise:
+            working = likelihood.working_data(data, likelihood.start(data, 1.0))
+            compression = Compressor(working, working.balance, self.limits, self.rng).first()
+            return compression, working.balance, likelihood.start(data, 1 / compression.variance)
         weights: list[np.ndarray | None] = [None] * len(data.shape)
-        for mode in likelihood.modes:
+        for mode in likelihood.modes:  # as if each slice were all noise
             weights[mode] = 1 / data.mean_squares(weights, mode)
-        return weights
+        compression = Compressor(data, weights, self.limits, self.rng).first()
+        precision = data.size / data.n_observed / compression.variance
+        return compression, weights, likelihood.start(data, precision, weights)
+
+    def _compression_around(self, best: State) -> tuple[Compression, Weights, Noise]:
+        working = self.model.likelihood.working_data(self.data, best.noise)
+        weights = self.model.slice_weights(best.noise, len(self.data.shape))
+        compression = Compressor(working, weights, self.limits, self.rng).around(best.terms)
+        return compression, weights, best.noise
 
     def _nonnegative(
         self, starts: list[list[Block]], compression: Compression
@@ -66,7 +77,8 @@ class Search:
         return [state.terms.blocks() for state in (states[0], *finalists)]
 
     def _starts(self, compression: Compression, incumbent: list[Block]) -> list[list[Block]]:
-        rough = not self.data.complete and not incumbent and self.limits.ranks is not None
+        uneven = not self.data.complete or self.model.likelihood.entrywise
+        rough = uneven and not incumbent and self.limits.ranks is not None
         maker = Starts(compression, self.limits, self.rng, rough)
         if incumbent and maker.is_explained_by(incumbent):
             return []
@@ -95,7 +107,7 @@ class Search:
         for blocks in starts:
             best = competition.challenge(best, blocks, noise)
         assert best is not None
-        best = competition.settle(best)
+        best = competition.refreshed(competition.settle(best))
         return (
             competition.improve(best)
             if self.method == "auto" or self.limits.ranks is None
@@ -120,24 +132,20 @@ class Search:
 
     def _round(self, best: State | None, first: bool) -> State:
         """Compress in the light of ``best``, and look for something better."""
-        data, weights = self.data, self._weights(best)
-        compressor = Compressor(data, weights, self.limits, self.rng)
-        if best is None:
-            compression = compressor.first()
-            precision = data.size / data.n_observed / compression.variance
-            noise = self.model.likelihood.start(data, precision, weights)
-        else:
-            compression, noise = compressor.around(best.terms), best.noise
+        data = self.data
+        compression, weights, noise = (
+            self._first_compression() if best is None else self._compression_around(best)
+        )
         direct = Competition(data, self.model, self.limits, self.rng, compression, weights)
         if data.size <= (SMALL if self._is_plain else SETTINGS.direct_entries):
-            return self._best_in(direct, best, noise, first)
+            return direct.refreshed(self._best_in(direct, best, noise, first))
 
         winner = self._on_the_core(direct, best, first)
         if self._is_plain:
             return replace(winner, elbo=-np.inf)  # float32 passes round it differently
         result = direct.challenge(best, reweighted(blocks_in_use(winner), weights, -0.5), noise)
         assert result is not None
-        return result
+        return direct.refreshed(result)
 
     def run(self, given: State | None = None) -> State:
         """The best state found. ``given`` competes with the search's own starts."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -91,6 +92,13 @@ class GaussianCore:
             core, precisions=self.prior.update(structure, core.second_moment, precisions)
         )
 
+    def between(self, old: Core, new: Core, share: float) -> Core:
+        """A posterior this share of the way from one to the other, with the old precisions."""
+        pairs = (old.mean, new.mean), (old.variance, new.variance)
+        mean, variance = (a + share * (b - a) for a, b in pairs)
+        entropy = float(np.log(2 * np.pi * np.e * variance).sum() / 2)
+        return Core(mean, variance, old.precisions, entropy)
+
     def _drawn(
         self,
         structure: Structure,
@@ -99,6 +107,7 @@ class GaussianCore:
         tau: float,
         rng: np.random.Generator,
         orthonormal: bool,
+        reversible: bool,
     ) -> np.ndarray:
         psi, noise = (
             self.prior.expected(structure, core.precisions),
@@ -124,8 +133,12 @@ class GaussianCore:
         tau: float,
         rng: np.random.Generator,
         orthonormal: bool,
+        accepts: Callable[[np.ndarray], bool] | None = None,
     ) -> Core:
-        value = self._drawn(structure, core, statistics, tau, rng, orthonormal)
+        """With ``accepts``, the elements are a Metropolis proposal."""
+        value = self._drawn(structure, core, statistics, tau, rng, orthonormal, accepts is not None)
+        if accepts is not None and not accepts(value):
+            value = core.mean
         precisions = self.prior.update(structure, value**2, core.precisions, rng)
         return Core(value, np.zeros_like(value), precisions)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,10 +25,14 @@ class NonNegativeCore(GaussianCore):
 
     @staticmethod
     def _conditionals(
-        value: np.ndarray, statistics: CoreStatistics, tau: float, psi: np.ndarray
+        value: np.ndarray,
+        statistics: CoreStatistics,
+        tau: float,
+        psi: np.ndarray,
+        order: Iterable[int],
     ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         matrix, own = statistics.matrix(), statistics.diagonal
-        for element in range(len(value)):
+        for element in order:
             at = slice(element, element + 1)
             shift = statistics.linear[at] - matrix[at] @ value + own[at] * value[at]
             yield at, tau * shift, tau * own[at] + psi[at]
@@ -38,10 +42,16 @@ class NonNegativeCore(GaussianCore):
     ) -> Core:
         mean = core.mean.copy()
         variance, entropy, shifts, precisions = np.empty((4, len(mean)))
-        for at, shift, precision in self._conditionals(mean, statistics, tau, psi):
+        order = range(len(mean))
+        for at, shift, precision in self._conditionals(mean, statistics, tau, psi, order):
             mean[at], variance[at], entropy[at] = truncated.moments(shift, precision, np.inf)
             shifts[at], precisions[at] = shift, precision
         return Core(mean, variance, (), float(entropy.sum()), (shifts, precisions))
+
+    def between(self, old: Core, new: Core, share: float) -> Core:
+        natural = tuple(a + share * (b - a) for a, b in zip(old.natural, new.natural, strict=True))
+        mean, variance, entropy = truncated.moments(natural[0], natural[1], np.inf)
+        return Core(mean, variance, old.precisions, float(entropy.sum()), natural)
 
     def _drawn(
         self,
@@ -51,9 +61,11 @@ class NonNegativeCore(GaussianCore):
         tau: float,
         rng: np.random.Generator,
         orthonormal: bool,
+        reversible: bool,
     ) -> np.ndarray:
         value, psi = core.mean.copy(), self.prior.expected(structure, core.precisions)
-        for at, shift, precision in self._conditionals(value, statistics, tau, psi):
+        order = rng.permutation(len(value)) if reversible else range(len(value))
+        for at, shift, precision in self._conditionals(value, statistics, tau, psi, order):
             value[at] = truncated.draw(shift, precision, np.inf, rng)
         return value
 

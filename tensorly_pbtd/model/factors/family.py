@@ -27,6 +27,7 @@ class FactorContext(NamedTuple):
     precision : its prior's expected precision: broadcastable to (I, R), or a matrix (1, R, R)
     stiffness : (R, R), what the core prior charges for moving scale into the cores
     damping : shortens a joint update, as in the Levenberg-Marquardt method
+    reversible : a draw is a Metropolis proposal, so its steps must come in a random order
     """
 
     structure: Structure
@@ -34,6 +35,7 @@ class FactorContext(NamedTuple):
     precision: np.ndarray = np.ones((1, 1))
     stiffness: np.ndarray | None = None
     damping: float = 0.0
+    reversible: bool = False
 
 
 def _nonnegative_basis(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -121,6 +123,10 @@ class Family(ABC):
     ) -> np.ndarray:
         """A Gibbs step from ``factor.mean``."""
         return factor.mean
+
+    def between(self, old: Factor, new: Factor, share: float) -> Factor:
+        """A posterior that lies this share of the way from one to the other."""
+        return new
 
     def log_prior(self, factor: Factor, precision: Precision) -> float:
         """The part of E[log p(U)] that is not in ``factor.entropy``."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -42,7 +42,11 @@ class NonNegative(Rowwise):
         return replace(super().start(mean, context), idle=frozenset(idle))
 
     def _conditionals(
-        self, value: np.ndarray, statistics: RowStatistics, context: FactorContext
+        self,
+        value: np.ndarray,
+        statistics: RowStatistics,
+        context: FactorContext,
+        order: Iterable[int],
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Each column's natural parameters, given ``value`` as the caller updates it."""
         prior_shift, prior_precision = self._prior(len(value), context.precision)
@@ -52,7 +56,7 @@ class NonNegative(Rowwise):
         )
         own = np.broadcast_to(statistics.quadratic.diagonal(axis1=-2, axis2=-1), value.shape)
         precision = own + prior_precision
-        for column in range(value.shape[1]):
+        for column in order:
             fitted = row_products(quadratic, value, column)
             shift = linear[:, column] - fitted + own[:, column] * value[:, column]
             yield column, shift, precision[:, column]
@@ -60,7 +64,8 @@ class NonNegative(Rowwise):
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
         mean = factor.mean.copy()
         variance, entropy, shifts, precisions = np.empty((4, *mean.shape))
-        for column, shift, precision in self._conditionals(mean, statistics, context):
+        order = range(mean.shape[1])
+        for column, shift, precision in self._conditionals(mean, statistics, context, order):
             if column in factor.idle:
                 shift, precision = self._prior(len(mean), np.ones(len(mean)))
             moments = truncated.moments(shift, precision, self.upper)
@@ -68,6 +73,13 @@ class NonNegative(Rowwise):
             shifts[:, column], precisions[:, column] = shift, precision
         updated = Factor.from_rows(mean, variance, float(entropy.sum()), (shifts, precisions))
         return replace(updated, idle=factor.idle)
+
+    def between(self, old: Factor, new: Factor, share: float) -> Factor:
+        natural = tuple(a + share * (b - a) for a, b in zip(old.natural, new.natural, strict=True))
+        mean, variance, entropy = truncated.moments(natural[0], natural[1], self.upper)
+        return replace(
+            Factor.from_rows(mean, variance, float(entropy.sum()), natural), idle=new.idle
+        )
 
     def draw(
         self,
@@ -77,6 +89,7 @@ class NonNegative(Rowwise):
         rng: np.random.Generator,
     ) -> np.ndarray:
         value = factor.mean.copy()
-        for column, shift, precision in self._conditionals(value, statistics, context):
+        order = rng.permutation(value.shape[1]) if context.reversible else range(value.shape[1])
+        for column, shift, precision in self._conditionals(value, statistics, context, order):
             value[:, column] = truncated.draw(shift, precision, self.upper, rng)
         return value

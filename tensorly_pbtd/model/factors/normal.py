@@ -49,6 +49,13 @@ class Normal(Rowwise):
         entropy = (mean.size * np.log(2 * np.pi * np.e) - log_determinant) / 2
         return Factor.from_rows(mean, (covariance + covariance.swapaxes(1, 2)) / 2, float(entropy))
 
+    def between(self, old: Factor, new: Factor, share: float) -> Factor:
+        assert old.rows is not None and new.rows is not None
+        mean, rows = (a + share * (b - a) for a, b in ((old.mean, new.mean), (old.rows, new.rows)))
+        log_determinant = np.linalg.slogdet(rows)[1].mean() * len(mean)
+        entropy = (mean.size * np.log(2 * np.pi * np.e) + log_determinant) / 2
+        return Factor.from_rows(mean, rows, float(entropy))
+
     def draw(
         self,
         factor: Factor,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,13 +35,16 @@ class Gaussian(Likelihood):
         error: SquaredError,
         core: Core,
         statistics: CoreStatistics,
+        noise: Noise,
         rng: np.random.Generator | None,
     ) -> NoiseUpdate:
         total, residual = error.total(core, statistics)
         count, rate = error.data.n_observed, self.prior_rate(error.data)
         q = Gamma.of(self.shape + count / 2, rate + total / 2, rng)
         fit = (count * (q.mean_log - np.log(2 * np.pi)) - q.value * total) / 2
-        return NoiseUpdate(Noise((q,)), float(fit) - q.divergence(self.shape, rate), residual)
+        return NoiseUpdate(
+            replace(noise, precisions=(q,)), float(fit) - q.divergence(self.shape, rate), residual
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,7 @@ class ProfileGaussian(Gaussian):
         error: SquaredError,
         core: Core,
         statistics: CoreStatistics,
+        noise: Noise,
         rng: np.random.Generator | None,
     ) -> NoiseUpdate:
         total, count = error.total(core, statistics)[0], error.data.n_observed

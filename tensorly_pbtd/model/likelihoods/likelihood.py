@@ -9,17 +9,23 @@ likelihood whose precision is a product over modes costs no more than a plain on
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy import special
 
+from ...data.entries import Group
 from ...data.tensor import Data
 from ...data.tiles import Weights
+from ...structure.terms import Terms
 from ..priors import VAGUE
 from ..squared_error import SquaredError
-from ..state import Core, Noise
+from ..state import Core, Noise, State
 from ..statistics import CoreStatistics
+
+Pair = tuple[np.ndarray, np.ndarray]
 
 
 class NoiseUpdate(NamedTuple):
@@ -37,13 +43,38 @@ class Likelihood(ABC):
     Attributes
     ----------
     shape, rate : of the Gamma prior on a noise precision; with no rate, the default one
-    modes : those whose slices each have a precision
+    groups : each combination of the indices of a group of modes has a precision of its own
+    additive : the factors and the cores are non-negative, so they can add up to a rate
     """
 
     name: ClassVar[str]
+    #: Entries have weights of their own, so no factor can be orthonormal.
+    entrywise: ClassVar[bool] = False
+    #: It has a noise level, and so takes ``noise`` and ``sigma``, and data in any units.
+    has_scale: ClassVar[bool] = True
+    #: The weighted squared error bounds it, so a plain sweep cannot lower the ELBO.
+    majorised: ClassVar[bool] = True
+    #: Its parameters, each with the power of the data's units that it has.
+    parameter_units: ClassVar[dict[str, int]] = {}
+
     shape: float = VAGUE
     rate: float | None = None
-    modes: tuple[int, ...] = ()
+    groups: tuple[Group, ...] = ()
+    additive: bool = False
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        """Those for which ``weights`` has a value."""
+        return ()
+
+    @property
+    def link(self) -> str:
+        """What the decomposition holds: a function of the expected data."""
+        return "identity"
+
+    def prepared(self, data: Data) -> Data:
+        """The data as the engine is to see them, unless this likelihood cannot have them."""
+        return data
 
     def for_data(self, data: Data) -> Likelihood:
         """With the defaults that depend on these data."""
@@ -68,12 +99,53 @@ class Likelihood(ABC):
     def typical_precision(self, noise: Noise) -> float:
         return float(np.prod([q.value.mean() for q in noise.precisions]))
 
+    def refreshed(self, data: Data, state: State) -> Noise | None:
+        """The noise with what stays fixed fitted afresh to this state; None if that is done."""
+        return None
+
+    def overconfidence(self, noise: Noise) -> float:
+        """How many times more information the weights claim than the data hold."""
+        return 1.0
+
+    def residual(self, data: Data, state: State) -> float:
+        """The sum of squared differences between the data and their expected values."""
+        return data.residual(state.terms) if state.residual is None else state.residual
+
+    def excess(self, noise: Noise, terms: Terms, mode: int) -> np.ndarray:
+        """For each slice, the log likelihood less the pseudo-observations', if they differ."""
+        raise NotImplementedError
+
+    def inverse_link(self, signal: np.ndarray) -> np.ndarray:
+        return signal
+
+    def expected(self, mean: np.ndarray, variance: np.ndarray) -> Pair:
+        """The mean and variance of the expected data, from those of the decomposition."""
+        return mean, variance
+
+    def signal_interval(self, mean: np.ndarray, variance: np.ndarray, level: float) -> Pair:
+        """For the expected data, from the moments of the decomposition."""
+        half_width = special.ndtri((1 + level) / 2) * np.sqrt(variance)
+        return self.inverse_link(mean - half_width), self.inverse_link(mean + half_width)
+
+    def noise_variance(
+        self, mean: np.ndarray, variance: np.ndarray, parameters: Mapping[str, float]
+    ) -> np.ndarray:
+        """At entries with this mean, whose precisions alone give this variance."""
+        return variance
+
+    def observation_interval(
+        self, expected: Pair, noise: np.ndarray, parameters: Mapping[str, float], level: float
+    ) -> Pair:
+        """For a new observation, from the moments that ``expected`` and ``noise_variance`` give."""
+        return self.signal_interval(expected[0], expected[1] + noise, level)
+
     @abstractmethod
     def update(
         self,
         error: SquaredError,
         core: Core,
         statistics: CoreStatistics,
+        noise: Noise,
         rng: np.random.Generator | None,
     ) -> NoiseUpdate:
         """The best noise for the factors in ``error`` and this core; with ``rng``, a draw."""

@@ -27,6 +27,10 @@ class SliceGaussian(Likelihood):
     name = "gaussian"
     rates: tuple[np.ndarray, ...] = ()
 
+    @property
+    def modes(self) -> tuple[int, ...]:
+        return tuple(mode for (mode,) in self.groups)
+
     def for_data(self, data: Data) -> Likelihood:
         root, rates = 1 / len(self.modes), []
         for mode in self.modes:
@@ -51,6 +55,7 @@ class SliceGaussian(Likelihood):
         error: SquaredError,
         core: Core,
         statistics: CoreStatistics,
+        noise: Noise,
         rng: np.random.Generator | None,
     ) -> NoiseUpdate:
         data, precisions = error.data, []

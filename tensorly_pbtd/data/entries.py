@@ -1,0 +1,125 @@
+"""Kernels that work entry by entry, on the host, for likelihoods that weigh each entry."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..structure.terms import Terms
+from .backends import to_host
+from .tiles import Tile, WeightedTile, Weights
+
+#: The modes whose combinations of indices each have a value. With none, all entries share one.
+Group = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Entries(Tile):
+    """Observations in the engine's units, with the model's mean and variance at each.
+
+    ``precision`` is zero where an entry is missing, or a single one if none is and all are alike.
+    """
+
+    observed: np.ndarray
+    precision: np.ndarray = field(default_factory=lambda: np.ones(()))
+    mean: np.ndarray = field(default_factory=lambda: np.zeros(()))
+    variance: np.ndarray = field(default_factory=lambda: np.zeros(()))
+
+    def squared_errors(self) -> np.ndarray:
+        errors = self.values - self.mean
+        errors *= errors
+        errors += self.variance
+        return errors
+
+    def total(self, values: np.ndarray) -> float:
+        """The sum over the observed entries."""
+        return float(values.sum(where=self.observed) if self.observed.ndim else values.sum())
+
+    def weighted(self, weights: np.ndarray, pull: np.ndarray, bound: float = 0.0) -> WeightedTile:
+        """Pseudo-observations with these weights, whose products with them are ``pull``."""
+        weights = np.ascontiguousarray(np.broadcast_to(weights, self.values.shape))
+        where = (self.observed, self.axes, self.window)
+        return WeightedTile(pull, *where, weights=weights, response=self.values, bound=bound)
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Makes ``Entries`` of a tile.
+
+    Attributes
+    ----------
+    scale, precision_unit : what the values and their known precisions are divided by
+    mean : the model, or None for zero
+    squares : terms that add up to its variance, or with ``raw`` to its second moment
+    """
+
+    scale: float
+    precision_unit: float
+    mean: Terms | None = None
+    squares: Sequence[Terms] = ()
+    raw: bool = False
+
+    def __call__(self, tile: Tile) -> Entries:
+        if not isinstance(tile, Entries):
+            tile = self._on_host(tile)
+        mean = variance = np.zeros(())
+        if self.mean is not None:
+            mean = tile.model(self.mean)
+        if self.squares:
+            variance = tile.model(self.squares[0])
+            for terms in self.squares[1:]:
+                variance += tile.model(terms)
+            if self.raw:
+                variance -= mean * mean
+            np.maximum(variance, 0, out=variance)
+        return replace(tile, mean=mean, variance=variance)
+
+    def _on_host(self, tile: Tile) -> Entries:
+        values = np.divide(to_host(tile.values), self.scale, dtype=float)
+        observed = np.True_ if tile.observed is None else to_host(tile.observed)
+        known = 1.0 if tile.precision is None else tile.precision / self.precision_unit
+        return Entries(
+            values, np.asarray(observed), tile.axes, tile.window, np.asarray(observed * known)
+        )
+
+
+def spread_over(tile: Tile, groups: Sequence[Group], values: Sequence[np.ndarray]) -> np.ndarray:
+    """The product of each group's values, broadcastable against the tile."""
+    product = np.ones(())
+    for group, array in zip(groups, values, strict=True):
+        for axis, mode in enumerate(group):
+            array = array[(slice(None),) * axis + (tile.window[mode],)]
+        by_mode = np.expand_dims(array, [n for n in range(len(tile.axes)) if n not in group])
+        product = product * by_mode.transpose(tile.axes)
+    return product
+
+
+def summed_into(tile: Tile, values: np.ndarray, group: Group) -> np.ndarray:
+    """The sum over each of the group's combinations of indices, with its modes in order."""
+    values = np.broadcast_to(values, tile.values.shape)
+    kept = [mode for mode in tile.axes if mode in group]
+    sums = values.sum(tuple(axis for axis, mode in enumerate(tile.axes) if mode not in group))
+    return np.asarray(sums, dtype=float).transpose(np.argsort(kept).astype(int))
+
+
+def sums(tile: Tile, function: Callable[[Any], np.ndarray], group: Group) -> list[np.ndarray]:
+    return [summed_into(tile, function(tile), group)]
+
+
+def bound(tile: Tile) -> list[np.ndarray]:
+    assert isinstance(tile, WeightedTile)
+    return [np.array([tile.bound])]
+
+
+def known_weights(tile: Tile) -> WeightedTile:
+    """The observations, weighted by their known precisions."""
+    assert isinstance(tile, Entries)
+    return tile.weighted(tile.precision, tile.precision * tile.values)
+
+
+def balanced_weights(tile: WeightedTile, balance: Weights, power: int = 1) -> np.ndarray:
+    """A power of what is left of the weights once ``balance`` is taken out."""
+    return (tile.weights / tile.weight(balance)) ** power

@@ -1,0 +1,51 @@
+"""Binary values, whose log odds the decomposition holds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ...data.entries import Entries
+from ...distributions.logistic import expected_softplus, sigmoid_moments
+from .likelihood import Pair
+from .linked import Linked, Slopes
+
+
+@dataclass(frozen=True, eq=False)
+class Bernoulli(Linked):
+    name = "bernoulli"
+    support = "zeros and ones"
+
+    @property
+    def link(self) -> str:
+        return "logit"
+
+    @staticmethod
+    def is_allowed(values: np.ndarray) -> np.ndarray:
+        return (values == 0) | (values == 1)
+
+    def first_guess(self, values: np.ndarray, average: float) -> Pair:
+        # One Newton step from halfway between each value and their average.
+        probability = (values + average) / 2
+        weights = probability * (1 - probability)
+        return special.logit(probability) + (values - probability) / weights, weights
+
+    def slopes(self, entries: Entries, parameters: Mapping[str, float]) -> Slopes:
+        softplus, probability, curvature = expected_softplus(entries.mean, entries.variance)
+        ones = entries.values
+        return Slopes(ones * entries.mean - softplus, ones - probability, curvature)
+
+    def inverse_link(self, signal: np.ndarray) -> np.ndarray:
+        return special.expit(signal)
+
+    def expected(self, mean: np.ndarray, variance: np.ndarray) -> Pair:
+        return sigmoid_moments(mean, variance)
+
+    def observation_interval(
+        self, expected: Pair, noise: np.ndarray, parameters: Mapping[str, float], level: float
+    ) -> Pair:
+        tail = (1 - level) / 2
+        return 1.0 * (expected[0] > 1 - tail), 1.0 * (expected[0] > tail)

@@ -1,0 +1,36 @@
+"""Gaussian noise whose relative size is known for each entry."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from ...data.entries import Moments, known_weights
+from ...data.tensor import Data
+from ...data.tiles import Tile, Weights
+from ..state import Noise, State
+from .gaussian import Gaussian
+
+
+@dataclass(frozen=True, eq=False)
+class KnownErrors(Gaussian):
+    """The weights never change, so a sweep costs what one with holes does."""
+
+    entrywise = True
+
+    def start(self, data: Data, precision: float, weights: Weights = ()) -> Noise:
+        moments = data.moments()
+        working = data.pseudo_observations(partial(_weighted, moments))
+        total = float(working.squares(None, [None] * len(data.shape), 0).sum())
+        return replace(super().start(data, precision), working=replace(working, sum_squares=total))
+
+    def working_data(self, data: Data, noise: Noise) -> Data:
+        assert noise.working is not None
+        return noise.working
+
+    def residual(self, data: Data, state: State) -> float:
+        return data.residual(state.terms)  # the sweep's own is weighted
+
+
+def _weighted(moments: Moments, tile: Tile) -> Tile:
+    return known_weights(moments(tile))

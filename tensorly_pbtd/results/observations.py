@@ -1,0 +1,62 @@
+"""Predictions and intervals on the scale of the data, through the likelihood's link."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .fit import Fit
+from .posterior import Posterior, noise_groups
+from .prediction import Positions, shaped, signal_draws, signal_mean, signal_moments
+
+
+def _precision_variance(posterior: Posterior, positions: Positions) -> np.ndarray:
+    noise, variance = posterior.noise, np.ones(())
+    if not noise.modes:
+        return 1 / noise.precision[0][0]
+    indices = positions or np.indices([len(q.mean) for q in posterior.factors], sparse=True)
+    for group, precision in zip(noise_groups(noise), noise.precision, strict=True):
+        variance = variance / precision[tuple(indices[mode] for mode in group)]
+    return variance
+
+
+def noise_variance(fit: Fit, positions: Positions) -> np.ndarray:
+    """From the precisions and ``sigma``, broadcastable. An entry with no sigma is a typical one."""
+    variance, sigma = _precision_variance(fit.posterior, positions), fit.likelihood.sigma
+    if sigma is None:
+        return variance
+    if positions is not None:
+        sigma = np.broadcast_to(sigma, fit.shape)[tuple(positions)]
+    return variance * np.where(np.isfinite(sigma), sigma / (fit.likelihood.sigma_unit or 1), 1) ** 2
+
+
+def expected_moments(fit: Fit, positions: Positions) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of the expected data."""
+    posterior, family = fit.posterior, fit.likelihood.family
+    if posterior.core.draws is None:
+        return family.expected(*signal_moments(posterior, positions))
+    draws = map(family.inverse_link, signal_draws(posterior, positions))
+    mean, variance = shaped([np.array([d.mean(0), d.var(0)]) for d in draws], posterior, positions)
+    return mean, variance
+
+
+def expected_mean(fit: Fit, positions: Positions) -> np.ndarray:
+    if fit.likelihood.link == "identity" and fit.posterior.core.draws is None:
+        return signal_mean(fit.posterior, positions)
+    return expected_moments(fit, positions)[0]
+
+
+def interval(
+    fit: Fit, level: float, positions: Positions, noise: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Quantiles of the drawn signals, or of a distribution with the right mean and variance."""
+    posterior, family, parameters = fit.posterior, fit.likelihood.family, fit.likelihood.parameters
+    if noise:
+        expected = expected_moments(fit, positions)
+        variance = family.noise_variance(expected[0], noise_variance(fit, positions), parameters)
+        return family.observation_interval(expected, variance, parameters, level)
+    if posterior.core.draws is None:
+        return family.signal_interval(*signal_moments(posterior, positions), level)
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    parts = [np.quantile(d, tails, axis=0) for d in signal_draws(posterior, positions)]
+    low, high = family.inverse_link(shaped(parts, posterior, positions))
+    return low, high

@@ -1,0 +1,111 @@
+"""Which other likelihood the residuals of a fit speak for.
+
+Each is fitted to the residuals on the data's sample, with the model held. That costs milliseconds,
+and tells which are worth a fit of their own.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..data.entries import Entries, Group, spread_over, summed_into
+from ..data.tensor import Data
+from ..model.likelihoods.bernoulli import Bernoulli
+from ..model.likelihoods.entrywise import observed
+from ..model.likelihoods.grouped import SHRINKAGE, median_variance
+from ..model.likelihoods.poisson import Poisson
+from ..model.likelihoods.power import fitted_power, level_of
+from ..model.likelihoods.student import fitted_tails
+from ..model.model import Model
+from ..model.state import State
+from .settings import SETTINGS
+
+
+class Choice(NamedTuple):
+    """A likelihood's name, and the groups of modes that have their own noise."""
+
+    name: str
+    groups: tuple[Group, ...] = ()
+
+
+def noise_patterns(order: int) -> list[tuple[Group, ...]]:
+    """The slices of one, two or all modes; and one mode's fibres, with or without its slices."""
+    modes = range(order)
+    chosen = (some for count in sorted({1, 2, order}) for some in combinations(modes, count))
+    patterns: list[tuple[Group, ...]] = [tuple((mode,) for mode in some) for some in chosen]
+    for mode in modes if order > 2 else ():
+        others = tuple(n for n in modes if n != mode)
+        patterns += [(others,), tuple(sorted([(mode,), others]))]
+    return patterns
+
+
+def _pattern_evidence(entries: Entries, errors: np.ndarray, groups: tuple[Group, ...]) -> float:
+    """The log likelihood with each group's precisions integrated out, the others held."""
+    sample = Entries(errors, entries.observed, entries.axes, (slice(None),) * errors.ndim)
+    counts = [summed_into(sample, entries.observed, group) for group in groups]
+    precisions = [np.ones(count.shape) for count in counts]
+    terms = np.zeros(len(groups))
+    for _ in range(SETTINGS.pattern_turns if len(groups) > 1 else 1):
+        for number, (group, count) in enumerate(zip(groups, counts, strict=True)):
+            precisions[number] = np.ones(count.shape)
+            sums = summed_into(sample, errors * spread_over(sample, groups, precisions), group)
+            prior, shape = SHRINKAGE * median_variance(sums, count), SHRINKAGE + count / 2
+            rate = prior + sums / 2
+            precisions[number] = shape / rate
+            evidence = special.gammaln(shape) - shape * np.log(rate) + SHRINKAGE * np.log(prior)
+            # Each group's evidence counts the weighted errors, which belong in the total once.
+            spent = np.sum(precisions[number] * sums) / 2
+            terms[number] = np.sum(evidence - special.gammaln(SHRINKAGE)) + spent
+    return float(terms.sum() - spent - counts[0].sum() * np.log(2 * np.pi) / 2)
+
+
+def residuals(data: Data, state: State) -> Entries:
+    assert data.sample is not None
+    return data.moments(state.terms)(data.sample)
+
+
+def gains(entries: Entries, with_patterns: bool = True) -> dict[Choice, float]:
+    """The nats that each likelihood with a noise level gains over plain Gaussian noise."""
+    errors, seen = entries.precision * entries.squared_errors(), observed(entries)
+    flat = seen.precision * seen.squared_errors()
+    if not flat.any():
+        return {}
+    plain = -len(flat) * (1 + np.log(2 * np.pi * flat.mean())) / 2
+    found = {
+        Choice("student"): fitted_tails(flat)[2] - plain,
+        Choice("power"): fitted_power(flat, level_of(seen.mean))[1],
+    }
+    for groups in noise_patterns(errors.ndim) if with_patterns else ():
+        found[Choice("gaussian", groups)] = _pattern_evidence(entries, errors, groups) - plain
+    return found
+
+
+def contradiction(data: Data, state: State, model: Model) -> Choice | None:
+    """What to try instead, if the residuals plainly contradict one level of Gaussian noise."""
+    if model.likelihood.typical_precision(state.noise) * data.floor > SETTINGS.at_rounding:
+        return None
+    entries = residuals(data, state)
+    seen = observed(entries)
+    errors = seen.precision * seen.squared_errors()
+    if len(errors) < SETTINGS.least_diagnosed or not errors.any():
+        return None
+    assert data.sample is not None
+    values = data.sample.values[data.sample.observed]
+    if Bernoulli.is_allowed(values).all():
+        return Choice("bernoulli")
+    # Any variance that differs between entries shows as kurtosis, which is quick to check.
+    if np.mean(errors**2) < SETTINGS.plain_kurtosis * np.mean(errors) ** 2:
+        return None
+    found = gains(entries)
+    best = max(found, key=found.__getitem__)
+    if found[best] < SETTINGS.plain_gain * len(errors) + SETTINGS.least_gain:
+        return None
+    follows_mean = found[Choice("power")] > SETTINGS.plain_gain * len(errors)
+    if follows_mean and Poisson.is_allowed(values).all():
+        dispersion = np.sum(errors) * data.scale**2 / np.sum(values)
+        return Choice("poisson" if dispersion < SETTINGS.overdispersed else "negative_binomial")
+    return best
