@@ -51,9 +51,13 @@ def best_correlations(loadings: np.ndarray, known: np.ndarray) -> np.ndarray:
     return np.abs(np.corrcoef(known.T, loadings.T)[:count, count:]).max(1)
 
 
+def data_file(folder: str | None, name: str) -> Path | None:
+    """A file that the user has downloaded to the folder or below it, or None."""
+    return None if folder is None else next(Path(folder).rglob(name), None)
+
+
 def public_data(folder: str | None, name: str, variable: str | None = None) -> np.ndarray | None:
-    """A data set that the user has downloaded, or None."""
-    if folder is None or not (path := Path(folder) / name).exists():
+    if (path := data_file(folder, name)) is None:
         return None
     with quietly():
         return mb.load_tensor(path, variable)

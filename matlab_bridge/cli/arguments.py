@@ -58,7 +58,12 @@ def _constraints(text: str) -> Any:
 
 
 def _noise(text: str) -> Any:
-    return text if text == "homoscedastic" else _numbers(text, 0)
+    if text == "homoscedastic":
+        return text
+    items = re.findall(r"\([^()]*\)|[^\s,]+", text.strip("[] "))
+    if len(items) < 2 and not re.match(r"\s*\[\s*\(", text):  # as in Python, (0,1) is two modes
+        return _numbers(text, 0)
+    return [tuple(_numbers(item, 0)) if item[0] == "(" else _whole(item, 0) for item in items]
 
 
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
@@ -82,7 +87,26 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
         type=_noise,
         default="homoscedastic",
         metavar="MODES",
-        help="the modes, counted from 0, whose slices each have their own noise level",
+        help="the modes, counted from 0, whose slices each have their own noise level; "
+        '"0,(1,2)" adds one for each pair of indices in modes 1 and 2',
+    )
+    add(
+        "--likelihood",
+        choices=(
+            "gaussian",
+            "student",
+            "power",
+            "poisson",
+            "negative_binomial",
+            "bernoulli",
+            "auto",
+        ),
+        help="default: gaussian",
+    )
+    add(
+        "--sigma",
+        metavar="SOURCE",
+        help="the entries' known standard deviations: a variable in FILE, or a .mat or .npy file",
     )
 
     add = fit.add_argument_group("fitting").add_argument

@@ -20,7 +20,7 @@ from ..decompositions.load_save import load_decomposition, save_decomposition
 from ..matfile.atomic import check_writable, replacing
 from ..matfile.errors import about
 from ..matfile.values import size_text
-from .reading import read_input
+from .reading import read_input, read_sigma
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {"btd": pbtd, "cp": pcp, "tucker": ptucker}
 _PACKAGES = {"pytorch": "torch", "jax": "jax"}
@@ -88,6 +88,7 @@ def _fit(arguments: Namespace) -> Any:
     if init is not None and tuple(init.shape) != tuple(tensor.shape):
         sizes = f"a {size_text(init.shape)} tensor, but {name} is {size_text(tensor.shape)}"
         raise ValueError(about(arguments.init, f"it decomposes {sizes}. Give another --init."))
+    sigma = arguments.sigma and read_sigma(arguments.sigma, arguments.file, len(tensor.shape))
     if not arguments.quiet:
         where = ", read from disk in chunks" if lazy else ""
         print(f"Fitting {name} ({size_text(tensor.shape)}{where})", flush=True)
@@ -96,6 +97,8 @@ def _fit(arguments: Namespace) -> Any:
         "max_rank": arguments.max_rank,
         "constraints": arguments.constraints,
         "noise": arguments.noise,
+        "likelihood": arguments.likelihood,
+        "sigma": sigma,
         "init": init,
         "n_iter_max": arguments.max_iter,
         "random_state": arguments.seed,
@@ -110,6 +113,8 @@ def run(arguments: Namespace) -> None:
     for path in inputs:
         if not os.path.exists(path):
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
+    if arguments.sigma and os.path.isfile(arguments.sigma):
+        inputs.append(arguments.sigma)
     output, plot = arguments.output, arguments.plot
     if output is None:
         output = f"{os.path.splitext(arguments.file)[0]}_fit.mat"

@@ -66,3 +66,16 @@ def read_input(path: str, variable: str | None) -> tuple[Any, str, bool]:
     info = tensor_info(path, variable)
     lazy = info.can_be_lazy and should_be_lazy(info.shape, info.dtype)
     return load_tensor(path, variable, lazy), f"{info.variable} in {path}", lazy
+
+
+def read_sigma(source: str, path: str, order: int) -> Any:
+    """From the file ``source``, or from the variable of that name in ``path``."""
+    is_file = os.path.isfile(source) or any(
+        name.lower().endswith(".npy") for name in (source, path)
+    )
+    path, variable = (source, None) if is_file else (path, source)
+    sigma = read_input(path, variable)[0]
+    if open_npy(path, None) is not None:
+        return sigma
+    # MATLAB drops trailing axes of length one, where NumPy would add leading ones.
+    return sigma.reshape(*sigma.shape, *(1,) * (order - sigma.ndim))

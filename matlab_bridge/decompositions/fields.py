@@ -33,6 +33,9 @@ class Fields:
         self.require(name in self._values, name, "is missing")
         return self._values[name]
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._values
+
     def has(self, name: str) -> bool:
         """Whether the field holds more than ``[]``."""
         value = self._get(name)

@@ -9,11 +9,13 @@ import numpy as np
 
 from tensorly_pbtd.interchange import (
     FAMILY_MEMBERS,
+    LIKELIHOODS,
     Contents,
     CorePosterior,
     Diagnostics,
     FactorPosterior,
     Fit,
+    FittedLikelihood,
     NoisePosterior,
     Posterior,
     Progress,
@@ -130,16 +132,49 @@ def _core(q: Fields, terms: Terms, n_draws: int) -> CorePosterior:
 
 def _noise(struct: Fields, shape: tuple[int, ...], n_draws: int) -> NoisePosterior:
     parts = struct.structs("noise")
-    numbers = [part.count("mode", most=len(shape)) for part in parts]
-    distinct = numbers == [0] or (0 not in numbers and len(set(numbers)) == len(numbers))
-    struct.require(distinct, "noise", "lists a mode twice, or mixes shared and slice noise")
-    sized = [(part, shape[n - 1] if n else 1) for part, n in zip(parts, numbers, strict=True)]
+    groups = [tuple(part.whole("mode", None, most=len(shape)).tolist()) for part in parts]
+    members = [frozenset(group) for group in groups]
+    distinct = len(set(members)) == len(groups) and list(map(len, members)) == list(
+        map(len, groups)
+    )
+    sound = groups == [(0,)] or (distinct and all(group and 0 not in group for group in groups))
+    struct.require(sound, "noise", "lists a mode twice, or mixes shared and slice noise")
+    sized = [
+        (part, [shape[n - 1] if n else 1 for n in group])
+        for part, group in zip(parts, groups, strict=True)
+    ]
+    modes = [tuple(n - 1 for n in group) for group in groups if group != (0,)]
     return NoisePosterior(
-        modes=tuple(n - 1 for n in numbers if n),
-        precision=tuple(part.array("precision", n, least=_POSITIVE) for part, n in sized),
-        shape=tuple(part.stored("shape", n).astype(float) for part, n in sized),
-        rate=tuple(part.stored("rate", n).astype(float) for part, n in sized),
-        draws=tuple(_draws(part, n_draws, n) for part, n in sized) if n_draws else None,
+        modes=tuple(group if len(group) > 1 else group[0] for group in modes),
+        precision=tuple(part.array("precision", *n, least=_POSITIVE) for part, n in sized),
+        shape=tuple(part.stored("shape", *n).astype(float) for part, n in sized),
+        rate=tuple(part.stored("rate", *n).astype(float) for part, n in sized),
+        draws=tuple(_draws(part, n_draws, *n) for part, n in sized) if n_draws else None,
+    )
+
+
+def _likelihood(struct: Fields, shape: tuple[int, ...]) -> FittedLikelihood:
+    if struct.count("format_version") == 1 and "likelihood" not in struct:
+        return FittedLikelihood()
+    q = struct.struct("likelihood")
+    name, link = q.text("name", LIKELIHOODS), q.text("link")
+    family = FittedLikelihood(name, link).family
+    q.require(link == family.link, "link", f"does not belong to the {name} likelihood")
+    parameters = {
+        key: float(q.struct("parameters").array(key, 1, least=0)[0])
+        for key in family.parameter_units
+    }
+    sigma = q.stored("sigma", *((1, length) for length in shape)) if q.has("sigma") else None
+    unit = q.optional("sigma_unit", 1, least=_POSITIVE)
+    q.require(sigma is None or unit is not None, "sigma_unit", "is empty, but sigma needs it")
+    return FittedLikelihood(
+        name,
+        link,
+        parameters,
+        sigma,
+        None if unit is None else float(unit[0]),
+        chosen=bool(q.count("chosen", most=1)),
+        advice=q.text("advice") if q.has("advice") else None,
     )
 
 
@@ -182,6 +217,7 @@ def _fit(struct: Fields, model: str, terms: Terms, sampled: bool) -> Fit:
         pruned_elbo=None if sampled else struct.number("pruned_elbo"),
         diagnostics=diagnostics,
         labels=read_labels(struct, shape),
+        likelihood=_likelihood(struct, shape),
     )
     whole = all(all(rank) or not any(rank) for rank in fit.ranks_in_use)
     struct.require(whole, "factors", "disagree on which blocks are in_use")

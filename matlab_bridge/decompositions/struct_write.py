@@ -16,8 +16,10 @@ from tensorly_pbtd.interchange import (
     CorePosterior,
     FactorPosterior,
     Fit,
+    FittedLikelihood,
     NoisePosterior,
     Structure,
+    noise_groups,
     noise_variance,
 )
 
@@ -26,7 +28,7 @@ from .layouts import factor_moments, weight_mode
 
 STRUCT_NAME = "pbtd"
 FORMAT = "tensorly-pbtd"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MOST_NOISE_ENTRIES = 2**24
 
 
@@ -79,16 +81,46 @@ def _core(q: CorePosterior, order: np.ndarray) -> dict[str, Any]:
 
 
 def _noise(q: NoisePosterior) -> list[dict[str, Any]]:
+    def cells(values: np.ndarray) -> np.ndarray:
+        return values[:, None] if values.ndim == 1 else values
+
     return [
         {
-            "mode": mode + 1.0,
-            "precision": q.precision[part][:, None],
-            "shape": q.shape[part][:, None],
-            "rate": q.rate[part][:, None],
-            "draws": None if q.draws is None else q.draws[part].T,
+            "mode": np.array(group, float) + 1,
+            "precision": cells(q.precision[part]),
+            "shape": cells(q.shape[part]),
+            "rate": cells(q.rate[part]),
+            "draws": None if q.draws is None else _first_axis_last(q.draws[part]),
         }
-        for part, mode in enumerate(q.modes or (-1,))
+        for part, group in enumerate(noise_groups(q) if q.modes else [(-1,)])
     ]
+
+
+def _likelihood(fitted: FittedLikelihood) -> dict[str, Any]:
+    return {
+        "name": fitted.name,
+        "link": fitted.link,
+        "parameters": dict(fitted.parameters) or None,
+        "sigma": fitted.sigma,
+        "sigma_unit": fitted.sigma_unit,
+        "chosen": np.bool_(fitted.chosen),
+        "advice": fitted.advice,
+    }
+
+
+def _noise_std(fit: Fit) -> np.ndarray | None:
+    modes = [mode for group in noise_groups(fit.posterior.noise) for mode in group]
+    small = math.prod(fit.shape[mode] for mode in set(modes)) <= _MOST_NOISE_ENTRIES
+    return np.sqrt(noise_variance(fit, None)) if small and fit.likelihood.family.has_scale else None
+
+
+def _version(fit: Fit | None) -> int:
+    """The lowest that holds the result, so that earlier releases open all that they can."""
+    if fit is None:
+        return 1
+    by_slice = all(len(group) <= 1 for group in noise_groups(fit.posterior.noise))
+    fitted = fit.likelihood
+    return 1 if by_slice and fitted.name == "gaussian" and fitted.sigma_unit is None else 2
 
 
 def _diagnostics(fit: Fit) -> dict[str, float] | None:
@@ -104,7 +136,6 @@ def _diagnostics(fit: Fit) -> dict[str, float] | None:
 
 def _posterior(fit: Fit, structure: Structure, carrier: int | None) -> dict[str, Any]:
     posterior = fit.posterior
-    small = math.prod(fit.shape[mode] for mode in posterior.noise.modes) <= _MOST_NOISE_ENTRIES
     return {
         "factors": list(map(_factor, posterior.factors, fit.supported)),
         "core": _core(posterior.core, matlab_order(structure)),
@@ -117,7 +148,7 @@ def _posterior(fit: Fit, structure: Structure, carrier: int | None) -> dict[str,
         # These four follow from the rest. They are for MATLAB users, and are never read back.
         "factor_std": [moments.std for moments in factor_moments(posterior, carrier)],
         "core_std": structure.cores(posterior.core.std),
-        "noise_std": np.sqrt(noise_variance(fit, None)) if small else None,
+        "noise_std": _noise_std(fit),
         "effective_ranks": np.array(fit.ranks_in_use, float),
     }
 
@@ -132,7 +163,7 @@ def struct_of(contents: Contents, layout: str) -> dict[str, Any]:
     terms, carrier = contents.terms, weight_mode(contents, layout)
     struct: dict[str, Any] = {
         "format": FORMAT,
-        "format_version": float(FORMAT_VERSION),
+        "format_version": float(_version(contents.fit)),
         "layout": layout,
         "model": contents.model,
         "method": _method(contents),
@@ -150,4 +181,7 @@ def struct_of(contents: Contents, layout: str) -> dict[str, Any]:
         struct["relative_error"] = float(ending.relative_error)
     if contents.fit is not None:
         struct |= _posterior(contents.fit, terms.structure, carrier)
+        fitted = contents.fit.likelihood
+        if struct["format_version"] > 1 or fitted.chosen or fitted.advice:
+            struct["likelihood"] = _likelihood(fitted)
     return struct

@@ -101,6 +101,19 @@ def _read_sigma(sigma: Any, shape: tuple[int, ...]) -> Any:
     return sigma
 
 
+def _require_sigma_where_observed(sigma: Any, array: Any, mask: Any) -> None:
+    if not np.isnan(sigma).any():
+        return
+    values = array if as_dask(array) is not None else backends.to_host(array)
+    unknown = np.isnan(sigma) & ~np.isnan(values) & (True if mask is None else mask)
+    if unknown.any():
+        index = np.unravel_index(int(unknown.argmax()), unknown.shape)
+        raise ValueError(
+            f"sigma is NaN at {tuple(map(int, index))}, where the tensor has a value. Give its "
+            "standard deviation, or infinity to leave the entry out."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Input:
     """A checked tensor whose values have not been read yet.
@@ -177,6 +190,7 @@ def read(
         mask = ~hidden if mask is None else mask & ~hidden
     if sigma is not None:
         sigma = _read_sigma(sigma, tuple(array.shape))
+        _require_sigma_where_observed(sigma, array, mask)
         precision = np.where(np.isnan(sigma), 0.0, sigma**-2)
         mask = precision if mask is None else mask * precision
     if slice_of is not None:

@@ -233,8 +233,15 @@ class Data:
         return Moments(self.scale, self.precision_unit or 1.0, mean, squares, raw)
 
     def pseudo_observations(self, transform: Transform) -> Data:
-        """``mapped``, for a transform that weights the entries. Its totals are not updated."""
-        return replace(self.mapped(transform), complete=False, weighted=True)
+        """``mapped``, for a transform that weights the entries. It has no sum of squares yet."""
+        return replace(self.mapped(transform), complete=False, weighted=True, sum_squares=math.nan)
+
+    @cached_property
+    def energy(self) -> float:
+        """``sum_squares``, which pseudo-observations need a pass for."""
+        if not math.isnan(self.sum_squares):
+            return self.sum_squares
+        return float(self.squares(None, [None] * len(self.shape), 0).sum())
 
     def sums(self, function: Callable[[Any], np.ndarray], group: Group = ()) -> np.ndarray:
         """One pass: a function of each tile's entries, summed into the modes of ``group``."""
@@ -285,5 +292,5 @@ class Data:
         squares = self.squares(None, weights, 0)
         total = float(squares.sum() if weights[0] is None else squares @ weights[0])
         roots = [None if weight is None else np.sqrt(weight) for weight in weights]
-        floor = self.floor * total / self.size
+        floor = self.floor * (total / self.size or 1)
         return replace(self, bases=roots, n_observed=self.size, sum_squares=total, floor=floor)

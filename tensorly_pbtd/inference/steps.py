@@ -41,7 +41,7 @@ class Objective:
     with_residual: bool = False
 
     def _energy(self, state: State) -> float:
-        return self.model.likelihood.typical_precision(state.noise) * self.data.sum_squares
+        return self.model.likelihood.typical_precision(state.noise) * self.data.energy
 
     def rounding(self, state: State) -> float:
         """How far rounding usually moves the ELBO."""

@@ -43,6 +43,9 @@ def sweep(
     for mode in data.modes:
         family, factor = model.families[mode], state.factors[mode]
         statistics = row_statistics(error, model, core, noise_precision, mode)
+        # Weights that follow the model's variance swing from one sweep to the next.
+        if joint and not model.likelihood.majorised:
+            statistics = statistics.averaged(factor)
         if joint:
             context = model.context(state, mode, core)._replace(damping=damping)
             factor, absorbed = family.joint_update(factor, statistics, context)
@@ -50,6 +53,8 @@ def sweep(
                 core = replace(core, mean=structure.transform_core(core.mean, absorbed, mode))
         else:
             factor = family.update(factor, statistics, model.context(state, mode))
+        if not model.likelihood.majorised:
+            factor = replace(factor, curvature=statistics.quadratic)
         error.set_mode(mode, factor, error.weights[mode])
 
     totals = error.core()

@@ -115,21 +115,21 @@ class SquaredError:
 
     def _expanded_error(self, core: Core, statistics: CoreStatistics) -> float:
         cross = core.mean @ (statistics.apply(core.mean) - 2 * statistics.linear)
-        return float(self.data.sum_squares + cross + statistics.diagonal @ core.variance)
+        return float(self.data.energy + cross + statistics.diagonal @ core.variance)
 
     def total(self, core: Core, statistics: CoreStatistics) -> tuple[float, float | None]:
         """The expected squared error (equation 28), and that of the mean if it comes for free."""
         error = self._expanded_error(core, statistics)
         return (
             self._direct_total(core)
-            if self.data.cancels(error, self.data.sum_squares)
+            if self.data.cancels(error, self.data.energy)
             else (error, None)
         )
 
     def residual(self, core: Core) -> float:
         """The mean's squared error, after ``core()``."""
         fitted = self._mean_coupling().apply(core.mean)
-        return max(float(self.data.sum_squares + core.mean @ (fitted - 2 * self.tree.core())), 0.0)
+        return max(float(self.data.energy + core.mean @ (fitted - 2 * self.tree.core())), 0.0)
 
     def slice_errors(self, mode: int, core: Core) -> np.ndarray:
         """Each slice's expected squared error, weighted in the other modes."""

@@ -26,6 +26,7 @@ class Factor:
     rows : each row's covariance (I or 1, R, R) or variances (I, R); None if orthonormal or a point
     natural : the family's natural parameters
     ridge : (R, R), what an orthonormal factor's own uncertainty adds to its normal equations
+    curvature : the H that gave it, where the next one is averaged with that
     idle : switched-off columns that are held at their prior
     """
 
@@ -37,6 +38,7 @@ class Factor:
     natural: tuple[np.ndarray, ...] = ()
     ridge: np.ndarray | None = None
     idle: frozenset[int] = frozenset()
+    curvature: np.ndarray | None = None
 
     @classmethod
     def point(cls, value: np.ndarray) -> Factor:
@@ -87,7 +89,11 @@ class Factor:
             rows = rows * matrix.diagonal() ** 2 if rows.ndim == 2 else both_sides(rows)
         ridge = None if self.ridge is None else both_sides(self.ridge)
         gram, spread = both_sides(self.gram), both_sides(self.spread)
-        return Factor(self.mean @ matrix, gram, spread, rows=rows, ridge=ridge, idle=self.idle)
+        factor = Factor(self.mean @ matrix, gram, spread, rows=rows, ridge=ridge, idle=self.idle)
+        if self.curvature is None:
+            return factor
+        inverse = np.linalg.pinv(matrix)
+        return replace(factor, curvature=inverse @ self.curvature @ inverse.T)
 
 
 def _summed(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:

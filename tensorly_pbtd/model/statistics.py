@@ -10,6 +10,9 @@ import numpy as np
 from ..structure.algebra import times_rows
 from .state import Factor
 
+# The share of the last H that is kept. At a half, sweeps on sparse binary data still overshoot.
+CURVATURE_MEMORY = 0.8
+
 
 class RowStatistics(NamedTuple):
     """The log likelihood of a mode: sum_i b_i E[u_i] - tr(H_i E[u_i u_i']) / 2 + m_i' D_i m_i / 2.
@@ -37,6 +40,13 @@ class RowStatistics(NamedTuple):
         fitted = times_rows(self.for_means(self.quadratic), factor.mean)
         cross = (factor.mean * (fitted - 2 * self.linear)).sum(1)
         return np.maximum(sum_squares + cross + factor.row_traces(self.quadratic), 0)
+
+    def averaged(self, factor: Factor) -> RowStatistics:
+        """With the same slope at the factor's mean, and H averaged with the one before."""
+        if factor.curvature is None:
+            return self
+        change = (factor.curvature - self.quadratic) * CURVATURE_MEMORY
+        return RowStatistics(self.linear + times_rows(change, factor.mean), self.quadratic + change)
 
     def weighted(self, weight: float | np.ndarray) -> RowStatistics:
         """Times the noise precision, or each slice's own."""

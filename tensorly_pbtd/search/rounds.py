@@ -114,6 +114,39 @@ class Search:
             else best
         )
 
+    def _restarted(self, direct: Competition, best: State) -> State:
+        """The best of this state and of random starts that learn their own weights.
+
+        A least-squares start takes scatter for a component. The weights then discount the real one
+        that it displaced, and no move can see it.
+        """
+        likelihood, plain = self.model.likelihood, self.model.as_least_squares()
+        if self.method != "auto" or (noise := likelihood.forgetful(self.data, best.noise)) is None:
+            return best
+        working, best = likelihood.working_data(self.data, noise), direct.improve(best)
+        ranks = self.limits.ranks or best.structure.ranks
+        nonnegative = any(map(self.model.rigid, range(len(self.limits.shape))))
+        agreed = 0
+        for _ in range(self.n_init or SETTINGS.weighted_starts):
+            terms = random_terms(self.limits.shape, ranks, self.rng, nonnegative)
+            blocks = polish(terms, working, plain, SETTINGS.weighted_start_sweeps).terms.blocks()
+            rival = direct.challenge(None, blocks, noise)
+            if rival is None:
+                break
+            gain = direct.score(rival) - direct.score(best)
+            if gain > self._enough:
+                best, agreed = direct.refreshed(direct.settle(rival)), 0
+                noise = likelihood.forgetful(self.data, best.noise) or noise
+            agreed += abs(gain) <= self._enough
+            if agreed >= SETTINGS.agreeing_starts and self.n_init is None:
+                break
+        return best
+
+    @property
+    def _enough(self) -> float:
+        """Nats by which two optima differ, where convergence alone would not part them."""
+        return max(SETTINGS.round_gain, SETTINGS.round_gain_per_entry * self.data.n_observed)
+
     def _on_the_core(self, direct: Competition, best: State | None, first: bool) -> State:
         """The winner of a competition on the compressed tensor, which stands in for large data."""
         compression, weights = direct.compression, direct.weights
@@ -152,9 +185,9 @@ class Search:
         best = self._round(given, first=True)
         if self._is_plain:
             return best
-        enough = max(SETTINGS.round_gain, SETTINGS.round_gain_per_entry * self.data.n_observed)
+        best = self._restarted(Competition(self.data, self.model, self.limits, self.rng), best)
         for _ in range(SETTINGS.later_rounds):
             previous, best = best, self._round(best, first=False)
-            if best.elbo - previous.elbo < enough:
+            if best.elbo - previous.elbo < self._enough:
                 break
         return best

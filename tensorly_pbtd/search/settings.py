@@ -102,6 +102,11 @@ class Settings:
     least_random_starts: int = 2
     most_random_starts: int = 8
     nonnegative_starts: int = 4
+    #: Random starts that learn their own weights, and how many that only match the best end them.
+    weighted_starts: int = 6
+    agreeing_starts: int = 2
+    #: Their least-squares sweeps only set the scale. More would lead them all to the same outliers.
+    weighted_start_sweeps: int = 3
     #: Pairs of blocks that are split afresh: in all, for one fit, and among how many blocks.
     most_exchanges: int = 12
     exchanges_per_fit: int = 6

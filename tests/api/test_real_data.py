@@ -58,3 +58,11 @@ def test_a_sample_that_was_left_out(amino, missing):
     ours, theirs = (u[4] @ np.linalg.lstsq(u[:4], known[:4])[0] for u in (scores, all_five))
     np.testing.assert_allclose(ours, theirs, rtol=0.02)
     np.testing.assert_allclose(ours, known[4], rtol=0.2)
+
+
+@pytest.mark.slow
+def test_dorrit_with_its_scatter_left_in(data_folder):
+    path, good = data_folder / "real" / "dorrit.mat", np.r_[0, 5:27]
+    tensor, known = (host(mb.load_tensor(path, name)) for name in ("EEM.data", "Y.data"))
+    fit = pcp(tensor[:, ::4], 4, constraints="nonneg", noise=[0, (1, 2)], random_state=0)
+    assert np.corrcoef(known[good].T, host(fit.factors[0])[good].T)[:4, 4:].max(1).min() > 0.97

@@ -134,6 +134,13 @@ class Grouped(Entrywise):
 
     def _centred(self, entries: Data, noise: Noise) -> Noise:
         """With each group's prior about the median of its variances."""
+        # Only the product of the groups counts, so the first takes the scale lest it drift.
+        medians = [float(np.median(q.value)) for q in noise.precisions]
+        factors = [1 / math.prod(medians[1:]), *medians[1:]]
+        parts = zip(noise.precisions, factors, strict=True)
+        noise = replace(
+            noise, precisions=tuple(Gamma.of(q.shape, q.rate * c, None) for q, c in parts)
+        )
         rates = (
             self._rate(entries, group, self._sums(entries, number, noise.precisions))
             for number, group in enumerate(self.cells)
@@ -158,6 +165,10 @@ class Grouped(Entrywise):
         )
         noise = Noise(precisions, self.first_parameters(data), rates, observations)
         return self.with_working(self.first_entries(observations), noise, collapsed=False)
+
+    def forgetful(self, data: Data, noise: Noise) -> Noise | None:
+        fresh = self.start(data, self.typical_precision(noise))
+        return replace(noise, precisions=fresh.precisions, working=fresh.working)
 
     def for_new_slices(self, data: Data, fitted: Noise) -> Noise:
         observations, precisions, rates = data.mapped(data.moments()), [], []
@@ -200,9 +211,7 @@ class Grouped(Entrywise):
         entries = self.evaluated(state.structure, state.factors, state.core, noise)
         scaled = self.scaled(entries, noise, None)
         noise = self._fitted(scaled, self._centred(scaled, noise), None)
-        pairs = [
-            (np.mean(new), np.mean(old)) for new, old in zip(noise.rates, before.rates, strict=True)
-        ]
+        pairs = [(math.prod(map(np.mean, noise.rates)), math.prod(map(np.mean, before.rates)))]
         pairs += [(noise.parameters[name], old) for name, old in before.parameters.items()]
         if all(abs(new - old) <= SETTLED * abs(old) for new, old in pairs):
             return None

@@ -19,10 +19,8 @@ class KnownErrors(Gaussian):
     entrywise = True
 
     def start(self, data: Data, precision: float, weights: Weights = ()) -> Noise:
-        moments = data.moments()
-        working = data.pseudo_observations(partial(_weighted, moments))
-        total = float(working.squares(None, [None] * len(data.shape), 0).sum())
-        return replace(super().start(data, precision), working=replace(working, sum_squares=total))
+        working = data.pseudo_observations(partial(_weighted, data.moments()))
+        return replace(super().start(data, precision), working=working)
 
     def working_data(self, data: Data, noise: Noise) -> Data:
         assert noise.working is not None

@@ -103,6 +103,10 @@ class Likelihood(ABC):
         """The noise with what stays fixed fitted afresh to this state; None if that is done."""
         return None
 
+    def forgetful(self, data: Data, noise: Noise) -> Noise | None:
+        """The same priors with even weights; None if the weights cannot hide part of the signal."""
+        return None
+
     def overconfidence(self, noise: Noise) -> float:
         """How many times more information the weights claim than the data hold."""
         return 1.0

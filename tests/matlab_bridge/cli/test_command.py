@@ -90,6 +90,9 @@ def test_info_lists_every_real_file(pbtd, data_folder, capsys):
     [
         ("", {"rank": "auto", "verbose": True}),
         ("--rank 3 --blocks 4 --seed 0", {"rank": 3, "n_blocks": 4, "random_state": 0}),
+        ("--noise 0,(1,2) --likelihood auto", {"noise": [0, (1, 2)], "likelihood": "auto"}),
+        ("--noise (1,2)", {"noise": [1, 2]}),
+        ("--noise [(1,2)]", {"noise": [(1, 2)]}),
         ("--rank 5,5,1 --noise 0,2", {"rank": [5, 5, 1], "noise": [0, 2]}),
         ("--rank 2,3,2;4,4,1", {"rank": [[2, 3, 2], [4, 4, 1]]}),
         ("--max-rank 8 --constraints nonneg", {"max_rank": 8, "constraints": "nonneg"}),
@@ -190,3 +193,21 @@ def test_version_and_module(pbtd):
     command = [sys.executable, "-m", "matlab_bridge", "fit"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(mb.__file__).parents[1])
     assert done.returncode == 2 and done.stderr.count("\n") == 1
+
+
+@pytest.mark.parametrize("shape", [(7, 6, 5), (7, 6, 1), (7, 1, 1), (1, 6, 1), (1, 1, 1)])
+def test_sigma_expands_as_in_the_program_that_wrote_it(pbtd, calls, shape):
+    sigma = np.random.default_rng(1).random(shape)
+    write("both.mat", {"X": X, "S": sigma[..., 0] if shape[2] == 1 else sigma})
+    np.save("sigma.npy", sigma)
+    for source in ("S", "sigma.npy"):
+        assert pbtd(f"fit both.mat --variable X --sigma {source} --force")[0] == 0
+        np.testing.assert_array_equal(tl.to_numpy(calls[-1]["sigma"]), sigma)
+
+
+def test_sigma_is_an_input(pbtd):
+    mb.save_tensor("sigma.mat", np.ones_like(X))
+    assert "never overwritten" in pbtd("fit data.mat --sigma sigma.mat -o sigma.mat --force")[2]
+    assert "missing.npy" in pbtd("fit data.mat --sigma missing.npy")[2]
+    assert pbtd("fit data.mat --model cp --rank 2 --sigma sigma.mat --seed 0")[0] == 0
+    assert "times sigma" in pbtd("info data_fit.mat")[1]

@@ -32,6 +32,10 @@ def data(*shape, missing=False):
     return np.where(rng.random(X.shape) < 0.15, np.nan, X) if missing else X
 
 
+def counts():
+    return np.round(10 * np.abs(data()))
+
+
 def labelled():
     coordinates = {
         "växt 🌱": ["α", "", "naïve ", "样品", "🌱", "a"],  # noqa: RUF001
@@ -61,6 +65,15 @@ KINDS = {
     "missing": lambda: pbtd(data(missing=True), 2, **QUICK),
     "missing nonneg": lambda: pcp(data(missing=True), 2, constraints="nonneg sparse", **QUICK),
     "slice noise": lambda: pcp(data(), 2, noise=[0, 2], **QUICK),
+    "pair noise": lambda: pcp(data(), 2, noise=[0, (1, 2)], **QUICK),
+    "sampled pair noise": lambda: pcp(data(6, 5, 1), 2, noise=[(1, 2)], **QUICK, **SAMPLED),
+    "sigma": lambda: pcp(data(), 2, sigma=np.array([[1], [2], [np.inf], [1], [3]]), **QUICK),
+    "student": lambda: ptucker(data(missing=True), 2, likelihood="student", noise=0, **QUICK),
+    "power": lambda: pcp(data(), 2, likelihood="power", **QUICK),
+    "rates": lambda: pcp(counts(), 2, likelihood="poisson", constraints="nonneg", **QUICK),
+    "dispersed": lambda: pbtd(counts(), (2, 2, 1), likelihood="negative_binomial", **QUICK),
+    "binary": lambda: pcp(counts() > 3, 2, likelihood="bernoulli", **QUICK, **SAMPLED),
+    "chosen": lambda: pcp(counts(), 2, likelihood="auto", **QUICK),
     "fixed": fixed,
     "sampled": lambda: pbtd(data(), (2, 2, 1), **QUICK, **SAMPLED),
     "sampled cp": lambda: pcp(data(), 2, constraints="nonneg ard", noise=1, **QUICK, **SAMPLED),
@@ -217,7 +230,7 @@ def test_an_edit_that_leaves_no_decomposition(path, fits, edit):
 @pytest.mark.parametrize(
     ("part", "change", "message"),
     [
-        (None, {"format_version": 2, "core": "new"}, "format version 2.*Upgrade"),
+        (None, {"format_version": 3, "core": "new"}, "format version 3.*Upgrade"),
         (None, {"format_version": "one"}, "pbtd.format_version does not hold real"),
         (None, {"model": "cp"}, "block_ranks does not describe a cp"),
         (None, {"block_ranks": np.full((1, 3), 1e15)}, r"factors\{1\}.mean is 8x5"),
