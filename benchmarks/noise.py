@@ -9,8 +9,6 @@ from __future__ import annotations
 
 import contextlib
 import io
-import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -21,7 +19,14 @@ from scipy import special
 from scipy.optimize import linear_sum_assignment
 
 from tensorly_pbtd import pcp
+from tensorly_pbtd.api.options import Options
+from tensorly_pbtd.api.problems import Request
+from tensorly_pbtd.api.ranks import read_limits
+from tensorly_pbtd.data.reading import read
+from tensorly_pbtd.data.threads import single_thread
+from tensorly_pbtd.inference.sweep import sweep
 
+DEFAULTS = pcp.__kwdefaults__
 SHAPE, SEEDS = (40, 30, 20), range(1000, 1010)
 
 
@@ -272,39 +277,42 @@ def choice(_: str | None) -> None:
         row(name, count(right), span(ratios))
 
 
-def sweep_time(fit: Callable[..., Any]) -> float:
-    stamps: list[float] = []
-    with quietly():
-        fit(n_iter_max=15, tol=0, callback=lambda *_: stamps.append(time.perf_counter()))
-    return float(np.median(np.diff(stamps)))
+def sweep_time(tensor: np.ndarray, truth: Any, **options: Any) -> float:
+    """Of the engine's own sweep, since a callback would add a pass for the residual."""
+    rank, settings = truth[1][0].shape[1], Options(**DEFAULTS | options | {"init": truth})
+    given = read(tensor, settings.mask, sigma=settings.sigma)
+    request = Request(given, read_limits(rank, None, None, given.shape, "cp"), settings)
+    with single_thread():
+        problem, state = request.solve()
+        return min(timed(sweep, state, problem.data, problem.model)[1] for _ in range(15))
 
 
 def sweeps(_: str | None) -> None:
     heading(
-        "A CP sweep at 100x100x100 over one with holes, as a callback sees them",
+        "A CP sweep at 100x100x100 over one with holes",
         ["options", "rank 4", "rank 12"],
     )
     ratios: dict[str, list[float]] = {}
     for rank in (4, 12):
         rng = np.random.default_rng(0)
-        truth = (None, [rng.standard_normal((100, rank)) / rank ** (1 / 6) for _ in range(3)])
+        truth = (None, [rng.uniform(-1.7, 1.7, (100, rank)) / rank ** (1 / 6) for _ in range(3)])
         signal = tl.cp_to_tensor(truth)
         tensor = signal + 0.3 * rng.standard_normal(signal.shape)
-        call = partial(pcp, rank=rank, init=truth, mask=rng.random(signal.shape) < 0.7)
-        plain = sweep_time(partial(call, tensor))
+        call = partial(sweep_time, truth=truth, mask=rng.random(signal.shape) < 0.7)
+        plain = call(tensor)
         for name, data, options in [
             ("sigma", tensor, {"sigma": rng.uniform(0.5, 2, signal.shape)}),
             ("noise=[0, (1, 2)]", tensor, {"noise": [0, (1, 2)]}),
             ("student", tensor, {"likelihood": "student"}),
             ("power", tensor, {"likelihood": "power"}),
-            ("poisson", rng.poisson(np.exp(np.minimum(signal, 12))), {"likelihood": "poisson"}),
+            ("poisson", rng.poisson(np.exp(signal)), {"likelihood": "poisson"}),
             (
                 "bernoulli",
                 rng.random(signal.shape) < special.expit(signal),
                 {"likelihood": "bernoulli"},
             ),
         ]:
-            ratios.setdefault(name, []).append(sweep_time(partial(call, data, **options)) / plain)
+            ratios.setdefault(name, []).append(call(data, **options) / plain)
     for name, values in ratios.items():
         row(name, *values)
 

@@ -36,7 +36,7 @@ class Entries(Tile):
 
     def total(self, values: np.ndarray) -> float:
         """The sum over the observed entries."""
-        return float(values.sum(where=self.observed) if self.observed.ndim else values.sum())
+        return float((values * self.observed if self.observed.ndim else values).sum())
 
     def weighted(self, weights: np.ndarray, pull: np.ndarray, bound: float = 0.0) -> WeightedTile:
         """Pseudo-observations with these weights, whose products with them are ``pull``."""

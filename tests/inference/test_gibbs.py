@@ -10,6 +10,7 @@ from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.distributions.precisions import Gamma, Wishart
 from tensorly_pbtd.inference.scan import gibbs_scan
 from tensorly_pbtd.model.factors.precisions import FactorPriors
+from tensorly_pbtd.model.likelihoods.registry import LIKELIHOODS
 from tensorly_pbtd.model.state import Core, Factor, Noise, State
 from tensorly_pbtd.structure.layout import structure_of
 from tensorly_pbtd.structure.terms import Terms
@@ -22,8 +23,8 @@ def prior_draw(model, rng):
     """From the model as the manual states it, with none of the sampler's code."""
     structure = structure_of(RANKS)
 
-    def gamma(size):
-        return Gamma.of(*(np.full(size, v) for v in SHAPE_AND_RATE), rng)
+    def gamma(size, parameters=SHAPE_AND_RATE):
+        return Gamma.of(*(np.full(size, v) for v in parameters), rng)
 
     factors, precisions = [], []
     for mode, (family, length) in enumerate(zip(model.families, SHAPE, strict=True)):
@@ -50,7 +51,10 @@ def prior_draw(model, rng):
             }[family.name]
         factors.append(Factor.point(value))
         precisions.append(q)
-    psi = tuple(gamma(owner[-1] + 1) for owner in model.core.prior.owners(structure))
+    prior = model.core.prior
+    psi = tuple(
+        gamma(owner[-1] + 1, (prior.shape, prior.rate)) for owner in prior.owners(structure)
+    )
     core = rng.normal(size=structure.size) / np.sqrt(model.core.prior.expected(structure, psi))
     core = Core(core if model.core.signed else np.abs(core), np.zeros(structure.size), psi)
     noise = tuple(gamma(SHAPE[mode]) for mode in model.likelihood.modes) or (gamma(()),)
@@ -117,6 +121,41 @@ def test_geweke_joint_distribution(options, missing, rng):
         changes.append(features(after, tensor) - features(state, tensor))
     spread = np.std(changes, axis=0)
     assert spread[:7].min() > 0.05  # the chain does move
+    assert np.abs(np.mean(changes, axis=0) / (spread + 1e-9)).max() * np.sqrt(len(changes)) < 3.8
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["poisson", slow("rates"), slow("negative_binomial"), slow("bernoulli"), slow("student")],
+)
+def test_geweke_with_other_likelihoods(name, rng):
+    """The pseudo-observations are the rough first ones, so the Metropolis step must do its work."""
+    additive = name == "rates"
+    likelihood = LIKELIHOODS["poisson" if additive else name](*SHAPE_AND_RATE, additive=additive)
+    model = model_of("nonneg" if additive else "normal", nonnegative=additive, shape=5.0, rate=50.0)
+    fitted, changes = replace(model, likelihood=likelihood), []
+    for _ in range(700):
+        state = prior_draw(model, rng)
+        signal, std = state.terms.to_tensor(), state.noise.precisions[0].value ** -0.5
+        rate = signal if additive else np.exp(np.minimum(signal, 30))
+        tensor = {
+            "negative_binomial": rng.poisson(rate * rng.gamma(5, 1 / 5, SHAPE)),
+            "bernoulli": rng.random(SHAPE) < rate / (1 + rate),
+            "student": signal + std * rng.standard_t(4, SHAPE),
+        }.get(name, rng.poisson(rate))
+        tensor = with_holes(tensor, 0.2)
+        data = replace(read(tensor).measure(), scale=1.0, sum_squares=np.nansum(tensor**2))
+        noise = replace(likelihood.start(data, 1.0), precisions=state.noise.precisions)
+        after = state = replace(state, noise=noise)
+        if name == "student":  # its latent scales must be drawn before all else
+            error = fitted.squared_error(data, state, rng)
+            after = replace(
+                state, noise=likelihood.update(error, state.core, None, noise, rng).noise
+            )
+        after = gibbs_scan(gibbs_scan(after, data, fitted, rng), data, fitted, rng)
+        changes.append(features(after, tensor) - features(state, tensor))
+    spread = np.std(changes, axis=0)
+    assert spread[1:7].min() > 0.05
     assert np.abs(np.mean(changes, axis=0) / (spread + 1e-9)).max() * np.sqrt(len(changes)) < 3.8
 
 
