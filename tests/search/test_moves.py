@@ -7,6 +7,7 @@ from tensorly_pbtd import random_btd
 from tensorly_pbtd.api.ranks import read_limits
 from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.results.containers import terms_of
+from tensorly_pbtd.search import starts as starts_module
 from tensorly_pbtd.search.blocks import truncated
 from tensorly_pbtd.search.competition import Competition
 from tensorly_pbtd.search.completion import Compressor
@@ -45,7 +46,7 @@ def test_a_block_that_starts_as_its_slices_is_merged(rng):
     assert improved(competition, slices, noise) == [(3, 3, 3)]
 
 
-def test_blocks_that_hold_pieces_of_each_other_are_split_afresh(rng):
+def test_blocks_that_hold_pieces_of_each_other_are_split_afresh(rng, monkeypatch):
     competition, _, (one, other) = competition_on([(3, 3, 3)] * 2, [(3, 3, 3)] * 2, rng)
     starts = Starts(competition.compression, competition.limits, rng)
     mixed = [
@@ -61,7 +62,10 @@ def test_blocks_that_hold_pieces_of_each_other_are_split_afresh(rng):
     lowered = competition.compression.lowered(Terms.from_blocks(mixed))
     stalled = starts._polished([Block(c, [u[:6] for u in f]) for c, f in lowered.blocks()], 1)
     assert not starts._leaves_only_noise(stalled)
-    assert starts._leaves_only_noise(starts._exchanged(stalled))
+    monkeypatch.setattr(Starts, "_field", lambda *_: iter([stalled]))
+    monkeypatch.setattr(Starts, "_finished", lambda _, states: states)
+    monkeypatch.setattr(starts_module, "race", lambda states, *_: states)
+    assert starts._leaves_only_noise(starts.automatic(None)[0])
 
 
 def test_the_score_credits_each_switched_off_element(rng):
