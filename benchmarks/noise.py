@@ -106,7 +106,7 @@ def kinship(folder: str | None) -> None:
         "Kinship, a tenth hidden, rank 40",
         ["seed", "average precision", "worst calibration in a tenth", "components", "s"],
     )
-    for seed in SEEDS:
+    for seed in SEEDS[:5]:
         hidden = np.random.default_rng(seed).random(tensor.shape) < 0.1
         with quietly():
             fit, seconds = timed(
