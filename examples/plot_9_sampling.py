@@ -2,9 +2,8 @@
 Variational or sampled intervals
 ================================
 
-The variational posterior treats the modes as independent. When two components are alike, a change
-in one mode can be made up for in another, and the loadings are less certain than it says. Gibbs
-sampling is slower, but follows such trade-offs.
+When two components are alike, a change in one mode can be made up for in another. The default
+error bars allow for that in a linear approximation. Gibbs sampling is slower, but needs none.
 """
 
 # %%
@@ -48,9 +47,8 @@ for ax, (name, fit) in zip(axes, fits.items(), strict=True):
 plt.show()
 
 # %%
-# The variational bands of the loadings are the narrower ones. The trade-offs cancel in the signal,
-# so the two methods agree more closely about its uncertainty. Sample when your conclusions rest on
-# the loadings of similar components.
+# Both methods follow the trade-offs, which cancel in the signal. Sample when the bands are so wide
+# that a linear approximation is in doubt, or for a function of several loadings.
 for name, fit in fits.items():
     of_loadings = fit.posterior.factor_stds[0].mean()
     of_signal = fit.predict(return_std=True)[1].mean()

@@ -6,11 +6,11 @@ The names exported here, and ``tensorly_pbtd.plotting``, are public. All other m
 import tensorly.decomposition as _decomposition
 
 from .api.aliases import register_aliases as _register_aliases
-from .api.comparison import compare_models
+from .api.comparison import compare_models, select_rank
 from .api.estimators import PBTD, PCP, PTucker
 from .api.functions import btd, pbtd, pcp, ptucker
 from .api.synthetic import random_btd
-from .data.notices import ConvergenceWarning
+from .data.notices import ConvergenceWarning, DegeneracyWarning
 from .model.priors import Priors
 from .results.containers import BlockTermTensor
 from .results.posterior import Posterior
@@ -24,6 +24,7 @@ __all__ = [
     "BlockTermTensor",
     "CPResult",
     "ConvergenceWarning",
+    "DegeneracyWarning",
     "PTucker",
     "Posterior",
     "Priors",
@@ -33,6 +34,7 @@ __all__ = [
     "pcp",
     "ptucker",
     "random_btd",
+    "select_rank",
 ]
 
 _register_aliases()

@@ -18,6 +18,7 @@ from tensorly.tucker_tensor import TuckerTensor
 from .data.backends import Context, to_host
 from .data.labels import Labels
 from .data.memory import TooLargeError, memory_limit, require_memory
+from .data.preprocessing import Preprocessing
 from .data.stacking import gather
 from .data.stored import dask_array_module, hdf5_as_dask, is_instance, open_hdf5
 from .data.unwritten import unwritten_hdf5
@@ -33,7 +34,7 @@ from .results.containers import (
     terms_of,
     tucker_blocks,
 )
-from .results.fit import Diagnostics, Fit, FittedLikelihood
+from .results.fit import Diagnostics, Fit, FittedLikelihood, Widening
 from .results.observations import noise_variance
 from .results.posterior import (
     CorePosterior,
@@ -67,10 +68,12 @@ __all__ = [  # noqa: RUF022 (grouped by purpose)
     "Labels",
     "NoisePosterior",
     "Posterior",
+    "Preprocessing",
     "Progress",
     "Ranks",
     "Structure",
     "Terms",
+    "Widening",
     # What follows from them
     "describe_ranks",
     "noise_variance",

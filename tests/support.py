@@ -1,5 +1,6 @@
 """Slow, obviously right computations, and small problems, for the tests."""
 
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -80,3 +81,8 @@ def small_problem(model, shape, ranks, missing, rng, noise=0.3):
 def slow(*values):
     """A test case that the default run leaves to CI."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def variational_only(fit):
+    """The result without the trade-offs between CP components: what ``sample`` draws from."""
+    return type(fit)(replace(fit._fit, widening=None), fit._context)

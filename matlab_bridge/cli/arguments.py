@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import re
+from functools import partial
 from typing import Any, NoReturn
 
 
@@ -40,15 +41,15 @@ def _limits(text: str) -> int | list[int]:
 
 
 def _rank(text: str) -> Any:
-    if text.strip().lower() == "auto":
-        return "auto"
+    if text.strip().lower() in ("auto", "stable"):
+        return text.strip().lower()
     rows = text.strip("[]; ").split(";")
     try:
         return _limits(rows[0]) if len(rows) == 1 else [_numbers(row) for row in rows]
     except argparse.ArgumentTypeError:
         raise argparse.ArgumentTypeError(
-            f"{text!r} is not auto, a number such as 3, a list such as 5,5,1 or rows such as "
-            '"2,3,2;4,4,1"'
+            f"{text!r} is not auto, a number such as 3, a list such as 5,5,1, rows such as "
+            '"2,3,2;4,4,1", or stable'
         ) from None
 
 
@@ -72,8 +73,8 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     add("--variable", metavar="NAME", help='the tensor in a .mat file, such as X or "runs{2}.X"')
 
     add = fit.add_argument_group("model").add_argument
-    add("--model", choices=("btd", "cp", "tucker"), help="default: btd")
-    add("--rank", type=_rank, help='auto (default), 3, 5,5,1 or "2,3,2;4,4,1"')
+    add("--model", choices=("btd", "cp", "tucker"), help="default: btd, or cp with --rank stable")
+    add("--rank", type=_rank, help='auto (default), stable, 3, 5,5,1 or "2,3,2;4,4,1"')
     add("--blocks", type=_whole, metavar="N", help="blocks of that rank; with auto, the most")
     add("--max-rank", type=_limits, metavar="N", help="with auto, the most columns in each mode")
     add(
@@ -108,6 +109,10 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
         metavar="SOURCE",
         help="the entries' known standard deviations: a variable in FILE, or a .mat or .npy file",
     )
+
+    mode = partial(_whole, least=0)
+    add("--center", type=mode, metavar="MODE", help="the mode, counted from 0, to centre across")
+    add("--scale", type=mode, metavar="MODE", help="the mode whose slices get equal spread")
 
     add = fit.add_argument_group("fitting").add_argument
     add("--init", metavar="FILE", help="start from this .mat file's decomposition and its rank")

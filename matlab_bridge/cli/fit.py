@@ -14,7 +14,7 @@ from typing import Any
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from tensorly_pbtd import pbtd, pcp, ptucker
+from tensorly_pbtd import pbtd, pcp, ptucker, select_rank
 
 from ..decompositions.load_save import load_decomposition, save_decomposition
 from ..matfile.atomic import check_writable, replacing
@@ -72,6 +72,8 @@ def _save_plot(fit: Any, path: str, extension: str) -> None:
 def _structure(arguments: Namespace, init: Any) -> tuple[str, Any]:
     """The model and the rank. Where no option says otherwise, they are those of ``init``."""
     model, rank = arguments.model, arguments.rank
+    if rank == "stable":
+        return model or "cp", rank
     if init is None or rank or arguments.blocks or arguments.max_rank:
         return model or "btd", rank or "auto"
     if isinstance(init, CPTensor) and model in (None, "cp"):
@@ -99,13 +101,21 @@ def _fit(arguments: Namespace) -> Any:
         "noise": arguments.noise,
         "likelihood": arguments.likelihood,
         "sigma": sigma,
+        "center": arguments.center,
+        "scale": arguments.scale,
         "init": init,
         "n_iter_max": arguments.max_iter,
         "random_state": arguments.seed,
         "verbose": not arguments.quiet,
     }
     model, rank = _structure(arguments, init)
-    return FUNCTIONS[model](tensor, rank, **{k: v for k, v in given.items() if v is not None})
+    options = {name: value for name, value in given.items() if value is not None}
+    if (model, rank) != ("cp", "stable"):
+        return FUNCTIONS[model](tensor, rank, **options)
+    selection = select_rank(tensor, **options)
+    if not arguments.quiet:
+        print(selection.summary())
+    return selection.best
 
 
 def run(arguments: Namespace) -> None:

@@ -18,9 +18,11 @@ from tensorly_pbtd.interchange import (
     FittedLikelihood,
     NoisePosterior,
     Posterior,
+    Preprocessing,
     Progress,
     Structure,
     Terms,
+    Widening,
     structure_of,
 )
 
@@ -178,6 +180,29 @@ def _likelihood(struct: Fields, shape: tuple[int, ...]) -> FittedLikelihood:
     )
 
 
+def _preprocessing(q: Fields, shape: tuple[int, ...]) -> Preprocessing:
+    center, scale = (
+        q.count(name, least=1, most=len(shape)) - 1 if q.has(name) else None
+        for name in ("center", "scale")
+    )
+    fibres = [1 if center in (None, n) else length for n, length in enumerate(shape)]
+    slices = [length if n == scale else 1 for n, length in enumerate(shape)]
+    return Preprocessing(
+        center,
+        scale,
+        q.array("offset", *fibres),
+        q.array("offset_variance", *fibres, least=0),
+        q.array("spread", *slices, least=_POSITIVE),
+    )
+
+
+def _widening(q: Fields, terms: Terms) -> Widening:
+    q.require(terms.structure.is_cp, "", "belongs only to CP components")
+    modes = zip(q.structs("factors", len(terms.factors)), terms.factors, strict=True)
+    ratios = tuple(mode.array("ratio", *factor.shape, least=1) for mode, factor in modes)
+    return Widening(ratios, q.array("core", terms.structure.size, least=1))
+
+
 def _diagnostics(d: Fields) -> Diagnostics:
     return Diagnostics(
         r_hat=d.number("r_hat"),
@@ -218,6 +243,10 @@ def _fit(struct: Fields, model: str, terms: Terms, sampled: bool) -> Fit:
         diagnostics=diagnostics,
         labels=read_labels(struct, shape),
         likelihood=_likelihood(struct, shape),
+        widening=_widening(struct.struct("widening"), terms) if "widening" in struct else None,
+        preprocessing=_preprocessing(struct.struct("preprocessing"), shape)
+        if "preprocessing" in struct
+        else None,
     )
     whole = all(all(rank) or not any(rank) for rank in fit.ranks_in_use)
     struct.require(whole, "factors", "disagree on which blocks are in_use")

@@ -18,6 +18,7 @@ from tensorly_pbtd.interchange import (
     Fit,
     FittedLikelihood,
     NoisePosterior,
+    Preprocessing,
     Structure,
     noise_groups,
     noise_variance,
@@ -108,6 +109,29 @@ def _likelihood(fitted: FittedLikelihood) -> dict[str, Any]:
     }
 
 
+def _preprocessing(steps: Preprocessing) -> dict[str, Any]:
+    return {
+        "center": None if steps.center is None else steps.center + 1.0,
+        "scale": None if steps.scale is None else steps.scale + 1.0,
+        "offset": steps.offset,
+        "offset_variance": steps.offset_variance,
+        "spread": steps.spread,
+    }
+
+
+def _extras(fit: Fit) -> dict[str, Any]:
+    """The fields that are left out where they do not apply."""
+    fields: dict[str, Any] = {}
+    if _version(fit) > 1 or fit.likelihood.chosen or fit.likelihood.advice:
+        fields["likelihood"] = _likelihood(fit.likelihood)
+    if fit.preprocessing is not None:
+        fields["preprocessing"] = _preprocessing(fit.preprocessing)
+    if fit.widening is not None:
+        modes = [{"ratio": ratio} for ratio in fit.widening.factors]
+        fields["widening"] = {"factors": modes, "core": fit.widening.core[:, None]}
+    return fields
+
+
 def _noise_std(fit: Fit) -> np.ndarray | None:
     modes = [mode for group in noise_groups(fit.posterior.noise) for mode in group]
     small = math.prod(fit.shape[mode] for mode in set(modes)) <= _MOST_NOISE_ENTRIES
@@ -120,7 +144,8 @@ def _version(fit: Fit | None) -> int:
         return 1
     by_slice = all(len(group) <= 1 for group in noise_groups(fit.posterior.noise))
     fitted = fit.likelihood
-    return 1 if by_slice and fitted.name == "gaussian" and fitted.sigma_unit is None else 2
+    plain = by_slice and fitted.name == "gaussian" and fitted.sigma_unit is None
+    return 1 if plain and fit.preprocessing is None else 2
 
 
 def _diagnostics(fit: Fit) -> dict[str, float] | None:
@@ -146,8 +171,8 @@ def _posterior(fit: Fit, structure: Structure, carrier: int | None) -> dict[str,
         "diagnostics": _diagnostics(fit),
         "labels": label_structs(fit.labels),
         # These four follow from the rest. They are for MATLAB users, and are never read back.
-        "factor_std": [moments.std for moments in factor_moments(posterior, carrier)],
-        "core_std": structure.cores(posterior.core.std),
+        "factor_std": [moments.std for moments in factor_moments(fit.marginals, carrier)],
+        "core_std": structure.cores(fit.marginals.core.std),
         "noise_std": _noise_std(fit),
         "effective_ranks": np.array(fit.ranks_in_use, float),
     }
@@ -181,7 +206,5 @@ def struct_of(contents: Contents, layout: str) -> dict[str, Any]:
         struct["relative_error"] = float(ending.relative_error)
     if contents.fit is not None:
         struct |= _posterior(contents.fit, terms.structure, carrier)
-        fitted = contents.fit.likelihood
-        if struct["format_version"] > 1 or fitted.chosen or fitted.advice:
-            struct["likelihood"] = _likelihood(fitted)
+        struct |= _extras(contents.fit)
     return struct

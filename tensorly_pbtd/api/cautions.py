@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 
-from ..data.notices import ConvergenceWarning, warn
+from ..data.notices import ConvergenceWarning, DegeneracyWarning, warn
 from ..data.tensor import Data
 from ..model.state import State
+from ..results import degeneracy
+from ..results.fit import Fit
 from ..search.diagnosis import contradiction
 from ..search.faintness import relative_uncertainty
 from ..search.fitting import Run
@@ -40,7 +42,8 @@ def warn_at_limit(state: State, limits: StructureLimits) -> None:
             warn(
                 f"rank='auto' reached max_rank: mode {mode} has {count} columns, and the data may "
                 "support more. Raise max_rank to find out. Precise data often have many faint "
-                "components: for a model that is easier to read, give a rank."
+                "components: for a model that can be interpreted, use pcp with rank='stable', or "
+                "select_rank."
             )
             return
 
@@ -57,6 +60,11 @@ def warn_if_faint(run: Run, data: Data) -> None:
             f"The signal is close to the noise: its error is at least {uncertainty:.0%} of its "
             "spread. Weak components may be missed, and intervals for the signal too narrow."
         )
+
+
+def warn_if_degenerate(fit: Fit) -> None:
+    if pairs := degeneracy.degenerate_pairs(fit):
+        warn(degeneracy.describe(pairs, fit), DegeneracyWarning)
 
 
 def advice_on_noise(run: Run, data: Data) -> str | None:

@@ -1,18 +1,20 @@
-"""Comparison of structures by their ELBO."""
+"""Comparison of structures: by their ELBO, and by whether they can be interpreted."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
 from ..data.reading import read
 from ..data.types import TensorLike
 from ..results.result import Result
+from ..results.selection import RankSelection
 from ..results.summary import Table, describe_ranks
 from ..structure.checks import as_choice
-from .functions import FUNCTIONS
-from .options import BlockRanks, BlockTermKeywords, Kind
+from .functions import FUNCTIONS, ptucker
+from .options import BlockRanks, BlockTermKeywords, Kind, Options, TuckerKeywords
 from .ranks import read_limits
+from .selection import select
 
 
 class Comparison(list[Result]):
@@ -98,3 +100,44 @@ def compare_models(
     return Comparison(
         sorted((function(tensor, **call) for call in calls), key=lambda fit: -fit.elbo)
     )
+
+
+def select_rank(
+    tensor: TensorLike,
+    ranks: Iterable[int] | None = None,
+    *,
+    block_rank: int | Sequence[int] | None = None,
+    **options: Unpack[TuckerKeywords],
+) -> RankSelection:
+    """Choose as many components as can be interpreted, and give the evidence.
+
+    Each rank is fitted from several starts, to two halves of the data, and with entries held out.
+
+    Parameters
+    ----------
+    tensor : array
+        With three modes or more, and the samples along the first.
+    ranks : sequence of int, optional
+        The numbers of components to try. By default they rise from one until several in a row
+        fail, or up to ``max_rank``.
+    block_rank : int or sequence, optional
+        Count blocks of this multilinear rank instead, and compare their subspaces.
+    **options
+        Further arguments of :func:`pcp`, for every fit. ``verbose=True`` shows progress.
+
+    Returns
+    -------
+    RankSelection
+        With ``rank``, its fit ``best``, the ``reason``, ``rows`` of evidence, and ``plot()``.
+
+    Examples
+    --------
+    >>> from tensorly_pbtd import random_btd, select_rank
+    >>> X, truth = random_btd((20, 15, 12), 1, n_blocks=2, snr_db=20, random_state=0)
+    >>> select_rank(X, random_state=0).rank
+    2
+    """
+    defaults = ptucker.__kwdefaults__ or {}
+    if unknown := sorted(set(options) - set(defaults) | set(options) & {"return_errors"}):
+        raise TypeError(f"select_rank has no option {unknown[0]!r}.")
+    return select(tensor, ranks, block_rank, Options(**{**defaults, **options}))[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,19 @@ from ..results.arrangement import arranged, arrangement
 from ..results.containers import LeastSquaresResult, plain, require_dense_core
 from ..results.diagnostics import diagnose
 from ..results.fit import Fit, FittedLikelihood
-from ..results.posterior import select
 from ..results.result import result_of
 from ..search.fitting import Problem, Run, find_start, fit, pruned_elbo
 from ..search.limits import StructureLimits
 from ..structure.terms import Terms
-from .cautions import advice_on_noise, warn_at_limit, warn_if_faint, warn_if_unconverged
+from . import centring
+from .cautions import (
+    advice_on_noise,
+    warn_at_limit,
+    warn_if_degenerate,
+    warn_if_faint,
+    warn_if_unconverged,
+)
+from .centring import Start
 from .options import Kind, Options
 from .problems import Request
 from .progress import progress_bar
@@ -77,20 +85,20 @@ class _Watcher:
         return answer is True or answer is np.True_
 
 
-def _run(
-    request: Request, kind: str, solve: Callable[[], tuple[Problem, State]]
-) -> tuple[Problem, Run, list[float]]:
+def _run(request: Request, kind: str, solve: Callable[[], Start]) -> tuple[Start, Run, list[float]]:
     options = request.options
     with progress_bar(options.n_iter_max, "finding a start", options.verbose) as bar:
-        problem, start = solve()
-        watcher = _Watcher(problem, request.given, kind, options, bar)
-        run = fit(problem, start, options.n_iter_max, options.tol or 0.0, watcher)
+        start = solve()
+        watcher = _Watcher(start.problem, request.given, kind, options, bar)
+        run = fit(start.problem, start.state, options.n_iter_max, options.tol or 0.0, watcher)
         bar.total = bar.n
     warn_if_unconverged(run, options)
-    return problem, run, watcher.errors
+    return start, run, watcher.errors
 
 
-def _fitted_likelihood(run: Run, data: Data, given: Input, options: Options) -> FittedLikelihood:
+def _fitted_likelihood(
+    run: Run, data: Data, given: Input, options: Options, rough: bool
+) -> FittedLikelihood:
     likelihood, learnt = run.model.likelihood, run.state.noise.parameters
     units, chosen = likelihood.parameter_units, options.likelihood == "auto"
     sigma = given.sigma if isinstance(given.sigma, np.ndarray) else None
@@ -102,11 +110,14 @@ def _fitted_likelihood(run: Run, data: Data, given: Input, options: Options) -> 
         None if sigma is None else sigma[(None,) * (len(data.shape) - sigma.ndim)],
         None if data.precision_unit is None else data.precision_unit**-0.5,
         chosen,
-        advice_on_noise(run, data) if is_default else None,
+        advice_on_noise(run, data) if is_default and not rough else None,
     )
 
 
-def _assembled(run: Run, problem: Problem, given: Input, kind: str, options: Options) -> Fit:
+def _assembled(
+    run: Run, start: Start, given: Input, kind: str, options: Options, rough: bool
+) -> Fit:
+    problem = start.problem
     state, model, data = run.state, run.model, problem.data
     posterior, shift = assembly.variational(state, data, model), _shift(data)
     record = Fit(
@@ -118,7 +129,7 @@ def _assembled(run: Run, problem: Problem, given: Input, kind: str, options: Opt
         data.n_observed,
         _relative_error(state, problem),
         labels=given.labels,
-        likelihood=_fitted_likelihood(run, data, given, options),
+        likelihood=_fitted_likelihood(run, data, given, options, rough),
     )
     if options.inference == "sampling":
         scans = options.n_draws + options.n_draws // 3
@@ -135,15 +146,18 @@ def _assembled(run: Run, problem: Problem, given: Input, kind: str, options: Opt
             record,
             elbo_history=history,
             elbo=float(history[-1]),
-            pruned_elbo=float(pruned_elbo(run, data) + shift),
+            pruned_elbo=float(history[-1] if rough else pruned_elbo(run, data) + shift),
+            widening=None if rough else assembly.widening(posterior, state, data, model),
         )
+    steps = None
+    if start.steps is not None:
+        steps, bias = centring.finished(problem, state, start.steps)
+        posterior = assembly.with_more_noise(posterior, bias)
     means = Terms(state.structure, posterior.core.mean, posterior.factor_means)
     lengths = [np.sqrt(gram.diagonal()) for gram in posterior.factor_second_moments]
     columns, scales = arrangement(means, lengths, model, problem.limits.ranks is None)
-    supported = tuple(on[order] for on, order in zip(record.supported, columns, strict=True))
-    return replace(
-        record, posterior=select(posterior, columns, scales, data.scale), supported=supported
-    )
+    record = replace(record, posterior=posterior, preprocessing=steps)
+    return record.selected(columns, scales, data.scale)
 
 
 def _read(kind: str, tensor: Any, rank: Any, options: Options) -> tuple[Input, StructureLimits]:
@@ -156,18 +170,26 @@ def _read(kind: str, tensor: Any, rank: Any, options: Options) -> tuple[Input, S
 
 def decompose(kind: Kind, tensor: Any, rank: Any, options: Options) -> Any:
     """A Bayesian fit; ``kind`` is ``"btd"``, ``"cp"`` or ``"tucker"``."""
-    given, limits = _read(kind, tensor, rank, options)
+    return fitted(kind, *_read(kind, tensor, rank, options), options)
+
+
+def fitted(
+    kind: Kind, given: Input, limits: StructureLimits, options: Options, rough: bool = False
+) -> Any:
+    """A ``rough`` fit is only compared with others, so it skips what only users would read."""
     request = Request(given, limits, options)
     if options.inference == "sampling":
         size = np.dot(limits.shape, limits.widths) + 2 * sum(map(math.prod, limits.ranks or ()))
         count = options.n_chains * options.n_draws
         require_memory(24.0 * count * size, f"A store of {count:,} draws", "Lower n_draws.")
     with single_thread():
-        problem, run, errors = _run(request, kind, request.solve)
+        start, run, errors = _run(request, kind, partial(centring.start, request))
         if limits.ranks is None:
-            warn_at_limit(run.state, problem.limits)
-        warn_if_faint(run, problem.data)
-        result = result_of(_assembled(run, problem, given, kind, options), given.context)
+            warn_at_limit(run.state, start.problem.limits)
+        warn_if_faint(run, start.problem.data)
+        record = _assembled(run, start, given, kind, options, rough)
+        warn_if_degenerate(record)
+        result = result_of(record, given.context)
     return (result, errors) if options.return_errors else result
 
 
@@ -177,12 +199,12 @@ def least_squares(tensor: Any, rank: Any, options: Options) -> Any:
     given, limits = _read("btd", tensor, rank, options)
     request = Request(given, limits, options)
 
-    def solve() -> tuple[Problem, State]:
+    def solve() -> Start:
         problem = request.problem(Model.least_squares(len(limits.shape)))
-        return problem, find_start(problem)
+        return Start(problem, find_start(problem))
 
     with single_thread():
-        problem, run, errors = _run(request, "btd", solve)
+        (problem, _, _), run, errors = _run(request, "btd", solve)
         error = _relative_error(run.state, problem)
     terms = replace(run.state.terms, core=run.state.core.mean * problem.data.scale)
     result = LeastSquaresResult(arranged(terms, run.model), given.context)

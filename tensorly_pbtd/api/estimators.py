@@ -23,7 +23,7 @@ class _Estimator(Generic[ResultType]):
     _function: ClassVar[Callable[..., Any]]
 
     def __init__(
-        self, rank: BlockRanks | Literal["auto"] = "auto", **options: Unpack[_Keywords]
+        self, rank: BlockRanks | Literal["auto", "stable"] = "auto", **options: Unpack[_Keywords]
     ) -> None:
         self.set_params(**{**self._defaults(), "rank": rank, **options})
 

@@ -22,6 +22,7 @@ from .options import (
     Inference,
     LeastSquaresKeywords,
     LikelihoodName,
+    Mode,
     Modes,
     NoiseModes,
     Options,
@@ -29,6 +30,7 @@ from .options import (
     TuckerKeywords,
     TuckerRank,
 )
+from .selection import select
 
 
 @overload
@@ -72,6 +74,8 @@ def pbtd(
     noise: NoiseModes = "homoscedastic",
     likelihood: LikelihoodName = "gaussian",
     sigma: TensorLike | None = None,
+    center: Mode | None = None,
+    scale: Mode | None = None,
     inference: Inference = "variational",
     n_draws: int = 300,
     n_chains: int = 4,
@@ -132,6 +136,10 @@ def pbtd(
     sigma : array, optional
         Each entry's standard deviation, up to a common factor that is learnt. It must broadcast to
         the tensor. Infinity is missing.
+    center, scale : int or str, optional
+        The mode to centre across, and the mode whose slices are scaled to equal spread. The
+        decomposition is of that tensor; predictions, intervals and ``transform`` are in the
+        original units.
     inference : "variational" or "sampling"
         ``"sampling"`` runs Gibbs chains from the variational fit.
     n_draws, n_chains : int
@@ -175,6 +183,8 @@ def pbtd(
         noise=noise,
         likelihood=likelihood,
         sigma=sigma,
+        center=center,
+        scale=scale,
         inference=inference,
         n_draws=n_draws,
         n_chains=n_chains,
@@ -223,6 +233,8 @@ def pcp(
     noise: NoiseModes = "homoscedastic",
     likelihood: LikelihoodName = "gaussian",
     sigma: TensorLike | None = None,
+    center: Mode | None = None,
+    scale: Mode | None = None,
     inference: Inference = "variational",
     n_draws: int = 300,
     n_chains: int = 4,
@@ -240,8 +252,10 @@ def pcp(
     Parameters
     ----------
     tensor : array
-    rank : int or "auto"
+    rank : int, "auto" or "stable"
         The number of components. Those that the data do not support get a weight of zero.
+        ``"auto"`` keeps all that stand above the noise, which predicts best. ``"stable"`` keeps
+        those that can be interpreted; see :func:`select_rank`.
 
     Returns
     -------
@@ -267,6 +281,8 @@ def pcp(
         noise=noise,
         likelihood=likelihood,
         sigma=sigma,
+        center=center,
+        scale=scale,
         inference=inference,
         n_draws=n_draws,
         n_chains=n_chains,
@@ -277,6 +293,8 @@ def pcp(
         callback=callback,
         return_errors=return_errors,
     )
+    if isinstance(rank, str) and rank == "stable":
+        return select(tensor, None, None, options)[1]
     return decompose("cp", tensor, rank, options)
 
 
@@ -320,6 +338,8 @@ def ptucker(
     noise: NoiseModes = "homoscedastic",
     likelihood: LikelihoodName = "gaussian",
     sigma: TensorLike | None = None,
+    center: Mode | None = None,
+    scale: Mode | None = None,
     inference: Inference = "variational",
     n_draws: int = 300,
     n_chains: int = 4,
@@ -365,6 +385,8 @@ def ptucker(
         noise=noise,
         likelihood=likelihood,
         sigma=sigma,
+        center=center,
+        scale=scale,
         inference=inference,
         n_draws=n_draws,
         n_chains=n_chains,

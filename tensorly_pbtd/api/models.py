@@ -188,6 +188,31 @@ def build_model(
     )
 
 
+def check_preprocessing(
+    model: Model, center: int | None, scale: int | None, has_sigma: bool
+) -> None:
+    likelihood, argument = model.likelihood, "scale" if center is None else "center"
+    if (center is not None or scale is not None) and not likelihood.has_scale:
+        raise CombinationError(
+            f"likelihood={likelihood.name!r} does not combine with {argument}, which would change "
+            "the values that it needs. Leave that out."
+        )
+    if center is not None and likelihood.name == "power":
+        raise CombinationError(
+            "likelihood='power' does not combine with center, which takes away the mean that the "
+            "variance follows. Leave that out."
+        )
+    if center is not None and not model.families[center].signed:
+        raise CombinationError(
+            f"center does not combine with {model.families[center].name!r} factors in mode "
+            f"{center}, whose columns must sum to zero. Constrain only the other modes."
+        )
+    if scale is not None and has_sigma:
+        raise CombinationError(
+            "scale does not combine with sigma, which already gives each entry its weight."
+        )
+
+
 def in_units(model: Model, priors: Priors, data: Data) -> Model:
     """The model with its rates, given or default, in the units that the engine has for the data."""
     prior, noise = model.core.prior, model.likelihood

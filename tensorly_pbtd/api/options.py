@@ -23,8 +23,8 @@ NoiseModes: TypeAlias = Mode | Sequence[Mode | Sequence[Mode]] | None
 LikelihoodName: TypeAlias = Literal[
     "gaussian", "student", "power", "poisson", "negative_binomial", "bernoulli", "auto"
 ]
-CPRank: TypeAlias = int | Literal["auto"]
-TuckerRank: TypeAlias = CPRank | Sequence[int]
+CPRank: TypeAlias = int | Literal["auto", "stable"]
+TuckerRank: TypeAlias = int | Literal["auto"] | Sequence[int]
 BlockRanks: TypeAlias = int | Sequence[int] | Sequence[Sequence[int]] | Shaped
 Start: TypeAlias = Literal["auto", "svd", "random"]
 Decomposition: TypeAlias = CPTensor | TuckerTensor | tuple[Array, Sequence[Array]]
@@ -60,6 +60,8 @@ class CPKeywords(FitKeywords, total=False):
     noise: NoiseModes
     likelihood: LikelihoodName
     sigma: TensorLike | None
+    center: Mode | None
+    scale: Mode | None
     inference: Inference
     n_draws: int
     n_chains: int
@@ -96,6 +98,8 @@ class Options:
     noise: NoiseModes = "homoscedastic"
     likelihood: LikelihoodName = "gaussian"
     sigma: TensorLike | None = None
+    center: Mode | None = None
+    scale: Mode | None = None
     inference: Inference = "variational"
     n_draws: int = 300
     n_chains: int = 4

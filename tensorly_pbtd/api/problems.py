@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,9 +20,16 @@ from ..search.diagnosis import Choice
 from ..search.fitting import Problem, find_start
 from ..search.given import fitted_into
 from ..search.limits import StructureLimits
-from ..structure.checks import as_generator, as_modes
+from ..structure.checks import as_generator, as_mode, as_modes
 from ..structure.terms import Terms
-from .models import CombinationError, build_model, in_units, noise_groups, within_model
+from .models import (
+    CombinationError,
+    build_model,
+    check_preprocessing,
+    in_units,
+    noise_groups,
+    within_model,
+)
 from .options import Options
 
 
@@ -67,6 +74,25 @@ class Request:
         return fixed
 
     @cached_property
+    def preprocessed_modes(self) -> tuple[int | None, int | None]:
+        """Those of ``center`` and ``scale``."""
+        shape, given = (
+            self.limits.shape,
+            {"center": self.options.center, "scale": self.options.scale},
+        )
+        center, scale = (
+            None if mode is None else as_mode(mode, len(shape), name, self.given.names)
+            for name, mode in given.items()
+        )
+        if center is not None and shape[center] == 1:
+            raise ValueError(f"center is mode {center}, of length 1, so nothing would be left.")
+        return center, scale
+
+    def on(self, given: Input) -> Request:
+        """The same request, for other values."""
+        return Request(given, self.limits, replace(self.options, random_state=self.rng))
+
+    @cached_property
     def init(self) -> str | Terms:
         if isinstance(self.options.init, str):
             return self.options.init
@@ -93,8 +119,23 @@ class Request:
         warm = isinstance(options.init, Result)
         return Problem(data, model, limits, rng, self.init, warm, options.n_init, fixed)
 
+    def _model_for(self, choice: Choice) -> Model:
+        model = build_model(self.options, choice, self.limits, self.given.names)
+        check_preprocessing(model, *self.preprocessed_modes, self.options.sigma is not None)
+        return model
+
     def _problem_for(self, choice: Choice) -> Problem:
-        return self.problem(build_model(self.options, choice, self.limits, self.given.names))
+        return self.problem(self._model_for(choice))
+
+    @cached_property
+    def _first_choice(self) -> Choice:
+        name = self.options.likelihood
+        groups = noise_groups(self.options.noise, len(self.limits.shape), self.given.names)
+        return Choice("gaussian" if name == "auto" else name, groups)
+
+    def check(self) -> None:
+        """Refuse what cannot work, with no pass over the data."""
+        self._model_for(self._first_choice)
 
     def _if_possible(self, choice: Choice) -> Problem | None:
         try:
@@ -104,10 +145,8 @@ class Request:
 
     def solve(self) -> tuple[Problem, State]:
         """The problem, its likelihood chosen if that was left open, and a state to fit from."""
-        name = self.options.likelihood
-        groups = noise_groups(self.options.noise, len(self.limits.shape), self.given.names)
-        problem = self._problem_for(Choice("gaussian" if name == "auto" else name, groups))
-        if name != "auto":
+        problem = self._problem_for(self._first_choice)
+        if self.options.likelihood != "auto":
             return problem, find_start(problem)
-        best = Chooser(self.data, groups, self._if_possible).best()
+        best = Chooser(self.data, self._first_choice.groups, self._if_possible).best()
         return best.problem, best.state

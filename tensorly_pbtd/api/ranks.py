@@ -79,6 +79,11 @@ def read_ranks(rank: Any, n_blocks: Any, shape: Sequence[int], model: str) -> Ra
 def read_limits(
     rank: Any, n_blocks: Any, max_rank: Any, shape: tuple[int, ...], model: str
 ) -> StructureLimits:
+    if isinstance(rank, str) and rank == "stable":
+        raise ValueError(
+            "rank='stable' is for the CP model: use pcp. For a number of equal blocks, use "
+            "select_rank with block_rank."
+        )
     if not (isinstance(rank, str) and rank == "auto"):
         if max_rank is not None:
             raise ValueError(

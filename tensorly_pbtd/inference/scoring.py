@@ -169,6 +169,21 @@ def _entrywise(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
     return rows.moments[0], rows.moments[1] * likelihood.overconfidence(noise)
 
 
+def weighted_data(held: HeldModel, data: Data) -> Data:
+    """The fitted tensor itself, with the weights that the fit gives its entries."""
+    if held.likelihood is None or held.noise is None:
+        return data
+    likelihood = replace(held.likelihood, new_mode=-1)  # so that every precision is held
+    noise = likelihood.for_new_slices(data, held.noise)
+    error = SquaredError(
+        likelihood.working_data(data, noise), held.structure, held.factors, held.weights
+    )
+    noise = likelihood.for_scores(data, held.terms(error), noise)
+    return likelihood.working_data(
+        data, likelihood.update(error, held.core, None, noise, None).noise
+    )
+
+
 def score(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance of each new slice's loadings."""
     method = _orthonormal if held.family is None else _rowwise

@@ -9,9 +9,18 @@ try:
 except ImportError as error:
     raise ImportError("Plots need Matplotlib. Install it with: pip install matplotlib") from error
 
+from ._diagnosis import plot_diagnosis, plot_selection
 from ._evidence import plot_comparison, plot_elbo
 from ._loadings import plot_loadings
 from ._overview import plot_overview
 from ._predictions import plot_predictions
 
-__all__ = ["plot_comparison", "plot_elbo", "plot_loadings", "plot_overview", "plot_predictions"]
+__all__ = [
+    "plot_comparison",
+    "plot_diagnosis",
+    "plot_elbo",
+    "plot_loadings",
+    "plot_overview",
+    "plot_predictions",
+    "plot_selection",
+]

@@ -29,13 +29,15 @@ def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
 
-def _interval(q: FactorPosterior | CorePosterior, level: float) -> np.ndarray:
+def _interval(
+    q: FactorPosterior | CorePosterior, level: float, widening: np.ndarray | float = 1.0
+) -> np.ndarray:
     """The lower and upper ends of each entry's central interval, stacked."""
     tails = np.array([1 - level, 1 + level]) / 2
     if q.draws is not None:
         return np.quantile(q.draws, tails, axis=0)
     tails = tails.reshape(2, *(1,) * q.mean.ndim)
-    ends = q.mean + special.ndtri(tails) * q.std
+    ends = q.mean + special.ndtri(tails) * q.std * widening
     if q.shift is None:
         return ends if getattr(q, "concentration", None) is None else np.clip(ends, -1, 1)
     # The floor turns the exponential and uniform limits into truncated normals just like them.
@@ -45,7 +47,7 @@ def _interval(q: FactorPosterior | CorePosterior, level: float) -> np.ndarray:
     ends[:, spread] = stats.truncnorm.ppf(
         tails.reshape(2, 1), -centre / scale, (upper - centre) / scale, centre, scale
     )
-    return np.clip(ends, 0, upper)
+    return np.clip(q.mean + widening * (ends - q.mean), 0, upper)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +93,17 @@ class View:
     def core_interval(self) -> np.ndarray | None:
         if self.fit is None or self.level is None:
             return None
-        return _interval(self.fit.posterior.core, self.level)
+        return _interval(
+            self.fit.posterior.core,
+            self.level,
+            self.fit.widening.core if self.fit.widening else 1.0,
+        )
 
     def factor_interval(self, mode: int) -> np.ndarray | None:
         if self.fit is None or self.level is None:
             return None
-        return _interval(self.fit.posterior.factors[mode], self.level)
+        widening = self.fit.widening.factors[mode] if self.fit.widening else 1.0
+        return _interval(self.fit.posterior.factors[mode], self.level, widening)
 
     def chosen(self, blocks: Any) -> list[int]:
         """The blocks that the caller asked for; by default all in use."""

@@ -10,9 +10,11 @@ import numpy as np
 from ..data.tensor import Data
 from ..distributions.precisions import Gamma
 from ..inference.gibbs import Draws
+from ..inference.response import cp_variances
 from ..inference.uncertainty import core_variance, factor_uncertainty
 from ..model.model import Model
 from ..model.state import State
+from .fit import Widening
 from .posterior import CorePosterior, FactorPosterior, NoisePosterior, Posterior
 
 
@@ -56,6 +58,30 @@ def variational(state: State, data: Data, model: Model) -> Posterior:
     modes = tuple(group if len(group) > 1 else group[0] for group in model.likelihood.groups)
     noise = _noise(modes, state.noise.precisions)
     return Posterior(state.structure.ranks, factors, _core(state, data, model), noise)
+
+
+def widening(posterior: Posterior, state: State, data: Data, model: Model) -> Widening | None:
+    """None unless there are CP components that can trade off."""
+
+    def ratio(variance: np.ndarray, std: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.fmax(variance / np.where(std > 0, std, np.inf) ** 2, 1))
+
+    if (variances := cp_variances(state, data, model)) is None:
+        return None
+    factors = tuple(map(ratio, variances[0], posterior.factor_stds))
+    return Widening(factors, ratio(variances[1], posterior.core.std))
+
+
+def with_more_noise(posterior: Posterior, factor: float) -> Posterior:
+    """With the noise's variance multiplied."""
+    noise = posterior.noise
+    noise = replace(
+        noise,
+        precision=(noise.precision[0] / factor, *noise.precision[1:]),
+        rate=(noise.rate[0] * factor, *noise.rate[1:]),
+        draws=noise.draws and (noise.draws[0] / factor, *noise.draws[1:]),
+    )
+    return replace(posterior, noise=noise)
 
 
 def sampled(start: Posterior, draws: Draws) -> Posterior:

@@ -26,12 +26,17 @@ def require_dense_core(widths: tuple[int, ...]) -> None:
     )
 
 
+def plotting() -> Any:
+    """The one import upwards, made late so that Matplotlib stays optional."""
+    from .. import plotting as module
+
+    return module
+
+
 class Plottable:
     def plot(self, **options: Any) -> Any:
         """The figure of :func:`tensorly_pbtd.plotting.plot_overview`; it needs Matplotlib."""
-        from ..plotting import plot_overview
-
-        return plot_overview(self, **options)
+        return plotting().plot_overview(self, **options)
 
 
 class BlockTermTensor(Plottable, TuckerTensor):

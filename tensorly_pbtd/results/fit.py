@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..data.labels import Labels
+from ..data.preprocessing import Preprocessing
 from ..model.likelihoods.likelihood import Likelihood
 from ..model.likelihoods.registry import LIKELIHOODS
 from ..structure.layout import Ranks
@@ -66,6 +67,21 @@ PLAIN = FittedLikelihood()
 
 
 @dataclass(frozen=True, eq=False)
+class Widening:
+    """How many times the trade-offs between CP components widen each standard deviation.
+
+    They cancel in the signal, whose variance therefore needs the posterior without them.
+    """
+
+    factors: tuple[np.ndarray, ...]
+    core: np.ndarray
+
+    def of(self, components: np.ndarray) -> Widening:
+        factors = tuple(np.ascontiguousarray(ratio[:, components]) for ratio in self.factors)
+        return Widening(factors, self.core[components])
+
+
+@dataclass(frozen=True, eq=False)
 class Fit:
     """``model`` is ``"btd"``, ``"cp"`` or ``"tucker"``. ``supported`` marks each mode's columns."""
 
@@ -82,6 +98,24 @@ class Fit:
     diagnostics: Diagnostics | None = None
     labels: Labels | None = None
     likelihood: FittedLikelihood = PLAIN
+    widening: Widening | None = None
+    preprocessing: Preprocessing | None = None
+
+    @property
+    def marginals(self) -> Posterior:
+        """The posterior with the standard deviations that users see."""
+        if self.widening is None:
+            return self.posterior
+        core, ratios = (
+            self.posterior.core,
+            zip(self.posterior.factors, self.widening.factors, strict=True),
+        )
+        std = core.std * self.widening.core
+        return replace(
+            self.posterior,
+            factors=tuple(replace(q, std=q.std * ratio) for q, ratio in ratios),
+            core=replace(core, std=std, second_moment=core.mean**2 + std**2),
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -97,13 +131,24 @@ class Fit:
         ]
         return tuple(zip(*counts, strict=True))
 
+    def selected(
+        self,
+        columns: Sequence[np.ndarray],
+        scales: Sequence[np.ndarray] | None = None,
+        unit: float = 1.0,
+    ) -> Fit:
+        """As ``select`` for the posterior."""
+        return replace(
+            self,
+            posterior=select(self.posterior, columns, scales, unit),
+            supported=tuple(on[kept] for on, kept in zip(self.supported, columns, strict=True)),
+            widening=self.widening and self.widening.of(columns[0]),
+        )
+
     def pruned(self) -> Fit:
         """The empty model keeps one rank-one block, because TensorLy cannot hold none."""
         columns = [np.flatnonzero(on) if on.any() else np.array([0]) for on in self.supported]
-        supported = tuple(on[kept] for on, kept in zip(self.supported, columns, strict=True))
         return replace(
-            self,
-            posterior=select(self.posterior, columns),
-            supported=supported,
+            self.selected(columns),
             elbo=self.pruned_elbo,
         )

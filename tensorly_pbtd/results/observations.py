@@ -19,13 +19,30 @@ def _precision_variance(posterior: Posterior, positions: Positions) -> np.ndarra
     return variance
 
 
+def _at(values: np.ndarray, fit: Fit, positions: Positions) -> np.ndarray:
+    return values if positions is None else np.broadcast_to(values, fit.shape)[tuple(positions)]
+
+
+def _restored(
+    fit: Fit, positions: Positions, mean: np.ndarray, variance: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Moments with any centring and scaling undone."""
+    if (steps := fit.preprocessing) is None:
+        return mean, np.asarray(variance)
+    spread, offset, more = (
+        _at(v, fit, positions) for v in (steps.spread, steps.offset, steps.offset_variance)
+    )
+    return spread * (mean + offset), spread**2 * (variance + more)
+
+
 def noise_variance(fit: Fit, positions: Positions) -> np.ndarray:
     """From the precisions and ``sigma``, broadcastable. An entry with no sigma is a typical one."""
     variance, sigma = _precision_variance(fit.posterior, positions), fit.likelihood.sigma
+    if fit.preprocessing is not None and fit.preprocessing.scale is not None:
+        variance = variance * _at(fit.preprocessing.spread, fit, positions) ** 2
     if sigma is None:
         return variance
-    if positions is not None:
-        sigma = np.broadcast_to(sigma, fit.shape)[tuple(positions)]
+    sigma = _at(sigma, fit, positions)
     return variance * np.where(np.isfinite(sigma), sigma / (fit.likelihood.sigma_unit or 1), 1) ** 2
 
 
@@ -33,15 +50,15 @@ def expected_moments(fit: Fit, positions: Positions) -> tuple[np.ndarray, np.nda
     """The mean and the variance of the expected data."""
     posterior, family = fit.posterior, fit.likelihood.family
     if posterior.core.draws is None:
-        return family.expected(*signal_moments(posterior, positions))
+        return _restored(fit, positions, *family.expected(*signal_moments(posterior, positions)))
     draws = map(family.inverse_link, signal_draws(posterior, positions))
     mean, variance = shaped([np.array([d.mean(0), d.var(0)]) for d in draws], posterior, positions)
-    return mean, variance
+    return _restored(fit, positions, mean, variance)
 
 
 def expected_mean(fit: Fit, positions: Positions) -> np.ndarray:
     if fit.likelihood.link == "identity" and fit.posterior.core.draws is None:
-        return signal_mean(fit.posterior, positions)
+        return _restored(fit, positions, signal_mean(fit.posterior, positions), 0.0)[0]
     return expected_moments(fit, positions)[0]
 
 
@@ -54,6 +71,8 @@ def interval(
         expected = expected_moments(fit, positions)
         variance = family.noise_variance(expected[0], noise_variance(fit, positions), parameters)
         return family.observation_interval(expected, variance, parameters, level)
+    if fit.preprocessing is not None:
+        return family.signal_interval(*expected_moments(fit, positions), level)
     if posterior.core.draws is None:
         return family.signal_interval(*signal_moments(posterior, positions), level)
     tails = [(1 - level) / 2, (1 + level) / 2]

@@ -14,19 +14,20 @@ from tensorly.tucker_tensor import TuckerTensor
 from ..data.backends import Context, dtype_name, read_only
 from ..data.labels import require_agreement
 from ..data.memory import require_memory
-from ..data.reading import read, warn_of_empty_slices
+from ..data.notices import warn
+from ..data.reading import read
 from ..data.threads import single_thread
 from ..data.types import Array, Seed, TensorLike
-from ..inference.scoring import score
 from ..structure.checks import as_count, as_generator, as_mode
 from ..structure.layout import Ranks
 from ..structure.terms import Terms
 from . import observations, prediction
 from .containers import BlockTermTensor, Plottable, cp_parts, plain, terms_of, tucker_blocks
+from .diagnosis import Diagnosis, diagnose, measured
 from .fit import Diagnostics, Fit
-from .held import held_model
 from .indices import Indices, read_indices
-from .posterior import Posterior, map_arrays, mean_terms
+from .new_slices import scores
+from .posterior import Posterior, map_arrays, mean_terms, noise_groups
 from .sampling import draw_terms
 from .summary import table_of
 
@@ -122,8 +123,8 @@ class Result(Plottable):
     def noise_std(self) -> float | Array:
         """The noise's standard deviation in the data's units.
 
-        A float by default. With ``noise`` in one mode, a vector with a value for each slice. With
-        several modes or ``sigma``, an array that broadcasts against the tensor.
+        A float by default. With ``noise`` or ``scale`` in one mode, a vector with a value for each
+        slice. With several modes or ``sigma``, an array that broadcasts against the tensor.
 
         For ``"student"`` it is the scale, and for ``"power"`` it holds where the mean is at
         ``likelihood_parameters["level"]``. Counts and binary values have None.
@@ -131,10 +132,16 @@ class Result(Plottable):
         fit = self._fit
         if not fit.likelihood.family.has_scale:
             return None
-        std, modes = np.sqrt(observations.noise_variance(fit, None)), fit.posterior.noise.modes
+        std, groups = (
+            np.sqrt(observations.noise_variance(fit, None)),
+            noise_groups(fit.posterior.noise),
+        )
         if np.ndim(std) == 0:
             return float(std)
-        one_mode = len(modes) == 1 and isinstance(modes[0], int) and fit.likelihood.sigma is None
+        varying = {mode for group in groups for mode in group}
+        if fit.preprocessing is not None and fit.preprocessing.scale is not None:
+            varying.add(fit.preprocessing.scale)
+        one_mode = len(varying) == 1 and fit.likelihood.sigma is None
         return self._context.array(std.ravel() if one_mode else std)
 
     @property
@@ -165,7 +172,7 @@ class Result(Plottable):
     @property
     def posterior(self) -> Posterior:
         """Moments, standard deviations and parameters of the factors, cores and noise."""
-        return map_arrays(lambda v: read_only(self._context.array(v)), self._intact().posterior)
+        return map_arrays(lambda v: read_only(self._context.array(v)), self._intact().marginals)
 
     def prune(self) -> Self:
         """A new result, cut down to ``effective_ranks``, with that structure's ELBO.
@@ -225,7 +232,11 @@ class Result(Plottable):
         return self._context.array(low.reshape(shape)), self._context.array(high.reshape(shape))
 
     def sample(self, n: int, random_state: Seed = None) -> list[CPTensor | BlockTermTensor]:
-        """A list of ``n`` plain decompositions drawn from the posterior."""
+        """A list of ``n`` plain decompositions drawn from the posterior.
+
+        A variational one has independent components, so correlated CP loadings vary less in these
+        draws than ``posterior`` says. Gibbs sampling has no such limit.
+        """
         posterior, count = self._intact(up_to_scale=True).posterior, as_count(n, "n", least=0)
         size = posterior.core.mean.size + sum(q.mean.size for q in posterior.factors)
         require_memory(8 * count * size, f"A list of {count} samples", "Draw fewer at a time.")
@@ -268,13 +279,35 @@ class Result(Plottable):
         slices = read(tensor, mask, (fit.shape, mode), sigma)
         require_agreement(slices.labels, fit.labels, free=mode)
         with single_thread():
-            data = slices.measure()
-            warn_of_empty_slices(data, mode)
-            if fit.likelihood.sigma_unit is not None:
-                data = replace(data, precision_unit=fit.likelihood.sigma_unit**-2)
-            mean, variance = score(held_model(fit, mode), data)
+            mean, variance = scores(fit, slices, mode)
         loadings = self._context.array(mean)
         return (loadings, self._context.array(np.sqrt(variance))) if return_std else loadings
+
+    def diagnose(self, tensor: TensorLike, *, mask: TensorLike | None = None) -> Diagnosis:
+        """Explained variance, core consistency, degeneracy, and outliers in the first mode.
+
+        Parameters
+        ----------
+        tensor : array
+            The data that were fitted, as they were given.
+        mask : array, optional
+            The fit's mask, if it had one.
+        """
+        fit = self._intact(up_to_scale=True)
+        given = read(tensor, mask)
+        if given.shape != fit.shape:
+            raise ValueError(f"tensor has shape {given.shape}, but the fitted one {fit.shape}.")
+        require_agreement(given.labels, fit.labels)
+        if fit.likelihood.sigma is not None:
+            given = replace(read(tensor, given.mask, sigma=fit.likelihood.sigma), labels=None)
+        with single_thread():
+            data = measured(fit, given)
+            if data.n_observed != fit.n_observed:
+                warn(
+                    f"tensor has {data.n_observed:,} observed entries, but the fit had "
+                    f"{fit.n_observed:,}. If it had a mask, pass that too."
+                )
+            return diagnose(fit, data)
 
     def summary(self) -> str:
         """A short table of the fit and its blocks."""

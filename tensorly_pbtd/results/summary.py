@@ -95,6 +95,10 @@ def _notes(fit: Fit) -> list[str]:
         )
     if fit.n_observed < math.prod(fit.shape):
         notes.append(f"{1 - fit.n_observed / math.prod(fit.shape):.1%} of the entries are missing")
+    if steps := fit.preprocessing:
+        modes = {"centred across": steps.center, "scaled within": steps.scale}
+        done = " and ".join(f"{verb} {names[n]}" for verb, n in modes.items() if n is not None)
+        notes.append(f"{done}; the figures below are for that tensor")
     families = [
         q.family if q.prior == "constant" else f"{q.family} {q.prior}" for q in posterior.factors
     ]
@@ -120,7 +124,7 @@ def _notes(fit: Fit) -> list[str]:
 
 
 def table_of(fit: Fit) -> Table:
-    is_cp, ranks, core = fit.model == "cp", fit.posterior.block_ranks, fit.posterior.core
+    is_cp, ranks, core = fit.model == "cp", fit.posterior.block_ranks, fit.marginals.core
     norms, in_use = block_norms(fit), fit.ranks_in_use
     shares = norms**2 / max(np.sum(norms**2), 1e-300)
     rows = []

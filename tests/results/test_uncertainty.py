@@ -6,7 +6,7 @@ import pytest
 import tensorly as tl
 
 from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
-from tests.support import error, host, nonnegative_cp, slow, with_holes
+from tests.support import error, host, nonnegative_cp, slow, variational_only, with_holes
 
 RANKS = [(2, 2, 2), (2, 2, 1), (1, 1, 1)]
 
@@ -52,7 +52,8 @@ def test_moments_match_the_samples(tensor, constraints, missing):
     if constraints is None:
         np.testing.assert_allclose(factors[0, :, :2].T @ factors[0, :, :2], np.eye(2), atol=1e-10)
     if constraints in ("normal", "nonneg") or not missing:
-        np.testing.assert_allclose(factors.std(0), host(fit.posterior.factor_stds[0]), rtol=0.1)
+        stds = variational_only(fit).posterior.factor_stds
+        np.testing.assert_allclose(factors.std(0), host(stds[0]), rtol=0.1)
         gram = np.mean(factors.swapaxes(1, 2) @ factors, axis=0)
         np.testing.assert_allclose(gram, host(fit.posterior.factor_second_moments[0]), atol=0.06)
 

@@ -11,7 +11,7 @@ from scipy import special
 from ...data.entries import Entries
 from ...distributions.logistic import expected_softplus, sigmoid_moments
 from .likelihood import Pair
-from .linked import Linked, Slopes
+from .linked import LEAST_VARIANCE, Linked, Slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,11 @@ class Bernoulli(Linked):
 
     def expected(self, mean: np.ndarray, variance: np.ndarray) -> Pair:
         return sigmoid_moments(mean, variance)
+
+    def variance_function(
+        self, expected: np.ndarray, parameters: Mapping[str, float]
+    ) -> np.ndarray:
+        return np.maximum(expected * (1 - expected), LEAST_VARIANCE)
 
     def observation_interval(
         self, expected: Pair, noise: np.ndarray, parameters: Mapping[str, float], level: float

@@ -170,6 +170,11 @@ class Grouped(Entrywise):
         fresh = self.start(data, self.typical_precision(noise))
         return replace(noise, precisions=fresh.precisions, working=fresh.working)
 
+    def moved_to(self, data: Data, state: State) -> Noise:
+        noise = replace(state.noise, observations=data.mapped(data.moments()))
+        entries = self.evaluated(state.structure, state.factors, state.core, noise)
+        return self.with_working(entries, noise)
+
     def for_new_slices(self, data: Data, fitted: Noise) -> Noise:
         observations, precisions, rates = data.mapped(data.moments()), [], []
         for group, q in zip(self.cells, fitted.precisions, strict=True):

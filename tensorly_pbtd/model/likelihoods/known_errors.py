@@ -22,6 +22,9 @@ class KnownErrors(Gaussian):
         working = data.pseudo_observations(partial(_weighted, data.moments()))
         return replace(super().start(data, precision), working=working)
 
+    def moved_to(self, data: Data, state: State) -> Noise:
+        return replace(state.noise, working=self.start(data, 1.0).working)
+
     def working_data(self, data: Data, noise: Noise) -> Data:
         assert noise.working is not None
         return noise.working

@@ -107,6 +107,16 @@ class Likelihood(ABC):
         """The same priors with even weights; None if the weights cannot hide part of the signal."""
         return None
 
+    def moved_to(self, data: Data, state: State) -> Noise:
+        """The same noise, for data whose values have changed."""
+        return state.noise
+
+    def variance_function(
+        self, expected: np.ndarray, parameters: Mapping[str, float]
+    ) -> np.ndarray:
+        """How an observation's variance goes with its expectation, up to a factor."""
+        return self.noise_variance(expected, np.ones(()), parameters)
+
     def overconfidence(self, noise: Noise) -> float:
         """How many times more information the weights claim than the data hold."""
         return 1.0

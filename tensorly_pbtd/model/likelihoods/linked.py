@@ -29,6 +29,8 @@ from .likelihood import NoiseUpdate, Pair
 
 # Beyond this, exp(x) and its square would overflow.
 LARGEST_EXPONENT = 150.0
+# Of a standardised residual, so that one rare event does not outweigh a whole slice.
+LEAST_VARIANCE = 0.05
 
 
 class Slopes(NamedTuple):

@@ -14,7 +14,7 @@ from scipy import special
 
 from ...data.entries import Entries
 from .likelihood import Pair
-from .linked import LARGEST_EXPONENT, Linked, Slopes
+from .linked import LARGEST_EXPONENT, LEAST_VARIANCE, Linked, Slopes
 
 LEAST_RATE = 1e-100
 
@@ -74,6 +74,12 @@ class Poisson(Linked):
     def overdispersion(self, expected: Pair, parameters: Mapping[str, float]) -> np.ndarray:
         """What an observation's variance has beyond its mean."""
         return expected[1]
+
+    def variance_function(
+        self, expected: np.ndarray, parameters: Mapping[str, float]
+    ) -> np.ndarray:
+        rate = np.maximum(expected, LEAST_VARIANCE)
+        return rate + self.overdispersion((rate, 0 * rate), parameters)
 
     def observation_interval(
         self, expected: Pair, noise: np.ndarray, parameters: Mapping[str, float], level: float

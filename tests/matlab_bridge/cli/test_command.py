@@ -211,3 +211,9 @@ def test_sigma_is_an_input(pbtd):
     assert "missing.npy" in pbtd("fit data.mat --sigma missing.npy")[2]
     assert pbtd("fit data.mat --model cp --rank 2 --sigma sigma.mat --seed 0")[0] == 0
     assert "times sigma" in pbtd("info data_fit.mat")[1]
+
+
+def test_a_stable_rank_shows_its_evidence(pbtd):
+    status, out, _ = pbtd("fit data.mat --rank stable --center 0 --scale 2 --seed 0")
+    assert status == 0 and "split-half" in out and "scaled within mode 2" in out
+    assert mb.load_decomposition("data_fit.mat").rank == 2

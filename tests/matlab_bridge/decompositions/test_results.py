@@ -15,6 +15,7 @@ import matlab_bridge as mb
 from matlab_bridge.decompositions.layouts import LAYOUTS
 from matlab_bridge.matfile.files import open_mat
 from tensorly_pbtd import btd, pbtd, pcp, ptucker
+from tests.support import variational_only
 
 pytestmark = [
     pytest.mark.usefixtures("no_probe"),
@@ -74,6 +75,8 @@ KINDS = {
     "dispersed": lambda: pbtd(counts(), (2, 2, 1), likelihood="negative_binomial", **QUICK),
     "binary": lambda: pcp(counts() > 3, 2, likelihood="bernoulli", **QUICK, **SAMPLED),
     "chosen": lambda: pcp(counts(), 2, likelihood="auto", **QUICK),
+    "centred": lambda: pcp(data(missing=True), 2, center=0, scale=2, **QUICK),
+    "scaled": lambda: ptucker(data(), 2, scale=0, **QUICK),
     "fixed": fixed,
     "sampled": lambda: pbtd(data(), (2, 2, 1), **QUICK, **SAMPLED),
     "sampled cp": lambda: pcp(data(), 2, constraints="nonneg ard", noise=1, **QUICK, **SAMPLED),
@@ -152,6 +155,8 @@ def test_cp_moments_match_draws_of_the_scaled_factors(path, constraints):
     X = data() + 0.3 * np.random.default_rng(1).standard_normal((6, 5, 4))
     fit = pcp(X, 2, constraints=constraints, **QUICK)
     mb.save_decomposition(path, fit)
+    assert_array_equal(mb.load_tensor(path, "pbtd.factor_std{2}"), fit.posterior.factor_stds[1])
+    mb.save_decomposition(path, fit := variational_only(fit))
     with open_mat(path) as file:
         names = "E_FACT", "E_FACT2", "E_Lambda", "pbtd.factor_std"
         A, AtA, precisions, std = (file.read(name).ravel() for name in names)

@@ -1,0 +1,93 @@
+"""The rank that can be interpreted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from ..data.notices import warn
+from ..data.reading import read
+from ..data.types import TensorLike
+from ..results.result import Result
+from ..results.selection import Evidence, RankSelection, choose, objection
+from ..structure.checks import as_count, as_generator
+from .driver import fitted
+from .evidence import Study
+from .options import Options
+from .progress import progress_bar
+from .ranks import DEFAULT_MAX_RANK
+
+# One or two ranks below the right one often fail, because they blend its components.
+_FAILURES_IN_A_ROW = 4
+_RANK_FOR_LIKELIHOOD = 6  # likelihood="auto" is settled once, so that the ranks compare
+
+
+def _read_ranks(ranks: Any, options: Options) -> list[int]:
+    if ranks is None:
+        most = DEFAULT_MAX_RANK if options.max_rank is None else options.max_rank
+        return list(range(1, as_count(most, "max_rank") + 1))
+    if options.max_rank is not None:
+        raise ValueError("Give ranks or max_rank, but not both.")
+    if isinstance(ranks, str) or not isinstance(ranks, Iterable):
+        raise TypeError(f"ranks must be a list of numbers, such as range(1, 9), but is {ranks!r}.")
+    if not (numbers := sorted({as_count(rank, "each of ranks") for rank in ranks})):
+        raise ValueError("ranks is empty. Give at least one.")
+    return numbers
+
+
+def _check(options: Options) -> None:
+    pinned = options.priors is not None and options.priors.concentration is not None
+    if not isinstance(options.init, str) or options.fixed_modes is not None or pinned:
+        raise ValueError(
+            "A decomposition as init, fixed_modes and Priors.concentration each fix the rank, so "
+            "they do not combine with choosing it."
+        )
+
+
+def _with_likelihood(study: Study, rank: int) -> Study:
+    if study.options.likelihood != "auto":
+        return study
+    fit: Any = study.fit(study.given, rank)
+    noise = list(fit._fit.posterior.noise.modes) or None
+    return replace(study, options=replace(study.options, likelihood=fit.likelihood, noise=noise))
+
+
+def _is_hopeless(rows: Sequence[Evidence]) -> bool:
+    exhausted = len(rows) > 1 and all(row.in_use < row.rank for row in rows[-2:])
+    recent = rows[-_FAILURES_IN_A_ROW:]
+    return exhausted or (len(recent) == _FAILURES_IN_A_ROW and all(map(objection, recent)))
+
+
+def select(
+    tensor: TensorLike, ranks: Iterable[int] | None, block_rank: Any, options: Options
+) -> tuple[RankSelection, Any]:
+    """The selection, and what the fitting function returns for its rank."""
+    _check(options)
+    numbers, given = _read_ranks(ranks, options), read(tensor, options.mask, sigma=options.sigma)
+    if len(given.shape) < 3:
+        raise ValueError(
+            "A matrix's components can be rotated freely, so none is stable. Use rank='auto'."
+        )
+    study = Study(
+        given, block_rank, replace(options, max_rank=None), as_generator(options.random_state)
+    )
+    study.limits(numbers[-1], given.shape)  # refuses a bad one before any time is spent
+    rows: list[Evidence] = []
+    fits: dict[int, Result] = {}
+    with progress_bar(len(numbers), "ranks", options.verbose) as bar:
+        study = _with_likelihood(study, min(numbers[-1], _RANK_FOR_LIKELIHOOD))
+        for rank in numbers:
+            row, fits[rank] = study.evidence(rank)
+            rows.append(row)
+            bar.update()
+            if ranks is None and _is_hopeless(rows):
+                bar.total = bar.n
+                break
+    rank, reason, found = choose(rows)
+    if not found:
+        warn(reason)
+    last = replace(study.options, init=fits[rank], random_state=study.rng, n_init=None)
+    outcome = fitted(study.kind, given, study.limits(rank, given.shape), last)
+    best = outcome[0] if options.return_errors else outcome
+    return RankSelection(rank, best, reason, tuple(rows)), outcome

@@ -1,0 +1,109 @@
+"""The evidence for a rank, and the slices that stand out."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..results.diagnosis import CONSISTENT, Diagnosis
+from ..results.selection import AGREEING, RankSelection
+from ._canvas import figure_of, given_axes, literal, new_figure, shortened, tidy, wrapped
+from ._styles import PALETTE
+
+_MOST_LABELLED, _LONGEST_LABEL = 12, 20
+
+
+def _panels(axes: Any, rows: int, columns: int) -> list[Axes]:
+    if axes is not None:
+        return given_axes(axes, rows * columns)
+    return list(np.ravel(new_figure(4.6 * columns, 0.6 + 3 * rows).subplots(rows, columns)))
+
+
+def plot_diagnosis(diagnosis: Diagnosis, *, axes: Any = None) -> Figure:
+    """Plot each component's variation, and each slice's residual against its leverage.
+
+    Parameters
+    ----------
+    diagnosis
+        What a result's ``diagnose`` returns.
+    axes : two Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not isinstance(diagnosis, Diagnosis):
+        raise TypeError(f"diagnosis must come from diagnose, but is a {type(diagnosis).__name__}.")
+    left, right = _panels(axes, 1, 2)
+    left.bar(diagnosis.components, diagnosis.percentage_variation, color=PALETTE[0])
+    title = f"{diagnosis.explained_variance:.2%} explained"
+    if diagnosis.core_consistency is not None:
+        title += f", core consistency {diagnosis.core_consistency:.0f}%"
+    noun = "component" if diagnosis._fit.model == "cp" else "block"
+    left.set(title=title, xlabel=noun, ylabel="variation (%)")
+    left.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+    x, y, flagged = diagnosis.leverage, 100 * diagnosis.residuals, diagnosis.outliers
+    right.plot(np.delete(x, flagged), np.delete(y, flagged), "o", color=PALETTE[0], alpha=0.7)
+    right.plot(x[flagged], y[flagged], "D", color=PALETTE[5])
+    named = flagged[:_MOST_LABELLED]
+    for index, name in zip(
+        named, shortened(list(map(diagnosis._name, named)), _LONGEST_LABEL), strict=True
+    ):
+        right.annotate(literal(name), (x[index], y[index]), (5, 3), textcoords="offset points")
+    title = f"{len(flagged)} of {len(x)} slices stand out"
+    right.set(title=title, xlabel="leverage", ylabel="share of the squared residuals (%)")
+    right.margins(0.12)
+    for ax in (left, right):
+        tidy(ax)
+    return figure_of(left)
+
+
+def plot_selection(selection: RankSelection, *, axes: Any = None) -> Figure:
+    """Plot the evidence for each rank, with the chosen one marked.
+
+    Parameters
+    ----------
+    selection
+        What ``select_rank`` returns.
+    axes : four Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not isinstance(selection, RankSelection):
+        raise TypeError(
+            f"selection must come from select_rank, but is a {type(selection).__name__}."
+        )
+
+    def column(name: str) -> np.ndarray:
+        return np.array([getattr(row, name) for row in selection], dtype=float)
+
+    panels = _panels(axes, 2, 2)
+    residual = np.sqrt(np.maximum(1 - column("explained_variance"), 0))
+    curves = {
+        "ELBO (nats)": {"": column("elbo")},
+        "relative error": {"fitted": residual, "held out": column("held_out_error")},
+        "core consistency (%), cut at 0": {"": np.maximum(column("core_consistency"), 0)},
+        "least congruence": {"starts": column("start_agreement"), "halves": column("split_half")},
+    }
+    for ax, (label, lines) in zip(panels, curves.items(), strict=True):
+        ax.axvline(selection.rank, color="0.88", linewidth=10)
+        for (name, values), color, marker in zip(lines.items(), PALETTE, "os", strict=False):
+            ax.plot(column("rank"), values, marker=marker, color=color, label=name)
+        if len(lines) > 1:
+            ax.legend(frameon=False)
+        ax.set(xlabel="rank", ylabel=label)
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        tidy(ax)
+    for ax, limit in zip(panels[2:], (CONSISTENT, AGREEING), strict=True):
+        ax.axhline(limit, color="0.5", linewidth=0.8, linestyle="--")
+    figure = figure_of(panels[0])
+    if axes is None:
+        figure.suptitle(wrapped(selection.reason, 700, 3), fontsize="medium")
+    return figure

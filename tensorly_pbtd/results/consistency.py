@@ -1,0 +1,64 @@
+"""Core consistency (Bro and Kiers, 2003): whether the data want interactions between components."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.tensor import Data
+from ..data.tiles import Weights
+from ..data.tree import Tree
+from ..model.squared_error import MOST_PAIRED_ELEMENTS, MaskedError
+from ..model.state import Factor
+from ..structure.layout import structure_of
+from ..structure.terms import Block, Terms
+
+#: Elements of the full core. Beyond them it would take longer than the fit.
+MOST_ELEMENTS = 2**22
+
+
+def _weights_in_first_mode(terms: Terms) -> Terms:
+    """As TLViz has them. The measure depends on where they are."""
+    blocks = []
+    for core, (first, *others) in terms.blocks():
+        norm = np.linalg.norm(core) or 1.0
+        blocks.append(Block(core / norm, [first * norm, *others]))
+    return Terms.from_blocks(blocks)
+
+
+def _best_core(data: Data, terms: Terms, weights: Weights) -> np.ndarray:
+    """The full core that fits best with these factors, by weighted least squares."""
+    full = structure_of((terms.structure.widths,))
+    if not data.complete and full.size <= MOST_PAIRED_ELEMENTS:
+        points = [Factor.point(u) for u in terms.factors]
+        statistics = MaskedError(data, full, points, weights, exact=True).core()
+        matrix = statistics.matrix()
+        lengths = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+        scaled = matrix / lengths / lengths[:, None]
+        # The ridge picks the smallest core where a short mode leaves it open.
+        return (
+            np.linalg.solve(scaled + 1e-12 * np.eye(full.size), statistics.linear / lengths)
+            / lengths
+        )
+    if not data.complete:
+        weights = data.balance if data.weighted else weights
+        data = data.filled(terms)
+    roots = [1.0 if w is None else np.sqrt(w)[:, None] for w in weights]
+    duals = [
+        np.linalg.pinv(u * root).T * root for u, root in zip(terms.factors, roots, strict=True)
+    ]
+    return Tree(data, full, duals).core()
+
+
+def core_consistency(data: Data, terms: Terms, weights: Weights) -> float | None:
+    """In percent, for ``terms`` in the data's units. None for a single block, or a vast core."""
+    widths = terms.structure.widths
+    if len(terms.structure.ranks) == 1 or math.prod(widths) > MOST_ELEMENTS:
+        return 100.0 if math.prod(widths) == 1 else None
+    terms = _weights_in_first_mode(replace(terms, core=terms.core / data.scale))
+    wanted = np.zeros(widths)
+    wanted[tuple(terms.structure.element_columns)] = terms.core
+    misfit = np.sum((_best_core(data, terms, weights) - wanted.ravel()) ** 2)
+    return float(100 * (1 - misfit / np.sum(wanted**2)))

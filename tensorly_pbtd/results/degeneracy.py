@@ -1,0 +1,51 @@
+"""Components that cancel each other."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..structure.coupling import Coupling
+from .fit import Fit
+from .posterior import mean_terms
+
+#: The usual limit on the cosine between two components (Krijnen, Dijkstra and Stegeman, 2008).
+CANCELLING = -0.85
+REMEDIES = (
+    "Try a lower rank, constraints='nonneg', constraints='orthogonal' in one mode, or center."
+)
+
+
+def blocks_in_use(fit: Fit) -> np.ndarray:
+    return np.flatnonzero([any(rank) for rank in fit.ranks_in_use])
+
+
+def block_products(fit: Fit) -> np.ndarray:
+    """The inner products between the blocks in use, as tensors."""
+    terms, used = mean_terms(fit.posterior), blocks_in_use(fit)
+    owner = terms.structure.element_blocks
+    coupling = Coupling(terms.structure, [u.T @ u for u in terms.factors])
+    rows = [
+        np.bincount(owner, terms.core * coupling.apply(terms.core * (owner == t))) for t in used
+    ]
+    return np.reshape(rows, (len(used), len(terms.structure.ranks)))[:, used]
+
+
+def degenerate_pairs(fit: Fit) -> list[tuple[int, int]]:
+    """Worst first. Where only a larger group cancels as much, its most opposed pair is named."""
+    products, used = block_products(fit), blocks_in_use(fit)
+    norms = np.sqrt(np.maximum(products.diagonal(), 1e-300))
+    cosines = products / norms / norms[:, None]
+    pairs = sorted(zip(*np.triu_indices(len(used), 1), strict=True), key=cosines.__getitem__)
+    found = [pair for pair in pairs if cosines[pair] < CANCELLING]
+    if not found and products.sum() < (1 + CANCELLING) * products.trace():
+        found = pairs[:1]
+    return [(int(used[s]), int(used[t])) for s, t in found]
+
+
+def describe(pairs: list[tuple[int, int]], fit: Fit) -> str:
+    noun = "Components" if fit.model == "cp" else "Blocks"
+    others = f", as do {len(pairs) - 1} more of the pairs" if len(pairs) > 1 else ""
+    return (
+        f"{noun} {pairs[0][0]} and {pairs[0][1]} largely cancel each other{others}. Their weights "
+        f"and loadings cannot be interpreted, though predictions still hold. {REMEDIES}"
+    )

@@ -1,0 +1,58 @@
+"""The loadings of new slices, which are centred and scaled as the fitted ones were."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.preprocessing import Preprocessing, centred, fibre_means, scaled
+from ..data.reading import Input, warn_of_empty_slices
+from ..data.tensor import Data
+from ..inference.scoring import score
+from .fit import Fit
+from .held import held_model
+from .posterior import mean_terms
+
+_MOST_TURNS = 200
+_SETTLED = 1e-4  # a loading's squared change over its variance
+
+
+def _steps_for(fitted: Preprocessing, slices: Input, mode: int) -> Preprocessing:
+    """What differs from slice to slice is found afresh, and the rest is the fit's."""
+    steps = Preprocessing.neutral(fitted.center, fitted.scale, len(slices.shape))
+    if fitted.center == fitted.scale == mode:
+        return replace(scaled(steps, slices), offset=fitted.offset)
+    if fitted.scale != mode:
+        steps = replace(steps, spread=fitted.spread)
+    steps = (
+        replace(steps, offset=fitted.offset) if fitted.center == mode else centred(steps, slices)
+    )
+    return scaled(steps, slices) if fitted.scale == mode else steps
+
+
+def _measured(fit: Fit, slices: Input) -> Data:
+    data, unit = slices.measure(), fit.likelihood.sigma_unit
+    return data if unit is None else replace(data, precision_unit=unit**-2)
+
+
+def scores(fit: Fit, slices: Input, mode: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of each slice's loadings."""
+    held, steps = held_model(fit, mode), fit.preprocessing
+    steps = steps and _steps_for(steps, slices, mode)
+    data = _measured(fit, steps.applied(slices) if steps else slices)
+    warn_of_empty_slices(data, mode)
+    mean, variance = score(held, data)
+    if steps is None or steps.center is None or steps.center == mode or data.complete:
+        return mean, variance
+    terms = mean_terms(fit.posterior)
+    for _ in range(_MOST_TURNS):  # holes hide part of the model from each fibre's mean
+        terms = terms.with_factors(mean if n == mode else u for n, u in enumerate(terms.factors))
+        assert steps.center is not None
+        shift = fibre_means(replace(data, scale=1.0), steps.center, terms)[0]
+        steps = replace(steps, offset=steps.offset + shift)
+        data, before = _measured(fit, steps.applied(slices)), mean
+        mean, variance = score(held, data)
+        if np.all((mean - before) ** 2 <= _SETTLED * variance):
+            break
+    return mean, variance

@@ -1,0 +1,110 @@
+"""``center`` and ``scale``."""
+
+import dask.array as da
+import numpy as np
+import pytest
+
+from tensorly_pbtd import pbtd, pcp, ptucker
+from tests.support import error, host, slow, with_holes
+
+SHAPE = (18, 14, 12)
+
+
+def drawn(center=0, scale=1, seed=0):
+    """The data, their signal, and the noise's standard deviation."""
+    rng = np.random.default_rng(seed)
+    signal = np.einsum("ir,jr,kr->ijk", *(rng.normal(size=(n, 2)) for n in SHAPE))
+    if center is not None:
+        signal += 50 + 10 * rng.normal(size=[1 if m == center else n for m, n in enumerate(SHAPE)])
+    units = 10 ** rng.uniform(-2, 2, [n if m == scale else 1 for m, n in enumerate(SHAPE)])
+    std = 0.1 * units * np.ones(SHAPE) if scale is not None else np.full(SHAPE, 0.1)
+    signal *= std / 0.1
+    return signal + std * rng.normal(size=SHAPE), signal, std
+
+
+def test_complete_data_are_as_if_prepared_by_hand():
+    tensor = drawn()[0]
+    kept = tensor.copy()
+    centred = tensor - tensor.mean(0)
+    spread = np.sqrt(np.mean(centred**2, axis=(0, 2), keepdims=True))
+    fit, by_hand = (
+        pcp(tensor, 2, center=0, scale=1, random_state=0),
+        pcp(centred / spread, 2, random_state=0),
+    )
+    assert error(fit, by_hand) < 1e-6 and np.array_equal(tensor, kept)
+    assert error(fit.predict(), host(by_hand) * spread + tensor.mean(0)) < 1e-8
+    assert host(fit.noise_std) == pytest.approx(
+        by_hand.noise_std * spread.ravel() * (18 / 17) ** 0.5
+    )
+    assert "centred across mode 0 and scaled within mode 1" in fit.summary()
+    assert fit.diagnose(tensor).explained_variance == pytest.approx(1 - by_hand.relative_error**2)
+
+
+@pytest.mark.parametrize(
+    ("function", "center", "scale", "options"),
+    [
+        (pcp, 0, None, {}),
+        (pcp, 0, 1, {"noise": 1}),
+        slow(ptucker, 2, None, {}),
+        slow(pbtd, 1, None, {}),
+        slow(pcp, None, 2, {"noise": 2}),
+        slow(pcp, 0, None, {"likelihood": "student"}),
+        slow(pcp, 0, None, {"sigma": 0.1}),
+        slow(pcp, 0, None, {"inference": "sampling", "n_draws": 100}),
+    ],
+)
+def test_with_holes_the_offsets_are_fitted(function, center, scale, options):
+    tensor, signal, std = drawn(center, scale)
+    holed = with_holes(tensor, 0.35)
+    fit, hidden = (
+        function(holed, center=center, scale=scale, random_state=0, **options),
+        np.isnan(holed),
+    )
+    assert np.sum(fit.effective_ranks, axis=0).tolist() == [2, 2, 2]
+    assert np.sqrt(np.mean(((host(fit.predict()) - signal) / std) ** 2)) < 0.45
+    for noise, values in ((False, signal), (True, tensor)):
+        low, high = map(host, fit.interval(indices=hidden, noise=noise))
+        assert 0.88 < np.mean((low < values[hidden]) & (values[hidden] < high)) < 0.99
+
+
+@pytest.mark.parametrize(("center", "scale"), [(0, 1), (1, 0), (0, 0), (1, 2), (None, 0)])
+@pytest.mark.parametrize("missing", [0, slow(0.2)])
+def test_transform_takes_the_original_units(center, scale, missing):
+    tensor = with_holes(drawn(center, None)[0], missing)
+    fit = pcp(tensor, 2, center=center, scale=scale, random_state=0)
+    assert error(fit.transform(tensor[:5]), host(fit.factors[0])[:5]) < 0.01
+
+
+def test_a_lazy_tensor_stays_lazy(monkeypatch):
+    tensor = drawn()[0]
+    monkeypatch.setattr(da.Array, "__array__", lambda *_, **__: pytest.fail("it was read whole"))
+    fits = [
+        pcp(x, 2, center=0, scale=1, random_state=0) for x in (da.from_array(tensor, 9), tensor)
+    ]
+    assert error(*(fit.predict() for fit in fits)) < 1e-6
+
+
+def test_constant_slices_and_empty_fibres():
+    tensor, signal, _ = drawn(0, None)
+    tensor[:, 3], tensor[:, 5, 5] = 0.1, np.nan
+    fit = pcp(tensor, 2, center=0, scale=1, random_state=0)
+    mean, std = map(host, fit.predict(return_std=True))
+    assert mean[:, 3] == pytest.approx(0.1, abs=1e-3) and std[0, 5, 5] > 5
+    assert error(mean[:, 6:], signal[:, 6:]) < 0.002
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"center": 0, "constraints": "nonneg"}, "sum to zero"),
+        ({"center": 0, "likelihood": "poisson"}, "poisson.*center"),
+        ({"center": 0, "likelihood": "power"}, "power.*center"),
+        ({"scale": 0, "sigma": 1.0}, "scale.*sigma"),
+        ({"center": 2}, "length 1"),
+        ({"center": True}, "center"),
+        ({"scale": 3}, "scale"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        pcp(np.ones((5, 4, 1)), 1, **options)

@@ -1,0 +1,115 @@
+"""``select_rank`` and ``rank="stable"``."""
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+
+import matlab_bridge as mb
+from tensorly_pbtd import PCP, pbtd, pcp, random_btd, select_rank
+from tensorly_pbtd.results.selection import Evidence, choose
+from tests.support import error, nonnegative_cp, slow, with_holes
+
+
+def with_a_ridge(shape, rank):
+    tensor, signal, _ = nonnegative_cp(shape, rank, 0.01)
+    ridge = np.eye(*shape[1:]) * np.random.default_rng(1).random((shape[0], 1, 1))
+    return tensor + 0.05 * signal.std() * ridge / ridge.std(), signal
+
+
+@pytest.mark.parametrize(
+    ("shape", "missing", "options"),
+    [
+        ((20, 14, 12), 0, {}),
+        slow((5, 30, 20), 0, {"constraints": "nonneg"}),
+        slow((500, 10, 8), 0.2, {}),
+        slow((20, 14, 12), 0, {"center": 0, "noise": [0]}),
+        slow((20, 14, 12), 0, {"likelihood": "auto"}),
+    ],
+)
+def test_structure_that_is_not_trilinear_is_left_out(shape, missing, options):
+    tensor, signal = with_a_ridge(shape, 2)
+    found = select_rank(with_holes(tensor, missing), range(1, 5), random_state=0, **options)
+    assert found.rank == found.best.rank == 2 and found.reason in str(found)
+    assert error(found.best.predict(), signal) < 0.06
+    table = pd.DataFrame(found.rows).set_index("rank")
+    assert table.elbo[3] > table.elbo[2] or options  # the ELBO alone would go on
+    assert table.held_out_error[2] == pytest.approx(found.best.relative_error, rel=0.4)
+
+
+def test_stable_stops_by_itself_and_shows_progress(capsys):
+    tensor = nonnegative_cp((14, 12, 10), 3, 0.05)[0]
+    found = select_rank(tensor, random_state=0, verbose=True)
+    assert (found.rank, len(found)) == (3, 5) and "support only 3" in found.reason
+    assert "ranks" in capsys.readouterr().err
+    assert error(PCP("stable", random_state=0).fit_transform(tensor), found.best) < 1e-9
+
+
+@pytest.mark.slow
+def test_equal_blocks_of_a_lazy_tensor():
+    tensor = np.asarray(
+        random_btd((26, 12, 10), (2, 2, 1), n_blocks=2, snr_db=25, random_state=0)[0]
+    )
+    found = select_rank(da.from_array(tensor, 13), [1, 2, 3], block_rank=(2, 2, 1), random_state=0)
+    assert found.best.block_ranks == ((2, 2, 1),) * 2 and found.rows[1].split_half > 0.99
+
+
+def test_noise_alone():
+    with pytest.warns(UserWarning, match="No rank is stable|Nothing that varies"):
+        found = select_rank(np.random.default_rng(0).normal(size=(12, 10, 8)), random_state=0)
+    assert found.reason.startswith("No rank is stable") and found.best.effective_ranks == ()
+
+
+@pytest.mark.parametrize(
+    ("elbos", "consistency", "halves", "expected"),
+    [
+        ([0, 100, 180, 240], [100, 95, 90, 10], [1, 1, 1, 1], 3),
+        ([0, 100, 110, 120], [100, 95, 90, 10], [1, 1, 1, 1], 2),
+        ([0, 100, 200, 210], [100, 95, 20, 10], [1, 1, 1, 1], 3),
+        ([0, 100, 200, 210], [100, 95, 20, 10], [1, 1, 0.5, 1], 2),
+        ([0, 100, 180, 240], [100, 10, 90, 90], [1, 1, 1, 1], 4),
+        ([0, 100, 110, 200], [100, 95, 90, 90], [1, 1, 1, 1], 4),
+    ],
+)
+def test_the_rule(elbos, consistency, halves, expected):
+    rows = enumerate(zip(elbos, consistency, halves, strict=True), 1)
+    assert (
+        choose([Evidence(r, r, e, 0.9, c, 1, h, 0.1, False) for r, (e, c, h) in rows])[0]
+        == expected
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda X: select_rank(X, []), "empty"),
+        (lambda X: select_rank(X, 3), "range"),
+        (lambda X: select_rank(X, [0, 1]), "ranks"),
+        (lambda X: select_rank(X[0]), "matrix"),
+        (lambda X: select_rank(X, rank=2), "no option 'rank'"),
+        (lambda X: select_rank(X, fixed_modes=[0]), "fix the rank"),
+        (lambda X: pbtd(X, "stable"), "block_rank"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(np.ones((5, 4, 3)))
+
+
+def test_plots():
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("Agg")
+    tensor = nonnegative_cp((14, 12, 10), 2, 0.05)[0]
+    tensor[3] += 0.2 * tensor.std() * np.random.default_rng(0).normal(size=(12, 10))
+    found = select_rank(tensor, [1, 2], random_state=0)
+    assert list(found.plot().axes[0].lines[1].get_ydata()) == [row.elbo for row in found]
+    assert [text.get_text() for text in found.best.diagnose(tensor).plot().axes[1].texts] == ["3"]
+    plt.close("all")
+
+
+@pytest.mark.slow
+def test_the_three_amino_acids(data_folder):
+    assert (
+        pcp(mb.load_tensor(data_folder / "real" / "claus.mat"), "stable", random_state=0).rank == 3
+    )

@@ -1,0 +1,110 @@
+"""``diagnose`` and the warning on components that cancel."""
+
+import numpy as np
+import pytest
+import tensorly as tl
+import xarray as xr
+
+from tensorly_pbtd import DegeneracyWarning, pbtd, pcp, ptucker, random_btd
+from tests.api.test_noise import CASES, drawn, fitted
+from tests.support import host, nonnegative_cp, slow, with_holes
+
+
+def interacting(rng, shape=(9, 8, 7)):
+    """Three components, with some interactions."""
+    core = 0.15 * rng.normal(size=(3, 3, 3)) + np.einsum(
+        "i,ij,ik->ijk", [3, 2, 1], *[np.eye(3)] * 2
+    )
+    signal = np.einsum("abc,ia,jb,kc->ijk", core, *(rng.normal(size=(n, 3)) for n in shape))
+    return signal + 0.3 * rng.normal(size=shape)
+
+
+def test_values_equal_tlvizs(rng):
+    tlviz, tensor = pytest.importorskip("tlviz"), interacting(rng)
+    fit = pcp(tensor, 7, random_state=0)
+    found, pruned = fit.diagnose(tensor), fit.prune()
+    assert len(found.components) == pruned.rank < 7
+    plain = host(pruned.weights), list(map(host, pruned.factors))
+    assert found.core_consistency == pytest.approx(
+        tlviz.model_evaluation.core_consistency(plain, tensor)
+    )
+    assert found.explained_variance == pytest.approx(tlviz.model_evaluation.fit(plain, tensor))
+    assert found.percentage_variation == pytest.approx(
+        tlviz.factor_tools.percentage_variation(plain, tensor, "data")
+    )
+    assert found.leverage == pytest.approx(tlviz.outliers.compute_leverage(plain[1][0]))
+    assert found.residuals == pytest.approx(tlviz.outliers.compute_slabwise_sse(host(fit), tensor))
+
+
+@pytest.mark.parametrize("options", [{}, {"noise": [1]}, {"noise": [0, (1, 2)]}])
+@pytest.mark.parametrize("missing", [0, 0.3])
+def test_core_consistency_is_weighted_least_squares(options, missing, rng):
+    tensor = with_holes(interacting(rng), missing)
+    fit, seen = pcp(tensor, 3, random_state=0, **options).prune(), ~np.isnan(tensor)
+    first, second, third = map(host, fit.factors)
+    std = np.asarray(host(fit.noise_std) if options else 1.0)
+    std = np.broadcast_to(std[:, None] if std.ndim == 1 else std, tensor.shape)[seen]
+    design = np.kron(np.kron(first * host(fit.weights), second), third)[seen.ravel()]
+    core = np.linalg.lstsq(design / std[:, None], tensor[seen] / std)[0]
+    core[:: 1 + fit.rank + fit.rank**2] -= 1
+    assert fit.diagnose(tensor).core_consistency == pytest.approx(
+        100 - 100 * core @ core / fit.rank
+    )
+
+
+@pytest.mark.parametrize("kind", ["clean", "noisy", "foreign", "large"])
+def test_corrupted_samples_are_flagged(kind, rng):
+    tensor, signal, _ = nonnegative_cp((40, 15, 12), 3, 0.05)
+    tensor[[7, 30]] += {
+        "clean": 0,
+        "noisy": 0.15 * signal.std() * rng.normal(size=(2, 15, 12)),
+        "foreign": 3 * signal.std() * np.outer(rng.normal(size=15), rng.normal(size=12)),
+        "large": 20 * tensor.mean(0),
+    }[kind]
+    labelled = xr.DataArray(tensor, {"id": [f"<s{i}>" for i in range(40)]}, ("id", "j", "k"))
+    found = pcp(labelled, 4 if kind == "foreign" else 3, random_state=0).diagnose(labelled)
+    assert found.outliers == ([] if kind == "clean" else [7, 30])
+    assert ("30 (<s30>)" in str(found)) == (kind != "clean") and "<s30>" not in found._repr_html_()
+
+
+@pytest.mark.parametrize("case", [case if case == "rates" else slow(case) for case in CASES])
+def test_with_each_likelihood(case):
+    found = fitted(case).diagnose(with_holes(drawn(case)[0], 0.2))
+    assert found.core_consistency > 90 and found.residuals.sum() == pytest.approx(1)
+    assert case in ("pairs", "student") or found.outliers == []  # those have uneven slices
+
+
+def test_blocks_and_the_empty_model():
+    tensor = random_btd((12, 11, 10), 2, n_blocks=2, snr_db=30, random_state=0)[0]
+    found = pbtd(tensor, 2, n_blocks=2, random_state=0).diagnose(tensor)
+    assert found.core_consistency > 99 and found.leverage.sum() == pytest.approx(4)
+    assert ptucker(tensor, 4, random_state=0).diagnose(tensor).core_consistency is None
+    empty = pcp(np.zeros((4, 3, 2)), 2, random_state=0).diagnose(np.zeros((4, 3, 2)))
+    assert (empty.components, empty.outliers, empty.core_consistency) == ((), [], None)
+
+
+def test_other_data_are_noticed(rng):
+    tensor, mask = interacting(rng), rng.random((9, 8, 7)) < 0.9
+    fit = pcp(tensor, 3, mask=mask, random_state=0)
+    with pytest.raises(ValueError, match="shape"):
+        fit.diagnose(tensor[1:])
+    with pytest.warns(UserWarning, match="mask"):
+        fit.diagnose(tensor)
+    assert fit.diagnose(tensor, mask=mask).explained_variance == pytest.approx(
+        1 - fit.relative_error**2
+    )
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_pbtd.ConvergenceWarning")
+def test_components_that_cancel(rng):
+    """This tensor has rank three, but two components that diverge come arbitrarily close."""
+    core = np.zeros((2, 2, 2))
+    core[0, 0, 1] = core[0, 1, 0] = core[1, 0, 0] = 1
+    with tl.backend_context("numpy"):
+        tensor = tl.tucker_to_tensor(
+            (core, [np.linalg.qr(rng.normal(size=(10, 2)))[0] for _ in range(3)])
+        )
+    tensor += 1e-3 * rng.normal(size=tensor.shape)
+    with pytest.warns(DegeneracyWarning, match="Components 0 and 1 .* lower rank"):
+        fit = pcp(tensor, 2, n_iter_max=200, random_state=0)
+    assert fit.diagnose(tensor).degenerate == [(0, 1)]
