@@ -114,7 +114,7 @@ class Fit:
         return replace(
             self.posterior,
             factors=tuple(replace(q, std=q.std * ratio) for q, ratio in ratios),
-            core=replace(core, std=std, second_moment=core.mean**2 + std**2),
+            core=replace(core, std=std),
         )
 
     @property

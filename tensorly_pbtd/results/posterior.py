@@ -26,7 +26,8 @@ class FactorPosterior:
         As in ``constraints``, such as ``"nonneg"`` and ``"ard"``; ``family`` is ``"orthonormal"``
         by default and ``"fixed"`` for a fixed mode.
     mean, std : (I, R)
-        E[U], and each entry's standard deviation.
+        E[U], and each entry's standard deviation. For CP, ``std`` alone includes the trade-offs
+        between components; the other members are those of the variational posterior.
     second_moment : (R, R)
         E[U'U].
     concentration : (I, R)
@@ -75,7 +76,7 @@ class CorePosterior:
     family, prior : str
         ``"normal"`` or ``"nonneg"``, and the core prior.
     mean, std, second_moment : (K,)
-        E[g], its standard deviation, and E[g^2].
+        E[g], its standard deviation, and E[g^2]. For CP, ``std`` alone includes the trade-offs.
     prior_precision : (K,)
         E[psi].
     prior_shape, prior_rate : (1, K), or (N, K) for the ARD prior
