@@ -60,7 +60,8 @@ def problem(name, groups, with_sigma, rng):
     model = replace(model_of("normal"), likelihood=likelihood)
     state = model.start(terms, likelihood.start(data, 10.0))
     state = sweep(sweep(state, data, model), data, model)
-    if (noise := likelihood.refreshed(data, state)) is not None:
+    # So few entries would give Student's t the degrees of freedom of a Gaussian.
+    if name != "student" and (noise := likelihood.refreshed(data, state)) is not None:
         state = replace(state, noise=noise)
     known = np.ones(SHAPE) if sigma is None else sigma**-2 / data.precision_unit
     return tensor / data.scale, known, data, model, state
