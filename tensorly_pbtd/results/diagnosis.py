@@ -38,7 +38,7 @@ class Diagnosis:
     components : tuple of int
         The numbers of the components or blocks in use.
     percentage_variation : array
-        The sum of squares of each of those, in percent of the data's.
+        The sum of squares of each of those, in percent of the data's; under a link, of the model's.
     core_consistency : float or None
         In percent, with the fit's weights. None for a single Tucker block.
     degenerate : list of pairs
@@ -162,16 +162,26 @@ def _flagged(fit: Fit, data: Data, terms: Terms) -> list[int]:
     return np.flatnonzero(flags).tolist()
 
 
+def _percentages(fit: Fit, data: Data, terms: Terms) -> np.ndarray:
+    """Over the observed entries, since a component may be large where nothing was measured."""
+    products = degeneracy.block_products(fit)
+    if fit.likelihood.link != "identity":  # the components are not on the data's scale
+        return 100 * products.diagonal() / products.sum()
+    energies, scores = products.diagonal(), terms.factors[0]
+    if not data.complete:
+        pairs = np.einsum("ir,irs,is->rs", scores, data.row_grams(terms, 0), scores)
+        columns = [terms.structure.columns[0][t] for t in degeneracy.blocks_in_use(fit)]
+        energies = np.array([pairs[own, own].sum() for own in columns])
+    return 100 * energies / (data.sum_squares or 1.0)
+
+
 def diagnose(fit: Fit, data: Data) -> Diagnosis:
     terms, squares = mean_terms(fit.posterior), squared_residuals(fit, data)
     total = data.sum_squares or 1.0
-    whole = total * np.prod(fit.shape, dtype=float) / data.n_observed
-    if fit.likelihood.link != "identity":  # the components are not on the data's scale
-        whole = degeneracy.block_products(fit).sum()
     return Diagnosis(
         explained_variance=float(1 - squares.sum() / total),
         components=tuple(degeneracy.blocks_in_use(fit).tolist()),
-        percentage_variation=100 * degeneracy.block_products(fit).diagonal() / whole,
+        percentage_variation=_percentages(fit, data, terms),
         core_consistency=consistency_of(fit, data),
         degenerate=degeneracy.degenerate_pairs(fit),
         leverage=outliers.leverage(terms.factors[0][:, fit.supported[0]]),

@@ -41,10 +41,10 @@ def influential(scores: np.ndarray) -> np.ndarray:
 def badly_fitted(squares: np.ndarray, counts: np.ndarray, floor: float) -> np.ndarray:
     """From each slice's sum of squared residuals and its entries; ``floor`` is rounding's share."""
     seen = counts > 0
-    logs = np.log(squares / np.maximum(counts, 1) + floor)
-    excess = logs - np.median(logs[seen])
-    by_chance = np.sqrt(2 / np.maximum(counts, 1))
+    means = squares / np.maximum(counts, 1) + floor
+    ratios = means / np.median(means[seen])
+    excess = np.cbrt(ratios) - 1  # nearly normal for a mean square (Wilson and Hilferty, 1931)
+    by_chance = np.sqrt(2 / np.maximum(counts, 1)) / 3
     spread = np.maximum(_MAD_TO_STD * np.median(np.abs(excess[seen])), by_chance)
-    limit = -special.ndtri(_FALSE_ALARM / seen.sum()) * spread
-    least = max(np.log(_LEAST_RATIO), excess[seen].max() + np.log(_SPILL))
-    return seen & (excess > np.maximum(limit, least))
+    unlikely = excess > -special.ndtri(_FALSE_ALARM / seen.sum()) * spread
+    return seen & unlikely & (ratios > max(_LEAST_RATIO, _SPILL * ratios[seen].max()))

@@ -50,8 +50,9 @@ class Evidence:
 
 def _failed_checks(row: Evidence) -> list[str]:
     consistency = 100.0 if row.core_consistency is None else row.core_consistency
+    value = f"{consistency:.0f}%" if consistency >= 0 else "negative"
     checks = {
-        f"the core consistency is {max(consistency, 0):.0f}%": consistency >= CONSISTENT,
+        f"the core consistency is {value}": consistency >= CONSISTENT,
         f"the halves of the data disagree ({row.split_half:.2f})": row.split_half >= AGREEING,
         f"the starts disagree ({row.start_agreement:.2f})": row.start_agreement >= AGREEING,
     }

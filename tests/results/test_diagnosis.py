@@ -6,6 +6,7 @@ import tensorly as tl
 import xarray as xr
 
 from tensorly_pbtd import DegeneracyWarning, pbtd, pcp, ptucker, random_btd
+from tensorly_pbtd.results.outliers import badly_fitted
 from tests.api.test_noise import CASES, drawn, fitted
 from tests.support import host, nonnegative_cp, slow, with_holes
 
@@ -46,6 +47,9 @@ def test_core_consistency_is_weighted_least_squares(options, missing, rng):
     std = np.broadcast_to(std[:, None] if std.ndim == 1 else std, tensor.shape)[seen]
     design = np.kron(np.kron(first * host(fit.weights), second), third)[seen.ravel()]
     core = np.linalg.lstsq(design / std[:, None], tensor[seen] / std)[0]
+    own = design[:, :: 1 + fit.rank + fit.rank**2]
+    expected = 100 * np.sum(own**2, axis=0) / np.nansum(tensor**2)
+    assert fit.diagnose(tensor).percentage_variation == pytest.approx(expected)
     core[:: 1 + fit.rank + fit.rank**2] -= 1
     assert fit.diagnose(tensor).core_consistency == pytest.approx(
         100 - 100 * core @ core / fit.rank
@@ -65,6 +69,11 @@ def test_corrupted_samples_are_flagged(kind, rng):
     found = pcp(labelled, 4 if kind == "foreign" else 3, random_state=0).diagnose(labelled)
     assert found.outliers == ([] if kind == "clean" else [7, 30])
     assert ("30 (<s30>)" in str(found)) == (kind != "clean") and "<s30>" not in found._repr_html_()
+
+
+def test_an_outlier_among_slices_that_are_fitted_unevenly():
+    squares = np.append(np.linspace(0.1, 1, 29) ** 2 + 0.05, 8)
+    assert np.flatnonzero(badly_fitted(squares, np.full(30, 500), 0)).tolist() == [29]
 
 
 @pytest.mark.parametrize("case", [case if case == "rates" else slow(case) for case in CASES])
