@@ -124,10 +124,8 @@ def test_geweke_joint_distribution(options, missing, rng):
     assert np.abs(np.mean(changes, axis=0) / (spread + 1e-9)).max() * np.sqrt(len(changes)) < 3.8
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["poisson", slow("rates"), slow("negative_binomial"), slow("bernoulli"), slow("student")],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["poisson", "rates", "negative_binomial", "bernoulli", "student"])
 def test_geweke_with_other_likelihoods(name, rng):
     """The pseudo-observations are the rough first ones, so the Metropolis step must do its work."""
     additive = name == "rates"
