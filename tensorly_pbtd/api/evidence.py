@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data import backends
-from ..data.reading import Input
+from ..data.reading import Input, lazy_or_on_host
 from ..data.stored import is_instance
 from ..data.threads import single_thread
 from ..results import diagnosis
@@ -41,8 +40,7 @@ def _taken(array: Any, indices: np.ndarray, mode: int, order: int) -> Any:
 
 
 def _slices(given: Input, indices: np.ndarray, mode: int) -> Input:
-    lazy, order = is_instance(given.array, "dask.array", "Array"), len(given.shape)
-    arrays = (given.array if lazy else backends.to_host(given.array), given.mask, given.sigma)
+    arrays, order = (lazy_or_on_host(given.array), given.mask, given.sigma), len(given.shape)
     array, mask, sigma = (_taken(values, indices, mode, order) for values in arrays)
     labels = given.labels and replace(given.labels, coordinates=(None,) * order)
     return Input(array, mask, given.context, labels, sigma)

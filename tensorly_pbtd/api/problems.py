@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..data.notices import warn
-from ..data.reading import Input, warn_of_empty_slices
+from ..data.reading import Input, require_observed, warn_of_empty_slices
 from ..data.tensor import Data
 from ..model.model import Model
 from ..model.priors import Priors
@@ -48,11 +48,7 @@ class Request:
     @cached_property
     def data(self) -> Data:
         data = self.given.measure()
-        if data.n_observed == 0:
-            raise ValueError(
-                "tensor has no observed entries: every one is NaN or masked out. "
-                "In mask, True means observed."
-            )
+        require_observed(data)
         for mode in range(0 if data.complete else len(data.shape)):
             warn_of_empty_slices(data, mode)
         return data

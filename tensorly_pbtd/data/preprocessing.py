@@ -7,15 +7,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ..structure.terms import Terms
-from . import backends
 from .entries import Entries
-from .reading import Input
-from .stored import is_instance
+from .reading import Input, lazy_or_on_host
 from .tensor import Data
 from .tiles import Tile, WeightedTile, Weights
 
@@ -44,8 +41,7 @@ class Preprocessing:
 
     def applied(self, given: Input) -> Input:
         """A lazy tensor stays lazy. It is worked in float64, so a large offset costs no digits."""
-        lazy = is_instance(given.array, "dask.array", "Array")
-        array: Any = given.array if lazy else backends.to_host(given.array)
+        array = lazy_or_on_host(given.array)
         return replace(given, array=(array - self.offset * self.spread) / self.spread)
 
 

@@ -18,7 +18,7 @@ from .masks import aligned_mask
 from .measuring import measure
 from .notices import warn
 from .stacking import gather, is_list
-from .stored import as_dask
+from .stored import as_dask, is_instance
 from .tables import is_table, warn_if_long
 from .tensor import Data
 
@@ -101,10 +101,15 @@ def _read_sigma(sigma: Any, shape: tuple[int, ...]) -> Any:
     return sigma
 
 
+def lazy_or_on_host(array: Any) -> Any:
+    """An array that NumPy's arithmetic works on, without loading a lazy one."""
+    return array if is_instance(array, "dask.array", "Array") else backends.to_host(array)
+
+
 def _require_sigma_where_observed(sigma: Any, array: Any, mask: Any) -> None:
     if not np.isnan(sigma).any():
         return
-    values = array if as_dask(array) is not None else backends.to_host(array)
+    values = lazy_or_on_host(array)
     unknown = np.isnan(sigma) & ~np.isnan(values) & (True if mask is None else mask)
     if unknown.any():
         index = np.unravel_index(int(unknown.argmax()), unknown.shape)
@@ -138,6 +143,14 @@ class Input:
 
     def measure(self) -> Data:
         return measure(self.array, self.mask, self.context.dtype)
+
+
+def require_observed(data: Data) -> None:
+    if data.n_observed == 0:
+        raise ValueError(
+            "tensor has no observed entries: every one is NaN or masked out. "
+            "In mask, True means observed."
+        )
 
 
 def warn_of_empty_slices(data: Data, mode: int) -> None:

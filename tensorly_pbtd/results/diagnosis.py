@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..data.entries import Entries, spread_over
-from ..data.reading import Input
+from ..data.reading import Input, require_observed
 from ..data.tensor import Data
 from ..inference.scoring import weighted_data
 from ..structure.terms import Terms
@@ -18,7 +18,7 @@ from . import degeneracy, outliers
 from .consistency import core_consistency
 from .containers import plotting
 from .fit import Fit
-from .held import held_model
+from .held import held_model, measured_for
 from .posterior import mean_terms, noise_groups
 from .summary import Table
 
@@ -104,16 +104,10 @@ class Diagnosis:
 
 def measured(fit: Fit, given: Input) -> Data:
     """The tensor as the model sees it, in its own units."""
-    data = (given if fit.preprocessing is None else fit.preprocessing.applied(given)).measure()
-    if data.n_observed == 0:
-        raise ValueError("tensor has no observed entries: every one is NaN or masked out.")
-    unit = fit.likelihood.sigma_unit
-    return replace(
-        data,
-        scale=1.0,
-        sum_squares=data.sum_squares * data.scale**2,
-        precision_unit=None if unit is None else unit**-2,
-    )
+    steps = fit.preprocessing
+    data = measured_for(fit, given if steps is None else steps.applied(given))
+    require_observed(data)
+    return replace(data, scale=1.0, sum_squares=data.sum_squares * data.scale**2)
 
 
 def _squared_residuals(fit: Fit, entries: Entries) -> np.ndarray:

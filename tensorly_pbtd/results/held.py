@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..data.reading import Input
+from ..data.tensor import Data
 from ..distributions.precisions import Gamma
 from ..inference.scoring import HeldModel
 from ..model.factors.normal import Normal
@@ -42,6 +44,12 @@ def _entrywise(fit: Fit) -> tuple[Entrywise, Noise] | None:
     assert isinstance(likelihood, Entrywise)
     values = noise.precision if groups else (noise.precision[0][0],)
     return likelihood, Noise(tuple(Gamma.of(1, 1 / v, None) for v in values), fitted.parameters)
+
+
+def measured_for(fit: Fit, given: Input) -> Data:
+    """With any ``sigma`` on the scale of the fit's."""
+    data, unit = given.measure(), fit.likelihood.sigma_unit
+    return data if unit is None else replace(data, precision_unit=unit**-2)
 
 
 def held_model(fit: Fit, mode: int) -> HeldModel:

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..data.preprocessing import Preprocessing, centred, fibre_means, scaled
 from ..data.reading import Input, warn_of_empty_slices
-from ..data.tensor import Data
 from ..inference.scoring import score
 from .fit import Fit
-from .held import held_model
+from .held import held_model, measured_for
 from .posterior import mean_terms
 
 _MOST_TURNS = 200
@@ -31,16 +30,11 @@ def _steps_for(fitted: Preprocessing, slices: Input, mode: int) -> Preprocessing
     return scaled(steps, slices) if fitted.scale == mode else steps
 
 
-def _measured(fit: Fit, slices: Input) -> Data:
-    data, unit = slices.measure(), fit.likelihood.sigma_unit
-    return data if unit is None else replace(data, precision_unit=unit**-2)
-
-
 def scores(fit: Fit, slices: Input, mode: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance of each slice's loadings."""
     held, steps = held_model(fit, mode), fit.preprocessing
     steps = steps and _steps_for(steps, slices, mode)
-    data = _measured(fit, steps.applied(slices) if steps else slices)
+    data = measured_for(fit, steps.applied(slices) if steps else slices)
     warn_of_empty_slices(data, mode)
     mean, variance = score(held, data)
     if steps is None or steps.center is None or steps.center == mode or data.complete:
@@ -51,7 +45,7 @@ def scores(fit: Fit, slices: Input, mode: int) -> tuple[np.ndarray, np.ndarray]:
         assert steps.center is not None
         shift = fibre_means(replace(data, scale=1.0), steps.center, terms)[0]
         steps = replace(steps, offset=steps.offset + shift)
-        data, before = _measured(fit, steps.applied(slices)), mean
+        data, before = measured_for(fit, steps.applied(slices)), mean
         mean, variance = score(held, data)
         if np.all((mean - before) ** 2 <= _SETTLED * variance):
             break
