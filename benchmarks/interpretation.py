@@ -116,7 +116,7 @@ def outliers(_: str | None) -> None:
     shape, bad = (40, 20, 15), [7, 30]
     for name in ("none", "twice the noise", "a foreign component", "a few spikes"):
         right = []
-        for seed in SEEDS:
+        for seed in range(2000, 2020):  # the rule was tuned on SEEDS
             rng = np.random.default_rng(seed)
             tensor = non_negative_cp(rng, shape, 3) + 0.05 * rng.normal(size=shape)
             tensor[bad] += {
