@@ -7,6 +7,7 @@ import tensorly.decomposition as _decomposition
 
 from .api.aliases import register_aliases as _register_aliases
 from .api.comparison import compare_models, select_rank
+from .api.completion import complete
 from .api.estimators import PBTD, PCP, PTucker
 from .api.functions import btd, pbtd, pcp, ptucker
 from .api.synthetic import random_btd
@@ -30,6 +31,7 @@ __all__ = [
     "Priors",
     "btd",
     "compare_models",
+    "complete",
     "pbtd",
     "pcp",
     "ptucker",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -217,6 +218,15 @@ def _progress(struct: Fields) -> Progress:
     return Progress(struct.count("n_iter"), converged, struct.number("relative_error"))
 
 
+def _with_smoothness(struct: Fields, factors: list[FactorPosterior]) -> list[FactorPosterior]:
+    factors = list(factors)
+    for part in struct.structs("smooth") if "smooth" in struct else ():
+        mode = part.count("mode", least=1, most=len(factors)) - 1
+        lengths = part.array("correlation_length", factors[mode].mean.shape[1], least=0)
+        factors[mode] = replace(factors[mode], correlation_length=lengths)
+    return factors
+
+
 def _fit(struct: Fields, model: str, terms: Terms, sampled: bool) -> Fit:
     shape = tuple(len(factor) for factor in terms.factors)
     diagnostics = _diagnostics(struct.struct("diagnostics")) if sampled else None
@@ -224,7 +234,7 @@ def _fit(struct: Fields, model: str, terms: Terms, sampled: bool) -> Fit:
     factors = list(zip(struct.structs("factors", len(shape)), terms.factors, strict=True))
     posterior = Posterior(
         block_ranks=terms.structure.ranks,
-        factors=tuple(_factor(q, mean, n_draws) for q, mean in factors),
+        factors=tuple(_with_smoothness(struct, [_factor(q, mean, n_draws) for q, mean in factors])),
         core=_core(struct.struct("core"), terms, n_draws),
         noise=_noise(struct, shape, n_draws),
     )

@@ -126,6 +126,11 @@ def _extras(fit: Fit) -> dict[str, Any]:
         fields["likelihood"] = _likelihood(fit.likelihood)
     if fit.preprocessing is not None:
         fields["preprocessing"] = _preprocessing(fit.preprocessing)
+    if fit.smooth_modes:
+        fields["smooth"] = [
+            {"mode": n + 1.0, "correlation_length": fit.posterior.factors[n].correlation_length}
+            for n in fit.smooth_modes
+        ]
     if fit.widening is not None:
         modes = [{"ratio": ratio} for ratio in fit.widening.factors]
         fields["widening"] = {"factors": modes, "core": fit.widening.core[:, None]}
@@ -145,7 +150,7 @@ def _version(fit: Fit | None) -> int:
     by_slice = all(len(group) <= 1 for group in noise_groups(fit.posterior.noise))
     fitted = fit.likelihood
     plain = by_slice and fitted.name == "gaussian" and fitted.sigma_unit is None
-    return 1 if plain and fit.preprocessing is None else 2
+    return 1 if plain and fit.preprocessing is None and not fit.smooth_modes else 2
 
 
 def _diagnostics(fit: Fit) -> dict[str, float] | None:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 
 from ..data.notices import ConvergenceWarning, DegeneracyWarning, warn
+from ..data.reading import warn_of_empty_slices
 from ..data.tensor import Data
+from ..model.model import Model
 from ..model.state import State
 from ..results import degeneracy
 from ..results.fit import Fit
@@ -33,6 +35,12 @@ def warn_if_unconverged(run: Run, options: Options) -> None:
             "Raise n_iter_max, or continue with init set to this result.",
             ConvergenceWarning,
         )
+
+
+def warn_of_unfitted_slices(data: Data, model: Model) -> None:
+    for mode, family in enumerate(model.families):
+        if not (data.complete or family.smooth):
+            warn_of_empty_slices(data, mode)
 
 
 def warn_at_limit(state: State, limits: StructureLimits) -> None:

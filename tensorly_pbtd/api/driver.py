@@ -23,7 +23,7 @@ from ..results.arrangement import arranged, arrangement
 from ..results.containers import LeastSquaresResult, plain, require_dense_core
 from ..results.diagnostics import diagnose
 from ..results.fit import Fit, FittedLikelihood
-from ..results.result import result_of
+from ..results.result import CPResult, result_of
 from ..search.fitting import Problem, Run, find_start, fit, pruned_elbo
 from ..search.limits import StructureLimits
 from ..structure.terms import Terms
@@ -34,12 +34,16 @@ from .cautions import (
     warn_if_degenerate,
     warn_if_faint,
     warn_if_unconverged,
+    warn_of_unfitted_slices,
 )
 from .centring import Start
 from .options import Kind, Options
 from .problems import Request
 from .progress import progress_bar
 from .ranks import read_limits
+
+# A fit that only predicts gets this many more sweeps, to meet this tolerance for each entry.
+_LAST_SWEEPS, _PREDICTION_TOL = 3, 1e-3
 
 
 def _relative_error(state: State, problem: Problem) -> float:
@@ -89,6 +93,7 @@ def _run(request: Request, kind: str, solve: Callable[[], Start]) -> tuple[Start
     options = request.options
     with progress_bar(options.n_iter_max, "finding a start", options.verbose) as bar:
         start = solve()
+        warn_of_unfitted_slices(start.problem.data, start.problem.model)
         watcher = _Watcher(start.problem, request.given, kind, options, bar)
         run = fit(start.problem, start.state, options.n_iter_max, options.tol or 0.0, watcher)
         bar.total = bar.n
@@ -191,6 +196,13 @@ def fitted(
         warn_if_degenerate(record)
         result = result_of(record, given.context)
     return (result, errors) if options.return_errors else result
+
+
+def result_from(problem: Problem, state: State, given: Input, options: Options) -> CPResult:
+    """The CP result of a state that predicts well, without the components that it does not use."""
+    run = fit(problem, state, _LAST_SWEEPS, _PREDICTION_TOL)
+    record = _assembled(run, Start(problem, state), given, "cp", options, rough=False)
+    return CPResult(record.pruned(), given.context)
 
 
 def least_squares(tensor: Any, rank: Any, options: Options) -> Any:

@@ -74,6 +74,7 @@ def pbtd(
     noise: NoiseModes = "homoscedastic",
     likelihood: LikelihoodName = "gaussian",
     sigma: TensorLike | None = None,
+    smooth: Modes | None = None,
     center: Mode | None = None,
     scale: Mode | None = None,
     inference: Inference = "variational",
@@ -136,6 +137,11 @@ def pbtd(
     sigma : array, optional
         Each entry's standard deviation, up to a common factor that is learnt. It must broadcast to
         the tensor. Infinity is missing.
+    smooth : int, str, sequence or "auto", optional
+        The modes whose loadings change slowly from one slice to the next, at a rate that is learnt
+        for each column. Their empty slices are interpolated or forecast. A labelled mode's
+        coordinates give the distances. ``"auto"`` finds such modes. All factors are then normal,
+        unless ``constraints`` says otherwise.
     center, scale : int or str, optional
         The mode to centre across, and the mode whose slices are scaled to equal spread. The
         decomposition is of that tensor; predictions, intervals and ``transform`` are in the
@@ -183,6 +189,7 @@ def pbtd(
         noise=noise,
         likelihood=likelihood,
         sigma=sigma,
+        smooth=smooth,
         center=center,
         scale=scale,
         inference=inference,
@@ -233,6 +240,7 @@ def pcp(
     noise: NoiseModes = "homoscedastic",
     likelihood: LikelihoodName = "gaussian",
     sigma: TensorLike | None = None,
+    smooth: Modes | None = None,
     center: Mode | None = None,
     scale: Mode | None = None,
     inference: Inference = "variational",
@@ -281,6 +289,7 @@ def pcp(
         noise=noise,
         likelihood=likelihood,
         sigma=sigma,
+        smooth=smooth,
         center=center,
         scale=scale,
         inference=inference,
@@ -338,6 +347,7 @@ def ptucker(
     noise: NoiseModes = "homoscedastic",
     likelihood: LikelihoodName = "gaussian",
     sigma: TensorLike | None = None,
+    smooth: Modes | None = None,
     center: Mode | None = None,
     scale: Mode | None = None,
     inference: Inference = "variational",
@@ -385,6 +395,7 @@ def ptucker(
         noise=noise,
         likelihood=likelihood,
         sigma=sigma,
+        smooth=smooth,
         center=center,
         scale=scale,
         inference=inference,

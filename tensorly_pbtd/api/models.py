@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..data.backends import to_host
 from ..data.entries import Group
 from ..data.memory import require_memory
 from ..data.tensor import Data
+from ..distributions.autoregression import Axis
 from ..model.cores.gaussian import GaussianCore
 from ..model.cores.nonnegative import NonNegativeCore
 from ..model.cores.precisions import CORE_PRIORS
@@ -20,6 +22,7 @@ from ..model.factors.normal import Normal
 from ..model.factors.orthonormal import Orthogonal, Orthonormal
 from ..model.factors.precisions import FactorPriors
 from ..model.factors.registry import parse_constraint
+from ..model.factors.smooth import smoothed
 from ..model.likelihoods.poisson import Poisson
 from ..model.likelihoods.registry import likelihood_class
 from ..model.model import Model
@@ -58,7 +61,7 @@ def _weighing(choice: Choice) -> str:
 
 
 def _families(
-    constraints: Any, order: int, names: tuple[str, ...], noisy: dict[int, str]
+    constraints: Any, order: int, names: tuple[str, ...], noisy: dict[int, str], default: str | None
 ) -> list[Family]:
     """``noisy`` has the modes that cannot be orthonormal, each with the reason."""
     if constraints is None or isinstance(constraints, str):
@@ -73,7 +76,7 @@ def _families(
             f"constraints must be one string, or one for each of the {order} modes, but is "
             f"{constraints!r}."
         )
-    families = [parse_constraint(text) for text in constraints]
+    families = [parse_constraint(default if text is None else text) for text in constraints]
     for mode, reason in noisy.items():
         if constraints[mode] is None:
             families[mode] = Normal()
@@ -147,10 +150,41 @@ def _require_room_for_weights(limits: StructureLimits, reason: str) -> None:
     require_memory(8 * (8 * rows + partial), f"A fit with {reason}", "Lower the rank.")
 
 
+def _with_smoothness(families: list[Family], axes: Mapping[int, Axis]) -> list[Family]:
+    families = list(families)
+    for mode, axis in axes.items():
+        if (family := smoothed(families[mode], axis)) is None:
+            prior = getattr(families[mode], "prior", "constant").removeprefix("constant")
+            raise CombinationError(
+                f"smooth does not combine with {f'{families[mode].name} {prior}'.strip()!r} "
+                f"factors in mode {mode}. Use 'normal' or 'nonneg' there, alone or with 'scale' "
+                "or 'ard'."
+            )
+        families[mode] = family
+    return families
+
+
+def for_smooth_holes(limits: StructureLimits, model: Model) -> StructureLimits:
+    """Filled holes would hold a smooth factor where it started, so they must be integrated out."""
+    reason = "smooth with missing entries"
+    for mode, family in enumerate(model.families):
+        if family.orthonormal:
+            raise CombinationError(
+                f"{reason} does not combine with {family.name!r} factors in mode {mode}. Use "
+                "'normal' or 'nonneg' there."
+            )
+    _require_room_for_weights(limits, reason)
+    return replace(limits, max_elements=MOST_PAIRED_ELEMENTS)
+
+
 def build_model(
-    options: Options, choice: Choice, limits: StructureLimits, names: tuple[str, ...]
+    options: Options,
+    choice: Choice,
+    limits: StructureLimits,
+    names: tuple[str, ...],
+    axes: Mapping[int, Axis],
 ) -> Model:
-    """The model, with its default rates; ``in_units`` puts the user's in."""
+    """The model, smooth along ``axes``, with its default rates; ``in_units`` puts the user's in."""
     order, priors = len(limits.shape), options.priors or Priors()
     kind = likelihood_class(choice.name, choice.groups, options.sigma is not None)
     if not kind.has_scale and (choice.groups or options.sigma is not None):
@@ -162,9 +196,8 @@ def build_model(
     if kind.entrywise:
         noisy = dict.fromkeys(range(order), _weighing(choice))
         _require_room_for_weights(limits, _weighing(choice))
-    families = _with_concentration(
-        _families(options.constraints, order, names, noisy), priors.concentration, limits
-    )
+    families = _families(options.constraints, order, names, noisy, "normal" if axes else None)
+    families = _with_concentration(_with_smoothness(families, axes), priors.concentration, limits)
     prior = CORE_PRIORS[options.core_prior](priors.core_shape)
     additive = not any(family.signed for family in families)
     needs_rate = issubclass(kind, Poisson) and additive

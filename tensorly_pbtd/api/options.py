@@ -60,6 +60,7 @@ class CPKeywords(FitKeywords, total=False):
     noise: NoiseModes
     likelihood: LikelihoodName
     sigma: TensorLike | None
+    smooth: Modes | None
     center: Mode | None
     scale: Mode | None
     inference: Inference
@@ -73,6 +74,20 @@ class TuckerKeywords(CPKeywords, total=False):
 
 class BlockTermKeywords(TuckerKeywords, total=False):
     n_blocks: int | None
+
+
+class CompletionKeywords(TypedDict, total=False):
+    mask: TensorLike | None
+    sigma: TensorLike | None
+    max_rank: int | None
+    likelihood: LikelihoodName
+    noise: NoiseModes
+    smooth: Modes | None
+    constraints: Constraints
+    core_prior: CorePriorName
+    priors: Priors | None
+    random_state: Seed
+    verbose: bool | int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -98,6 +113,7 @@ class Options:
     noise: NoiseModes = "homoscedastic"
     likelihood: LikelihoodName = "gaussian"
     sigma: TensorLike | None = None
+    smooth: Modes | None = None
     center: Mode | None = None
     scale: Mode | None = None
     inference: Inference = "variational"

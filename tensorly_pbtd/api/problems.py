@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..data.notices import warn
-from ..data.reading import Input, require_observed, warn_of_empty_slices
+from ..data.reading import Input, require_observed
 from ..data.tensor import Data
+from ..distributions.autoregression import Axis
 from ..model.model import Model
 from ..model.priors import Priors
 from ..model.state import State
@@ -20,12 +22,15 @@ from ..search.diagnosis import Choice
 from ..search.fitting import Problem, find_start
 from ..search.given import fitted_into
 from ..search.limits import StructureLimits
+from ..search.smoothness import is_smooth
 from ..structure.checks import as_generator, as_mode, as_modes
 from ..structure.terms import Terms
+from .axes import axis_of, is_auto, read_axes
 from .models import (
     CombinationError,
     build_model,
     check_preprocessing,
+    for_smooth_holes,
     in_units,
     noise_groups,
     within_model,
@@ -49,9 +54,12 @@ class Request:
     def data(self) -> Data:
         data = self.given.measure()
         require_observed(data)
-        for mode in range(0 if data.complete else len(data.shape)):
-            warn_of_empty_slices(data, mode)
         return data
+
+    @cached_property
+    def axes(self) -> dict[int, Axis]:
+        """Of the modes that ``smooth`` names."""
+        return read_axes(self.options.smooth, self.given)
 
     @cached_property
     def fixed_modes(self) -> tuple[int, ...]:
@@ -111,38 +119,60 @@ class Request:
                     "constraints out for a logarithmic link."
                 )
         rng, data = self.rng, model.likelihood.prepared(self.data)
+        if model.smooth_modes and not data.complete:
+            limits = for_smooth_holes(limits, model)
         model = in_units(model, options.priors or Priors(), data)
         warm = isinstance(options.init, Result)
         return Problem(data, model, limits, rng, self.init, warm, options.n_init, fixed)
 
-    def _model_for(self, choice: Choice) -> Model:
-        model = build_model(self.options, choice, self.limits, self.given.names)
+    def _model_for(self, choice: Choice, axes: Mapping[int, Axis]) -> Model:
+        model = build_model(self.options, choice, self.limits, self.given.names, axes)
         check_preprocessing(model, *self.preprocessed_modes, self.options.sigma is not None)
         return model
 
-    def _problem_for(self, choice: Choice) -> Problem:
-        return self.problem(self._model_for(choice))
+    def problem_for(self, choice: Choice, axes: Mapping[int, Axis]) -> Problem:
+        return self.problem(self._model_for(choice, axes))
 
     @cached_property
-    def _first_choice(self) -> Choice:
+    def first_choice(self) -> Choice:
         name = self.options.likelihood
         groups = noise_groups(self.options.noise, len(self.limits.shape), self.given.names)
         return Choice("gaussian" if name == "auto" else name, groups)
 
     def check(self) -> None:
         """Refuse what cannot work, with no pass over the data."""
-        self._model_for(self._first_choice)
+        self._model_for(self.first_choice, self.axes)
 
-    def _if_possible(self, choice: Choice) -> Problem | None:
+    def if_possible(self, choice: Choice, axes: Mapping[int, Axis]) -> Problem | None:
         try:
-            return self._problem_for(choice)
+            return self.problem_for(choice, axes)
         except CombinationError:
             return None
 
-    def solve(self) -> tuple[Problem, State]:
-        """The problem, its likelihood chosen if that was left open, and a state to fit from."""
-        problem = self._problem_for(self._first_choice)
+    def with_likelihood(self, axes: Mapping[int, Axis]) -> tuple[Choice, Problem, State]:
+        problem = self.problem_for(self.first_choice, axes)
         if self.options.likelihood != "auto":
-            return problem, find_start(problem)
-        best = Chooser(self.data, self._first_choice.groups, self._if_possible).best()
-        return best.problem, best.state
+            return self.first_choice, problem, find_start(problem)
+        problem_for = partial(self.if_possible, axes=axes)
+        best = Chooser(self.data, self.first_choice.groups, problem_for).best()
+        return best.choice, best.problem, best.state
+
+    def smooth_axes(self, choice: Choice, state: State) -> dict[int, Axis]:
+        """Those along which this fit, which has none, is smooth and is allowed to be."""
+        axes = {}
+        for mode, length in enumerate(self.limits.shape):
+            if length > 1 and mode not in self.fixed_modes:
+                axis = axis_of(self.given, mode)
+                if is_smooth(state, self.data, mode, axis) and self.if_possible(
+                    choice, {mode: axis}
+                ):
+                    axes[mode] = axis
+        return axes
+
+    def solve(self) -> tuple[Problem, State]:
+        """The problem, with all that was left open chosen, and a state to fit from."""
+        choice, problem, state = self.with_likelihood(self.axes)
+        if is_auto(self.options.smooth, self.given) and (axes := self.smooth_axes(choice, state)):
+            problem = self.problem_for(choice, axes)
+            state = find_start(problem)
+        return problem, state

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,11 +13,14 @@ from tqdm.auto import tqdm
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
 
 
+_COUNT_FORMAT = "{desc}: {n_fmt} [{elapsed}{postfix}]"
+
+
 @contextmanager
-def progress_bar(total: int, description: str, verbose: bool | int) -> Iterator[tqdm]:
+def progress_bar(total: int | None, description: str, verbose: bool | int) -> Iterator[tqdm]:
     """A bar whose clock runs on through work that has no steps, such as the search for a start."""
-    done = threading.Event()
-    with tqdm(total=total, desc=description, bar_format=_FORMAT, disable=not verbose) as bar:
+    done, layout = threading.Event(), _COUNT_FORMAT if total is None else _FORMAT
+    with tqdm(total=total, desc=description, bar_format=layout, disable=not verbose) as bar:
 
         def tick() -> None:
             while not done.wait(2):
@@ -28,3 +32,8 @@ def progress_bar(total: int, description: str, verbose: bool | int) -> Iterator[
             yield bar
         finally:
             done.set()
+
+
+def is_watched() -> bool:
+    """Whether messages go to a terminal or a notebook, and not to a log."""
+    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())

@@ -18,6 +18,7 @@ from .precision import full_precision
 from .threads import in_parallel, thread_count
 
 _LONG = 1024  # a middle axis of this length is taken in runs that stay in cache
+_WIDE = 48  # rows of the small matrix that repay a copy of the values with the axis in front
 
 
 def _project(values: Any, matrix: Any, before: int, length: int) -> Any:
@@ -96,6 +97,13 @@ def _multiply(
 ) -> np.ndarray:
     before, length = math.prod(values.shape[:axis]), values.shape[axis]
     small, backend = beside(small, values), backend_of(values)
+    if (
+        backend == "numpy"
+        and len(small) >= _WIDE
+        and values.size <= 2**19
+        and axis < values.ndim - 1
+    ):
+        values, before = np.ascontiguousarray(np.moveaxis(values, axis, 0)), 1
     if backend == "numpy" and values.size > 2**18:
         return threaded(values.reshape(before, length, -1), small)
     if backend == "numpy":

@@ -15,7 +15,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -38,6 +38,7 @@ class _Fit:
 
 _lock = threading.RLock()
 _fits: list[_Fit] = []
+_has_own_thread = ContextVar("has_own_thread", default=False)
 _process_wide: Limited = []
 _is_per_thread: dict[str, bool] = {}  # by the library's path
 
@@ -160,6 +161,8 @@ if hasattr(os, "register_at_fork"):
 
 def thread_count() -> int:
     """What BLAS had, if this thread is the only one fitting, and so not a Dask worker either."""
+    if _has_own_thread.get():
+        return 1
     with _lock:
         alone = {fit.thread for fit in _fits} == {threading.get_ident()}
         return _fits[0].width if alone else 1
@@ -185,3 +188,20 @@ def in_parallel(function: Callable[[Any], Any], items: Sequence[Any]) -> list[An
         if not helper.cancel():
             helper.result()
     return results
+
+
+def side_by_side(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+    """The results of long tasks, each on one thread, so that none depends on where it ran."""
+    stopped = threading.Event()
+
+    def run(task: Callable[[], Any]) -> Any:
+        token = _has_own_thread.set(True)
+        try:
+            return None if stopped.is_set() else task()
+        except BaseException:  # after Ctrl-C too, the other threads must start nothing new
+            stopped.set()
+            raise
+        finally:
+            _has_own_thread.reset(token)
+
+    return in_parallel(run, tasks)

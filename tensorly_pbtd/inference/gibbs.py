@@ -38,7 +38,7 @@ def _first_draw(state: State, model: Model, rng: np.random.Generator) -> State:
             for group in family.partition(state.structure).groups:
                 frames = draw_frames(group.factors(factor.natural[0], mode), rng)
                 group.set_factors(value, mode, frames)
-        factors.append(Factor.point(value))
+        factors.append(replace(Factor.point(value), links=factor.links))
     core = replace(state.core, variance=np.zeros_like(state.core.variance))
     return replace(state, factors=tuple(factors), core=core)
 

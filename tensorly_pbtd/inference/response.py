@@ -20,6 +20,7 @@ from ..model.factors.orthonormal import Orthogonal
 from ..model.model import Model
 from ..model.squared_error import MaskedError, can_contract_mask
 from ..model.state import Factor, State
+from .sweep import row_statistics
 
 #: Beyond this N R^2 the solve outweighs the fit, and only trade-offs within a mode are allowed for.
 MOST_COUPLED = 1500
@@ -157,7 +158,22 @@ def _slice_weights(state: State, data: Data, model: Model, trust: float) -> list
     return [weights[0] * trust * likelihood.precision(state.noise), *weights[1:]]
 
 
-def _mode(state: State, model: Model, n: int, weights: np.ndarray, on: np.ndarray) -> Mode:
+def _from_neighbours(state: State, data: Data, model: Model, mode: int) -> np.ndarray:
+    """The precision that each entry of a smooth factor has beyond that of its own slice."""
+    factor, precision = state.factors[mode], model.likelihood.precision(state.noise)
+    statistics = row_statistics(
+        model.squared_error(data, state), model, state.core, precision, mode
+    )
+    if factor.rows is not None and factor.rows.ndim == 3:
+        total = np.linalg.inv(factor.rows).diagonal(axis1=1, axis2=2)
+    else:
+        total = 1 / model.families[mode].variances(factor, model.context(state, mode))
+    return np.maximum(total - statistics.quadratic.diagonal(axis1=-2, axis2=-1), 0)
+
+
+def _mode(
+    state: State, data: Data, model: Model, n: int, weights: np.ndarray, on: np.ndarray
+) -> Mode:
     family, factor = model.families[n], state.factors[n]
     length = len(factor.mean)
     spread = factor.weighted_spread(np.broadcast_to(weights, length))
@@ -169,6 +185,8 @@ def _mode(state: State, model: Model, n: int, weights: np.ndarray, on: np.ndarra
         prior = prior + np.linalg.norm(concentration, axis=0)
     if family.uncertain and not family.signed:  # an entry that is pressed against zero cannot move
         prior = prior + np.maximum(1 / factor.variance - factor.natural[1], 0)
+    if family.smooth:  # what the neighbours say of an entry counts as its prior
+        prior = prior + _from_neighbours(state, data, model, n)
     return Mode(factor.mean[:, on], weights, gram[np.ix_(on, on)], prior[:, on])
 
 
@@ -209,7 +227,7 @@ def cp_variances(
         return None
     trust = 1 / model.likelihood.overconfidence(state.noise)
     weights = _slice_weights(state, data, model, trust)
-    modes = [_mode(state, model, n, w, on) for n, w in enumerate(weights)]
+    modes = [_mode(state, data, model, n, w, on) for n, w in enumerate(weights)]
     variances, of_weights = marginal_variances(modes, state.core.mean[on], free)
     changes = _for_uneven_rows(state, data, model, modes, on, trust)
     factors, core = [np.zeros_like(factor.mean) for factor in state.factors], np.zeros(len(on))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.tensor import Data
 from ..model.model import Model
-from ..model.state import Factor, State
+from ..model.state import State
 from ..structure.terms import Terms
 from .sweep import row_statistics
 
@@ -36,7 +36,7 @@ def gibbs_scan(state: State, data: Data, model: Model, rng: np.random.Generator)
             gains = gain(error.terms(core).with_factors(means), mode)
             accepted = gains > -rng.exponential(size=len(value))
             value = np.where(accepted[:, None], value, state.factors[mode].mean)
-        error.set_mode(mode, Factor.point(value), error.weights[mode])
+        error.set_mode(mode, model.families[mode].drawn(value, context, rng), error.weights[mode])
 
     def accepts(elements: np.ndarray) -> bool:
         return bool(gain(replace(error.terms(core), core=elements), 0).sum() > -rng.exponential())

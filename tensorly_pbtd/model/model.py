@@ -67,6 +67,10 @@ class Model:
         return self if self.is_homoscedastic else replace(self, likelihood=Gaussian())
 
     @property
+    def smooth_modes(self) -> tuple[int, ...]:
+        return tuple(mode for mode, family in enumerate(self.families) if family.smooth)
+
+    @property
     def learnt(self) -> bool:
         """Whether the data have a say in every factor."""
         return all(family.learnt for family in self.families)
@@ -113,7 +117,7 @@ class Model:
 
     def marginalises(self, data: Data, state: State) -> bool:
         """Whether missing entries are integrated out exactly, rather than being latent."""
-        if self.likelihood.entrywise:
+        if self.likelihood.entrywise or self.smooth_modes:
             return True
         rowwise = not any(family.orthonormal for family in self.families)
         uncertain = any(family.uncertain for family in self.families)

@@ -188,9 +188,7 @@ class MaskedError(SquaredError):
 
     def rows(self, mode: int, mean: np.ndarray, variance: np.ndarray | None) -> RowStatistics:
         packed = self.mask_tree.rows(mode, self.pairs.core(mean, variance if self.exact else None))
-        left, right = self.pairs.columns[mode]
-        observed = np.empty((len(packed), *(self.structure.widths[mode],) * 2))
-        observed[:, left, right] = observed[:, right, left] = packed
+        observed = self.pairs.matrices(mode, packed)
         if self.exact:
             return RowStatistics(self.tree.rows(mode, mean), observed)
         missing = self._mean_coupling().rows(mode, mean) - observed

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..data.tensor import Data
+from ..distributions.autoregression import Links
 from ..distributions.precisions import Gamma, Wishart
 from ..structure.layout import Structure
 from ..structure.terms import Terms
@@ -28,6 +29,8 @@ class Factor:
     ridge : (R, R), what an orthonormal factor's own uncertainty adds to its normal equations
     curvature : the H that gave it, where the next one is averaged with that
     idle : switched-off columns that are held at their prior
+    links : q of a smooth factor's correlation lengths
+    system : what a smooth factor's posterior was solved from
     """
 
     mean: np.ndarray
@@ -39,6 +42,8 @@ class Factor:
     ridge: np.ndarray | None = None
     idle: frozenset[int] = frozenset()
     curvature: np.ndarray | None = None
+    links: Links | None = None
+    system: tuple[np.ndarray, ...] = ()
 
     @classmethod
     def point(cls, value: np.ndarray) -> Factor:
@@ -89,7 +94,8 @@ class Factor:
             rows = rows * matrix.diagonal() ** 2 if rows.ndim == 2 else both_sides(rows)
         ridge = None if self.ridge is None else both_sides(self.ridge)
         gram, spread = both_sides(self.gram), both_sides(self.spread)
-        factor = Factor(self.mean @ matrix, gram, spread, rows=rows, ridge=ridge, idle=self.idle)
+        factor = Factor(self.mean @ matrix, gram, spread, rows=rows, ridge=ridge)
+        factor = replace(factor, idle=self.idle, links=self.links)
         if self.curvature is None:
             return factor
         inverse = np.linalg.pinv(matrix)

@@ -96,6 +96,7 @@ def sampled(start: Posterior, draws: Draws) -> Posterior:
             ridge=q.ridge,
             prior_precision=q.prior_precision,
             draws=values,
+            correlation_length=q.correlation_length,
         )
         for q, values in zip(start.factors, draws.factors, strict=True)
     )

@@ -122,6 +122,11 @@ class Fit:
         return tuple(len(factor.mean) for factor in self.posterior.factors)
 
     @property
+    def smooth_modes(self) -> tuple[int, ...]:
+        factors = enumerate(self.posterior.factors)
+        return tuple(mode for mode, q in factors if q.correlation_length is not None)
+
+    @property
     def ranks_in_use(self) -> Ranks:
         """For every block, with zeros for one that is switched off."""
         columns = structure(self.posterior).columns

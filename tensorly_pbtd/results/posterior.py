@@ -44,6 +44,9 @@ class FactorPosterior:
         Its Gamma parameters; for a Wishart, the degrees of freedom and the inverse scale.
     draws : (n, I, R)
         The aligned Gibbs draws.
+    correlation_length : (R,)
+        In a smooth mode, the number of typical steps over which each column's prior correlation
+        falls to 1 / e.
     """
 
     family: str
@@ -60,6 +63,7 @@ class FactorPosterior:
     prior_shape: Any = None
     prior_rate: Any = None
     draws: Any = None
+    correlation_length: Any = None
 
     def __repr__(self) -> str:
         return f"FactorPosterior({self.family}, shape={tuple(self.mean.shape)})"
@@ -249,6 +253,7 @@ def _factor_columns(q: FactorPosterior, columns: np.ndarray, scales: np.ndarray)
         by_column(q.precision, -2),
         *prior,
         by_column(q.draws, 1),
+        by_column(q.correlation_length, 0),
     )
 
 

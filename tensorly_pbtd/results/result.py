@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +17,7 @@ from ..data.notices import warn
 from ..data.reading import read
 from ..data.threads import single_thread
 from ..data.types import Array, Seed, TensorLike
-from ..structure.checks import as_count, as_generator, as_mode
+from ..structure.checks import as_count, as_generator, as_level, as_mode
 from ..structure.layout import Ranks
 from ..structure.terms import Terms
 from . import observations, prediction
@@ -155,6 +154,11 @@ class Result(Plottable):
         return dict(self._fit.likelihood.parameters)
 
     @property
+    def smooth(self) -> tuple[int, ...]:
+        """The modes that were fitted as smooth."""
+        return self._fit.smooth_modes
+
+    @property
     def block_ranks(self) -> Ranks:
         """The structure as fitted: the multilinear rank of each block."""
         return self._fit.posterior.block_ranks
@@ -224,11 +228,10 @@ class Result(Plottable):
         noise : bool
             For a new observation of the entry, not for the signal.
         """
-        if not isinstance(level, Real) or isinstance(level, Integral) or not 0 < float(level) < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+        level = as_level(level)
         fit = self._intact(up_to_scale=True)
         positions, shape = self._positions(indices, 6)
-        low, high = observations.interval(fit, float(level), positions, noise)
+        low, high = observations.interval(fit, level, positions, noise)
         return self._context.array(low.reshape(shape)), self._context.array(high.reshape(shape))
 
     def sample(self, n: int, random_state: Seed = None) -> list[CPTensor | BlockTermTensor]:

@@ -106,6 +106,8 @@ def _notes(fit: Fit) -> list[str]:
         if fit.model == "cp":  # its blocks are single columns
             families = [family.replace("orthonormal", "unit-norm") for family in families]
         notes.append("factors: " + ", ".join(families if len(set(families)) > 1 else families[:1]))
+    if fit.smooth_modes:
+        notes.append("smooth along " + " and ".join(names[n] for n in fit.smooth_modes))
     if fit.diagnostics is None:
         ending = "converged" if fit.converged else "not converged"
         notes.append(f"ELBO {fit.elbo:,.1f} after {fit.n_iter} sweeps, {ending}")

@@ -102,3 +102,20 @@ class Chooser:
             best = _better(best, self._measurements())
         assert best is not None
         return best
+
+
+def suggestions(data: Data, state: State, fitted: Choice) -> tuple[Choice, Choice | None]:
+    """For prediction, from the residuals alone: a likelihood to use, and one more to try.
+
+    Heavy tails and uneven slices nearly always describe real residuals better, but they also
+    discount what could have been predicted. So only a trial can tell whether they help.
+    """
+    entries = residuals(data, state)
+    found = gains(entries, with_patterns=not fitted.groups)
+    needed = SETTINGS.plain_gain * np.sum(entries.observed) + SETTINGS.least_gain
+    power = found.pop(Choice("power"), 0.0)
+    best = max(found, key=found.__getitem__, default=None)
+    other = None
+    if best is not None and found[best] > max(power, needed):
+        other = Choice(best.name, best.groups or fitted.groups)
+    return (Choice("power", fitted.groups) if power > needed else fitted), other

@@ -196,5 +196,26 @@ class Settings:
     #: Turns between the groups of a noise pattern. They are nearly orthogonal.
     pattern_turns: int = 3
 
+    # Choosing the smooth modes
+    #: Observed slices below which no order can be told from chance.
+    least_smooth_slices: int = 4
+    #: The log Bayes factor that a shuffled mode reaches less than once in a hundred times.
+    smooth_evidence: float = 5.0
+
+    # The members of an ensemble
+    #: A variational member's sweeps, its tolerance for each entry, and its turns with the
+    #: likelihood's parameters. Predictions settle long before loadings do.
+    member_sweeps: int = 30
+    member_tolerance: float = 1e-4
+    member_refreshes: int = 2
+    #: Scans in which a chain's noise is held, while its components find the signal.
+    held_scans: int = 8
+    #: It warms up in rounds of this many scans, until one changes the noise variance by this share.
+    warm_up_scans: int = 5
+    warm_up_change: float = 0.03
+    most_warm_ups: int = 30
+    #: Draws that it averages. Further chains help more than further draws.
+    member_draws: int = 16
+
 
 SETTINGS = Settings()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,12 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if not is_whole(value) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
     return int(value)
+
+
+def as_level(level: Any) -> float:
+    if not isinstance(level, Real) or isinstance(level, Integral) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+    return float(level)
 
 
 def as_mode(value: Any, order: int, name: str, names: Sequence[str] = ()) -> int:

@@ -48,13 +48,28 @@ class Pairs:
     def factor(self, mode: int, mean: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
         """Each row's second moments, from its covariance matrix or its variances."""
         left, right = self.columns[mode]
-        squares = mean[:, left] * mean[:, right]
+        columns = np.ascontiguousarray(mean.T)  # so that whole rows are copied
+        squares = (columns[left] * columns[right]).T
         if covariance is None:
             return squares
         if covariance.ndim == 3:
-            return squares + covariance[:, left, right]
+            flat = covariance.reshape(len(covariance), -1)
+            return squares + flat.take(left * len(columns) + right, axis=1)
         squares[:, left == right] += covariance[:, left[left == right]]
         return squares
+
+    @cached_property
+    def _places(self) -> list[np.ndarray]:
+        places = []
+        for left, right in self.columns:
+            place = np.empty((left.max() + 1,) * 2, dtype=np.intp)
+            place[left, right] = place[right, left] = np.arange(len(left))
+            places.append(place)
+        return places
+
+    def matrices(self, mode: int, packed: np.ndarray) -> np.ndarray:
+        """A symmetric matrix for each row of values, which has one for each pair of columns."""
+        return packed.take(self._places[mode], axis=1)
 
     def core(self, mean: np.ndarray, variance: np.ndarray | None) -> np.ndarray:
         left, right = self.elements

@@ -65,6 +65,8 @@ class Family(ABC):
     uncertain: ClassVar[bool] = True
     #: The prior sets a column's length, so results may show it at unit length.
     scalable: ClassVar[bool] = False
+    #: Neighbouring rows are alike.
+    smooth: ClassVar[bool] = False
     #: The members of ``FactorPosterior`` that it fills: always, and unless it is sampled.
     stores: ClassVar[tuple[tuple[str, ...], tuple[str, ...]]] = ((), ())
 
@@ -123,6 +125,10 @@ class Family(ABC):
     ) -> np.ndarray:
         """A Gibbs step from ``factor.mean``."""
         return factor.mean
+
+    def drawn(self, value: np.ndarray, context: FactorContext, rng: np.random.Generator) -> Factor:
+        """The factor at a drawn value, with a draw of any parameters of its own."""
+        return Factor.point(value)
 
     def between(self, old: Factor, new: Factor, share: float) -> Factor:
         """A posterior that lies this share of the way from one to the other."""

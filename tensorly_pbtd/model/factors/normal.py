@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,7 +19,7 @@ class Normal(Rowwise):
     """Gaussian rows, each with a full covariance over all blocks' columns."""
 
     name = "normal"
-    priors = ("constant", "scale", "ard", "wishart")
+    priors: ClassVar[tuple[str, ...]] = ("constant", "scale", "ard", "wishart")
     stores = (("prior_precision",), ("row_covariance",))
 
     @property

@@ -1,0 +1,90 @@
+"""The result of ``complete``."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..data.types import Array
+from .result import CPResult
+from .summary import Table
+
+
+class Candidate(NamedTuple):
+    """A kind of model that ``complete`` tried.
+
+    Attributes
+    ----------
+    method : str
+        ``"variational"``, or ``"sampling"`` for an average of short Gibbs chains.
+    rank : int
+    likelihood : str
+    error : float
+        The root mean square error on the entries held out; NaN if there were none.
+    weight : float
+        Its share of the prediction.
+    """
+
+    method: str
+    rank: int
+    likelihood: str
+    error: float
+    weight: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Completion:
+    """A tensor with its holes filled. The arrays have the input's labels, backend and precision.
+
+    Attributes
+    ----------
+    filled : array
+        The observed entries as they were, and a prediction in each hole.
+    low, high : array
+        The ends of an interval for an observation of each entry.
+    fit : CPResult
+        One variational fit of the kind of model that had most weight. It predicts less well than
+        ``filled``, and its many components are not meant to be interpreted.
+    level : float
+        The intervals' probability.
+    error : float
+        The root mean square error on observed entries that were held out in the pattern of the
+        holes; NaN if there were too few to hold any out. The weights were chosen on them too.
+    candidates : tuple of Candidate
+    """
+
+    filled: Array
+    low: Array
+    high: Array
+    fit: CPResult
+    level: float
+    error: float
+    candidates: tuple[Candidate, ...]
+
+    def _table(self) -> Table:
+        fit = self.fit._fit
+        size = math.prod(fit.shape)
+        names = fit.labels.names if fit.labels else [f"mode {n}" for n in range(len(fit.shape))]
+        notes = [
+            f"{size - fit.n_observed:,} of {size:,} entries filled, with "
+            f"{100 * self.level:g}% intervals",
+            "smooth along " + (" and ".join(names[n] for n in fit.smooth_modes) or "no mode"),
+            f"error on held-out entries {self.error:.4g}",
+        ]
+        rows = [
+            [c.method, str(c.rank), c.likelihood, f"{c.error:.4g}", f"{c.weight:.0%}"]
+            for c in self.candidates
+        ]
+        title = f"Completion of a {' x '.join(map(str, fit.shape))} tensor"
+        return Table(title, notes, Candidate._fields, rows)
+
+    def summary(self) -> str:
+        """A short table of what was tried, and how well it predicted."""
+        return self._table().text()
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()

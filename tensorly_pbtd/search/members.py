@@ -1,0 +1,191 @@
+"""The members of an ensemble: short Gibbs chains from random starts, and variational fits.
+
+A chain stays near one of the many optima of a large CP model. So several short chains predict far
+better than one long one.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.entries import spread_over
+from ..data.tiles import Tile
+from ..inference.ascent import Stopping, ascend
+from ..inference.scan import gibbs_scan
+from ..model.moments import second_moment
+from ..model.state import Factor, Noise, State
+from ..structure.terms import Terms
+from .blocks import conformed
+from .competition import Competition
+from .fitting import Problem
+from .least_squares import polish
+from .settings import SETTINGS
+from .starts import random_terms
+
+
+class Prediction(NamedTuple):
+    """For each entry, in the data's units: its expected value, that one's variance, the noise's."""
+
+    mean: np.ndarray
+    spread: np.ndarray
+    noise: np.ndarray
+
+
+def mixture(parts: Sequence[Prediction], weights: Sequence[float] | np.ndarray) -> Prediction:
+    pairs = [(weight, part) for weight, part in zip(weights, parts, strict=True) if weight]
+    mean = sum(weight * part.mean for weight, part in pairs)
+    spread = sum(weight * (part.spread + (part.mean - mean) ** 2) for weight, part in pairs)
+    noise = sum(weight * part.noise for weight, part in pairs)
+    return Prediction(*map(np.asarray, (mean, spread, noise)))
+
+
+def pooled(parts: Sequence[Prediction]) -> Prediction:
+    """Of members of one kind. The mean leaves out the extremes, as one may be wild in a hole."""
+    whole = mixture(parts, np.full(len(parts), 1 / len(parts)))
+    if len(parts) < 4:
+        return whole
+    means = np.array([part.mean for part in parts])
+    middle = (means.sum(0) - means.max(0) - means.min(0)) / (len(parts) - 2)
+    return whole._replace(mean=middle)
+
+
+def _prediction(problem: Problem, state: State, mean: np.ndarray, spread: np.ndarray) -> Prediction:
+    likelihood, noise, scale = problem.model.likelihood, state.noise, problem.data.scale
+    whole = Tile(mean, None, tuple(range(mean.ndim)), (slice(None),) * mean.ndim)
+    precision = spread_over(whole, likelihood.groups or ((),), [q.value for q in noise.precisions])
+    variance = likelihood.variance_function(mean, noise.parameters) / precision
+    return Prediction(scale * mean, scale**2 * spread, scale**2 * variance)
+
+
+def _carried_over(member: Member, problem: Problem) -> tuple[Terms, Noise]:
+    """A member's terms and noise level, in the units of another problem."""
+    state, ratio = member.state, member.problem.data.scale / problem.data.scale
+    noise = problem.model.likelihood.start(problem.data, member.precision / ratio**2)
+    return replace(state.terms, core=state.core.mean * ratio), noise
+
+
+@dataclass(frozen=True, eq=False)
+class Member(ABC):
+    problem: Problem
+    state: State
+
+    @property
+    def precision(self) -> float:
+        return self.problem.model.likelihood.typical_precision(self.state.noise)
+
+    @abstractmethod
+    def predicted(self) -> tuple[Member, Prediction]:
+        """The prediction, and the member as making it has left it."""
+
+    @abstractmethod
+    def moved_to(self, problem: Problem) -> Member:
+        """The same member, adapted to other data."""
+
+
+class Variational(Member):
+    @classmethod
+    def settled(cls, problem: Problem, state: State, n_sweeps: int | None = None) -> Variational:
+        data, model = problem.data, problem.model
+        tolerance = SETTINGS.member_tolerance * data.n_observed
+        stopping = Stopping(n_sweeps or SETTINGS.member_sweeps, tolerance)
+        state = ascend(state, data, model, stopping).state
+        for _ in range(SETTINGS.member_refreshes):
+            if (noise := model.likelihood.refreshed(data, state)) is None:
+                break
+            state = ascend(replace(state, noise=noise, elbo=-np.inf), data, model, stopping).state
+        return cls(problem, state)
+
+    @classmethod
+    def started(cls, problem: Problem) -> Variational:
+        data, model = problem.data, problem.model
+        noise = model.likelihood.start(data, 1.0)
+        working = model.likelihood.working_data(data, noise)
+        plain = model.as_least_squares()
+        terms = polish(_random(problem), working, plain, SETTINGS.weighted_start_sweeps).terms
+        state = Competition(data, model, problem.limits, problem.rng).state_of(
+            terms.blocks(), noise
+        )
+        assert state is not None
+        return cls.settled(problem, state)
+
+    @classmethod
+    def like(cls, member: Member, problem: Problem, n_sweeps: int | None = None) -> Variational:
+        """The fit that starts from any member."""
+        terms, noise = _carried_over(member, problem)
+        blocks = [conformed(block, problem.model) for block in terms.blocks()]
+        state = problem.model.start(Terms.from_blocks(blocks), noise)
+        return cls.settled(problem, state, n_sweeps)
+
+    def moved_to(self, problem: Problem) -> Variational:
+        return self.like(self, problem)
+
+    def predicted(self) -> tuple[Member, Prediction]:
+        state = self.state
+        mean = state.terms.to_tensor()
+        square = second_moment(state.structure, state.factors, state.core).to_tensor()
+        moments = self.problem.model.likelihood.expected(mean, np.maximum(square - mean**2, 0))
+        return self, _prediction(self.problem, state, *moments)
+
+
+def _random(problem: Problem) -> Terms:
+    model, limits = problem.model, problem.limits
+    assert limits.ranks is not None
+    nonnegative = any(map(model.rigid, range(len(limits.shape))))
+    blocks = random_terms(limits.shape, limits.ranks, problem.rng, nonnegative).blocks()
+    return Terms.from_blocks([conformed(block, model) for block in blocks])
+
+
+class Chain(Member):
+    def _scanned(self, count: int) -> Chain:
+        problem, state = self.problem, self.state
+        for _ in range(count):
+            state = gibbs_scan(state, problem.data, problem.model, problem.rng)
+        return Chain(problem, state)
+
+    def _refreshed(self) -> Chain:
+        noise = self.problem.model.likelihood.refreshed(self.problem.data, self.state)
+        return self if noise is None else Chain(self.problem, replace(self.state, noise=noise))
+
+    def _warmed_up(self) -> Chain:
+        """Until the noise has stopped falling."""
+        chain = self
+        for _ in range(SETTINGS.most_warm_ups):
+            before, chain = chain, chain._scanned(SETTINGS.warm_up_scans)._refreshed()
+            if abs(np.log(chain.precision / before.precision)) < SETTINGS.warm_up_change:
+                break
+        return chain
+
+    @classmethod
+    def started(cls, problem: Problem, precision: float) -> Chain:
+        """The noise is first held at ``precision``, or it would switch most components off."""
+        data, model, terms = problem.data, problem.model, _random(problem)
+        noise = model.likelihood.start(data, precision)
+        weights = np.full(len(terms.core), np.sqrt(data.size / len(terms.core)))
+        start = model.start(replace(terms, core=weights), noise)
+        core = replace(start.core, variance=0 * weights)
+        factors = tuple(Factor.point(factor.mean) for factor in start.factors)
+        state = replace(start, factors=factors, core=core)
+        for _ in range(SETTINGS.held_scans):
+            state = replace(gibbs_scan(state, data, model, problem.rng), noise=noise)
+        return cls(problem, state)._refreshed()._warmed_up()
+
+    def moved_to(self, problem: Problem) -> Chain:
+        terms, noise = _carried_over(self, problem)
+        state = replace(self.state, core=replace(self.state.core, mean=terms.core), noise=noise)
+        chain = Chain(problem, state)
+        return chain._refreshed()._scanned(SETTINGS.warm_up_scans)
+
+    def predicted(self) -> tuple[Member, Prediction]:
+        chain, count = self, SETTINGS.member_draws
+        mean, squares = np.zeros((2, *self.problem.data.shape))
+        for number in range(1, count + 1):
+            chain = chain._scanned(1)
+            change = chain.state.terms.to_tensor() - mean
+            mean += change / number
+            squares += change**2 * (1 - 1 / number)
+        return chain, _prediction(self.problem, chain.state, mean, squares / (count - 1))
