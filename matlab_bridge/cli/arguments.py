@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import argparse
 import re
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NoReturn
+
+_LIKELIHOODS = ("gaussian", "student", "power", "poisson", "negative_binomial", "bernoulli", "auto")
 
 
 class UsageError(Exception):
@@ -67,15 +70,25 @@ def _noise(text: str) -> Any:
     return [tuple(_numbers(item, 0)) if item[0] == "(" else _whole(item, 0) for item in items]
 
 
-def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
-    add = fit.add_argument
+def _smooth(text: str) -> Any:
+    word = text.strip().lower()
+    return {"auto": "auto", "none": []}[word] if word in ("auto", "none") else _numbers(text, 0)
+
+
+def _level(text: str) -> float:
+    if not re.fullmatch(r"0?\.[0-9]+", text.strip()) or float(text) == 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a probability such as 0.95")
+    return float(text)
+
+
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("file", metavar="FILE", help="a .mat or .npy file; NaN is missing")
     add("--variable", metavar="NAME", help='the tensor in a .mat file, such as X or "runs{2}.X"')
 
-    add = fit.add_argument_group("model").add_argument
-    add("--model", choices=("btd", "cp", "tucker"), help="default: btd, or cp with --rank stable")
-    add("--rank", type=_rank, help='auto (default), stable, 3, 5,5,1 or "2,3,2;4,4,1"')
-    add("--blocks", type=_whole, metavar="N", help="blocks of that rank; with auto, the most")
+
+def _add_model(add: Callable[..., Any], likelihood: str, smooth: str) -> None:
+    """The flags that ``fit`` and ``complete`` share. The texts name their defaults."""
     add("--max-rank", type=_limits, metavar="N", help="with auto, the most columns in each mode")
     add(
         "--constraints",
@@ -91,25 +104,33 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
         help="the modes, counted from 0, whose slices each have their own noise level; "
         '"0,(1,2)" adds one for each pair of indices in modes 1 and 2',
     )
-    add(
-        "--likelihood",
-        choices=(
-            "gaussian",
-            "student",
-            "power",
-            "poisson",
-            "negative_binomial",
-            "bernoulli",
-            "auto",
-        ),
-        help="default: gaussian",
-    )
+    add("--likelihood", choices=_LIKELIHOODS, help=f"default: {likelihood}")
     add(
         "--sigma",
         metavar="SOURCE",
         help="the entries' known standard deviations: a variable in FILE, or a .mat or .npy file",
     )
+    add(
+        "--smooth",
+        type=_smooth,
+        metavar="MODES",
+        help=f"the modes, counted from 0, that change slowly; auto; or none. Default: {smooth}",
+    )
 
+
+def _add_running(add: Callable[..., Any]) -> None:
+    add("--seed", type=partial(_whole, least=0), metavar="N", help="makes the result repeatable")
+    add("--force", action="store_true", help="overwrite the files that it writes")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
+    _add_input(fit)
+    add = fit.add_argument_group("model").add_argument
+    add("--model", choices=("btd", "cp", "tucker"), help="default: btd, or cp with --rank stable")
+    add("--rank", type=_rank, help='auto (default), stable, 3, 5,5,1 or "2,3,2;4,4,1"')
+    add("--blocks", type=_whole, metavar="N", help="blocks of that rank; with auto, the most")
+    _add_model(add, "gaussian", "none")
     mode = partial(_whole, least=0)
     add("--center", type=mode, metavar="MODE", help="the mode, counted from 0, to centre across")
     add("--scale", type=mode, metavar="MODE", help="the mode whose slices get equal spread")
@@ -117,7 +138,6 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("fitting").add_argument
     add("--init", metavar="FILE", help="start from this .mat file's decomposition and its rank")
     add("--max-iter", type=_whole, metavar="N", help="the most sweeps over the data")
-    add("--seed", type=lambda text: _whole(text, 0), metavar="N", help="makes the fit repeatable")
     add("--backend", choices=("numpy", "pytorch", "jax"), help="default: TensorLy's")
 
     add = fit.add_argument_group("output").add_argument
@@ -129,18 +149,36 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
         help="whose variables to write; default: the Probabilistic Tensor Toolbox's",
     )
     add("--plot", metavar="FILE", help="save the overview figure, as .png, .pdf or .svg")
-    add("--force", action="store_true", help="overwrite the output and the plot")
-    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    _add_running(add)
+
+
+def _add_complete_arguments(complete: argparse.ArgumentParser) -> None:
+    _add_input(complete)
+    add = complete.add_argument_group("model").add_argument
+    add("--rank", type=_rank, default="auto", help="a number; by default it is found")
+    _add_model(add, "auto", "auto")
+
+    add = complete.add_argument_group("output").add_argument
+    add("--level", type=_level, default=0.95, help="the intervals' probability; default: 0.95")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help=".mat or .npz, or .npy with no intervals; default: data_filled.mat beside data.mat",
+    )
+    _add_running(add)
 
 
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="pbtd", description="Bayesian block-term, CP and Tucker decompositions.")
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{info,fit}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{info,fit,complete}")
     text = "list a file's variables, or summarise a saved fit"
     info = commands.add_parser("info", help=text, description=text)
     info.add_argument("file", metavar="FILE", help="a .mat or .npy file")
     info.add_argument("--variable", metavar="NAME", help="describe only this name or path")
     text = "fit a tensor and save the result for MATLAB"
     _add_fit_arguments(commands.add_parser("fit", help=text, description=text))
+    text = "fill a tensor's holes, with intervals"
+    _add_complete_arguments(commands.add_parser("complete", help=text, description=text))
     return parser

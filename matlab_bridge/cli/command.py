@@ -46,6 +46,8 @@ def _explain(error: Exception) -> str:
 def _run(arguments: argparse.Namespace) -> None:
     if arguments.command == "info":
         from .info import run
+    elif arguments.command == "complete":
+        from .complete import run
     else:
         if arguments.blocks is not None and arguments.model not in (None, "btd"):
             raise UsageError(f"--blocks is for --model btd. Give {arguments.model} only a --rank.")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import importlib.util
 import io
 import os
@@ -17,26 +16,14 @@ from tensorly.cp_tensor import CPTensor
 from tensorly_pbtd import pbtd, pcp, ptucker, select_rank
 
 from ..decompositions.load_save import load_decomposition, save_decomposition
-from ..matfile.atomic import check_writable, replacing
+from ..matfile.atomic import replacing
 from ..matfile.errors import about
 from ..matfile.values import size_text
-from .reading import read_input, read_sigma
+from .reading import model_options, read_input
+from .targets import check_target, existing_inputs, same_file
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {"btd": pbtd, "cp": pcp, "tucker": ptucker}
 _PACKAGES = {"pytorch": "torch", "jax": "jax"}
-
-
-def _same_file(one: str, other: str) -> bool:
-    if os.path.exists(one) and os.path.exists(other):
-        return os.path.samefile(one, other)
-    return os.path.realpath(one) == os.path.realpath(other)
-
-
-def _check_target(path: str, inputs: list[str], force: bool) -> None:
-    if any(_same_file(path, source) for source in inputs):
-        raise ValueError(about(path, "it is an input, and is never overwritten. Choose another."))
-    if os.path.exists(check_writable(path)) and not force:
-        raise ValueError(about(path, "the file exists. Choose another, or pass --force."))
 
 
 def _plot_format(path: str) -> str:
@@ -90,26 +77,19 @@ def _fit(arguments: Namespace) -> Any:
     if init is not None and tuple(init.shape) != tuple(tensor.shape):
         sizes = f"a {size_text(init.shape)} tensor, but {name} is {size_text(tensor.shape)}"
         raise ValueError(about(arguments.init, f"it decomposes {sizes}. Give another --init."))
-    sigma = arguments.sigma and read_sigma(arguments.sigma, arguments.file, len(tensor.shape))
+    options = model_options(arguments, len(tensor.shape))
     if not arguments.quiet:
         where = ", read from disk in chunks" if lazy else ""
         print(f"Fitting {name} ({size_text(tensor.shape)}{where})", flush=True)
     given = {
         "n_blocks": arguments.blocks,
-        "max_rank": arguments.max_rank,
-        "constraints": arguments.constraints,
-        "noise": arguments.noise,
-        "likelihood": arguments.likelihood,
-        "sigma": sigma,
         "center": arguments.center,
         "scale": arguments.scale,
         "init": init,
         "n_iter_max": arguments.max_iter,
-        "random_state": arguments.seed,
-        "verbose": not arguments.quiet,
     }
     model, rank = _structure(arguments, init)
-    options = {name: value for name, value in given.items() if value is not None}
+    options |= {name: value for name, value in given.items() if value is not None}
     if (model, rank) != ("cp", "stable"):
         return FUNCTIONS[model](tensor, rank, **options)
     selection = select_rank(tensor, **options)
@@ -119,22 +99,17 @@ def _fit(arguments: Namespace) -> Any:
 
 
 def run(arguments: Namespace) -> None:
-    inputs = [path for path in (arguments.file, arguments.init) if path is not None]
-    for path in inputs:
-        if not os.path.exists(path):
-            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
-    if arguments.sigma and os.path.isfile(arguments.sigma):
-        inputs.append(arguments.sigma)
+    inputs = existing_inputs(arguments, arguments.init)
     output, plot = arguments.output, arguments.plot
     if output is None:
         output = f"{os.path.splitext(arguments.file)[0]}_fit.mat"
     if output.lower().endswith(".npy"):
         raise ValueError(about(output, "the result is a MAT-file. Choose a name with .mat."))
-    _check_target(output, inputs, arguments.force)
+    check_target(output, inputs, arguments.force)
     if plot is not None:
-        if _same_file(plot, output):
+        if same_file(plot, output):
             raise ValueError(about(plot, "it is both the output and the plot. Choose another."))
-        _check_target(plot, inputs, arguments.force)
+        check_target(plot, inputs, arguments.force)
         extension = _plot_format(plot)
     backend = arguments.backend or tl.get_backend()
     if (package := _PACKAGES.get(backend)) and importlib.util.find_spec(package) is None:

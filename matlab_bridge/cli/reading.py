@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.util
 import math
 import os
+from argparse import Namespace
 from typing import Any
 
 import numpy as np
@@ -79,3 +80,18 @@ def read_sigma(source: str, path: str, order: int) -> Any:
         return sigma
     # MATLAB drops trailing axes of length one, where NumPy would add leading ones.
     return sigma.reshape(*sigma.shape, *(1,) * (order - sigma.ndim))
+
+
+def model_options(arguments: Namespace, order: int) -> dict[str, Any]:
+    """The keywords for the flags that ``fit`` and ``complete`` share, where they were given."""
+    given = {
+        "max_rank": arguments.max_rank,
+        "constraints": arguments.constraints,
+        "noise": arguments.noise,
+        "likelihood": arguments.likelihood,
+        "sigma": arguments.sigma and read_sigma(arguments.sigma, arguments.file, order),
+        "smooth": arguments.smooth,
+        "random_state": arguments.seed,
+        "verbose": not arguments.quiet,
+    }
+    return {name: value for name, value in given.items() if value is not None}

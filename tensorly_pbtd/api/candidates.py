@@ -70,7 +70,7 @@ class Trial:
 class Trials:
     """Makes trials. ``tick`` is called for each member that has been fitted.
 
-    ``axes`` are the smooth modes, which ``first`` finds if they were left open.
+    ``axes`` are the smooth modes, which ``pilots`` finds if they were left open.
     """
 
     given: Input
@@ -101,36 +101,60 @@ class Trials:
         members = [[member for member, _ in part] for part in parts]
         return Trial(choice, members, [pooled([p for _, p in part]) for part in parts])
 
-    def _first_likelihood(self) -> str:
+    def _has_small_counts(self) -> bool:
         """Large counts are treated as measurements, whose variance may follow their mean."""
-        if self.options.likelihood != "auto":
-            return self.options.likelihood
         values = self.given.array[self.folds[0].observed]
-        small = np.median(values) < SETTINGS.large_counts and Poisson.is_allowed(values).all()
-        return "auto" if small else "gaussian"
+        return bool(np.median(values) < SETTINGS.large_counts and Poisson.is_allowed(values).all())
 
-    def first(self, rank: int, at_most: bool) -> tuple[Trial, Choice | None]:
-        """A variational fit with a full search, and another likelihood that may do better."""
-        name = self._first_likelihood()
-        requests = [self.request(f.given, rank, at_most, likelihood=name) for f in self.folds]
-        choice, problem, state = requests[0].with_likelihood({})
-        plain, other = Variational.settled(problem, state), None
+    def _searched(self, rank: int, at_most: bool, likelihood: str) -> Trial:
+        """Variational fits from a full search, with no smooth mode."""
+        requests = [self.request(f.given, rank, at_most, likelihood=likelihood) for f in self.folds]
 
-        def searched(problem: Problem) -> Member:
+        def searched(request: Request, choice: Choice) -> Member:
+            problem = request.problem_for(choice, {})
             return Variational.settled(problem, find_start(problem))
 
-        starts: list[Callable[[], Member]] = [lambda: plain]
-        starts += [partial(searched, request.problem_for(choice, {})) for request in requests[1:]]
+        choice, found = requests[0].first_choice, list[Callable[[], Member]]()
+        if likelihood == "auto":
+            choice, problem, state = requests.pop(0).with_likelihood({})
+            found = [partial(Variational.settled, problem, state)]
+        return self._trial(choice, [*found, *(partial(searched, r, choice) for r in requests)])
+
+    def _adapted(self, trial: Trial, choice: Choice, tidy: bool = False) -> Trial | None:
+        """Variational fits that start from a trial's members. None if they are ruled out."""
+        requests = [self.request(fold.given, trial.rank, at_most=True) for fold in self.folds]
+        problems = [request.if_possible(choice, self.axes) for request in requests]
+        if None in problems:
+            return None
+        make = Variational.pruned_from if tidy else Variational.like
+        pairs = zip(trial.members, problems, strict=True)
+        return self._trial(choice, [partial(make, members[0], p) for members, p in pairs if p])
+
+    def pilots(self, rank: int, at_most: bool) -> tuple[list[Trial], Choice | None]:
+        """Variational fits of low rank, and another likelihood that may do better at a higher."""
+        name, other = self.options.likelihood, None
+        plain = self._searched(rank, at_most, "gaussian" if name == "auto" else name)
+        member, starts = plain.members[0][0], [(plain, plain.choice)]
         if is_auto(self.options.smooth, self.given):
-            self.axes = requests[0].smooth_axes(choice, plain.state)
-        if self.options.likelihood == "auto" and problem.model.likelihood.has_scale:
-            choice, other = suggestions(problem.data, plain.state, choice)
+            request = self.request(self.folds[0].given, rank, at_most)
+            self.axes = request.smooth_axes(plain.choice, member.state)
+        if name == "auto" and self._has_small_counts():
+            counts = self._searched(rank, at_most, "auto")
+            starts += [(counts, counts.choice)] * (counts.choice != plain.choice)
+        elif name == "auto":
+            choice, other = suggestions(member.problem.data, member.state, plain.choice)
+            starts = [(plain, choice)]
+            if other is not None and other.name == "student":  # outliers mislead the first fit
+                starts.append((plain, other))
+        pilots = [
+            trial if choice == trial.choice and not self.axes else self._adapted(trial, choice)
+            for trial, choice in starts
+        ]
+        return list(filter(None, pilots)) or [plain], other
 
-        def adapted(start: Callable[[], Member], request: Request) -> Member:
-            return Variational.like(start(), request.problem_for(choice, self.axes))
-
-        makers = [partial(adapted, *pair) for pair in zip(starts, requests, strict=True)]
-        return self._trial(choice, makers), other
+    def pruned(self, trial: Trial) -> Trial:
+        """The variational fits that a trial's chains lead to."""
+        return self._adapted(trial, trial.choice, tidy=True) or trial
 
     def at_rank(self, rank: int, choice: Choice, first: Trial) -> Trial | None:
         """None if the other arguments, or the memory, rule it out."""

@@ -19,30 +19,24 @@ from ..data.threads import single_thread
 from ..data.types import TensorLike
 from ..results.completion import Candidate, Completion
 from ..results.stacking import Calibration
-from ..search.members import Member, Prediction, Variational, mixture, pooled
+from ..search.members import Member, Prediction, Variational, mixture, pooled, within
 from ..structure.checks import as_count, as_level
 from .candidates import Fold, Trial, Trials
 from .cautions import warn_of_unfitted_slices
 from .driver import result_from
 from .ensemble import Ensemble, Values
 from .functions import pcp
+from .growth import grown
 from .options import CompletionKeywords, Options
 from .problems import Request
 from .progress import is_watched, progress_bar
 from .ranks import read_limits
 
-_FIRST_RANK = 8  # enough to show which modes are smooth and how the noise behaves
 _ARRAYS = 48  # as large as the tensor: three for each prediction, and the members' weights
 # Small tensors have too few entries in one fold to choose by, and are quick to fit again.
 _FOLD_ENTRIES, _MOST_FOLDS = 100_000, 5
 _MOST_PARAMETERS = 0.5  # for each observed entry
-# A doubling of the rank must lower the error by the first share to earn another. Where the next is
-# costly, it must gain the second for each 10^9 multiplications of a scan, up to the third.
-_GAIN, _GAIN_FOR_WORK, _AMPLE_GAIN = 0.005, 0.05e-9, 0.1
-# Among many equal components each doubling gains twice what the last did, however little that was.
-_RISING_GAIN = 1.5
 _FIT_SWEEPS = 4  # at a time, for the fit that is returned; each costs as much as five scans
-_LEAST_GROWTH = 1.25
 
 
 def _on_host(given: Input) -> tuple[Input, Values]:
@@ -65,24 +59,6 @@ def _on_host(given: Input) -> tuple[Input, Values]:
     return replace(given, array=array, mask=mask, sigma=sigma), values
 
 
-def _grown(trials: Trials, values: Values, rank: int | None, most: int) -> Ensemble:
-    """Candidates of twice the rank each, while that pays."""
-    first, other = trials.first(rank or min(_FIRST_RANK, most), at_most=rank is None)
-    ensemble, choice = Ensemble(values, trials.folds, [first], trials.axes), first.choice
-    rank, gain = rank or min(2 * first.rank, most), 0.0
-    while (trial := trials.at_rank(rank, choice, first)) is not None:
-        before, ensemble = ensemble, replace(ensemble, trials=[*ensemble.trials, trial])
-        if other is not None and (rival := trials.at_rank(rank, other, first)) is not None:
-            ensemble = replace(ensemble, trials=[*ensemble.trials, rival])
-            choice = min(trial, rival, key=ensemble.error_of).choice
-        other, last, rank = None, rank, min(2 * rank, most)
-        earlier, gain = gain, 1 - ensemble.error / (before.error or math.nan)
-        needed = min(_GAIN_FOR_WORK * trials.work(rank), _AMPLE_GAIN, _RISING_GAIN * earlier)
-        if rank < _LEAST_GROWTH * last or not gain > max(needed, _GAIN):
-            break
-    return ensemble
-
-
 def _refitted(trials: Trials, ensemble: Ensemble) -> tuple[Prediction, Member]:
     """The prediction from all observed entries, and a variational fit of the heaviest trial."""
     heaviest = ensemble.trials[int(np.argmax(ensemble.weights))]
@@ -93,6 +69,10 @@ def _refitted(trials: Trials, ensemble: Ensemble) -> tuple[Prediction, Member]:
     outcomes = iter(trials.run([single, *(make for group in groups for make in group)]))
     fit = next(outcomes)[0]
     predictions = [pooled([next(outcomes)[1] for _ in group]) for group in groups]
+    if sampled := [trial for trial in ensemble.trials if trial.is_sampled]:
+        chains = pooled(min(sampled, key=ensemble.error_of).predictions)
+        pairs = zip(used, predictions, strict=True)
+        predictions = [p if trial.is_sampled else within(p, chains) for (trial, _), p in pairs]
     return mixture(predictions, [weight for _, weight in used]), fit
 
 
@@ -198,7 +178,7 @@ def complete(
     request.problem_for(request.first_choice, request.axes)  # refuses what cannot be fitted
     with single_thread(), progress_bar(None, "fits", checked.verbose) as bar:
         trials = _trials(request, values, bar.update)
-        ensemble = _grown(trials, values, number, most)
+        ensemble = grown(trials, values, number, most)
         prediction, single = _refitted(trials, ensemble)
         mean = ensemble.corrected(prediction)
         low, high = _interval(ensemble, prediction, mean, single, level)

@@ -78,6 +78,11 @@ class Ensemble:
     def error_of(self, trial: Trial) -> float:
         return _root_mean_square(self._errors(trial.predictions))
 
+    def typical_error_of(self, trial: Trial) -> float:
+        """The median size, which a few wild predictions do not move."""
+        errors = np.abs(self._errors(trial.predictions))
+        return float(np.median(errors)) if len(errors) else math.nan
+
     @cached_property
     def weights(self) -> np.ndarray:
         errors = np.column_stack([self._errors(trial.predictions) for trial in self.trials])

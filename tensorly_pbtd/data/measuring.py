@@ -12,6 +12,7 @@ import tensorly as tl
 
 from . import backends, tiles
 from .backends import Context
+from .listed import ListedSource
 from .noise_level import Grid, noise_variance, sample, sample_grid
 from .sources import ArraySource, DaskSource, Source, chunked_mask
 from .stored import is_instance
@@ -42,6 +43,12 @@ def _source(array: Any, mask: Any | None, dtype: str) -> Source:
     if dtype == "float64":
         array = backends.fit_for_float64(array)
     return ArraySource(backends.shared_with_host(array), dtype, mask)
+
+
+def _with_holes(source: Source) -> Source:
+    if isinstance(source, ArraySource) and math.prod(source.shape) > SMALL:
+        return ListedSource.of(source) or source.with_holes()
+    return source.with_holes()
 
 
 def _first_pass(tile: tiles.Tile, grid: Grid) -> list[np.ndarray]:
@@ -81,7 +88,7 @@ def measure(array: Any, mask: Any | None, dtype: str) -> Data:
     has_precisions = mask is not None and mask.dtype != bool
     census = _census(source) if mask is None else None
     if census is None or np.isnan(census.sum_squares):
-        holed = source.with_holes()
+        holed = _with_holes(source)
         census = _census(holed)
         if has_precisions or census.n_observed < math.prod(source.shape):
             source = holed

@@ -20,7 +20,7 @@ Kernel = Callable[[Tile], list[np.ndarray]]
 Pieces = dict[tuple[tuple[int, int], ...], list[np.ndarray]]
 
 
-def _merge(parts: Iterable[Pieces]) -> Pieces:
+def merge(parts: Iterable[Pieces]) -> Pieces:
     merged: Pieces = {}
     for part in parts:
         for key, arrays in part.items():
@@ -33,7 +33,7 @@ def _merge(parts: Iterable[Pieces]) -> Pieces:
 
 
 def fold_tiles(tiles: Iterable[Tile], kernel: Kernel, kept: tuple[int, ...]) -> Pieces:
-    return _merge(
+    return merge(
         {tuple((tile.window[n].start, tile.window[n].stop) for n in kept): kernel(tile)}
         for tile in tiles
     )
@@ -57,6 +57,10 @@ class Source(ABC):
     @abstractmethod
     def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
         """Sum a kernel over the tiles. Ask for small ones if it makes arrays as large as a tile."""
+
+    def fold_listed(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
+        """The same, for a kernel that uses only a tile's methods, and so can take a list."""
+        return self.fold(kernel, kept, small_tiles)
 
     def with_holes(self) -> Source:
         """The same tensor in float64, with NaN and the mask marking entries as missing."""
@@ -198,7 +202,7 @@ class DaskSource(Source):
             rows.setdefault(tuple(index[n] for n in kept), []).append(task)
         tasks = [task for row in rows.values() for task in row]
         while len(tasks) > 1:
-            tasks = [delayed(_merge)(tasks[i : i + 4]) for i in range(0, len(tasks), 4)]
+            tasks = [delayed(merge)(tasks[i : i + 4]) for i in range(0, len(tasks), 4)]
         return tasks[0].compute()
 
     def with_holes(self) -> Source:

@@ -16,6 +16,7 @@ from ..structure.layout import Structure
 from ..structure.terms import Terms
 from . import backends, entries, tiles
 from .entries import Group, Moments
+from .listed import ListedSource
 from .mapped import MappedSource, Transform
 from .sources import ArraySource, Kernel, Source
 from .tiles import TILE_ENTRIES, Filling, Tile, Weights
@@ -136,9 +137,14 @@ class Data:
 
     def _pass(self, kernel: Kernel, kept: Mapping[int, int], small_tiles: bool) -> list[np.ndarray]:
         """Sum ``kernel`` over the tiles. ``kept`` maps modes that remain to their result axis."""
+        fold = self.source.fold_listed
         if self.filling is not None:
-            kernel, small_tiles = partial(_after, self.filling, kernel), True
-        pieces = self.source.fold(kernel, tuple(kept), small_tiles)
+            fold, kernel, small_tiles = (
+                self.source.fold,
+                partial(_after, self.filling, kernel),
+                True,
+            )
+        pieces = fold(kernel, tuple(kept), small_tiles)
         if len(pieces) == 1:
             return [np.ascontiguousarray(array) for array in pieces.popitem()[1]]
         results: list[np.ndarray] = []
@@ -281,6 +287,8 @@ class Data:
         if self.weighted:
             filling = replace(filling, balance=self.balance)
             return replace(self.mapped(filling), complete=True, weighted=False)
+        if isinstance(self.source, ListedSource) and noise is None:
+            return replace(self, source=self.source.filled(filling), complete=True)
         if isinstance(self.source, ArraySource) and self.size <= TILE_ENTRIES:
             tile = filling(next(self.source.tiles(small=True)))
             array = backends.permute(tile.values, tuple(np.argsort(tile.axes).tolist()))

@@ -66,6 +66,10 @@ class Tile:
             return backends.namespace(self.values).ones_like(self.values)
         return backends.convert(self.observed, backends.dtype_name(self.values))
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.values.shape)
+
     def others(self, mode: int) -> list[int]:
         return [other for other in self.axes if other != mode]
 
@@ -90,6 +94,36 @@ class Tile:
                 total = total * weight[self.window[mode]].reshape(-1, *trailing)
         return total
 
+    def project(self, factor: np.ndarray, axis: int, of_mask: bool) -> np.ndarray:
+        return products.project(self.indicator if of_mask else self.values, factor, axis)
+
+    def gather(self, design: np.ndarray, axis: int, of_mask: bool) -> np.ndarray:
+        return products.gather(self.indicator if of_mask else self.values, design, axis)
+
+    def slice_sums(self, values: Any, mode: int) -> np.ndarray:
+        others = tuple(axis for axis, other in enumerate(self.axes) if other != mode)
+        return backends.to_host(values.sum(others))
+
+    def residual(self, terms: Terms | None, scale: float) -> Any:
+        if terms is None:
+            return self.values / scale
+        residual = self.values - self.model(terms)
+        residual /= scale
+        if self.observed is not None:
+            residual *= self.observed
+        return residual
+
+    def squares(self, terms: Terms | None, weights: Weights, mode: int, scale: float) -> np.ndarray:
+        """Each slice's sum of squared observed residuals, weighted in the other modes.
+
+        The model is formed in float64: in float32 its rounding can exceed the noise of the data.
+        """
+        residual = replace(self, values=backends.in_float64(self.values)).residual(terms, scale)
+        residual *= residual
+        if any(weight is not None for weight in weights):
+            residual *= backends.beside(self.weight(weights, skip=mode), residual)
+        return self.slice_sums(residual, mode)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WeightedTile(Tile):
@@ -108,6 +142,10 @@ class WeightedTile(Tile):
     @cached_property
     def indicator(self) -> Any:
         return self.weights
+
+    def residual(self, terms: Terms | None, scale: float) -> Any:
+        pull = self.values if terms is None else self.values - self.weights * self.model(terms)
+        return pull / np.sqrt(np.where(self.weights > 0, self.weights, np.inf)) / scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,8 +192,7 @@ def contract(
 ) -> list[np.ndarray]:
     """Contract the modes of ``factors``, first ``layout[0]``, block by block; one array a group."""
     first = layout[0]
-    values = tile.indicator if of_mask else tile.values
-    stacked = products.project(values, factors[first][tile.window[first]], tile.axes.index(first))
+    stacked = tile.project(factors[first][tile.window[first]], tile.axes.index(first), of_mask)
     axes = [first, *tile.others(first)]
     parts = []
     for group in structure.groups:
@@ -170,54 +207,31 @@ def contract(
 def gather(tile: Tile, terms: Terms, mode: int, of_mask: bool) -> list[np.ndarray]:
     """Each slice of ``mode`` times what each of that mode's columns multiplies."""
     design = tile.local(terms).design(mode, tile.others(mode))
-    values = tile.indicator if of_mask else tile.values
-    return [products.gather(values, design, tile.axes.index(mode))]
+    return [tile.gather(design, tile.axes.index(mode), of_mask)]
 
 
 def squares(
     tile: Tile, terms: Terms | None, weights: Weights, mode: int, scale: float
 ) -> list[np.ndarray]:
-    """Each slice's sum of squared observed residuals, weighted in the other modes.
-
-    The model is formed in float64: in float32 its rounding can exceed the noise of the data.
-    """
-    tile = replace(tile, values=backends.in_float64(tile.values))
-    if isinstance(tile, WeightedTile):
-        pull = tile.values if terms is None else tile.values - tile.weights * tile.model(terms)
-        residual = pull / np.sqrt(np.where(tile.weights > 0, tile.weights, np.inf)) / scale
-    elif terms is None:
-        residual = tile.values / scale
-    else:
-        residual = tile.values - tile.model(terms)
-        residual /= scale
-        if tile.observed is not None:
-            residual *= tile.observed
-    residual *= residual
-    if any(weight is not None for weight in weights):
-        residual *= backends.beside(tile.weight(weights, skip=mode), residual)
-    others = tuple(axis for axis, other in enumerate(tile.axes) if other != mode)
-    return [backends.to_host(residual.sum(others))]
+    return [tile.squares(terms, weights, mode, scale)]
 
 
 def row_grams(tile: Tile, terms: Terms, mode: int) -> list[np.ndarray]:
     """For each slice, the Gram matrix of the design's observed rows, shape (I, width, width)."""
     design = tile.local(terms).design(mode, tile.others(mode))
     axis, width = tile.axes.index(mode), len(design)
-    grams = np.empty((tile.values.shape[axis], width, width))
+    grams = np.empty((tile.shape[axis], width, width))
     for column in range(width):
-        sums = products.gather(tile.indicator, design[column:] * design[column], axis)
+        sums = tile.gather(design[column:] * design[column], axis, of_mask=True)
         grams[:, column, column:] = grams[:, column:, column] = sums
     return [grams]
 
 
 def counts(tile: Tile, mode: int) -> list[np.ndarray]:
     """The number of observed entries in each slice."""
-    others = tuple(axis for axis, other in enumerate(tile.axes) if other != mode)
     if isinstance(tile, WeightedTile):
-        return [
-            np.broadcast_to(np.asarray(tile.observed), tile.values.shape).sum(others, dtype=float)
-        ]
-    return [backends.to_host(tile.indicator.sum(others))]
+        return [1.0 * tile.slice_sums(np.broadcast_to(np.asarray(tile.observed), tile.shape), mode)]
+    return [tile.slice_sums(tile.indicator, mode)]
 
 
 def census(tile: Tile) -> list[np.ndarray]:

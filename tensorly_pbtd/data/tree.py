@@ -10,6 +10,7 @@ import numpy as np
 from ..structure.algebra import batch_mode_dot
 from ..structure.layout import Structure
 from ..structure.terms import Terms
+from .listed import ListedSource
 from .tensor import SMALL, Data, Partial
 
 
@@ -35,6 +36,7 @@ def _split(data: Data, structure: Structure) -> int:
     modes, extent = data.modes, data.source.extent
     # Products along the slowest axis in memory are the quickest, so contract it if that is free.
     last_is_slowest = data.source.axes[0] == modes[-1] and extent[modes[-1]] >= extent[modes[0]]
+    last_is_slowest &= not isinstance(data.source, ListedSource)
     if len(modes) == 3 and last_is_slowest and 8 * structure.widths[modes[0]] <= extent[modes[0]]:
         return 2
     return lean_split(data, structure, extent)

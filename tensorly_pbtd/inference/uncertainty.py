@@ -14,9 +14,10 @@ from ..data.tiles import Weights
 from ..data.tree import Tree
 from ..model.factors.orthonormal import Orthonormal
 from ..model.model import Model
-from ..model.squared_error import SquaredError
+from ..model.squared_error import SquaredError, can_contract_mask
 from ..model.state import State
 from ..structure.coupling import Coupling
+from ..structure.pairs import pairs_of
 from ..structure.terms import Terms
 
 
@@ -37,6 +38,15 @@ def whitened_terms(terms: Terms, tau: float, weights: Weights) -> Terms:
     return Terms(terms.structure, terms.core * np.sqrt(tau), tuple(factors))
 
 
+def _observed_grams(data: Data, terms: Terms, mode: int) -> np.ndarray:
+    if not can_contract_mask(data, terms.structure, exact=False):
+        return data.row_grams(terms, mode)
+    pairs = pairs_of(terms.structure.ranks)
+    squares = [pairs.factor(n, factor, None) for n, factor in enumerate(terms.factors)]
+    tree = Tree(data, pairs.structure, squares, of_mask=True)
+    return pairs.matrices(mode, tree.rows(mode, pairs.core(terms.core, None)))
+
+
 def observed_precisions(
     data: Data, white: Terms, mode: int, normal: np.ndarray, prior: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +56,7 @@ def observed_precisions(
     covariance is too small; the second matrix runs from ``normal`` down to ``prior`` instead.
     """
     whole = Coupling(white.structure, [u.T @ u for u in white.factors]).rows(mode, white.core)
-    observed = data.row_grams(white, mode)
+    observed = _observed_grams(data, white, mode)
     values, axes = np.linalg.eigh((normal + normal.T) / 2 - whole)
     rest = axes * np.maximum(values, 1e-13 * whole.trace() + 1e-9) @ axes.T
     share = (data.counts(mode) * data.shape[mode] / data.size)[:, None, None]

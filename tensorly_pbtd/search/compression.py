@@ -185,28 +185,39 @@ def _leading_axes(partial: np.ndarray, data: Data, mode: int, count: int) -> np.
 
 
 def compress(
-    data: Data, widths: Sequence[int], least: Sequence[int], rng: np.random.Generator
+    data: Data,
+    widths: Sequence[int],
+    least: Sequence[int],
+    rng: np.random.Generator,
+    earlier: Compression | None = None,
 ) -> Compression:
-    """Subspace iteration for a model of these widths, keeping at least ``least`` directions."""
+    """Subspace iteration for a model of these widths, keeping at least ``least`` directions.
+
+    From an ``earlier`` compression of nearly the same tensor, it takes a single iteration.
+    """
     sizes = _sizes(data.shape, widths, least)
     structure = structure_of((tuple(sizes),))
-    bases = [np.linalg.qr(rng.standard_normal(s))[0] for s in zip(data.shape, sizes, strict=True)]
+    if earlier is None:
+        shapes = zip(data.shape, sizes, strict=True)
+        bases = [np.linalg.qr(rng.standard_normal(shape))[0] for shape in shapes]
+    else:
+        bases = list(earlier.bases)
     tree, pivot = Tree(data, structure, bases), data.modes[0]
     # These follow from the shape alone, so that every kind of storage gives the same result.
     late = data.modes[lean_split(data, structure, data.source.shape) :]
 
-    # The first pass sketches only as many modes as memory demands; the others are seen whole.
-    sketch = tree.keeping(None, late)[0][0]
-    for mode in late:
-        bases[mode] = _leading_axes(sketch, data, mode, sizes[mode])
-        sketch = mode_dot(sketch, data.inward(bases[mode], mode).T.astype(sketch.dtype), mode)
-        tree.set_factor(mode, bases[mode])
-    core = tree.core().reshape(sizes)
+    if earlier is None:
+        # The first pass sketches only as many modes as memory demands; the others are seen whole.
+        sketch = tree.keeping(None, late)[0][0]
+        for mode in late:
+            bases[mode] = _leading_axes(sketch, data, mode, sizes[mode])
+            sketch = mode_dot(sketch, data.inward(bases[mode], mode).T.astype(sketch.dtype), mode)
+            tree.set_factor(mode, bases[mode])
+    core = tree.core().reshape(sizes) if earlier is None else earlier.core
 
     captured = 0.0
-    for done in range(
-        SETTINGS.small_iterations if data.size <= SMALL else SETTINGS.large_iterations
-    ):
+    iterations = SETTINGS.small_iterations if data.size <= SMALL else SETTINGS.large_iterations
+    for done in range(iterations if earlier is None else 1):
         for mode in data.modes:
             if mode == pivot and len(late) == len(sizes) - 1:
                 directions = np.linalg.qr(unfold(core, pivot).T)[0].T

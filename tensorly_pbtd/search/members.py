@@ -54,6 +54,13 @@ def pooled(parts: Sequence[Prediction]) -> Prediction:
     return whole._replace(mean=middle)
 
 
+def within(prediction: Prediction, reference: Prediction) -> Prediction:
+    """Cut to what the reference allows, since a single fit too may be wild in a hole."""
+    reach = SETTINGS.wild_deviations * np.sqrt(reference.spread + reference.noise)
+    mean = np.clip(prediction.mean, reference.mean - reach, reference.mean + reach)
+    return prediction._replace(mean=mean)
+
+
 def _prediction(problem: Problem, state: State, mean: np.ndarray, spread: np.ndarray) -> Prediction:
     likelihood, noise, scale = problem.model.likelihood, state.noise, problem.data.scale
     whole = Tile(mean, None, tuple(range(mean.ndim)), (slice(None),) * mean.ndim)
@@ -119,7 +126,18 @@ class Variational(Member):
         terms, noise = _carried_over(member, problem)
         blocks = [conformed(block, problem.model) for block in terms.blocks()]
         state = problem.model.start(Terms.from_blocks(blocks), noise)
+        if member.problem.model.likelihood.name == problem.model.likelihood.name:
+            # Sweeps with even weights would lose the optimum that the member's own had found.
+            state = replace(
+                state, noise=problem.model.likelihood.refreshed(problem.data, state) or noise
+            )
         return cls.settled(problem, state, n_sweeps)
+
+    @classmethod
+    def pruned_from(cls, member: Member, problem: Problem) -> Variational:
+        """The same, without the components that it does not need."""
+        competition = Competition(problem.data, problem.model, problem.limits, problem.rng)
+        return cls(problem, competition.improve(cls.like(member, problem).state))
 
     def moved_to(self, problem: Problem) -> Variational:
         return self.like(self, problem)
@@ -140,12 +158,19 @@ def _random(problem: Problem) -> Terms:
     return Terms.from_blocks([conformed(block, model) for block in blocks])
 
 
+def _scan(state: State, problem: Problem) -> State:
+    try:
+        return gibbs_scan(state, problem.data, problem.model, problem.rng)
+    except np.linalg.LinAlgError:  # the noise is down to rounding, so there is nothing to draw
+        return state
+
+
 class Chain(Member):
     def _scanned(self, count: int) -> Chain:
-        problem, state = self.problem, self.state
+        state = self.state
         for _ in range(count):
-            state = gibbs_scan(state, problem.data, problem.model, problem.rng)
-        return Chain(problem, state)
+            state = _scan(state, self.problem)
+        return Chain(self.problem, state)
 
     def _refreshed(self) -> Chain:
         noise = self.problem.model.likelihood.refreshed(self.problem.data, self.state)
@@ -171,7 +196,7 @@ class Chain(Member):
         factors = tuple(Factor.point(factor.mean) for factor in start.factors)
         state = replace(start, factors=factors, core=core)
         for _ in range(SETTINGS.held_scans):
-            state = replace(gibbs_scan(state, data, model, problem.rng), noise=noise)
+            state = replace(_scan(state, problem), noise=noise)
         return cls(problem, state)._refreshed()._warmed_up()
 
     def moved_to(self, problem: Problem) -> Chain:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,18 @@ from .least_squares import polish, race
 from .limits import StructureLimits
 from .settings import SETTINGS
 from .starts import Starts, random_terms
+
+
+class View(NamedTuple):
+    """A compression, the weights that whitened it, and the noise that it shows.
+
+    ``settled`` says that a fit would change neither its weights nor what fills its holes.
+    """
+
+    compression: Compression
+    weights: Weights
+    noise: Noise
+    settled: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,25 +54,27 @@ class Search:
         """Whether the user has asked for a simple start, not for a search."""
         return self._is_plain and self.method != "auto" and self.limits.ranks is not None
 
-    def _first_compression(self) -> tuple[Compression, Weights, Noise]:
-        """With no fit to go by. Also the weights that whitened it, and the noise that it shows."""
+    def _first_view(self) -> View:
+        """With no fit to go by."""
         data, likelihood = self.data, self.model.likelihood
         if likelihood.entrywise:
             working = likelihood.working_data(data, likelihood.start(data, 1.0))
-            compression = Compressor(working, working.balance, self.limits, self.rng).first()
-            return compression, working.balance, likelihood.start(data, 1 / compression.variance)
+            compression = Compressor(working, working.balance, self.limits, self.rng).first()[0]
+            noise = likelihood.start(data, 1 / compression.variance)
+            return View(compression, working.balance, noise)
         weights: list[np.ndarray | None] = [None] * len(data.shape)
         for mode in likelihood.modes:  # as if each slice were all noise
             weights[mode] = 1 / data.mean_squares(weights, mode)
-        compression = Compressor(data, weights, self.limits, self.rng).first()
+        compression, settled = Compressor(data, weights, self.limits, self.rng).first()
         precision = data.size / data.n_observed / compression.variance
-        return compression, weights, likelihood.start(data, precision, weights)
+        noise = likelihood.start(data, precision, weights)
+        return View(compression, weights, noise, settled and self.model.is_homoscedastic)
 
-    def _compression_around(self, best: State) -> tuple[Compression, Weights, Noise]:
+    def _view_around(self, best: State) -> View:
         working = self.model.likelihood.working_data(self.data, best.noise)
         weights = self.model.slice_weights(best.noise, len(self.data.shape))
         compression = Compressor(working, weights, self.limits, self.rng).around(best.terms)
-        return compression, weights, best.noise
+        return View(compression, weights, best.noise)
 
     def _nonnegative(
         self, starts: list[list[Block]], compression: Compression
@@ -163,31 +178,42 @@ class Search:
             held = small.challenge(None, reweighted(blocks_in_use(best), weights, 0.5), white)
         return self._best_in(small, held, white, first)
 
-    def _round(self, best: State | None, first: bool) -> State:
-        """Compress in the light of ``best``, and look for something better."""
+    def _explains(self, state: State, view: View) -> bool:
+        """Whether the state leaves only noise of a compression that no fit would change."""
+        blocks = blocks_in_use(state)
+        maker = Starts(view.compression, self.limits, self.rng)
+        return view.settled and bool(blocks) and maker.is_explained_by(blocks)
+
+    def _round(self, best: State | None, first: bool) -> tuple[State, bool]:
+        """Compress in the light of ``best``, and look for better. Also whether none is to come."""
         data = self.data
-        compression, weights, noise = (
-            self._first_compression() if best is None else self._compression_around(best)
-        )
+        view = self._first_view() if best is None else self._view_around(best)
+        compression, weights, noise, settled = view
         direct = Competition(data, self.model, self.limits, self.rng, compression, weights)
-        if data.size <= (SMALL if self._is_plain else SETTINGS.direct_entries):
-            return direct.refreshed(self._best_in(direct, best, noise, first))
+        if data.size <= SMALL or not (
+            self._is_plain or settled or data.size > SETTINGS.direct_entries
+        ):
+            winner = direct.refreshed(self._best_in(direct, best, noise, first))
+            return winner, self._is_plain or self._explains(winner, view)
 
         winner = self._on_the_core(direct, best, first)
         if self._is_plain:
-            return replace(winner, elbo=-np.inf)  # float32 passes round it differently
-        result = direct.challenge(best, reweighted(blocks_in_use(winner), weights, -0.5), noise)
+            return replace(winner, elbo=-np.inf), True  # float32 passes round it differently
+        blocks = reweighted(blocks_in_use(winner), weights, -0.5)
+        if self._explains(winner, view) and (state := direct.state_of(blocks, noise)):
+            return state, True
+        result = direct.challenge(best, blocks, noise)
         assert result is not None
-        return direct.refreshed(result)
+        return direct.refreshed(result), False
 
     def run(self, given: State | None = None) -> State:
         """The best state found. ``given`` competes with the search's own starts."""
-        best = self._round(given, first=True)
-        if self._is_plain:
+        best, final = self._round(given, first=True)
+        if final:
             return best
         best = self._restarted(Competition(self.data, self.model, self.limits, self.rng), best)
         for _ in range(SETTINGS.later_rounds):
-            previous, best = best, self._round(best, first=False)
+            previous, best = best, self._round(best, first=False)[0]
             if best.elbo - previous.elbo < self._enough:
                 break
         return best

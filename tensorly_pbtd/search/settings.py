@@ -80,6 +80,8 @@ class Settings:
     completion_gain: float = 0.3
     #: Steps that boost the residuals by less than this are stable, so a stall there is the optimum.
     stable_boost: float = 2.5
+    #: So is one where the full boost would move the filling by less than this share of the misfit.
+    settled_filling: float = 0.1
 
     # Starts
 
@@ -216,6 +218,8 @@ class Settings:
     most_warm_ups: int = 30
     #: Draws that it averages. Further chains help more than further draws.
     member_draws: int = 16
+    #: Standard deviations of the chains' prediction beyond which a single fit's is not believed.
+    wild_deviations: float = 3.0
 
 
 SETTINGS = Settings()

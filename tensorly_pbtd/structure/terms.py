@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .algebra import batch_mode_dot
+from .coupling import Coupling
 from .layout import Structure, structure_of
 
 
@@ -48,6 +49,12 @@ class Terms:
 
     def with_factors(self, factors: Iterable[np.ndarray]) -> Terms:
         return Terms(self.structure, self.core, tuple(factors))
+
+    def squared_distance(self, other: Terms) -> float:
+        """The sum of squares of the difference, to the rounding of their own."""
+        both = Terms.from_blocks([*self.blocks(), *replace(other, core=-other.core).blocks()])
+        coupling = Coupling(both.structure, [u.T @ u for u in both.factors])
+        return max(float(both.core @ coupling.apply(both.core)), 0.0)
 
     def design(self, mode: int, others: Sequence[int]) -> np.ndarray:
         """What each column of ``mode`` multiplies: shape (its width, lengths of ``others``)."""

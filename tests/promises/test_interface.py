@@ -56,7 +56,9 @@ def test_flags_and_choices():
             assert now[flag][key] == released[key], flag
         if now[flag]["choices"] is not None:
             assert released["choices"] and set(released["choices"]) <= set(now[flag]["choices"])
-    assert not [flag for flag in now.keys() - RELEASED["flags"] if now[flag]["required"]]
+    commands = {flag.rpartition(" ")[0] for flag in RELEASED["flags"]}
+    added = [flag for flag in now.keys() - RELEASED["flags"] if flag.rpartition(" ")[0] in commands]
+    assert added and not [flag for flag in added if now[flag]["required"]]
 
 
 def test_records_import_from_their_documented_paths():

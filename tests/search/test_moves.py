@@ -23,7 +23,7 @@ def competition_on(ranks, rank, rng):
     """A competition, its noise, and the true blocks in the engine's units."""
     tensor, truth = random_btd(SHAPE, ranks, snr_db=25, random_state=3)
     data, limits = read(host(tensor)).measure(), read_limits(rank, None, None, SHAPE, "btd")
-    compression, model = Compressor(data, [None] * 3, limits, rng).first(), model_of(rate=1e-5)
+    compression, model = Compressor(data, [None] * 3, limits, rng).first()[0], model_of(rate=1e-5)
     blocks = [Block(core / data.scale, factors) for core, factors in terms_of(truth).blocks()]
     noise = model.likelihood.start(data, 1 / compression.variance)
     return Competition(data, model, limits, rng, compression, [None] * 3), noise, blocks

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tensorly as tl
+from scipy.io import loadmat
 
 import matlab_bridge as mb
 import tensorly_pbtd
@@ -15,6 +16,7 @@ from matlab_bridge.cli import fit as fit_module
 from matlab_bridge.cli import reading
 from matlab_bridge.cli.command import main
 from matlab_bridge.matfile.write import write
+from tests.support import slow, with_holes
 
 pytestmark = pytest.mark.usefixtures("no_probe")
 
@@ -217,3 +219,42 @@ def test_a_stable_rank_shows_its_evidence(pbtd):
     status, out, _ = pbtd("fit data.mat --rank stable --center 0 --scale 2 --seed 0")
     assert status == 0 and "split-half" in out and "scaled within mode 2" in out
     assert mb.load_decomposition("data_fit.mat").rank == 2
+
+
+@pytest.mark.parametrize(("text", "value"), [("auto", "auto"), ("0,2", [0, 2]), ("none", [])])
+def test_smooth_reaches_the_fit(pbtd, calls, text, value):
+    assert pbtd(f"fit data.mat --smooth {text}")[0] == 0
+    assert calls[0]["smooth"] == value
+
+
+@pytest.mark.parametrize("output", ["", slow("-o out.npz"), slow("-o out.npy")])
+def test_complete(pbtd, output):
+    holed = with_holes(X, 0.2)
+    mb.save_tensor("holed.mat", holed)
+    line = f"complete holed.mat --seed 0 --level 0.9 --likelihood gaussian --smooth none {output}"
+    status, printed, _ = pbtd(line)
+    assert status == 0 and "90% intervals" in printed
+    if output.endswith("npy"):
+        filled = np.load("out.npy")
+    else:
+        saved = np.load("out.npz") if output else loadmat("holed_filled.mat")
+        filled = saved["filled"]
+        assert saved["level"] == 0.9 and (saved["low"] < saved["high"]).all()
+    np.testing.assert_array_equal(filled[~np.isnan(holed)], X[~np.isnan(holed)])
+    assert np.abs(filled - X).max() < 0.05
+    assert "the file exists" in pbtd(line)[2]
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "words"),
+    [
+        ("-o data.mat --force", 1, "never overwritten"),
+        ("--level 95", 2, "probability"),
+        ("--rank 2,3", 1, "rank"),
+        ("--smooth 7", 1, "smooth"),
+    ],
+)
+def test_complete_refuses(pbtd, flags, status, words):
+    found, _, message = pbtd(f"complete data.mat {flags}")
+    assert found == status and words in message
+    assert not Path("data_filled.mat").exists()

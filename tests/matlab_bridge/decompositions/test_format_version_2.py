@@ -74,3 +74,14 @@ def test_octave_rebuilds_the_noise_and_saves_it_again(path, octave):
     assert float(octave(code)) < 1e-12
     again = mb.load_decomposition(path.with_name("again.mat"))
     assert again.summary() == mb.load_decomposition(path).summary()
+
+
+@pytest.mark.parametrize("pickled", [False, True])
+def test_smooth_modes(pickled):
+    if pickled:
+        fit = pickle.loads((PICKLES / "smooth_v7.pickle").read_bytes())
+    else:
+        fit = mb.load_decomposition(FIXTURES / "smooth_v7.mat")
+    assert fit.smooth == (2,)
+    assert fit.posterior.factors[2].correlation_length == pytest.approx([161.531], rel=1e-5)
+    assert host(fit.predict([(1, 2, 3)]))[0] == pytest.approx(0.273154, rel=1e-5)

@@ -1,0 +1,131 @@
+import pickle
+
+import numpy as np
+import pytest
+import tensorly as tl
+import xarray as xr
+
+from tensorly_pbtd import complete, random_btd
+from tensorly_pbtd.data import kriging
+from tensorly_pbtd.data.holdout import held_out
+from tensorly_pbtd.results.stacking import Calibration, model_weights
+from tensorly_pbtd.search.members import Prediction, pooled, within
+from tests.support import error, host, nonnegative_cp, slow, with_holes
+
+
+def coverage(result, tensor, where):
+    return ((host(result.low) <= tensor) & (tensor <= host(result.high)))[where].mean()
+
+
+def test_it_fills_the_holes_and_nothing_else():
+    tensor, truth = map(host, random_btd((16, 14, 12), 1, n_blocks=3, snr_db=20, random_state=0))
+    holed = with_holes(tensor, 0.4)
+    holes, given = np.isnan(holed), tl.tensor(holed)
+    result = complete(given, 0.9, random_state=0)
+    assert all(map(tl.is_tensor, (result.filled, result.low, result.high)))
+    np.testing.assert_array_equal(host(given), holed)
+    np.testing.assert_array_equal(host(result.filled)[~holes], tensor[~holes])
+    assert error(host(result.filled)[holes], truth[holes]) < 0.04
+    assert 0.86 < coverage(result, tensor, holes) < 0.94
+    assert result.error == pytest.approx((tensor - truth).std(), rel=0.15)
+    assert error(result.fit, truth) < 0.04
+    assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
+
+
+@pytest.mark.slow
+def test_labels_masks_units_and_seeds():
+    tensor = nonnegative_cp((9, 8, 7), 2, 0.1)[0].astype("float32")
+    mask = np.random.default_rng(0).random(tensor.shape) < 0.7
+    labelled = xr.DataArray(tensor, {"b": list("stuvwxyz")}, tuple("abc"), "level", {"unit": "m"})
+    one = complete(labelled, mask=mask, random_state=0)
+    for part in (one.filled, one.low, one.high):
+        assert part.coords.equals(labelled.coords) and part.dims == labelled.dims
+        assert part.dtype == "float32"
+    other = complete(np.where(mask, 2.0**-30 * tensor, np.nan), random_state=0)
+    np.testing.assert_allclose(2.0**30 * host(other.filled), one.filled, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_rank_grows_beyond_twenty():
+    tensor, truth = map(host, random_btd((28, 28, 28), 1, n_blocks=26, snr_db=20, random_state=0))
+    result = complete(with_holes(tensor, 0.3), random_state=0)
+    assert result.fit.rank > 20 and error(result.filled, truth) < 0.09
+    assert error(result.fit, truth) < 0.05
+
+
+@pytest.mark.parametrize("kind", [slow("counts"), slow("binary"), "clipped"])
+def test_no_prediction_leaves_the_range_of_such_data(kind, rng):
+    noisy, signal, _ = nonnegative_cp((12, 11, 10), 2, 0.3)
+    tensor = {
+        "counts": rng.poisson(20 * signal),
+        "binary": rng.random(signal.shape) < 5 * signal,
+        "clipped": np.maximum(noisy, 0),
+    }[kind].astype(float)
+    result = complete(holed := with_holes(tensor, 0.3), random_state=0)
+    assert host(result.filled).min() >= 0 and host(result.low).min() >= 0
+    assert kind != "binary" or host(result.high).max() <= 1
+    assert coverage(result, tensor, np.isnan(holed)) > 0.9
+
+
+@pytest.mark.slow
+def test_missing_days_and_noise_that_follows_the_signal(rng):
+    hours = np.linspace(0, 1, 40)[:, None]
+    peaks = 0.02 + np.exp(-(((hours - [0.3, 0.5, 0.75]) / 0.08) ** 2))
+    signal = 200 * np.einsum("ir,jr,tr->ijt", rng.random((15, 3)), 1 + rng.random((14, 3)), peaks)
+    tensor = signal * (1 + 0.1 * rng.standard_normal(signal.shape))
+    holes = np.broadcast_to(rng.random((15, 14, 1)) < 0.3, signal.shape)
+    result = complete(np.where(holes, np.nan, tensor), random_state=0)
+    assert (result.fit.likelihood, result.fit.smooth) == ("power", (2,))
+    assert error(host(result.filled)[holes], signal[holes]) < 0.05
+    assert coverage(result, tensor, holes & (signal > np.quantile(signal, 0.9))) > 0.88
+
+
+@pytest.mark.parametrize("value", [slow(0.0), slow(3.0)])
+def test_a_constant(value):
+    result = complete(with_holes(np.full((4, 5, 3), value), 0.2), random_state=0)
+    np.testing.assert_allclose(host(result.filled), value, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"level": 95}, "level"), ({"rank": 0}, "rank"), ({"center": 0}, "no option 'center'")],
+)
+def test_refusals(options, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        complete(np.ones((3, 3, 3)), **options)
+
+
+@pytest.mark.parametrize("mode", [None, 0, 2])
+def test_entries_are_held_out_as_the_holes_lie(mode, rng):
+    shape = [1 if n == mode else length for n, length in enumerate((20, 22, 24))]
+    observed = np.broadcast_to(rng.random(shape) > 0.3, (20, 22, 24))
+    hidden = np.zeros(observed.shape, bool)
+    hidden.flat[held_out(observed, rng).indices] = True
+    assert observed[hidden].all() and 0.05 < hidden[observed].mean() < 0.15
+    whole = [(hidden.any(n) == hidden.all(n)).all() for n in range(3)]
+    assert whole == [n == mode for n in range(3)]
+
+
+def test_weights_of_independent_errors_follow_their_precisions(rng):
+    weights = model_weights(rng.normal(size=(20_000, 3)) * [1, 2, 30], np.arange(20_000))
+    assert weights == pytest.approx([0.8, 0.2, 0], abs=0.02)
+
+
+def test_calibration_learns_how_errors_follow_the_level(rng):
+    level = np.exp(rng.normal(size=5000))
+    parts = (np.zeros(5000), np.ones(5000), level)
+    found = Calibration.fitted(3 * level**0.5 * rng.normal(size=5000), 0.95, *parts)
+    assert found.half_width(*parts) == pytest.approx(1.96 * 3 * level**0.5, rel=0.05)
+
+
+def test_a_wild_member_does_not_move_the_prediction():
+    members = [Prediction(*np.array([[mean], [0.0], [1.0]])) for mean in (1, 2, 4, 900)]
+    assert pooled(members).mean == 3
+    assert within(members[3], members[0]).mean == 4
+
+
+def test_residuals_of_other_slices_predict_a_hole(rng):
+    residuals = rng.normal(size=(1, 40, 50)) + 0.3 * rng.normal(size=(8, 40, 50))
+    observed = rng.random(residuals.shape) < 0.7
+    estimate = kriging.from_other_slices(residuals * observed, observed, 0)
+    assert error(estimate[~observed], residuals[~observed]) < 0.36
