@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 from .candidates import Trial, Trials
@@ -17,11 +16,16 @@ _RISING_GAIN = 1.5
 # So large a gain says that the data have a definite rank, which this one has passed. A variational
 # fit then prunes the rest, and converges where a short chain does not.
 _SHARP_GAIN = 0.5
-_LEAST_GROWTH = 1.25  # where the limit leaves no room to double
+_CHANCE_GAIN = 0.05  # of the median error, which is the noisier measure
+_LEAST_GROWTH = 1.75  # where the limit leaves no room to double, unless the gains are rising
 
 
 def _with(ensemble: Ensemble, trial: Trial) -> Ensemble:
     return replace(ensemble, trials=[*ensemble.trials, trial])
+
+
+def _gain(before: float, after: float) -> float:
+    return 1 - after / before if before > 0 else 0.0
 
 
 def grown(trials: Trials, values: Values, rank: int | None, most: int) -> Ensemble:
@@ -36,14 +40,17 @@ def grown(trials: Trials, values: Values, rank: int | None, most: int) -> Ensemb
         if other is not None and (rival := trials.at_rank(rank, other, first)) is not None:
             ensemble = _with(ensemble, rival)
             trial = min(trial, rival, key=ensemble.error_of)
-        earlier, gain = gain, 1 - ensemble.error / (before.error or math.nan)
         typical = min(map(ensemble.typical_error_of, before.trials))
-        if trial.is_sampled and ensemble.typical_error_of(trial) < (1 - _SHARP_GAIN) * typical:
+        typical_gain = _gain(typical, ensemble.typical_error_of(trial))
+        # A few wild predictions among the held-out entries must not hide a gain on all others.
+        earlier, gain = gain, max(_gain(before.error, ensemble.error), typical_gain - _CHANCE_GAIN)
+        if trial.is_sampled and typical_gain > _SHARP_GAIN:
             ensemble = _with(ensemble, pruned := trials.pruned(trial))
             if pruned.rank < rank:
                 break
         choice, other, last, rank = trial.choice, None, rank, min(2 * rank, most)
-        needed = min(_GAIN_FOR_WORK * trials.work(rank), _AMPLE_GAIN, _RISING_GAIN * earlier)
-        if rank < _LEAST_GROWTH * last or not gain > max(needed, _GAIN):
+        rising = gain > _RISING_GAIN * earlier
+        needed = 0 if rising else min(_GAIN_FOR_WORK * trials.work(rank), _AMPLE_GAIN)
+        if rank <= (1 if rising else _LEAST_GROWTH) * last or not gain > max(needed, _GAIN):
             break
     return ensemble

@@ -46,12 +46,14 @@ def mixture(parts: Sequence[Prediction], weights: Sequence[float] | np.ndarray) 
 
 def pooled(parts: Sequence[Prediction]) -> Prediction:
     """Of members of one kind. The mean leaves out the extremes, as one may be wild in a hole."""
-    whole = mixture(parts, np.full(len(parts), 1 / len(parts)))
-    if len(parts) < 4:
-        return whole
-    means = np.array([part.mean for part in parts])
-    middle = (means.sum(0) - means.max(0) - means.min(0)) / (len(parts) - 2)
-    return whole._replace(mean=middle)
+    count = len(parts)
+    whole, means = mixture(parts, np.full(count, 1 / count)), np.array([p.mean for p in parts])
+    # As the error of predicting one more member, which means the same for any number of them.
+    spread = whole.spread + 2 * means.var(0) / max(count - 1, 1)
+    if count < 4:
+        return whole._replace(spread=spread)
+    middle = (means.sum(0) - means.max(0) - means.min(0)) / (count - 2)
+    return Prediction(middle, spread, whole.noise)
 
 
 def within(prediction: Prediction, reference: Prediction) -> Prediction:

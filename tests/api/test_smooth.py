@@ -8,8 +8,8 @@ from tests.support import error, host, slow, with_holes
 TIMES = np.linspace(0, 6, 50)
 
 
-def curves(times=TIMES, noise=0.1):
-    rng = np.random.default_rng(0)
+def curves(times=TIMES, noise=0.1, seed=0):
+    rng = np.random.default_rng(seed)
     loadings = np.c_[1.2 + np.sin(times), 1.2 + np.cos(times / 2 + 1)]
     signal = np.einsum("ir,jr,tr->ijt", rng.random((6, 2)) ** 2, rng.random((5, 2)) ** 2, loadings)
     return signal + noise * signal.std() * rng.standard_normal(signal.shape), signal
@@ -27,8 +27,17 @@ def test_empty_slices_are_interpolated_and_forecast(fit, constraints):
     assert error(mean[..., 20:24], signal[..., 20:24]) < 0.04
     assert error(mean[..., 45], signal[..., 45]) < 0.15
     assert (np.diff((high - low).mean((0, 1))[44:]) > 0).all()
-    # Further ahead the steady trend outruns a random walk.
-    assert ((low <= signal) & (signal <= high))[..., [20, 21, 22, 23, 45]].mean() > 0.9
+
+
+def test_intervals_cover_a_gap_and_the_first_steps_of_a_forecast():
+    covered = []
+    for seed in range(5):
+        tensor, signal = curves(seed=seed)
+        tensor[..., 20:24] = tensor[..., 45:] = np.nan
+        low, high = map(host, pcp(tensor, 2, smooth=2, random_state=0).interval())
+        # Further ahead the steady trend outruns a random walk.
+        covered.append(((low <= signal) & (signal <= high))[..., [20, 21, 22, 23, 45, 46]])
+    assert np.mean(covered) > 0.9
 
 
 def test_coordinates_place_the_slices():
