@@ -34,7 +34,7 @@ from .results.containers import (
     terms_of,
     tucker_blocks,
 )
-from .results.fit import Diagnostics, Fit, FittedLikelihood, Widening
+from .results.fit import Diagnostics, Fit, FittedLikelihood, SearchReport, Widening
 from .results.observations import noise_variance
 from .results.posterior import (
     CorePosterior,
@@ -73,6 +73,7 @@ __all__ = [  # noqa: RUF022 (grouped by purpose)
     "Ranks",
     "Structure",
     "Terms",
+    "SearchReport",
     "Widening",
     # What follows from them
     "describe_ranks",

@@ -134,6 +134,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     mode = partial(_whole, least=0)
     add("--center", type=mode, metavar="MODE", help="the mode, counted from 0, to centre across")
     add("--scale", type=mode, metavar="MODE", help="the mode whose slices get equal spread")
+    add("--sum-to-one", type=mode, metavar="MODE", help="unmix: the mode that holds the spectra")
 
     add = fit.add_argument_group("fitting").add_argument
     add("--init", metavar="FILE", help="start from this .mat file's decomposition and its rank")

@@ -23,6 +23,7 @@ _WORDS = {
     r"continue with init set to this result": "continue from this result with --init",
     r"(?<= )n_blocks\b(?![./]\w)|^n_blocks(?= )": "--blocks",
     r"(?<= )max_rank\b(?![./]\w)|^max_rank(?= )": "--max-rank",
+    r"^sum_to_one(?=[ =])": "--sum-to-one",
     r"(?<= )n_iter_max\b(?![./]\w)|^n_iter_max(?= )": "--max-iter",
 }
 
@@ -51,6 +52,8 @@ def _run(arguments: argparse.Namespace) -> None:
     else:
         if arguments.blocks is not None and arguments.model not in (None, "btd"):
             raise UsageError(f"--blocks is for --model btd. Give {arguments.model} only a --rank.")
+        if arguments.sum_to_one is not None and arguments.model not in (None, "btd"):
+            raise UsageError("--sum-to-one is for --model btd, with a rank such as 10,10,1.")
         from .fit import run
     run(arguments)
     sys.stdout.flush()

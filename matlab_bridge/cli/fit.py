@@ -85,6 +85,7 @@ def _fit(arguments: Namespace) -> Any:
         "n_blocks": arguments.blocks,
         "center": arguments.center,
         "scale": arguments.scale,
+        "sum_to_one": arguments.sum_to_one,
         "init": init,
         "n_iter_max": arguments.max_iter,
     }

@@ -21,6 +21,7 @@ from tensorly_pbtd.interchange import (
     Posterior,
     Preprocessing,
     Progress,
+    SearchReport,
     Structure,
     Terms,
     Widening,
@@ -213,6 +214,14 @@ def _diagnostics(d: Fields) -> Diagnostics:
     )
 
 
+def _search(s: Fields, order: int) -> SearchReport:
+    counts = s.count("n_starts", least=1), s.count("n_agreed", least=1)
+    if "gap" not in s:
+        return SearchReport(*counts)
+    ranks = s.whole("runner_up", None, order, least=1).tolist() if s.has("runner_up") else []
+    return SearchReport(*counts, tuple(map(tuple, ranks)), s.number("gap"))
+
+
 def _progress(struct: Fields) -> Progress:
     converged = bool(struct.count("converged", most=1))
     return Progress(struct.count("n_iter"), converged, struct.number("relative_error"))
@@ -257,7 +266,10 @@ def _fit(struct: Fields, model: str, terms: Terms, sampled: bool) -> Fit:
         preprocessing=_preprocessing(struct.struct("preprocessing"), shape)
         if "preprocessing" in struct
         else None,
+        search=_search(struct.struct("search"), len(shape)) if "search" in struct else None,
     )
+    if "sum_to_one" in struct:
+        fit = replace(fit, sum_to_one=struct.count("sum_to_one", least=1, most=len(shape)) - 1)
     whole = all(all(rank) or not any(rank) for rank in fit.ranks_in_use)
     struct.require(whole, "factors", "disagree on which blocks are in_use")
     return fit

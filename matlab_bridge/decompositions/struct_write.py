@@ -126,6 +126,13 @@ def _extras(fit: Fit) -> dict[str, Any]:
         fields["likelihood"] = _likelihood(fit.likelihood)
     if fit.preprocessing is not None:
         fields["preprocessing"] = _preprocessing(fit.preprocessing)
+    if fit.sum_to_one is not None:
+        fields["sum_to_one"] = fit.sum_to_one + 1.0
+    if (search := fit.search) is not None:
+        fields["search"] = {"n_starts": float(search.n_starts), "n_agreed": float(search.n_agreed)}
+        if search.runner_up is not None:
+            ranks = np.reshape(search.runner_up, (-1, len(fit.shape))).astype(float)
+            fields["search"] |= {"runner_up": ranks, "gap": search.gap}
     if fit.smooth_modes:
         fields["smooth"] = [
             {"mode": n + 1.0, "correlation_length": fit.posterior.factors[n].correlation_length}

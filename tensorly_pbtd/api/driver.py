@@ -22,7 +22,7 @@ from ..results import assembly
 from ..results.arrangement import arranged, arrangement
 from ..results.containers import LeastSquaresResult, plain, require_dense_core
 from ..results.diagnostics import diagnose
-from ..results.fit import Fit, FittedLikelihood
+from ..results.fit import Fit, FittedLikelihood, SearchReport
 from ..results.result import CPResult, result_of
 from ..search.fitting import Problem, Run, find_start, fit, pruned_elbo
 from ..search.limits import StructureLimits
@@ -135,6 +135,7 @@ def _assembled(
         _relative_error(state, problem),
         labels=given.labels,
         likelihood=_fitted_likelihood(run, data, given, options, rough),
+        search=SearchReport(**vars(problem.tally)) if problem.tally.n_starts else None,
     )
     if options.inference == "sampling":
         scans = options.n_draws + options.n_draws // 3
@@ -161,6 +162,9 @@ def _assembled(
     means = Terms(state.structure, posterior.core.mean, posterior.factor_means)
     lengths = [np.sqrt(gram.diagonal()) for gram in posterior.factor_second_moments]
     columns, scales = arrangement(means, lengths, model, problem.limits.ranks is None)
+    if model.closure is not None:  # the spectra carry the units, so that the maps have none
+        scales[model.closure.mode] *= data.scale
+        record = replace(record, sum_to_one=model.closure.mode)
     record = replace(record, posterior=posterior, preprocessing=steps)
     return record.selected(columns, scales, data.scale)
 

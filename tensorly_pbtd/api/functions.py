@@ -77,6 +77,7 @@ def pbtd(
     smooth: Modes | None = None,
     center: Mode | None = None,
     scale: Mode | None = None,
+    sum_to_one: Mode | None = None,
     inference: Inference = "variational",
     n_draws: int = 300,
     n_chains: int = 4,
@@ -124,7 +125,8 @@ def pbtd(
         ``"nonneg expo"``, ``"uniform"`` or ``"orthogonal"``, optionally followed by a prior, as in
         ``"nonneg ard"``. None is orthonormal within each block.
     nonnegative_core : bool
-        Keep the cores non-negative too.
+        Keep the cores non-negative too. Those of CP and of (L, L, 1) terms always are, if all
+        factors are.
     noise : "homoscedastic", int or sequence
         The modes whose slices each have their own noise variance. A tuple in the list has a
         variance for each combination of its modes' indices, as in ``[0, (1, 2)]``. The variances
@@ -146,6 +148,10 @@ def pbtd(
         The mode to centre across, and the mode whose slices are scaled to equal spread. The
         decomposition is of that tensor; predictions, intervals and ``transform`` are in the
         original units.
+    sum_to_one : int or str, optional
+        For unmixing with (L, L, 1) terms, the mode that holds the spectra. They are found at the
+        purest pixels, or taken from ``init``, and keep the data's units. The blocks' maps sum to
+        about one at each position. All factors are then non-negative by default.
     inference : "variational" or "sampling"
         ``"sampling"`` runs Gibbs chains from the variational fit.
     n_draws, n_chains : int
@@ -192,6 +198,7 @@ def pbtd(
         smooth=smooth,
         center=center,
         scale=scale,
+        sum_to_one=sum_to_one,
         inference=inference,
         n_draws=n_draws,
         n_chains=n_chains,

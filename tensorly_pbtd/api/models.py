@@ -14,6 +14,7 @@ from ..data.entries import Group
 from ..data.memory import require_memory
 from ..data.tensor import Data
 from ..distributions.autoregression import Axis
+from ..model.cores.diagonal import DiagonalCore
 from ..model.cores.gaussian import GaussianCore
 from ..model.cores.nonnegative import NonNegativeCore
 from ..model.cores.precisions import CORE_PRIORS
@@ -79,7 +80,7 @@ def _families(
     families = [parse_constraint(default if text is None else text) for text in constraints]
     for mode, reason in noisy.items():
         if constraints[mode] is None:
-            families[mode] = Normal()
+            families[mode] = parse_constraint(default or Normal.name)
         elif families[mode].orthonormal:
             raise CombinationError(
                 f"{reason} does not combine with {families[mode].name!r} factors in mode {mode}. "
@@ -196,26 +197,34 @@ def build_model(
     if kind.entrywise:
         noisy = dict.fromkeys(range(order), _weighing(choice))
         _require_room_for_weights(limits, _weighing(choice))
-    families = _families(options.constraints, order, names, noisy, "normal" if axes else None)
+    default = "nonneg" if options.sum_to_one is not None else "normal" if axes else None
+    families = _families(options.constraints, order, names, noisy, default)
     families = _with_concentration(_with_smoothness(families, axes), priors.concentration, limits)
     prior = CORE_PRIORS[options.core_prior](priors.core_shape)
     additive = not any(family.signed for family in families)
     needs_rate = issubclass(kind, Poisson) and additive
-    nonnegative = options.nonnegative_core or (limits.is_cp and additive) or needs_rate
+    wide = [[width for width in rank if width > 1] for rank in limits.ranks or (limits.largest,)]
+    matrices = additive and all(len(widths) < 3 for widths in wide) and order > 2
+    matrices &= choice.name != "bernoulli" and limits.ranks is not None
+    nonnegative = options.nonnegative_core or (limits.is_cp and additive) or needs_rate or matrices
+    square = matrices and any(wide) and all(not w or w == w[:1] * 2 for w in wide)
+    free = options.fixed_modes is None and all(f.scalable for f in families)
+    diagonal = square and free and prior.name == "sparse"
     if choice.name == "bernoulli" and additive and nonnegative:
         raise CombinationError(
             "likelihood='bernoulli' does not combine with a wholly non-negative model, whose log "
             "odds could not be negative. Leave the constraint out in one mode."
         )
     size = sum(map(math.prod, limits.ranks or ()))
-    if nonnegative or (
+    if (nonnegative and not diagonal) or (
         options.inference == "sampling" and not all(f.orthonormal for f in families)
     ):
         what = f"A {'non-negative' if nonnegative else 'sampled'} core of {size:,} elements"
         require_memory(8 * (order + 3) * size**2, what, "Lower the rank.")
+    core = DiagonalCore if diagonal else NonNegativeCore if nonnegative else GaussianCore
     return Model(
         tuple(families),
-        NonNegativeCore(prior) if nonnegative else GaussianCore(prior),
+        core(prior),
         kind(priors.noise_shape, groups=choice.groups, additive=additive),
         FactorPriors(priors.factor_shape, priors.factor_rate),
     )

@@ -74,6 +74,7 @@ class TuckerKeywords(CPKeywords, total=False):
 
 class BlockTermKeywords(TuckerKeywords, total=False):
     n_blocks: int | None
+    sum_to_one: Mode | None
 
 
 class CompletionKeywords(TypedDict, total=False):
@@ -116,6 +117,7 @@ class Options:
     smooth: Modes | None = None
     center: Mode | None = None
     scale: Mode | None = None
+    sum_to_one: Mode | None = None
     inference: Inference = "variational"
     n_draws: int = 300
     n_chains: int = 4

@@ -19,13 +19,15 @@ from ..results.containers import terms_of
 from ..results.result import Result
 from ..search.choice import Chooser
 from ..search.diagnosis import Choice
-from ..search.fitting import Problem, find_start
+from ..search.fitting import Problem, find_start, settled_start
 from ..search.given import fitted_into
 from ..search.limits import StructureLimits
 from ..search.smoothness import is_smooth
+from ..search.unmixing import Scene, unmixed
 from ..structure.checks import as_generator, as_mode, as_modes
 from ..structure.terms import Terms
 from .axes import axis_of, is_auto, read_axes
+from .mixtures import spectra_of, spectral_mode
 from .models import (
     CombinationError,
     build_model,
@@ -141,6 +143,7 @@ class Request:
 
     def check(self) -> None:
         """Refuse what cannot work, with no pass over the data."""
+        spectral_mode(self.options, self.limits, self.given.names)
         self._model_for(self.first_choice, self.axes)
 
     def if_possible(self, choice: Choice, axes: Mapping[int, Axis]) -> Problem | None:
@@ -169,8 +172,24 @@ class Request:
                     axes[mode] = axis
         return axes
 
+    def _unmixed(self, mode: int) -> tuple[Problem, State]:
+        model = self._model_for(self.first_choice, {})
+        if model.families[mode].signed:
+            raise CombinationError(
+                f"sum_to_one needs non-negative spectra, not {model.families[mode].name!r} factors "
+                f"in mode {mode}. Use 'nonneg' there."
+            )
+        given = None if isinstance(self.init, str) else spectra_of(self.init, self.limits, mode)
+        problem = replace(self, options=replace(self.options, init="auto")).problem(model)
+        scene = Scene(problem.data, self.limits, mode, problem.rng)
+        model, state = unmixed(scene, problem.model, given)
+        problem = replace(problem, model=model)
+        return problem, settled_start(problem, state) if model.likelihood.entrywise else state
+
     def solve(self) -> tuple[Problem, State]:
         """The problem, with all that was left open chosen, and a state to fit from."""
+        if (mode := spectral_mode(self.options, self.limits, self.given.names)) is not None:
+            return self._unmixed(mode)
         choice, problem, state = self.with_likelihood(self.axes)
         if is_auto(self.options.smooth, self.given) and (axes := self.smooth_axes(choice, state)):
             problem = self.problem_for(choice, axes)

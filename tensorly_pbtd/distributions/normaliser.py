@@ -2,7 +2,8 @@
 
 One column is exact. More columns add the pair terms of Butler and Wood's Laplace approximation
 (2003), and a term that restores the exact constant wherever each column is either free or fully
-concentrated. A zero in ``s`` drops out exactly, so a switched-off column costs nothing.
+concentrated. For squarer frames a last term makes one column exact beside such others.
+A zero in ``s`` drops out, so a switched-off column costs nothing.
 
 Both functions return their distance from the limit at infinite concentration, ``sum(s) - log 0F1``
 and ``1 - gradient``, because nearly noise-free data reach s = 1e16.
@@ -11,6 +12,7 @@ and ``1 - gradient``, because nearly noise-free data reach s = 1e16.
 from __future__ import annotations
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -18,8 +20,11 @@ from scipy import special
 
 _EXPANSION_FROM = 40.0  # of hypot(order, s): the uniform expansion is then good to 1e-14
 _N_TERMS = 11
-# A larger correction for one more column would make a nearly square frame's normaliser non-convex.
-_LARGEST_STEP = 0.2
+# A column begins to count as concentrated at this share of its length. For squarer frames a lower
+# one balances the errors against the exact values at 12x12.
+_ONSET, _SQUARER_ONSET = 0.5, 0.42
+# The last column of a square frame has no curvature to spare. This much keeps the whole convex.
+_MARGIN = 0.5
 
 
 @lru_cache(maxsize=1)
@@ -79,24 +84,39 @@ def sphere(length: int, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return deficit, gap
 
 
+class _Tables(NamedTuple):
+    """Sums over the number k of concentrated columns become sums over roots of unity.
+
+    Attributes
+    ----------
+    steps : what the pair terms miss when one more column joins k
+    shifts : the roots, less one
+    transform : takes a value for each k to a weight for each root
+    missing : the weights of the steps' sums
+    """
+
+    steps: np.ndarray
+    shifts: np.ndarray
+    transform: np.ndarray
+    missing: np.ndarray
+
+
 @lru_cache(maxsize=256)
-def _correction(length: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """What the pair terms miss with k concentrated columns, as a sum over roots of unity."""
-    k = np.arange(width)
+def _tables(length: int, width: int) -> _Tables:
+    k, count = np.arange(width), width + 1 + width % 2  # an odd count keeps -1 out of the roots
     steps = special.gammaln((length - k) / 2) - special.gammaln(length / 2)
-    steps = np.minimum(steps + k / 2 * np.log(length / 2), _LARGEST_STEP * length)
-    missing = np.zeros(width + 1 + width % 2)  # an odd count keeps -1 out of the roots
-    missing[1 : width + 1] = np.cumsum(steps)
-    roots = np.exp(2j * np.pi * np.arange(missing.size) / missing.size)
-    return roots - 1, np.fft.fft(missing) / missing.size
+    steps += k / 2 * np.log(length / 2)
+    transform = np.fft.fft(np.eye(count)) / count
+    shifts = np.exp(2j * np.pi * np.arange(count) / count) - 1
+    return _Tables(steps, shifts, transform, np.cumsum(steps) @ transform[1 : width + 1])
 
 
 def stiefel(length: int, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """``sum(s) - log 0F1`` and one minus its gradient, for singular values on the last axis."""
-    deficits, gap = sphere(length, s)
+    deficits, gaps = sphere(length, s)
     deficit, width = deficits.sum(-1), s.shape[-1]
     if width == 1:
-        return deficit, gap
+        return deficit, gaps
 
     half = length / 2
     radius = np.hypot(half, s)
@@ -106,12 +126,31 @@ def stiefel(length: int, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     pairs = rest[..., :, None] + y2[..., :, None] * rest[..., None, :]
     deficit = deficit + 0.25 * (np.log(pairs) * apart).sum((-1, -2))
     y2_slope = rest * s / (radius * (radius + half))
-    gap = gap - 0.5 * y2_slope * (y2[..., None, :] * apart / pairs).sum(-1)
+    gap = gaps - 0.5 * y2_slope * (y2[..., None, :] * apart / pairs).sum(-1)
 
     # Each column counts as concentrated with this probability; average the constant over counts.
-    share = 1 - half / radius
-    shifts, weights = _correction(length, width)
-    terms = 1 + share[..., None] * shifts
-    products = terms.prod(-2) * weights
-    slope = (products[..., None, :] * shifts / terms).sum(-1).real
-    return deficit - products.sum(-1).real, gap - slope * half * s / radius**3
+    counts, tables = list(range(length // 2 + 1, width)), _tables(length, width)
+    onset = length * (_SQUARER_ONSET if counts else _ONSET)
+    share, share_slope = 1 - onset / np.hypot(onset, s), onset * s / np.hypot(onset, s) ** 3
+    terms = 1 + share[..., None] * tables.shifts
+    products, weights = terms.prod(-2), np.broadcast_to(tables.missing, terms.shape)
+    correction = products @ tables.missing
+    others, slope = products[..., None, :] / terms, 0.0
+
+    # Beside k concentrated columns, one more lies on a sphere of k fewer dimensions. That
+    # changes how soon it concentrates, which matters once k is half of the length.
+    if counts:
+        k, steps = np.array(counts), tables.steps[counts]
+        smaller = np.stack([sphere(length - count, s) for count in counts], axis=-1)
+        errors = (deficits[..., None] - smaller[0]) + k / 2 * np.log(rest)[..., None]
+        slopes = (gaps[..., None] - smaller[1]) - k / 2 * (y2_slope / rest)[..., None]
+        if width == length:
+            errors[..., -1] += _MARGIN * s**2 / (1 + s**2) ** 1.5
+            slopes[..., -1] += _MARGIN * s * (2 - s**2) / (1 + s**2) ** 2.5
+        transform = tables.transform[counts]
+        own = (errors - steps * share[..., None]) @ transform / terms
+        correction = correction + (products * own.sum(-2)).sum(-1)
+        weights = weights + own.sum(-2, keepdims=True) - own
+        slope = (others * ((slopes - steps * share_slope[..., None]) @ transform)).sum(-1).real
+    slope += share_slope * (others * weights @ tables.shifts).real
+    return deficit - correction.real, np.maximum(gap - slope, 0)

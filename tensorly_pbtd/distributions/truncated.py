@@ -11,6 +11,8 @@ from scipy import special
 Moments = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _FAR = 12.0  # standard deviations into the tail, beyond which the direct formulas cancel
+_VERY_FAR = 200.0  # where three terms of a continued fraction are as good as the mean's formula
+_HAZARD = np.sqrt(2 / np.pi)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _DEPTH = 45.0  # nats below its peak at which a density is cut off for quadrature
 
@@ -19,7 +21,7 @@ def _half_line(shift: np.ndarray, precision: np.ndarray) -> Moments:
     scale = np.maximum(precision, 1e-200) ** -0.5
     cut = -shift * scale
     near = np.clip(cut, -37.0, _FAR)
-    hazard = np.sqrt(2 / np.pi) / special.erfcx(near / np.sqrt(2))
+    hazard = _HAZARD / special.erfcx(near / np.sqrt(2))
     mean = hazard - cut
     variance = 1 - hazard * (hazard - near)
     entropy = 0.5 * (np.log(2 * np.pi * np.e) + near * hazard) + special.log_ndtr(-near)
@@ -59,6 +61,19 @@ def _unit_interval(shift: np.ndarray, precision: np.ndarray) -> Moments:
 def moments(shift: np.ndarray, precision: np.ndarray, upper: float) -> Moments:
     """Mean, variance and entropy, elementwise."""
     return _half_line(shift, precision) if np.isinf(upper) else _unit_interval(shift, precision)
+
+
+def mean(shift: np.ndarray, precision: np.ndarray, upper: float) -> np.ndarray:
+    """The first of ``moments``, in a fraction of their time."""
+    if upper < np.inf:
+        return _unit_interval(shift, precision)[0]
+    scale = np.maximum(precision, 1e-200) ** -0.5
+    cut = shift * -scale
+    excess = _HAZARD / special.erfcx(cut * 0.5**0.5) - cut
+    if cut.max() > _VERY_FAR:
+        deep = np.maximum(cut, _VERY_FAR)
+        excess = np.where(cut > _VERY_FAR, 1 / (deep + 2 / (deep + 3 / deep)), excess)
+    return excess * scale
 
 
 def draw(

@@ -26,26 +26,32 @@ class Stopping:
     n_sweeps : the most sweeps
     tolerance : two sweeps running that each gain fewer nats have converged; zero never does
     target : give up once this ELBO is out of reach
+    horizon : the sweeps that it has to get there, if more may follow these
     """
 
     n_sweeps: int
     tolerance: float = 0.0
     target: float = -np.inf
+    horizon: int | None = None
 
     def has_converged(self, gains: Sequence[float]) -> bool:
         return self.tolerance > 0 and len(gains) > 1 and max(gains[-2:]) < self.tolerance
 
     def is_hopeless(self, gains: Sequence[float], elbo: float) -> bool:
-        sweeps_left = min(self.n_sweeps - len(gains), _HORIZON)
+        sweeps_left = min((self.horizon or self.n_sweeps) - len(gains), _HORIZON)
         return len(gains) > 1 and self.target - elbo > sweeps_left * max(gains[-2:])
 
 
 class Ascent(NamedTuple):
-    """The last good state, and the cause if sweeps failed before they converged."""
+    """The last good state, and the cause if sweeps failed before they converged.
+
+    ``unfinished`` says that only the number of sweeps stopped it.
+    """
 
     state: State
     converged: bool
     failure: str | None = None
+    unfinished: bool = False
 
 
 def _first_success(steps: Sequence[Step], state: State) -> State:
@@ -63,9 +69,10 @@ def ascend(
     observe: Callable[[State], bool] | None = None,
 ) -> Ascent:
     """Raise the ELBO from ``state``. ``observe`` sees each new state, and can stop the loop."""
-    steps = steps_for(Objective(data, model, with_residual=observe is not None))
+    objective = Objective(data, model, with_residual=observe is not None)
+    steps = steps_for(objective)
     gains: list[float] = []
-    while len(gains) < stopping.n_sweeps:
+    while len(gains) + (observe is None) * sum(objective.surcharges) < stopping.n_sweeps:
         try:
             result = _first_success(steps, state)
         except StepFailure as failure:
@@ -75,9 +82,9 @@ def ascend(
         gains.append(np.inf if unseen else result.elbo - state.elbo)
         state = result
         if observe is not None and observe(state):
-            break
+            return Ascent(state, False)
         if stopping.has_converged(gains):
             return Ascent(state, True)
         if stopping.is_hopeless(gains, state.elbo):
-            break
-    return Ascent(state, False)
+            return Ascent(state, False)
+    return Ascent(state, False, unfinished=True)

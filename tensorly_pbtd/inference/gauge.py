@@ -20,7 +20,7 @@ from ..structure.layout import Group
 _ROUNDS = 24
 
 
-def _evidence(state: State, model: Model) -> tuple[np.ndarray, np.ndarray]:
+def evidence_of(state: State, model: Model) -> tuple[np.ndarray, np.ndarray]:
     """Each core element as the data alone have it, and the precision with which they do."""
     psi = model.core.prior.expected(state.structure, state.core.precisions)
     evidence = np.maximum(1 / state.core.variance - psi, 1e-6 * psi)
@@ -35,7 +35,7 @@ class Gauge:
 
     def apply(self, state: State, model: Model) -> State:
         structure, factors = state.structure, list(state.factors)
-        unshrunk, evidence = _evidence(state, model)
+        unshrunk, evidence = evidence_of(state, model)
         for mode, matrix in self.matrices.items():
             factors[mode] = factors[mode].times(matrix)
             squares = (matrix**2).sum(0)  # each matrix is a rotation, then a scaling
@@ -118,7 +118,7 @@ def _rotations(
     prior = model.core.prior
     if not modes or not model.core.signed or not isinstance(prior, Sparse | Ard):
         return {}, 0.0
-    unshrunk, evidence = _evidence(state, model)
+    unshrunk, evidence = evidence_of(state, model)
     typical = group.cores(evidence).mean(tuple(range(1, len(group.shape) + 1)), keepdims=True)
     scores = group.cores(unshrunk) * np.sqrt(typical)
     if isinstance(prior, Sparse):

@@ -10,7 +10,7 @@ from ..data.tensor import Data
 from ..model.model import Model
 from ..model.state import State
 from ..structure.terms import Terms
-from .sweep import row_statistics
+from .sweep import row_statistics, with_closure
 
 
 def gibbs_scan(state: State, data: Data, model: Model, rng: np.random.Generator) -> State:
@@ -43,8 +43,9 @@ def gibbs_scan(state: State, data: Data, model: Model, rng: np.random.Generator)
 
     factors, totals = tuple(error.factors), error.core()
     orthonormal = all(family.orthonormal for family in model.families)
+    pull = with_closure(totals, error, model, noise_precision)
     drawn = model.core.draw(
-        structure, core, totals, noise_precision, rng, orthonormal, accepts if corrected else None
+        structure, core, pull, noise_precision, rng, orthonormal, accepts if corrected else None
     )
     precisions = model.factor_priors.update(model.families, structure, factors, rng)
     noise = likelihood.update(error, drawn, totals, state.noise, rng).noise

@@ -9,7 +9,7 @@ from ..data.tensor import Data
 from ..model.model import Model
 from ..model.squared_error import SquaredError
 from ..model.state import Core, State
-from ..model.statistics import RowStatistics
+from ..model.statistics import CoreStatistics, RowStatistics
 
 
 def row_statistics(
@@ -20,7 +20,20 @@ def row_statistics(
     variance = None if model.families[mode].orthonormal else model.core.variance(core)
     weight = error.weights[mode]
     statistics = error.rows(mode, core.mean, variance)
-    return statistics.weighted(noise_precision if weight is None else weight)
+    statistics = statistics.weighted(noise_precision if weight is None else weight)
+    if (closure := model.closure) is None or mode == closure.mode:
+        return statistics
+    of_sums = closure.error(error.structure, error.factors).rows(mode, core.mean, variance)
+    return statistics.plus(of_sums.weighted(closure.precision))
+
+
+def with_closure(
+    totals: CoreStatistics, error: SquaredError, model: Model, noise_precision: float
+) -> CoreStatistics:
+    if (closure := model.closure) is None:
+        return totals
+    of_sums = closure.error(error.structure, error.factors).core()
+    return totals.plus(of_sums, closure.precision / noise_precision)
 
 
 def sweep(
@@ -58,7 +71,8 @@ def sweep(
         error.set_mode(mode, factor, error.weights[mode])
 
     totals = error.core()
-    core = model.core.update(structure, core, totals, noise_precision, joint)  # equations 19 to 26
+    pull = with_closure(totals, error, model, noise_precision)
+    core = model.core.update(structure, core, pull, noise_precision, joint)  # equations 19 to 26
     return _completed(state, error, model, core, totals, with_residual)
 
 
@@ -72,6 +86,8 @@ def _completed(
     noise, elbo, residual = model.likelihood.update(error, core, totals, state.noise, None)
     elbo += model.core.bound(structure, core)
     elbo += model.factor_priors.bound(model.families, factors, precisions)
+    if model.closure is not None:
+        elbo += model.closure.bound(structure, factors, core)
     if with_residual and residual is None and error.data.complete and model.is_homoscedastic:
         residual = error.residual(core)
     return State(structure, factors, core, precisions, noise, elbo, residual)

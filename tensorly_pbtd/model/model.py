@@ -10,10 +10,12 @@ import numpy as np
 from ..data.tensor import Data
 from ..data.tiles import Weights
 from ..structure.terms import Terms
+from .closure import Closure
 from .cores.gaussian import GaussianCore
-from .cores.point import PointCore
+from .cores.point import HeldDiagonal, PointCore
 from .factors.family import FactorContext, Family
 from .factors.fixed import Fixed
+from .factors.held import Held
 from .factors.least_squares import LeastSquares, NonNegativeLeastSquares
 from .factors.orthonormal import Orthonormal
 from .factors.precisions import FactorPriors
@@ -30,6 +32,7 @@ class Model:
     core: GaussianCore = field(default_factory=GaussianCore)
     likelihood: Likelihood = field(default_factory=Gaussian)
     factor_priors: FactorPriors = field(default_factory=FactorPriors)
+    closure: Closure | None = None
 
     @classmethod
     def least_squares(cls, order: int) -> Model:
@@ -44,7 +47,7 @@ class Model:
                 return family
             return LeastSquares() if family.signed else NonNegativeLeastSquares()
 
-        core = PointCore(nonnegative=not self.core.signed)
+        core = HeldDiagonal() if self.core.diagonal else PointCore(nonnegative=not self.core.signed)
         return Model(tuple(map(counterpart, self.families)), core, ProfileGaussian())
 
     def with_fixed(self, modes: tuple[int, ...]) -> Model:
@@ -57,6 +60,9 @@ class Model:
         for mode, family in enumerate(families):
             if isinstance(family, Orthonormal) and family.concentration is not None:
                 families[mode] = replace(family, concentration=family.concentration[:, keep[mode]])
+            if isinstance(family, Held):
+                centre, std = family.centre[:, keep[mode]], family.std[:, keep[mode]]
+                families[mode] = replace(family, centre=centre, std=std)
         return replace(self, families=tuple(families))
 
     @property

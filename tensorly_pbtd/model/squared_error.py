@@ -104,7 +104,7 @@ class SquaredError:
 
     def core(self) -> CoreStatistics:
         a = self.coupling
-        return CoreStatistics(self.tree.core(), a.diagonal(), a.apply, a.matrix, a.is_dense)
+        return CoreStatistics(self.tree.core(), a.diagonal(), a.apply, a.matrix, a.is_dense, a.part)
 
     def _direct_total(self, core: Core) -> tuple[float, float]:
         """``total`` with no cancellation, at the price of a pass."""
@@ -202,7 +202,7 @@ class MaskedError(SquaredError):
         if not self.exact:
             matrix += self.coupling.matrix() - self._mean_coupling().matrix()
             diagonal = self.coupling.diagonal()
-        return CoreStatistics(self.tree.core(), diagonal, matrix.dot, lambda: matrix, True)
+        return CoreStatistics.of(self.tree.core(), matrix, diagonal)
 
     def _slice_variances(self, mode: int, core: Core) -> np.ndarray:
         """The model's variance over each slice's observed entries."""

@@ -48,6 +48,12 @@ class RowStatistics(NamedTuple):
         change = (factor.curvature - self.quadratic) * CURVATURE_MEMORY
         return RowStatistics(self.linear + times_rows(change, factor.mean), self.quadratic + change)
 
+    def plus(self, other: RowStatistics) -> RowStatistics:
+        """With those of further data, which are complete."""
+        return self._replace(
+            linear=self.linear + other.linear, quadratic=self.quadratic + other.quadratic
+        )
+
     def weighted(self, weight: float | np.ndarray) -> RowStatistics:
         """Times the noise precision, or each slice's own."""
         rows = np.asarray(weight)[..., None]
@@ -59,6 +65,7 @@ class CoreStatistics(NamedTuple):
     """The squared error is |x|^2 - 2 linear'g + g'Ag + diagonal'Var[g].
 
     ``matrix()`` forms A and ``apply`` multiplies by it; ``is_dense`` says the first is cheap.
+    ``part`` forms it for some elements alone.
     """
 
     linear: np.ndarray
@@ -66,3 +73,20 @@ class CoreStatistics(NamedTuple):
     apply: Callable[[np.ndarray], np.ndarray]
     matrix: Callable[[], np.ndarray]
     is_dense: bool
+    part: Callable[[np.ndarray], np.ndarray]
+
+    @classmethod
+    def of(cls, linear: np.ndarray, matrix: np.ndarray, diagonal: np.ndarray) -> CoreStatistics:
+        return cls(
+            linear, diagonal, matrix.dot, lambda: matrix, True, lambda at: matrix[np.ix_(at, at)]
+        )
+
+    def plus(self, other: CoreStatistics, weight: float) -> CoreStatistics:
+        return CoreStatistics(
+            self.linear + weight * other.linear,
+            self.diagonal + weight * other.diagonal,
+            lambda core: self.apply(core) + weight * other.apply(core),
+            lambda: self.matrix() + weight * other.matrix(),
+            self.is_dense,
+            lambda at: self.part(at) + weight * other.part(at),
+        )

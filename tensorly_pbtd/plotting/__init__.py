@@ -12,6 +12,7 @@ except ImportError as error:
 from ._diagnosis import plot_diagnosis, plot_selection
 from ._evidence import plot_comparison, plot_elbo
 from ._loadings import plot_loadings
+from ._materials import plot_materials
 from ._overview import plot_overview
 from ._predictions import plot_predictions
 
@@ -20,6 +21,7 @@ __all__ = [
     "plot_diagnosis",
     "plot_elbo",
     "plot_loadings",
+    "plot_materials",
     "plot_overview",
     "plot_predictions",
     "plot_selection",

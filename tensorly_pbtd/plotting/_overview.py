@@ -13,6 +13,7 @@ from ..results.fit import Fit
 from ._canvas import EMPTY, figure_of, given_axes, make_room, new_figure, note
 from ._cores import draw_cores, draw_weights
 from ._loadings import draw_loadings, grid_for, mark_for
+from ._materials import plot_materials
 from ._modes import read_modes
 from ._styles import add_legend
 from ._view import View, percent, view_of
@@ -56,7 +57,8 @@ def plot_overview(
 
     Each core is a Hinton diagram: its rows are mode 0, its columns mode 1, and there is a grey tile
     for each index of the other modes, in reading order with the last mode running fastest. A CP
-    model shows its weights instead. Blocks and columns that are switched off are left out.
+    model shows its weights instead. Blocks and columns that are switched off are left out. A fit
+    with ``sum_to_one`` is drawn by :func:`plot_materials`, unless ``axes`` are given.
 
     Parameters
     ----------
@@ -72,6 +74,9 @@ def plot_overview(
     matplotlib.figure.Figure
     """
     view = view_of(decomposition, level)
+    if axes is None and view.fit and view.fit.sum_to_one is not None:
+        names = {"mode_names": mode_names, "axis_values": axis_values}
+        return plot_materials(decomposition, blocks=blocks, level=level, **names)
     modes, chosen = read_modes(view, mode_names, axis_values), view.chosen(blocks)
     first, *panels = _panels(view, chosen) if axes is None else given_axes(axes, len(modes) + 1)
     figure = figure_of(first)

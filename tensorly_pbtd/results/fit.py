@@ -35,6 +35,27 @@ class Diagnostics:
     n_draws: int
 
 
+@dataclass(frozen=True)
+class SearchReport:
+    """How far the search's starts agreed. One start of many, or a small gap, is a reason for doubt.
+
+    Attributes
+    ----------
+    n_starts, n_agreed : int
+        The starts that were made, and those that led to this fit. The search stops at a start that
+        leaves only noise.
+    runner_up : tuple of tuples, or None
+        With ``rank="auto"``, the block ranks of the best other structure that was tried.
+    gap : float or None
+        The nats by which that one scored lower.
+    """
+
+    n_starts: int
+    n_agreed: int
+    runner_up: Ranks | None = None
+    gap: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class FittedLikelihood:
     """How the data scatter about the model, beyond the precisions in the posterior.
@@ -100,6 +121,8 @@ class Fit:
     likelihood: FittedLikelihood = PLAIN
     widening: Widening | None = None
     preprocessing: Preprocessing | None = None
+    search: SearchReport | None = None
+    sum_to_one: int | None = None
 
     @property
     def marginals(self) -> Posterior:

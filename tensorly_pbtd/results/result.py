@@ -23,7 +23,7 @@ from ..structure.terms import Terms
 from . import observations, prediction
 from .containers import BlockTermTensor, Plottable, cp_parts, plain, terms_of, tucker_blocks
 from .diagnosis import Diagnosis, diagnose, measured
-from .fit import Diagnostics, Fit
+from .fit import Diagnostics, Fit, SearchReport
 from .indices import Indices, read_indices
 from .new_slices import scores
 from .posterior import Posterior, map_arrays, mean_terms, noise_groups
@@ -152,6 +152,11 @@ class Result(Plottable):
     def likelihood_parameters(self) -> dict[str, float]:
         """What it learnt beside the noise level: ``"dof"``, ``"power"`` or ``"dispersion"``."""
         return dict(self._fit.likelihood.parameters)
+
+    @property
+    def search(self) -> SearchReport | None:
+        """How many starts agreed, and the runner-up structure; None for a given start."""
+        return self._fit.search
 
     @property
     def smooth(self) -> tuple[int, ...]:

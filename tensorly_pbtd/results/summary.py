@@ -73,6 +73,19 @@ def _likelihood_note(fit: Fit) -> list[str]:
     return [f"likelihood{' chosen' if fitted.chosen else ''}: {', '.join(parts)}"]
 
 
+def _search_notes(fit: Fit) -> list[str]:
+    if (search := fit.search) is None:
+        return []
+    notes = [f"{search.n_agreed} of {search.n_starts} starts agreed on this fit"]
+    if search.n_starts == 1:
+        notes = ["found from 1 start; n_init asks for more"]
+    if search.runner_up is not None:
+        notes.append(
+            f"runner-up, {search.gap:,.1f} nats behind: {describe_ranks(search.runner_up)}"
+        )
+    return notes
+
+
 def _noise_note(fit: Fit, names: Sequence[str]) -> str:
     noise, unit = fit.posterior.noise, fit.likelihood.sigma_unit
     low, high = (
@@ -108,6 +121,10 @@ def _notes(fit: Fit) -> list[str]:
         notes.append("factors: " + ", ".join(families if len(set(families)) > 1 else families[:1]))
     if fit.smooth_modes:
         notes.append("smooth along " + " and ".join(names[n] for n in fit.smooth_modes))
+    if fit.sum_to_one is not None:
+        notes.append(
+            f"the maps sum to about one; the spectra along {names[fit.sum_to_one]} were held"
+        )
     if fit.diagnostics is None:
         ending = "converged" if fit.converged else "not converged"
         notes.append(f"ELBO {fit.elbo:,.1f} after {fit.n_iter} sweeps, {ending}")
@@ -115,7 +132,7 @@ def _notes(fit: Fit) -> list[str]:
         d = fit.diagnostics
         mixing = f"R-hat {d.r_hat:.3f}, effective size {d.ess:.0f}"
         notes.append(f"{d.n_chains} chains of {d.n_draws} draws, {mixing}")
-    notes += _likelihood_note(fit)
+    notes += _search_notes(fit) + _likelihood_note(fit)
     residual = f"relative residual {fit.relative_error:.4g}"
     notes.append(
         f"{_noise_note(fit, names)}, {residual}" if fit.likelihood.family.has_scale else residual

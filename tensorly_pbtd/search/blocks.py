@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from ..model.factors.nonnegative import NonNegative
 from ..model.factors.orthonormal import Orthonormal
 from ..model.model import Model
 from ..model.state import State
@@ -52,9 +53,46 @@ def truncated(
     return block
 
 
+def truncated_matrix(block: Block, mode: int, variance: float, shape: Sequence[int]) -> Block:
+    """A block of rank one in ``mode``, cut to what stands above the noise of a whole slice."""
+    energies = principal_axes(unfold(block.core, (mode + 1) % block.core.ndim))[1]
+    edge = variance * noise_edge(*np.delete(shape, mode))
+    rank = max(int(np.sum(energies > SETTINGS.slice_margin * edge)), 1)
+    return truncated(block, [rank] * block.core.ndim)
+
+
+def nonnegative_pair(image: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """Non-negative A and B with ``image`` near A B', by coordinate descent from its SVD."""
+    left, values, right = np.linalg.svd(image, full_matrices=False)
+    pair = [np.abs(axes[:rank]) * np.sqrt(values[:rank, None]) for axes in (left.T, right)]
+    least = 1e-9 * np.sqrt(values[0]) + 1e-100  # so that no column is lost for good
+    for _ in range(SETTINGS.map_sweeps):
+        for own, other, target in ((*pair, image.T), (*pair[::-1], image)):
+            gram, linear = other @ other.T, other @ target
+            for r, row in enumerate(gram):
+                own[r] = np.maximum(own[r] + (linear[r] - row @ own) / (row[r] + 1e-300), least)
+    return pair[0].T, pair[1].T
+
+
+def _diagonalised(block: Block) -> Block:
+    """A block whose core is a matrix, as non-negative factors about an identity."""
+    order = block.core.ndim
+    a, b = np.argsort(block.core.shape, kind="stable")[-2:].tolist()  # b is the wider
+    for mode in set(range(order)) - {a, b}:
+        block = rebased(block, mode, *NonNegative().conform(block.factors[mode], False))
+    matrix = np.moveaxis(block.core, (a, b), (0, 1)).reshape(block.core.shape[a], -1)
+    left, right = block.factors[a], block.factors[b] @ matrix.T
+    if min(left.min(), right.min()) < 0:
+        left, right = nonnegative_pair(np.maximum(left @ right.T, 0), len(matrix))
+    factors = [{a: left, b: right}.get(n, u) for n, u in enumerate(block.factors)]
+    return Block(np.eye(left.shape[1]).reshape([u.shape[1] for u in factors]), factors)
+
+
 def conformed(block: Block, model: Model | None = None) -> Block:
     """About the same tensor, with factors that the model allows; by default, orthonormal ones."""
     signed = model is None or model.core.signed
+    if model is not None and model.core.diagonal and model.learnt:
+        block = _diagonalised(block)
     for mode, factor in enumerate(block.factors):
         family = Orthonormal() if model is None else model.families[mode]
         block = rebased(block, mode, *family.conform(factor, mixable=signed))

@@ -11,6 +11,7 @@ import numpy as np
 from ..data.tensor import Data
 from ..data.tiles import Weights
 from ..inference.ascent import Stopping, ascend
+from ..inference.relaxed import can_relax, relaxed
 from ..model.model import Model
 from ..model.state import Noise, State
 from ..structure.terms import Block
@@ -20,6 +21,7 @@ from .limits import StructureLimits
 from .moves import Moves
 from .score import Score
 from .settings import SETTINGS
+from .tally import Leaders
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +43,28 @@ class Competition:
     def score(self) -> Score:
         return Score(self.data, self.model, self.limits)
 
+    @cached_property
+    def leaders(self) -> Leaders:
+        return Leaders()
+
     def _ascend(self, state: State, n_sweeps: int, target: float = -np.inf) -> State:
-        per_entry = SETTINGS.tolerance_per_entry * self.data.n_observed
-        stopping = Stopping(n_sweeps, max(SETTINGS.trial_tolerance, per_entry), target)
-        return ascend(state, self.data, self.model, stopping).state
+        data, model = self.data, self.model
+        tolerance = max(SETTINGS.trial_tolerance, SETTINGS.tolerance_per_entry * data.n_observed)
+        stopping = Stopping(n_sweeps, tolerance, target)
+        if not can_relax(model, state):
+            return ascend(state, data, model, stopping).state
+        brief = replace(stopping, n_sweeps=SETTINGS.strict_sweeps, horizon=n_sweeps)
+        first = ascend(state, data, model, brief)
+        if not first.unfinished or first.state.elbo > target > -np.inf:
+            return first.state
+        detour = relaxed(first.state, data, model, Stopping(n_sweeps, tolerance))
+        detour = ascend(
+            detour,
+            data,
+            model,
+            replace(stopping, n_sweeps=SETTINGS.tightening_sweeps, target=-np.inf),
+        ).state
+        return max(first.state, detour, key=lambda state: state.elbo)
 
     def settle(self, state: State) -> State:
         return self._ascend(state, SETTINGS.settling_sweeps)
@@ -64,16 +84,20 @@ class Competition:
             return None
         return self.model.start(aligned_with_priors(terms, self.model), noise)
 
-    def challenge(self, best: State | None, blocks: Sequence[Block], noise: Noise) -> State | None:
-        """The better of ``best`` and what a few sweeps make of ``blocks``."""
-        state = self.state_of(blocks, noise)
-        if state is None:
-            return best
-        if best is None:
-            return self._ascend(state, SETTINGS.trial_sweeps)
-        target = self.score(best) + SETTINGS.margin
+    def trial(self, blocks: Sequence[Block], noise: Noise, target: float = -np.inf) -> State | None:
+        """What a few sweeps make of ``blocks``; fewer once the ``target`` score is out of reach."""
+        if (state := self.state_of(blocks, noise)) is None:
+            return None
         state = self._ascend(state, SETTINGS.trial_sweeps, target - self.score.correction(state))
-        return state if self.score(state) > target else best
+        if self.limits.ranks is None:
+            self.leaders.add(state, self.score(state))
+        return state
+
+    def challenge(self, best: State | None, blocks: Sequence[Block], noise: Noise) -> State | None:
+        """The better of ``best`` and a trial of ``blocks``."""
+        target = -np.inf if best is None else self.score(best) + SETTINGS.margin
+        state = self.trial(blocks, noise, target)
+        return state if best is None or (state is not None and self.score(state) > target) else best
 
     def is_tidy(self, state: State) -> bool:
         """Whether every column is either supported or out of the model altogether."""
@@ -102,29 +126,52 @@ class Competition:
                 precision *= np.median(now / used)
         return 1 / precision
 
-    def _moved(self, state: State, weights: Weights) -> State | None:
-        """The first move that raises the score, swept until it has settled."""
+    def _weights(self, state: State) -> Weights:
+        return self.weights or self.model.slice_weights(state.noise, len(self.data.shape))
+
+    def _moves(self, state: State, weights: Weights) -> Moves:
         unit = self.model.as_least_squares()
         blocks = [conformed(b, unit) for b in reweighted(blocks_in_use(state), weights, 0.5)]
         variance = self._white_variance(state.noise, weights)
-        moves = Moves(blocks, variance, self.limits, self.model, self.compression, self.rng)
-        for proposal in moves.proposals(tidy_first=not self.is_tidy(state)):
+        return Moves(blocks, variance, self.limits, self.model, self.compression, self.rng)
+
+    def neighbour(self, state: State) -> State | None:
+        """A trial of the pruning or merge that should lose least."""
+        weights = self._weights(state)
+        moves = replace(self._moves(state, weights), lenient=True)
+        proposals = [*moves.prunings(), *moves.merges()]
+        if (best := max(proposals, key=lambda p: round(p.promise, 3), default=None)) is None:
+            return None
+        return self.trial(reweighted(best.blocks, weights, -0.5), state.noise)
+
+    def _moved(self, state: State, weights: Weights, first: str) -> tuple[State, str] | None:
+        """The first move that raises the score, and its kind. Those of kind ``first`` go first."""
+        moves = self._moves(state, weights)
+        for kind, proposal in moves.proposals(not self.is_tidy(state), first):
             winner = self.challenge(state, reweighted(proposal, weights, -0.5), state.noise)
-            if winner is not None and winner is not state:
-                # Further sweeps raise the ELBO, but may bring columns back into use.
-                settled = self.settle(winner)
-                return (
-                    settled if self.score(settled) > self.score(state) + SETTINGS.margin else winner
-                )
+            if winner is None or winner is state:
+                continue
+            if not winner.structure.is_cp:  # the next move would undo much of a slow convergence
+                return winner, kind
+            # Further sweeps raise the ELBO, but may bring columns back into use.
+            settled = self.settle(winner)
+            better = self.score(settled) > self.score(state) + SETTINGS.margin
+            return (settled if better else winner), kind
         return None
 
     def improve(self, state: State) -> State:
         """Take moves while any raises the score."""
         if not (self.model.core.shrinks and self.model.learnt):
             return state
-        weights = self.weights or self.model.slice_weights(state.noise, len(self.data.shape))
+        weights, kind = self._weights(state), ""
         for _ in range(SETTINGS.least_moves + SETTINGS.moves_per_column * sum(self.limits.widths)):
-            if (better := self._moved(state, weights)) is None:
+            if (move := self._moved(state, weights, kind)) is not None:
+                state, kind = move
+                continue
+            if not kind or state.structure.is_cp:
                 break
-            state = better
+            before, kind = self.score(state), ""
+            state = max(state, self.settle(state), key=self.score)
+            if self.score(state) < before + SETTINGS.round_gain:
+                break
         return state

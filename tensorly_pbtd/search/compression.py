@@ -127,6 +127,12 @@ class Compression:
         louder = SETTINGS.fading_margin * self.variance
         return signal.size > 1 and self._above_noise(signal, louder) != self.supported
 
+    @property
+    def is_sharp(self) -> bool:
+        """Whether the signal ends within the core, well clear of the noise."""
+        sizes = zip(self.supported, self.core.shape, self.shape, strict=True)
+        return not self.fades and all(used < size or size == n for used, size, n in sizes)
+
     def lifted(self, terms: Terms) -> Terms:
         """Terms of a leading part of the core, as terms of the tensor."""
         pairs = zip(self.bases, terms.factors, strict=True)

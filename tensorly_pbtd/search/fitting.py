@@ -20,13 +20,14 @@ from .least_squares import polish
 from .limits import StructureLimits
 from .rounds import Search
 from .settings import SETTINGS
+from .tally import Tally
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """``init`` is a method's name, or terms in the data's own units.
 
-    ``warm`` says that those terms are an earlier posterior's means.
+    ``warm`` says that those terms are an earlier posterior's means. The search fills in ``tally``.
     """
 
     data: Data
@@ -37,6 +38,7 @@ class Problem:
     warm: bool = False
     n_init: int | None = None
     fixed_modes: tuple[int, ...] = ()
+    tally: Tally = field(default_factory=Tally)
 
 
 @dataclass(eq=False)
@@ -87,11 +89,20 @@ def _topped_up(state: State, problem: Problem) -> State:
     return problem.model.start(Terms.from_blocks(blocks), state.noise)
 
 
+def settled_start(problem: Problem, state: State) -> State:
+    """Swept on the data, in turns with the likelihood's parameters."""
+    model = problem.model.with_fixed(problem.fixed_modes)
+    competition = Competition(problem.data, model, problem.limits, problem.rng)
+    return competition.refreshed(competition.settle(state))
+
+
 def find_start(problem: Problem, settled: bool = False) -> State:
     """The state to fit from. If ``settled``, it has been swept on the data, and has their ELBO."""
     data, init = problem.data, problem.init
     model = problem.model.with_fixed(problem.fixed_modes)  # the search for a start has none
-    search = Search(data, problem.model, problem.limits, problem.rng, n_init=problem.n_init)
+    search = Search(
+        data, problem.model, problem.limits, problem.rng, n_init=problem.n_init, tally=problem.tally
+    )
     if isinstance(init, str):
         state = replace(search, method=init).run()
         if problem.fixed_modes:
@@ -101,8 +112,7 @@ def find_start(problem: Problem, settled: bool = False) -> State:
         if problem.limits.ranks is None:
             state = search.run(sweep(state, data, model))
     if settled or model.likelihood.entrywise:
-        competition = Competition(data, model, problem.limits, problem.rng)
-        state = competition.refreshed(competition.settle(state))
+        state = settled_start(problem, state)
     return state if model.core.shrinks or not model.learnt else _topped_up(state, problem)
 
 
@@ -126,7 +136,7 @@ def fit(
     searched = isinstance(problem.init, str) and problem.init == "auto"
     while True:
         stopping = Stopping(n_iter_max - len(run.elbos), tol * data.n_observed)
-        run.state, run.converged, run.failure = ascend(run.state, data, model, stopping, record)
+        run.state, run.converged, run.failure, _ = ascend(run.state, data, model, stopping, record)
         if run.failure and not run.elbos:
             if not np.isfinite(run.state.elbo):
                 raise FloatingPointError(f"No sweep succeeded: {run.failure}. Try another init.")

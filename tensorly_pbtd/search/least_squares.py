@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,21 +23,32 @@ def polish(start: Terms | State, data: Data, model: Model, n_sweeps: int) -> Sta
     return ascend(start, data, model, Stopping(n_sweeps, tolerance)).state
 
 
-def ranked(states: Iterable[State]) -> list[State]:
-    """Best first. Of several that are equal but for rounding, only the earliest stays."""
-    distinct: list[State] = []
-    for state in states:
-        if all(abs(state.elbo - other.elbo) > SETTINGS.polish_tolerance for other in distinct):
-            distinct.append(state)
-    return sorted(distinct, key=lambda state: -state.elbo)
+class Fitted(NamedTuple):
+    """A least-squares fit, and how many starts led to it."""
+
+    state: State
+    starts: int = 1
 
 
-def race(states: Sequence[State], data: Data, model: Model, n_sweeps: int) -> list[State]:
+def ranked(fits: Iterable[Fitted]) -> list[Fitted]:
+    """Best first. Of several that are equal but for rounding, the earliest stands for all."""
+    distinct: list[Fitted] = []
+    for fit in fits:
+        for number, (state, starts) in enumerate(distinct):
+            if abs(fit.state.elbo - state.elbo) <= SETTINGS.polish_tolerance:
+                distinct[number] = Fitted(state, starts + fit.starts)
+                break
+        else:
+            distinct.append(fit)
+    return sorted(distinct, key=lambda fit: -fit.state.elbo)
+
+
+def race(states: Sequence[State], data: Data, model: Model, n_sweeps: int) -> list[Fitted]:
     """Drop the worse half and polish the rest for longer, until two are left."""
-    field = ranked(states)
+    field = ranked(map(Fitted, states))
     while True:
         n_sweeps = int(SETTINGS.race_growth * n_sweeps)
         field = field[: max(2, int(np.ceil(len(field) / 2)))]
-        field = ranked(polish(state, data, model, n_sweeps) for state in field)
+        field = ranked(Fitted(polish(s, data, model, n_sweeps), starts) for s, starts in field)
         if len(field) <= 2:
             return field

@@ -14,7 +14,7 @@ from ..structure.terms import Block, Terms
 from .blocks import truncated
 
 
-def _padded(block: Block, rank: Sequence[int]) -> Block:
+def padded(block: Block, rank: Sequence[int]) -> Block:
     if block.core.shape == rank:
         return block
     core = np.zeros(rank)
@@ -81,7 +81,7 @@ class StructureLimits:
             return Terms.from_blocks(blocks or [empty])
         placed = dict(zip(slots, blocks, strict=True))
         return Terms.from_blocks(
-            [_padded(placed.get(t, empty), r) for t, r in enumerate(self.ranks)]
+            [padded(placed.get(t, empty), r) for t, r in enumerate(self.ranks)]
         )
 
     def clipped(self, blocks: Sequence[Block]) -> list[Block]:

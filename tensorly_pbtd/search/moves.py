@@ -23,7 +23,7 @@ from .algebraic import expanded, joined
 from .blocks import conformed, rebased, truncated
 from .compression import Compression, noise_edge
 from .limits import StructureLimits
-from .score import element_price
+from .score import element_price, priced_elements
 from .settings import SETTINGS
 from .splitting import commutant, split
 
@@ -50,7 +50,10 @@ def _rank_one(tensor: np.ndarray) -> tuple[list[np.ndarray], float]:
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """Proposals from ``blocks``, whose columns have unit length, under noise of this variance."""
+    """Proposals from ``blocks``, whose columns have unit length, under noise of this variance.
+
+    ``lenient`` ones include the prunings and merges that have no hope.
+    """
 
     blocks: list[Block]
     variance: float
@@ -58,6 +61,7 @@ class Moves:
     model: Model
     compression: Compression | None
     rng: np.random.Generator
+    lenient: bool = False
 
     @cached_property
     def _flexible(self) -> bool:
@@ -69,7 +73,7 @@ class Moves:
         return float(np.sum((length - 1) / 2 * (1 + np.log1p(energy / self.variance / length))))
 
     def _cost(self, block: Block) -> float:
-        cost = element_price(self.limits) * block.core.size
+        cost = element_price(self.limits) * priced_elements(self.limits, block.core.shape)
         for mode, length in enumerate(self.limits.shape):
             energies = np.sum(unfold(block.core, mode) ** 2, axis=1)
             cost += self._column_cost(mode, energies) * (1 - (len(energies) - 1) / (2 * length))
@@ -117,14 +121,14 @@ class Moves:
             (): (float(np.sum(block.core**2)), [])
         }
         for mode, leverage in enumerate(leverages):
-            if self._nats(1 / leverage.trace()) < SETTINGS.examined_below * cost:
+            if self.lenient or self._nats(1 / leverage.trace()) < SETTINGS.examined_below * cost:
                 loss, rest = self._without_direction(block, mode, leverage)
                 shape = rest[0].core.shape if rest else ()
                 if shape not in options or loss <= options[shape][0]:
                     options[shape] = (loss, rest)
         for loss, rest in options.values():
             saved = cost - sum(map(self._cost, rest))
-            if self._nats(loss) < SETTINGS.pruning_leniency * saved:
+            if self.lenient or self._nats(loss) < SETTINGS.pruning_leniency * saved:
                 yield Proposal(saved - self._nats(loss), self._replacing([t], rest))
 
     def prunings(self) -> Iterator[Proposal]:
@@ -176,7 +180,8 @@ class Moves:
         residual = np.moveaxis(residual, modes, range(len(modes)))
         inner = residual.shape[len(modes) :]
         vectors, weight = _rank_one(residual.reshape(*residual.shape[: len(modes)], -1))
-        edge = noise_edge(*(self.limits.shape[mode] for mode in modes), math.prod(inner))
+        room = (self.limits.shape[mode] - block.core.shape[mode] for mode in modes)
+        edge = noise_edge(*room, math.prod(inner))
         if weight**2 < SETTINGS.column_margin * edge * self.variance:
             return None
         core = np.pad(block.core, [(0, int(n in modes)) for n in range(len(rank))])
@@ -207,8 +212,37 @@ class Moves:
     def _saved_by_splitting(self, whole: Block, parts: Sequence[Block]) -> float:
         return self._cost(whole) - sum(map(self._cost, parts))
 
+    def _merged(self, numbers: Sequence[int]) -> Proposal | None:
+        parts = [self.blocks[t] for t in numbers]
+        joint, residual = joined(parts, self._residual)
+        for margin in SETTINGS.merge_margins:
+            merged = truncated(joint, self.limits.largest, self.variance, margin)
+            gained = np.sum(merged.core**2) - np.sum(joint.core**2) + np.sum(residual**2)
+            promise = self._nats(gained) - self._saved_by_splitting(merged, parts)
+            hopeful = self.lenient or promise > -SETTINGS.merge_leniency * self._cost(merged)
+            if hopeful and self._fits(numbers, [merged.core.shape]):
+                return Proposal(promise, self._replacing(numbers, [merged]))
+        return None
+
+    def _groups(self, pair: Sequence[int]) -> Iterator[list[int]]:
+        """The pair, joined by one block after another: the one that their spans hold most of."""
+        group = list(pair)
+        while len(group) < min(len(self.blocks), SETTINGS.largest_group):
+            columns = zip(*(self.blocks[t].factors for t in group), strict=True)
+            spans = [principal_axes(np.hstack(factors)) for factors in columns]
+            held = {
+                t: max(
+                    np.sum((axes[:, energies > SETTINGS.shared_energy].T @ u) ** 2) / u.shape[1]
+                    for (axes, energies), u in zip(spans, block.factors, strict=True)
+                )
+                for t, block in enumerate(self.blocks)
+                if t not in group
+            }
+            group = [*group, max(held, key=lambda t: round(held[t], 6))]
+            yield group
+
     def merges(self) -> Iterator[Proposal]:
-        """Join two blocks that share directions, or that the residual couples."""
+        """Join blocks that share directions, or that the residual couples."""
         if self.limits.is_cp or not self._flexible:
             return
 
@@ -220,17 +254,11 @@ class Moves:
             )
 
         pairs = sorted(combinations(range(len(self.blocks)), 2), key=overlap)
-        for pair in pairs[: SETTINGS.merge_pairs]:
-            parts = [self.blocks[t] for t in pair]
-            joint, residual = joined(parts, self._residual)
-            for margin in SETTINGS.merge_margins:
-                merged = truncated(joint, self.limits.largest, self.variance, margin)
-                gained = np.sum(merged.core**2) - np.sum(joint.core**2) + np.sum(residual**2)
-                promise = self._nats(gained) - self._saved_by_splitting(merged, parts)
-                hopeful = promise > -SETTINGS.merge_leniency * self._cost(merged)
-                if hopeful and self._fits(pair, [merged.core.shape]):
-                    yield Proposal(promise, self._replacing(pair, [merged]))
-                    break
+        yield from filter(None, map(self._merged, pairs[: SETTINGS.merge_pairs]))
+        # No two components of a larger block need look like a block themselves.
+        groups = {tuple(sorted(g)) for p in pairs[: SETTINGS.group_seeds] for g in self._groups(p)}
+        proposals = filter(None, map(self._merged, sorted(groups)))
+        yield from sorted(proposals, key=lambda proposal: -round(proposal.promise, 3))[:1]
 
     def _split(self, t: int, mode: int, other: int) -> Proposal | None:
         block = self.blocks[t]
@@ -258,16 +286,18 @@ class Moves:
                 if proposal := self._split(t, *((a, b) if shape[a] >= shape[b] else (b, a))):
                     yield proposal
 
-    def proposals(self, tidy_first: bool) -> Iterator[list[Block]]:
-        """The best few of each kind, cheapest kinds first; only prunings with no compression.
+    def proposals(self, tidy_first: bool, first: str = "") -> Iterator[tuple[str, list[Block]]]:
+        """The best few of each kind, with its name; only prunings with no compression.
 
-        ``tidy_first`` begins with the blocks as they are, which leaves out unsupported columns.
+        The kind ``first`` leads, and then the cheapest. ``tidy_first`` begins with the blocks as
+        they are, which leaves out unsupported columns.
         """
         if tidy_first:
-            yield self.blocks
+            yield first or "tidying", self.blocks
         kinds = [self.prunings]
         if self.compression is not None:
             kinds += [self.merges, self.splits, self.growths]
-        for kind in kinds:
+        for kind in sorted(kinds, key=lambda kind: kind.__name__ != first):
             best_first = sorted(kind(), key=lambda proposal: -round(proposal.promise, 3))
-            yield from (proposal.blocks for proposal in best_first[: SETTINGS.proposals_per_kind])
+            for proposal in best_first[: SETTINGS.proposals_per_kind]:
+                yield kind.__name__, proposal.blocks

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..data.tensor import SMALL, Data
 from ..data.tiles import Weights
+from ..inference.ascent import Stopping, ascend
 from ..model.model import Model
 from ..model.state import Noise, State
 from ..structure.terms import Block, Terms
@@ -16,10 +19,12 @@ from .blocks import blocks_in_use, conformed, reweighted
 from .competition import Competition
 from .completion import Compressor
 from .compression import Compression
+from .contest import Contest, same_optimum
 from .least_squares import polish, race
 from .limits import StructureLimits
 from .settings import SETTINGS
-from .starts import Starts, random_terms
+from .starts import Field, Start, Starts, random_terms
+from .tally import Tally
 
 
 class View(NamedTuple):
@@ -44,6 +49,7 @@ class Search:
     rng: np.random.Generator
     method: str = "auto"
     n_init: int | None = None
+    tally: Tally = field(default_factory=Tally)
 
     @property
     def _is_plain(self) -> bool:
@@ -76,58 +82,85 @@ class Search:
         compression = Compressor(working, weights, self.limits, self.rng).around(best.terms)
         return View(compression, weights, best.noise)
 
-    def _nonnegative(
-        self, starts: list[list[Block]], compression: Compression
-    ) -> list[list[Block]]:
+    def _nonnegative(self, starts: list[Start], compression: Compression) -> Field:
         """Non-negative least-squares fits, from these starts and from random ones."""
         model, data = self.model.as_least_squares(), compression.as_data()
-        structures = [tuple(block.core.shape for block in starts[0]), self.limits.ranks]
-        field = [Terms.from_blocks([conformed(b, model) for b in blocks]) for blocks in starts]
+        structures = [tuple(block.core.shape for block in starts[0].blocks), self.limits.ranks]
+        terms = [Terms.from_blocks([conformed(b, model) for b in blocks]) for blocks, _ in starts]
         for number in range(self.n_init or SETTINGS.nonnegative_starts):
             ranks = structures[number % 2] or structures[0]
             assert ranks is not None
-            field.append(random_terms(data.shape, ranks, self.rng, nonnegative=True))
-        states = [polish(terms, data, model, SETTINGS.nonnegative_sweeps) for terms in field]
-        finalists = race(states, data, model, SETTINGS.nonnegative_sweeps)
-        return [state.terms.blocks() for state in (states[0], *finalists)]
+            blocks = random_terms(data.shape, ranks, self.rng, nonnegative=True).blocks()
+            terms.append(
+                Terms.from_blocks(
+                    [conformed(b, model) for b in blocks] if model.core.diagonal else blocks
+                )
+            )
+        states = [polish(start, data, model, SETTINGS.nonnegative_sweeps) for start in terms]
+        fits = [(states[0], 0), *race(states, data, model, SETTINGS.nonnegative_sweeps)]
+        return Field([Start(state.terms.blocks(), count) for state, count in fits], len(states))
 
-    def _starts(self, compression: Compression, incumbent: list[Block]) -> list[list[Block]]:
+    def _starts(self, compression: Compression, incumbent: list[Block]) -> Field:
         uneven = not self.data.complete or self.model.likelihood.entrywise
         rough = uneven and not incumbent and self.limits.ranks is not None
         maker = Starts(compression, self.limits, self.rng, rough)
         if incumbent and maker.is_explained_by(incumbent):
-            return []
-        starts = (
+            return Field([], 0)
+        found = (
             maker.automatic(self.n_init)
             if self.method == "auto"
             else maker.unguided(self.method, self.n_init)
         )
         if any(map(self.model.rigid, range(len(self.limits.shape)))):
-            return self._nonnegative(starts, compression)
-        return starts
+            return self._nonnegative(found.starts, compression)
+        return found
+
+    def _rivals(self, view: View, rng: np.random.Generator) -> list[State]:
+        """The CP and Tucker fits, where block terms are to be found in data of no sharp rank.
+
+        Each has its own copy of ``rng``, and so is the fit that ``pcp`` or ``ptucker`` would give.
+        """
+        limits, model = self.limits, self.model
+        is_open = limits.ranks is None and not limits.is_cp and limits.max_blocks > 1
+        usual = model.is_homoscedastic and all(family.signed for family in model.families)
+        if not (is_open and usual and self.method == "auto"):
+            return []
+        if view.settled and view.compression.is_sharp:
+            return []
+        kinds = [replace(limits, max_blocks=1)]
+        if not (self._is_plain and Starts(view.compression, limits, self.rng).rules_out_cp()):
+            kinds.insert(0, replace(limits, largest=(1,) * len(limits.shape)))
+        return [replace(self, limits=k, rng=deepcopy(rng), tally=Tally()).run() for k in kinds]
+
+    def _entered(self, competition: Competition, rival: State, noise: Noise) -> State | None:
+        if competition.data is not self.data:
+            return competition.trial(blocks_in_use(rival), noise)
+        tolerance = SETTINGS.tolerance_per_entry * self.data.n_observed
+        return ascend(
+            rival, self.data, self.model, Stopping(SETTINGS.rival_sweeps, tolerance)
+        ).state
 
     def _best_in(
-        self, competition: Competition, best: State | None, noise: Noise, first: bool
+        self,
+        competition: Competition,
+        best: State | None,
+        noise: Noise,
+        first: bool,
+        rivals: Sequence[State],
     ) -> State:
-        assert competition.compression is not None and competition.weights is not None
+        weights = competition.weights
+        assert competition.compression is not None and weights is not None
         held = [] if best is None or first else blocks_in_use(best)
-        starts = self._starts(competition.compression, reweighted(held, competition.weights, 0.5))
-        starts = [reweighted(blocks, competition.weights, -0.5) for blocks in starts]
-        if (
-            self._is_one_shot
-            and len(starts) == 1
-            and (state := competition.state_of(starts[0], noise))
-        ):
+        starts, made = self._starts(competition.compression, reweighted(held, weights, 0.5))
+        starts = [Start(reweighted(blocks, weights, -0.5), count) for blocks, count in starts]
+        alone = self._is_one_shot and len(starts) == 1
+        if alone and (state := competition.state_of(starts[0].blocks, noise)):
             return state
-        for blocks in starts:
-            best = competition.challenge(best, blocks, noise)
-        assert best is not None
-        best = competition.refreshed(competition.settle(best))
-        return (
-            competition.improve(best)
-            if self.method == "auto" or self.limits.ranks is None
-            else best
-        )
+        if rivals:  # the Tucker fit stands for one block
+            starts, made = [start for start in starts if len(start.blocks) > 1], made - 1
+        entered = list(filter(None, (self._entered(competition, s, noise) for s in rivals)))
+        moves = self.method == "auto" or self.limits.ranks is None
+        return Contest(competition, self.tally, moves).winner(best, entered, starts, made, noise)
 
     def _restarted(self, direct: Competition, best: State) -> State:
         """The best of this state and of random starts that learn their own weights.
@@ -144,11 +177,14 @@ class Search:
         agreed = 0
         for _ in range(self.n_init or SETTINGS.weighted_starts):
             terms = random_terms(self.limits.shape, ranks, self.rng, nonnegative)
+            if plain.core.diagonal:
+                terms = Terms.from_blocks([conformed(block, plain) for block in terms.blocks()])
             blocks = polish(terms, working, plain, SETTINGS.weighted_start_sweeps).terms.blocks()
             rival = direct.challenge(None, blocks, noise)
             if rival is None:
                 break
             gain = direct.score(rival) - direct.score(best)
+            self.tally.count(1, gain >= -self._enough, gain > self._enough)
             if gain > self._enough:
                 best, agreed = direct.refreshed(direct.settle(rival)), 0
                 noise = likelihood.forgetful(self.data, best.noise) or noise
@@ -159,10 +195,11 @@ class Search:
 
     @property
     def _enough(self) -> float:
-        """Nats by which two optima differ, where convergence alone would not part them."""
-        return max(SETTINGS.round_gain, SETTINGS.round_gain_per_entry * self.data.n_observed)
+        return same_optimum(self.data.n_observed)
 
-    def _on_the_core(self, direct: Competition, best: State | None, first: bool) -> State:
+    def _on_the_core(
+        self, direct: Competition, best: State | None, first: bool, rivals: Sequence[State]
+    ) -> State:
         """The winner of a competition on the compressed tensor, which stands in for large data."""
         compression, weights = direct.compression, direct.weights
         assert compression is not None and weights is not None
@@ -176,7 +213,7 @@ class Search:
         held = None
         if best is not None:
             held = small.challenge(None, reweighted(blocks_in_use(best), weights, 0.5), white)
-        return self._best_in(small, held, white, first)
+        return self._best_in(small, held, white, first, rivals)
 
     def _explains(self, state: State, view: View) -> bool:
         """Whether the state leaves only noise of a compression that no fit would change."""
@@ -186,17 +223,18 @@ class Search:
 
     def _round(self, best: State | None, first: bool) -> tuple[State, bool]:
         """Compress in the light of ``best``, and look for better. Also whether none is to come."""
-        data = self.data
+        data, rng = self.data, deepcopy(self.rng)
         view = self._first_view() if best is None else self._view_around(best)
         compression, weights, noise, settled = view
+        rivals = self._rivals(view, rng) if best is None else []
         direct = Competition(data, self.model, self.limits, self.rng, compression, weights)
         if data.size <= SMALL or not (
             self._is_plain or settled or data.size > SETTINGS.direct_entries
         ):
-            winner = direct.refreshed(self._best_in(direct, best, noise, first))
+            winner = direct.refreshed(self._best_in(direct, best, noise, first, rivals))
             return winner, self._is_plain or self._explains(winner, view)
 
-        winner = self._on_the_core(direct, best, first)
+        winner = self._on_the_core(direct, best, first, rivals)
         if self._is_plain:
             return replace(winner, elbo=-np.inf), True  # float32 passes round it differently
         blocks = reweighted(blocks_in_use(winner), weights, -0.5)

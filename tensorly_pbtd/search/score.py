@@ -1,21 +1,26 @@
 """The one score by which the search compares states. Every accepted move raises it.
 
-    score = ELBO + what latent entries cost the bound + a credit for each switched-off element
+    score = ELBO + what latent entries cost the bound + credits for core elements that say nothing
 
-The score depends on the state alone, so moves cannot go round in a circle. Both corrections undo a
+The score depends on the state alone, so moves cannot go round in a circle. Each correction undoes a
 looseness of the bound that would otherwise choose the structure:
 
 - Latent entries count as data, which costs each parameter half the log of the observed share.
   Uncorrected, holes would prune real components.
 - A given structure keeps its switched-off elements, whose bound is looser than that of one in use.
   Uncorrected, it would fill its spare room with noise. With ``rank="auto"`` they are removed.
+- A core that is a matrix is diagonal in its own singular vectors, but the sparse prior charges for
+  all its elements. Uncorrected, ``rank="auto"`` would cut large (L, L, 1) terms into pieces.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..data.tensor import Data
+from ..model.cores.precisions import Sparse
 from ..model.model import Model
 from ..model.state import State
 from .limits import StructureLimits
@@ -25,6 +30,13 @@ from .settings import SETTINGS
 def element_price(limits: StructureLimits) -> float:
     """What the score loses when one more core element comes into use."""
     return SETTINGS.element_cost if limits.ranks is None else SETTINGS.unused_credit
+
+
+def priced_elements(limits: StructureLimits, rank: Sequence[int]) -> int:
+    """The core elements of a block that the score charges for."""
+    wide = [width for width in rank if width > 1]
+    # With one pair charged, the ELBO alone decides between two components and a 2x2 core.
+    return min(wide) + 2 if limits.ranks is None and len(wide) == 2 else math.prod(rank)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +53,21 @@ class Score:
         idle = sum(len(factor.mean) * len(factor.idle) for factor in state.factors)
         return float(state.structure.size - in_use + idle)
 
+    def _off_diagonal(self, state: State) -> int:
+        families, core = self.model.families, self.model.core
+        if not (core.signed and isinstance(core.prior, Sparse)) or len(families) < 3:
+            return 0
+        return sum(
+            math.prod(rank) - priced_elements(self.limits, rank)
+            for rank in state.structure.ranks
+            if all(f.rotatable for f, width in zip(families, rank, strict=True) if width > 1)
+        )
+
     def correction(self, state: State) -> float:
         """The score less the ELBO."""
-        return self.model.looseness(self.data, state) + SETTINGS.unused_credit * self._unused(state)
+        credit = SETTINGS.unused_credit * self._unused(state)
+        credit += SETTINGS.off_diagonal_credit * self._off_diagonal(state)
+        return self.model.looseness(self.data, state) + credit
 
     def __call__(self, state: State) -> float:
         return state.elbo + self.correction(state)

@@ -18,6 +18,8 @@ class Settings:
     #: looser by one to two nats. With less, spare room fills with noise. With more,
     #: faint components are pruned.
     unused_credit: float = 1.0
+    #: What it gives back for each element off the diagonal of a core that is a matrix.
+    off_diagonal_credit: float = 7.0
     #: Nats by which a later state must win, so that rounding decides nothing.
     margin: float = 0.05
 
@@ -27,6 +29,11 @@ class Settings:
     trial_sweeps: int = 40
     #: Sweeps for a winner, so that the next candidate does not win on convergence alone.
     settling_sweeps: int = 200
+    #: Sweeps for the CP and Tucker fits that block terms must beat. They end by converging.
+    rival_sweeps: int = 2000
+    #: Sweeps before block terms take a detour through a smooth prior, and after they are back.
+    strict_sweeps: int = 8
+    tightening_sweeps: int = 8
     #: A candidate has converged when it gains this many nats, or this many for each entry.
     trial_tolerance: float = 0.2
     tolerance_per_entry: float = 1e-6
@@ -130,6 +137,44 @@ class Settings:
     finalist_gap: float = 100.0
     finalist_gap_per_entry: float = 0.02
 
+    #: Nats for each entry by which CP must trail one block at the start, for it to be left out.
+    hopeless_gap_per_entry: float = 0.25
+
+    # Demixing a short mode
+
+    #: Its most directions, the random starts beside the plain one, and the turns of each.
+    most_demixed: int = 12
+    demixing_starts: int = 2
+    demixing_turns: int = 20
+    #: A direction of a demixed slice is kept above this multiple of the strongest noise.
+    slice_margin: float = 1.1
+
+    # Unmixing
+
+    #: Pixels darker than this many standard deviations of the noise have no direction.
+    least_brightness: float = 5.0
+    #: The share of the pixels that are averaged to a spectrum, at least. Rare materials need it
+    #: small. Pixels within this many standard deviations of being among them count too.
+    pure_share: float = 0.01
+    pure_deviations: float = 2.0
+    purity_turns: int = 6
+    #: A material has no pure pixels if its purest hold this many standard deviations of another.
+    impure_deviations: float = 5.0
+    #: Pixels are exact mixtures if their shares' sum varies by less than this many times the noise.
+    inexact_sums: float = 2.0
+    #: Turns between filling a scene's holes and projecting it.
+    filling_turns: int = 10
+    #: The noise in a share with which the search for an enclosing simplex begins.
+    first_blur: float = 0.03
+    #: A material is as bright as this quantile of its pixels, so that darker ones can be mixtures.
+    bright_quantile: float = 0.99
+    #: Sweeps of coordinate descent for the pixels' shares, and for a map's non-negative factors.
+    share_sweeps: int = 30
+    map_sweeps: int = 500
+    #: How many times more surely the shares sum to one than the data alone would say. More
+    #: would make a misfit of all shade.
+    sum_weight: float = 30.0
+
     # Algebraic splitting
 
     #: Multiplications in one application of the splitting map, beyond which it is not worth it.
@@ -155,6 +200,11 @@ class Settings:
     proposals_per_kind: int = 3
     #: Pairs of blocks, the most overlapping first, that are looked at for a merge.
     merge_pairs: int = 15
+    #: The most overlapping pairs that are grown into larger groups, and the blocks in a group.
+    group_seeds: int = 3
+    largest_group: int = 10
+    #: A group's unit columns span a direction if they put this much energy into it.
+    shared_energy: float = 0.05
     #: Directions are cut below these multiples of the strongest noise: in a start, when pruning, in
     #: the parts of a split, whose noise the split has amplified, and in a merge, leniently first.
     start_margin: float = 1.3
@@ -170,6 +220,11 @@ class Settings:
     pruning_leniency: float = 1.3
     merge_leniency: float = 0.1
     split_misfit_share: float = 0.25
+    #: A winner of at most this many blocks, and core elements, is tried as equal blocks instead.
+    regrouped_blocks: int = 4
+    regrouped_elements: int = 800
+    #: In data of a sharp rank, only if its blocks' subspaces have this mean squared cosine.
+    alike_subspaces: float = 0.6
     #: A block's directions are examined if one may be worth less than this many times its cost.
     examined_below: float = 2.0
     #: Power iterations for the best rank-one term of a residual.

@@ -6,7 +6,8 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,12 +18,27 @@ from ..structure.algebra import multi_mode_dot
 from ..structure.layout import Ranks
 from ..structure.terms import Block, Terms
 from .algebraic import exchanges, splits
-from .blocks import conformed, truncated
+from .blocks import conformed, truncated, truncated_matrix
 from .compression import Compression, degrees_of_freedom
-from .least_squares import polish, race, ranked
+from .demixing import demixed
+from .least_squares import Fitted, polish, race, ranked
 from .limits import StructureLimits
-from .score import element_price
+from .score import element_price, priced_elements
 from .settings import SETTINGS
+
+
+class Start(NamedTuple):
+    """Blocks to sweep from, and how many of the starts that were made led to them."""
+
+    blocks: list[Block]
+    starts: int = 1
+
+
+class Field(NamedTuple):
+    """The starts that go on, and how many were made."""
+
+    starts: list[Start]
+    made: int
 
 
 def random_terms(
@@ -134,22 +150,40 @@ class Starts:
             polish(terms, self._data, self._model, SETTINGS.adapting_sweeps)
         )
 
-    def _finished(self, states: Sequence[State]) -> list[list[Block]]:
-        return [[truncated(b) for b in self.compression.lifted(s.terms).blocks()] for s in states]
+    def _finished(self, fits: Sequence[Fitted], made: int) -> Field:
+        lifted = ((self.compression.lifted(state.terms), starts) for state, starts in fits)
+        return Field([Start(list(map(truncated, t.blocks())), n) for t, n in lifted], made)
 
-    def unguided(self, method: str, n_init: int | None) -> list[list[Block]]:
+    def unguided(self, method: str, n_init: int | None) -> Field:
         """The ``"svd"`` or ``"random"`` starts. After the first, ``"svd"`` ones are random too."""
         core = self.compression.core
         starts = [Terms.from_blocks(self._dealt(core))] if method == "svd" else []
         while len(starts) < (n_init or 1):
             starts.append(random_terms(core.shape, self._ranks_to_try()[-1], self.rng))
         data = self.compression.as_data(core.shape)
-        return self._finished(
-            [polish(terms, data, self._model, SETTINGS.unguided_sweeps) for terms in starts]
-        )
+        fits = [Fitted(polish(t, data, self._model, SETTINGS.unguided_sweeps)) for t in starts]
+        return self._finished(fits, len(fits))
+
+    def _demixed(self) -> Iterator[list[Block]]:
+        """A block for each direction of a mode that has far fewer than the others."""
+        limits, compression, shape = self.limits, self.compression, self._signal.shape
+        if len(shape) != 3 or limits.is_cp:
+            return
+        mode = int(np.argmin(limits.largest if limits.ranks else shape))
+        count, others = shape[mode], np.delete(shape, mode)
+        suits = limits.largest[mode] == 1 if limits.ranks else count < others.min()
+        if suits and 1 < count <= min(limits.max_blocks, SETTINGS.most_demixed):
+            core = compression.leading(
+                [count if n == mode else s for n, s in enumerate(self._sizes)]
+            )
+            noise = 0.0 if limits.ranks else compression.variance
+            pieces = demixed(core, mode, compression.variance, self.rng)
+            cut = (truncated_matrix(piece, mode, noise, limits.shape) for piece in pieces)
+            yield limits.clipped([conformed(piece) for piece in cut])
 
     def _field(self, n_init: int | None) -> Iterator[State]:
         """Polished starts for a given structure, the likeliest first."""
+        yield from map(self._polished, self._demixed())
         cores = [self._signal]
         if self._may_hide_more:
             cores.append(self._within_reach(self._sizes))
@@ -180,50 +214,61 @@ class Starts:
                 break
         return state
 
-    def _structures(self, n_init: int | None) -> list[State]:
+    def _promise(self, state: State) -> float:
+        """About the score that a least-squares fit will have."""
+        limits, ranks = self.limits, state.structure.ranks
+        cost = SETTINGS.freedom_cost * degrees_of_freedom(limits.shape, ranks)
+        cost += element_price(limits) * sum(priced_elements(limits, rank) for rank in ranks)
+        return round(state.elbo - cost, 3)
+
+    def _structures(self, n_init: int | None) -> Field:
         """The most promising of fits with different structures, allowing for their sizes."""
-        signal, limits = self._signal, self.limits
-
-        def promise(state: State) -> float:
-            """About the score that a least-squares fit will have."""
-            freedom = degrees_of_freedom(limits.shape, state.structure.ranks)
-            cost = SETTINGS.freedom_cost * freedom + element_price(limits) * state.structure.size
-            return round(state.elbo - cost, 3)
-
-        best: dict[Ranks, State] = {}
-        for blocks in (self._whole(), *splits(signal, limits, self.compression.variance, self.rng)):
+        signal, limits, made = self._signal, self.limits, 0
+        best: dict[Ranks, Fitted] = {}
+        algebraic = splits(signal, limits, self.compression.variance, self.rng)
+        for blocks in chain([self._whole()], algebraic, self._demixed()):
             ranks = tuple(sorted(block.core.shape for block in blocks))
-            if ranks not in best or not self._leaves_only_noise(best[ranks]):
+            if ranks not in best or not self._leaves_only_noise(best[ranks].state):
                 rivals = [best[ranks]] if ranks in best else []
-                best[ranks] = ranked([*rivals, self._polished(blocks, SETTINGS.structure_sweeps)])[
-                    0
-                ]
-        states = list(best.values())
-        if n_init is not None or not any(map(self._leaves_only_noise, states[1:])):
-            trials = [self._random(self._ranks_to_try()[0]) for _ in range(n_init or 1)]
-            states += ranked(trials)
-        states.sort(key=lambda state: -promise(state))
+                fit, made = Fitted(self._polished(blocks, SETTINGS.structure_sweeps)), made + 1
+                best[ranks] = ranked([*rivals, fit])[0]
+        fits = list(best.values())
+        if n_init is not None or not any(self._leaves_only_noise(fit.state) for fit in fits[1:]):
+            trials = [Fitted(self._random(self._ranks_to_try()[0])) for _ in range(n_init or 1)]
+            fits, made = fits + ranked(trials), made + len(trials)
+        fits.sort(key=lambda fit: -self._promise(fit.state))
         gap = SETTINGS.finalist_gap
-        if not self._leaves_only_noise(states[0]):
+        if not self._leaves_only_noise(fits[0].state):
             gap = max(gap, SETTINGS.finalist_gap_per_entry * self.compression.n_entries)
-        return [s for s in states[: SETTINGS.finalists] if promise(s) > promise(states[0]) - gap]
+        least = self._promise(fits[0].state) - gap
+        finalists = [fit for fit in fits[: SETTINGS.finalists] if self._promise(fit.state) > least]
+        return self._finished(finalists, made)
+
+    def rules_out_cp(self) -> bool:
+        """Whether one block promises so much more than CP that no search of CP could matter."""
+        cp = self._polished(self._dealt(self.compression.leading(self._sizes)))
+        whole = self._polished(self._whole(), SETTINGS.adapting_sweeps)
+        lead = self._promise(whole) - self._promise(cp)
+        return lead > SETTINGS.hopeless_gap_per_entry * self.compression.n_entries
 
     def _whole(self) -> list[Block]:
         """The signal as one block."""
         return self.limits.clipped([Block(self._signal, [np.eye(n) for n in self._signal.shape])])
 
-    def automatic(self, n_init: int | None) -> list[list[Block]]:
+    def automatic(self, n_init: int | None) -> Field:
         """The few best of the algebraic and the random starts."""
         if self.limits.max_blocks == 1 or self._signal.size == 1:
             whole = self._polished(self._whole())
             trials = [self._random(self._ranks_to_try()[0]) for _ in range(n_init or 0)]
-            return self._finished(ranked([whole, *trials])[:2])
+            return self._finished(ranked(map(Fitted, [whole, *trials]))[:2], 1 + len(trials))
         if self.limits.ranks is None and not self.limits.is_cp:
-            return self._finished(self._structures(n_init))
+            return self._structures(n_init)
         states = []
         for state in self._field(n_init):
-            if n_init is None and self._leaves_only_noise(state):
-                return self._finished([state])
             states.append(state)
+            if n_init is None and self._leaves_only_noise(state):
+                return self._finished([Fitted(state)], len(states))
         best, *others = race(states, self._data, self._model, SETTINGS.first_sweeps)
-        return self._finished([self._exchanged(best), *others])
+        if (exchanged := self._exchanged(best.state)) is not best.state:
+            best = Fitted(exchanged)
+        return self._finished([best, *others], len(states))

@@ -10,7 +10,8 @@ import numpy as np
 from .algebra import batch_mode_dot
 from .layout import Group, Structure
 
-#: Up to this many core elements, a matrix over all of them is quicker than block-wise products.
+#: Up to this many core elements for each shape of block, and four times as many in all, a matrix
+#: over all of them is quicker than block-wise products.
 _DENSE = 128
 
 
@@ -25,11 +26,12 @@ class Coupling:
 
     def __init__(self, structure: Structure, grams: Sequence[np.ndarray]) -> None:
         self.structure, self.grams = structure, list(grams)
-        self.is_dense = structure.is_cp or structure.size <= _DENSE
+        self.is_dense = structure.is_cp or structure.size <= _DENSE * min(len(structure.groups), 4)
         self._spread_out: dict[int, np.ndarray] = {}
+        self._whole: np.ndarray | None = None
 
     def set_gram(self, mode: int, gram: np.ndarray) -> None:
-        self.grams[mode] = gram
+        self.grams[mode], self._whole = gram, None
         self._spread_out.pop(mode, None)
 
     def matrix(self, skip: int = -1) -> np.ndarray:
@@ -42,6 +44,11 @@ class Coupling:
                 columns = self.structure.element_columns[mode]
                 self._spread_out[mode] = self.grams[mode].take(columns, 1).take(columns, 0)
         return reduce(np.multiply, (self._spread_out[mode] for mode in modes))
+
+    def part(self, elements: np.ndarray) -> np.ndarray:
+        """The rows and columns of A for some core elements."""
+        pairs = zip(self.grams, self.structure.element_columns[:, elements], strict=True)
+        return reduce(np.multiply, (gram[np.ix_(at, at)] for gram, at in pairs))
 
     def diagonal(self, skip: int = -1) -> np.ndarray:
         return self.structure.element_products([gram.diagonal() for gram in self.grams], skip)
@@ -59,7 +66,9 @@ class Coupling:
     def apply(self, core: np.ndarray) -> np.ndarray:
         """A @ core."""
         if self.is_dense:
-            return self.matrix() @ core
+            if self._whole is None:
+                self._whole = self.matrix()
+            return self._whole @ core
         result = np.zeros_like(core)
         for to in self.structure.groups:
             for of in self.structure.groups:

@@ -77,11 +77,29 @@ def test_low_concentration_against_uniform_frames(length, width, rng):
     assert log_normaliser(length, s) == pytest.approx(np.log(np.exp(traces).mean()), abs=0.07)
 
 
+@pytest.mark.parametrize("length", [2, 6, 12])
+def test_square_frames_of_equal_concentration_against_determinants(length):
+    """The integrals over the two halves of the orthogonal group are Toeplitz plus Hankel."""
+    for s in (0.5, 2, 4.5, 9, 12, 20, 40, 1000):
+        with mpmath.workdps(200):
+            b, half = [mpmath.besseli(k, 2 * s) for k in range(length + 1)], range(length // 2)
+            rotations = [[b[abs(j - k)] + b[j + k] for k in half] for j in half]
+            others = [[b[abs(j - k)] - b[j + k + 2] for k in half[:-1]] for j in half[:-1]]
+            total = mpmath.det(rotations) / 4 + (mpmath.det(others) if others else 1) / 2
+            exact = float(mpmath.log(total))
+        assert log_normaliser(length, np.full(length, float(s))) == pytest.approx(exact, abs=1)
+
+
+@pytest.mark.parametrize("last", [0.5, 3.0, 10.0, 50.0])
+def test_the_last_column_of_a_square_frame_has_only_a_sign(last):
+    found, without = (stiefel(12, np.r_[np.full(11, 1e9), s])[0] for s in (last, 0.0))
+    assert last - (found - without) == pytest.approx(np.log(np.cosh(last)), abs=0.2)
+
+
 @pytest.mark.parametrize(
-    ("length", "width", "too_low"),
-    [(4, 2, 0), (24, 12, 0), (40, 12, 0), (500, 40, 0), (3, 3, 0.5), (16, 12, 0), (12, 12, 5.8)],
+    ("length", "width"), [(4, 2), (24, 12), (500, 40), (3, 3), (16, 12), (12, 12), (40, 40)]
 )
-def test_high_concentration_limit(length, width, too_low):
+def test_high_concentration_limit(length, width):
     s = np.geomspace(1e11, 1e14, width)
     volume = (
         width * np.log(2)
@@ -93,7 +111,7 @@ def test_high_concentration_limit(length, width, too_low):
     limit = (
         free / 2 * np.log(2 * np.pi) - (length - width) / 2 * np.log(s).sum() - pairs / 2 - volume
     )
-    assert limit + stiefel(length, s)[0] == pytest.approx(too_low, abs=0.1 if too_low else 1e-4)
+    assert limit + stiefel(length, s)[0] == pytest.approx(0, abs=1e-4)
 
 
 @given(st.integers(1, 12), st.integers(0, 30), st.integers(0, 10**6))

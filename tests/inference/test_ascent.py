@@ -87,11 +87,16 @@ def test_n_init_counts_the_random_starts(function, rank, tensor, monkeypatch):
     assert len(made) == 5
 
 
-def test_extrapolation_speeds_up_correlated_components(rng, monkeypatch):
+@pytest.mark.parametrize("aid", ["extrapolation", "Gauss-Newton"])
+def test_each_aid_speeds_up_correlated_components(aid, rng, monkeypatch):
     mixing = np.linalg.cholesky(0.1 * np.eye(3) + 0.9).T
     factors = [np.linalg.qr(rng.normal(size=(12, 3)))[0] @ mixing for _ in range(3)]
     tensor = np.einsum("ir,jr,kr->ijk", *factors) + 1e-4 * rng.normal(size=(12, 12, 12))
     init = (None, [factor + 0.05 * rng.normal(size=factor.shape) for factor in factors])
-    quick = btd(tensor, 1, n_blocks=3, init=init).n_iter
+    counts = [btd(tensor, 1, n_blocks=3, init=init).n_iter]
+    monkeypatch.setattr(steps.newton, "applies", lambda *_: False)
+    counts.append(btd(tensor, 1, n_blocks=3, init=init).n_iter)
     monkeypatch.setattr(steps, "_extrapolated", lambda state, *_: state)
-    assert 2 * quick < btd(tensor, 1, n_blocks=3, init=init).n_iter
+    counts.append(btd(tensor, 1, n_blocks=3, init=init).n_iter)
+    quick, slow = counts[:2] if aid == "Gauss-Newton" else counts[1:]
+    assert 2 * quick < slow

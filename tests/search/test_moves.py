@@ -11,6 +11,7 @@ from tensorly_pbtd.search import starts as starts_module
 from tensorly_pbtd.search.blocks import truncated
 from tensorly_pbtd.search.competition import Competition
 from tensorly_pbtd.search.completion import Compressor
+from tensorly_pbtd.search.least_squares import Fitted
 from tensorly_pbtd.search.settings import SETTINGS
 from tensorly_pbtd.search.starts import Starts
 from tensorly_pbtd.structure.terms import Block, Terms
@@ -63,9 +64,9 @@ def test_blocks_that_hold_pieces_of_each_other_are_split_afresh(rng, monkeypatch
     stalled = starts._polished([Block(c, [u[:6] for u in f]) for c, f in lowered.blocks()], 1)
     assert not starts._leaves_only_noise(stalled)
     monkeypatch.setattr(Starts, "_field", lambda *_: iter([stalled]))
-    monkeypatch.setattr(Starts, "_finished", lambda _, states: states)
-    monkeypatch.setattr(starts_module, "race", lambda states, *_: states)
-    assert starts._leaves_only_noise(starts.automatic(None)[0])
+    monkeypatch.setattr(Starts, "_finished", lambda _, fits, made: fits)
+    monkeypatch.setattr(starts_module, "race", lambda states, *_: [Fitted(states[0])])
+    assert starts._leaves_only_noise(starts.automatic(None)[0].state)
 
 
 def test_the_score_credits_each_switched_off_element(rng):

@@ -113,9 +113,9 @@ def test_every_move_raises_the_score(monkeypatch):
     tensor = with_holes(random_btd((4, 4, 4, 5, 5), ranks, snr_db=25, random_state=rng)[0], 0.2, 2)
     gains, moved = [], Competition._moved
 
-    def watched(self, state, weights):
-        if (better := moved(self, state, weights)) is not None:
-            gains.append(self.score(better) - self.score(state))
+    def watched(self, state, *others):
+        if (better := moved(self, state, *others)) is not None:
+            gains.append(self.score(better[0]) - self.score(state))
         return better
 
     monkeypatch.setattr(Competition, "_moved", watched)

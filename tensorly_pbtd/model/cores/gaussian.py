@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,7 +21,8 @@ def solve(
 ) -> np.ndarray:
     """Solve (A + diag(ridge)) g = linear. Each conjugate gradient step raises the ELBO."""
     if statistics.is_dense:
-        return np.linalg.solve(statistics.matrix() + np.diag(ridge), linear)
+        with suppress(np.linalg.LinAlgError):  # blocks that repeat each other, with no noise
+            return np.linalg.solve(statistics.matrix() + np.diag(ridge), linear)
     core, scaling = start, 1 / (statistics.diagonal + ridge)
     residual = linear - statistics.apply(core) - ridge * core
     direction = scaling * residual
@@ -42,6 +44,8 @@ class GaussianCore:
 
     prior: CorePrior = field(default_factory=Sparse)
     signed = True
+    #: Each core is a diagonal matrix.
+    diagonal = False
     #: The prior switches off what the data do not support.
     shrinks = True
 

@@ -41,11 +41,12 @@ class NonNegativeCore(GaussianCore):
         self, core: Core, statistics: CoreStatistics, tau: float, psi: np.ndarray
     ) -> Core:
         mean = core.mean.copy()
-        variance, entropy, shifts, precisions = np.empty((4, len(mean)))
+        shifts, precisions = np.empty((2, len(mean)))
         order = range(len(mean))
         for at, shift, precision in self._conditionals(mean, statistics, tau, psi, order):
-            mean[at], variance[at], entropy[at] = truncated.moments(shift, precision, np.inf)
+            mean[at] = truncated.mean(shift, precision, np.inf)
             shifts[at], precisions[at] = shift, precision
+        mean, variance, entropy = truncated.moments(shifts, precisions, np.inf)
         return Core(mean, variance, (), float(entropy.sum()), (shifts, precisions))
 
     def between(self, old: Core, new: Core, share: float) -> Core:

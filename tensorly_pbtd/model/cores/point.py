@@ -50,3 +50,16 @@ class PointCore(GaussianCore):
 
     def bound(self, structure: Structure, core: Core) -> float:
         return 0.0
+
+
+@dataclass(frozen=True)
+class HeldDiagonal(PointCore):
+    """Diagonal cores that stay as they are, while the factors take up any change of scale."""
+
+    signed = False
+    diagonal = True
+
+    def update(
+        self, structure: Structure, core: Core, statistics: CoreStatistics, tau: float, joint: bool
+    ) -> Core:
+        return core

@@ -76,6 +76,15 @@ class Family(ABC):
         return False
 
     @property
+    def unconstrained(self) -> bool:
+        """Whether the mean's rows can move freely, each under ``added_curvature``."""
+        return False
+
+    def added_curvature(self, factor: Factor, context: FactorContext) -> np.ndarray:
+        """What the prior adds to a row's normal equations, (R, R)."""
+        return np.zeros_like(factor.gram)
+
+    @property
     def pinned(self) -> bool:
         """Whether the user has tied the columns to given directions."""
         return False

@@ -19,6 +19,10 @@ class LeastSquares(Family):
     name = "least squares"
     uncertain = False
 
+    @property
+    def unconstrained(self) -> bool:
+        return True
+
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
         # Damping towards the present value keeps undetermined directions where they are.
         diagonal = statistics.quadratic.diagonal(axis1=-2, axis2=-1).reshape(-1, len(factor.gram))

@@ -62,15 +62,14 @@ class NonNegative(Rowwise):
             yield column, shift, precision[:, column]
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
-        mean = factor.mean.copy()
-        variance, entropy, shifts, precisions = np.empty((4, *mean.shape))
+        mean, (shifts, precisions) = factor.mean.copy(), np.empty((2, *factor.mean.shape))
         order = range(mean.shape[1])
         for column, shift, precision in self._conditionals(mean, statistics, context, order):
             if column in factor.idle:
                 shift, precision = self._prior(len(mean), np.ones(len(mean)))
-            moments = truncated.moments(shift, precision, self.upper)
-            mean[:, column], variance[:, column], entropy[:, column] = moments
+            mean[:, column] = truncated.mean(shift, precision, self.upper)
             shifts[:, column], precisions[:, column] = shift, precision
+        mean, variance, entropy = truncated.moments(shifts, precisions, self.upper)
         updated = Factor.from_rows(mean, variance, float(entropy.sum()), (shifts, precisions))
         return replace(updated, idle=factor.idle)
 

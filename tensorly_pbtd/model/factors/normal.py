@@ -32,17 +32,16 @@ class Normal(Rowwise):
     def start(self, mean: np.ndarray, context: FactorContext) -> Factor:
         return Factor.from_rows(mean, np.diag(~mean.any(0) / len(mean))[None])
 
-    def _precision(self, statistics: RowStatistics, context: FactorContext) -> np.ndarray:
-        length, width = statistics.linear.shape
-        prior = (
-            context.precision[0]
-            if context.precision.ndim == 3
-            else context.precision * np.eye(width)
-        )
-        return statistics.quadratic + length * prior
+    @property
+    def unconstrained(self) -> bool:
+        return not self.smooth
+
+    def added_curvature(self, factor: Factor, context: FactorContext) -> np.ndarray:
+        (length, width), precision = factor.mean.shape, context.precision
+        return length * (precision[0] if precision.ndim == 3 else precision * np.eye(width))
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
-        precision = self._precision(statistics, context)
+        precision = statistics.quadratic + self.added_curvature(factor, context)
         mean = solve_rows(statistics.for_means(precision), statistics.linear)
         stack = precision.reshape(-1, *factor.gram.shape)
         covariance = np.linalg.inv(stack)
@@ -64,6 +63,6 @@ class Normal(Rowwise):
         context: FactorContext,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        precision = self._precision(statistics, context)
+        precision = statistics.quadratic + self.added_curvature(factor, context)
         noise = np.linalg.cholesky(precision) @ rng.standard_normal((*factor.mean.shape, 1))
         return solve_rows(precision, statistics.linear + noise[..., 0])

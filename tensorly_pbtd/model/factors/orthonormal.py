@@ -32,6 +32,13 @@ class Orthonormal(Family):
         return self.concentration is None
 
     @property
+    def unconstrained(self) -> bool:
+        return self.concentration is None  # the cores take up the change of basis
+
+    def added_curvature(self, factor: Factor, context: FactorContext) -> np.ndarray:
+        return self.normal_matrix(factor, np.zeros_like(factor.gram), context)
+
+    @property
     def pinned(self) -> bool:
         return self.concentration is not None
 
@@ -154,6 +161,10 @@ class Orthogonal(Orthonormal):
     """Orthonormal across the whole factor."""
 
     name = "orthogonal"
+
+    @property
+    def unconstrained(self) -> bool:
+        return False
 
     @staticmethod
     def partition(structure: Structure) -> Structure:

@@ -258,3 +258,9 @@ def test_complete_refuses(pbtd, flags, status, words):
     found, _, message = pbtd(f"complete data.mat {flags}")
     assert found == status and words in message
     assert not Path("data_filled.mat").exists()
+
+
+def test_sum_to_one(pbtd, calls):
+    assert pbtd("fit data.mat --rank 2,2,1 --blocks 2 --sum-to-one 2")[0] == 0
+    assert calls[0]["sum_to_one"] == 2
+    assert pbtd("fit data.mat --model cp --sum-to-one 2 --force")[0] == 2

@@ -80,6 +80,8 @@ KINDS = {
     "smooth": lambda: pcp(data(missing=True), 2, smooth=[0, 2], **QUICK),
     "smooth nonneg": lambda: ptucker(data(), 2, smooth=1, constraints="nonneg", **QUICK),
     "smooth sampled": lambda: pcp(data(), 2, smooth=0, **QUICK, **SAMPLED),
+    "unmixed": lambda: pbtd(abs(data()), (2, 2, 1), n_blocks=2, sum_to_one=2, **QUICK),
+    "found": lambda: pbtd(data(), random_state=0),
     "fixed": fixed,
     "sampled": lambda: pbtd(data(), (2, 2, 1), **QUICK, **SAMPLED),
     "sampled cp": lambda: pcp(data(), 2, constraints="nonneg ard", noise=1, **QUICK, **SAMPLED),

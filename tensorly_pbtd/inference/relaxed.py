@@ -1,0 +1,36 @@
+"""A detour through a smooth prior on the cores, for block terms whose sweeps crawl.
+
+The sparse prior rewards each core element that is exactly zero, and rotation makes a few in every
+block. A long step loses them all at once, so only short ones raise the ELBO.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.tensor import Data
+from ..model.cores.precisions import Scale, Sparse
+from ..model.model import Model
+from ..model.state import State
+from . import newton
+from .ascent import Stopping, ascend
+from .gauge import evidence_of
+
+
+def can_relax(model: Model, state: State) -> bool:
+    sparse = model.core.shrinks and isinstance(model.core.prior, Sparse)
+    return sparse and not state.structure.is_cp and newton.applies(model, state)
+
+
+def _under(new: Model, state: State, old: Model) -> State:
+    core = new.core.start(state.structure, *evidence_of(state, old))
+    return replace(state, core=core, elbo=-np.inf)
+
+
+def relaxed(state: State, data: Data, model: Model, stopping: Stopping) -> State:
+    """A state to sweep from, near the optimum under one precision for each block."""
+    prior = Scale(model.core.prior.shape, model.core.prior.rate)
+    smooth = replace(model, core=replace(model.core, prior=prior))
+    return _under(model, ascend(_under(smooth, state, model), data, smooth, stopping).state, smooth)

@@ -1,0 +1,39 @@
+"""The prior that the maps of (L, L, 1) terms sum to one: a further band, all of ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..data.tensor import Data
+from ..structure.layout import Structure
+from .squared_error import SquaredError
+from .state import Core, Factor
+
+
+@dataclass(frozen=True, eq=False)
+class Closure:
+    """``mode`` holds the spectra, and ``precision`` is that of each position's sum."""
+
+    shape: tuple[int, ...]
+    mode: int
+    precision: float
+
+    @cached_property
+    def _ones(self) -> Data:
+        ones = np.ones([1 if n == self.mode else length for n, length in enumerate(self.shape)])
+        return Data.compressed(ones, None, ones.size, 0.0, 0.0)
+
+    def error(self, structure: Structure, factors: Sequence[Factor]) -> SquaredError:
+        """Of the maps' sum."""
+        factors = list(factors)
+        factors[self.mode] = Factor.point(np.ones((1, structure.widths[self.mode])))
+        return SquaredError(self._ones, structure, factors, [None] * len(factors))
+
+    def bound(self, structure: Structure, factors: Sequence[Factor], core: Core) -> float:
+        """It leaves out the prior's normalising constant, which could only add to the evidence."""
+        error = self.error(structure, factors)
+        return -self.precision * error.total(core, error.core())[0] / 2

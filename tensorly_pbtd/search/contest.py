@@ -1,0 +1,153 @@
+"""From a round's starts to its winner: which are followed through the moves, and which agree."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.state import Noise, State
+from .blocks import blocks_in_use, conformed
+from .competition import Competition
+from .limits import StructureLimits
+from .settings import SETTINGS
+from .starts import Start, Starts
+from .tally import Tally, ranks_in_use
+
+
+class Entry(NamedTuple):
+    """A state, and how many starts led to it."""
+
+    state: State
+    starts: int
+
+
+def same_optimum(n_observed: int) -> float:
+    """Nats by which two optima differ, where convergence alone would not part them."""
+    return max(SETTINGS.round_gain, SETTINGS.round_gain_per_entry * n_observed)
+
+
+def _overlaps(state: State) -> bool:
+    """Whether the two largest blocks have much the same subspaces, of more than one direction."""
+    blocks = sorted(blocks_in_use(state), key=lambda block: -block.core.size)[:2]
+    if len(blocks) < 2 or min(blocks[0].core.shape) < 2:
+        return False
+    pairs = zip(*(conformed(block).factors for block in blocks), strict=True)
+    shared = (np.sum((a.T @ b) ** 2) / min(a.shape[1], b.shape[1]) for a, b in pairs)
+    return bool(min(shared) > SETTINGS.alike_subspaces)
+
+
+@dataclass(frozen=True, eq=False)
+class Contest:
+    """``moves`` says whether the structure in use may be changed."""
+
+    competition: Competition
+    tally: Tally
+    moves: bool
+
+    @property
+    def _reach(self) -> float:
+        """The nats that moves may make up."""
+        per_entry = SETTINGS.finalist_gap_per_entry * self.competition.data.n_observed
+        return max(SETTINGS.finalist_gap, per_entry)
+
+    def _entries(
+        self, held: list[Entry], starts: Sequence[Start], noise: Noise, slack: float
+    ) -> list[Entry]:
+        """Those held, and the starts after a trial, which ends if they fall ``slack`` behind."""
+        competition, entries = self.competition, list(held)
+        for blocks, count in starts:
+            lead = max((competition.score(entry.state) for entry in entries), default=-np.inf)
+            if (state := competition.trial(blocks, noise, lead - slack)) is not None:
+                entries.append(Entry(state, count))
+        return entries
+
+    def _followed(self, state: State) -> State:
+        competition = self.competition
+        state = competition.refreshed(competition.settle(state))
+        return competition.improve(state) if self.moves else state
+
+    def _overtaken(
+        self, best: State, entries: list[Entry], reach: float, ends: list[Entry]
+    ) -> State:
+        """The best, once those within ``reach`` are followed. ``ends`` is told where each ended."""
+        score = self.competition.score
+        for state, count in entries:
+            if reach and score(state) > score(best) - reach:
+                state = self._followed(state)
+                best = state if score(state) > score(best) + SETTINGS.margin else best
+            ends.append(Entry(state, count))
+        return best
+
+    def _regrouped(self, best: State) -> Iterator[Start]:
+        """Starts with the winner's columns dealt out evenly, to as many blocks or to more.
+
+        Blocks with nearly the same subspaces look like fewer, larger ones, and no move parts them.
+        """
+        competition, ranks = self.competition, ranks_in_use(best)
+        limits, compression = competition.limits, competition.compression
+        assert compression is not None
+        widths, size = np.sum(ranks, axis=0), sum(map(math.prod, ranks))
+        if not 0 < len(ranks) <= SETTINGS.regrouped_blocks or size > SETTINGS.regrouped_elements:
+            return
+        for count in range(max(len(ranks), 2), len(ranks) + 3):
+            even = (tuple(np.rint(widths / count).astype(int).tolist()),) * count
+            if min(even[0]) > 1 and even != ranks and limits.slots(even) is not None:
+                fixed = StructureLimits.fixed(limits.shape, even)
+                yield Starts(compression, fixed, competition.rng).automatic(None).starts[0]
+
+    def _with_runner_up(self, best: State) -> State:
+        competition, score = self.competition, self.competition.score
+        other = competition.leaders.other_than(best) or competition.neighbour(best)
+        if other is None:
+            return best
+        if score(other) > score(best) - SETTINGS.round_gain:  # its trial may have ended too soon
+            other = competition.settle(other)
+        if score(other) > score(best) + SETTINGS.margin:
+            best, other = other, best
+        if ranks_in_use(other) != ranks_in_use(best):
+            self.tally.runner_up = ranks_in_use(other)
+            self.tally.gap = max(score(best) - score(other), 0.0)
+        return best
+
+    def winner(
+        self,
+        incumbent: State | None,
+        rivals: Sequence[State],
+        starts: Sequence[Start],
+        made: int,
+        noise: Noise,
+    ) -> State:
+        """Of the earlier rounds' state, the winners of other searches, and the best of ``made``.
+
+        With ``rivals`` the data are hard, and all that could still win are followed, the
+        earliest first. Otherwise only the leader is.
+        """
+        score, reach = self.competition.score, self._reach if rivals else 0.0
+        held = [Entry(incumbent, 0)] if incumbent else []
+        entries = self._entries([*held, *(Entry(s, 1) for s in rivals)], starts, noise, reach)
+        lead = max(score(entry.state) for entry in entries)
+        # The earlier entry stays ahead unless it clearly loses, so that rounding decides nothing.
+        first = next(e for e in entries if score(e.state) >= lead - max(reach, SETTINGS.margin))
+        entries.sort(key=lambda entry: (entry is not first, -round(score(entry.state), 1)))
+        ends = [Entry(self._followed(first.state), first.starts)]
+        best = self._overtaken(ends[0].state, entries[1:], reach, ends)
+        if rivals or (self.competition.limits.ranks is None and _overlaps(best)):
+            starts = list(self._regrouped(best))
+            entries = self._entries([Entry(best, 0)], starts, noise, reach)[1:]
+            best, made = (
+                self._overtaken(best, entries, SETTINGS.finalist_gap, ends),
+                made + len(starts),
+            )
+        if self.competition.limits.ranks is None:
+            for state, _ in ends:
+                self.competition.leaders.add(state, score(state))
+            best = self._with_runner_up(best)
+
+        near = score(best) - same_optimum(self.competition.data.n_observed)
+        agreed = [c for s, c in ends if score(s) > near and ranks_in_use(s) == ranks_in_use(best)]
+        self.tally.count(made + len(rivals), sum(agreed), not incumbent or score(incumbent) < near)
+        return best

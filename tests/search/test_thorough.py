@@ -1,0 +1,80 @@
+"""The search for block terms where it is hard, and what it reports."""
+
+import numpy as np
+import pytest
+import tensorly as tl
+
+from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
+from tensorly_pbtd.search.demixing import demixing
+from tensorly_pbtd.structure.terms import Block, Terms
+from tests.support import host
+
+
+def test_demixing_finds_the_slices_of_low_rank(rng):
+    maps = np.array([rng.normal(size=(14, r)) @ rng.normal(size=(r, 16)) for r in (6, 5, 3)])
+    mixing = rng.normal(size=(3, 3))
+    slices = np.tensordot(mixing, maps, 1) + 0.01 * rng.normal(size=maps.shape)
+    product = np.abs(demixing(slices, 1e-4, [np.eye(3)]) @ mixing)
+    assert (np.sort(product, axis=1)[:, 1] < 0.01 * product.max(1)).all()
+
+
+def noisy(blocks, snr_db, rng):
+    signal = Terms.from_blocks(blocks).to_tensor()
+    return signal + 10 ** (-snr_db / 20) * signal.std() * rng.normal(size=signal.shape)
+
+
+def frame(length, width, rng):
+    return np.linalg.qr(rng.normal(size=(length, width)))[0]
+
+
+def test_large_terms_over_a_short_mode(rng):
+    blocks = [
+        Block(
+            np.diag(np.linspace(1, 4, n))[..., None],
+            [frame(*s, rng) for s in ((18, n), (18, n), (10, 1))],
+        )
+        for n in (8, 6, 4)
+    ]
+    fit = pbtd(noisy(blocks, 15, rng), random_state=0)
+    assert sorted(fit.block_ranks) == [(4, 4, 1), (6, 6, 1), (8, 8, 1)]
+
+
+@pytest.mark.slow
+def test_blocks_with_nearly_the_same_subspaces(rng):
+    shared = [frame(30, 3, rng) for _ in range(3)]
+    blocks = [
+        Block(
+            rng.normal(size=(3, 3, 3)),
+            [np.linalg.qr(u + 0.2 * frame(30, 3, rng))[0] for u in shared],
+        )
+        for _ in range(3)
+    ]
+    assert pbtd(noisy(blocks, 20, rng), random_state=0).block_ranks == ((3, 3, 3),) * 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["load_IL2data", "load_covid19_serology"])
+def test_block_terms_are_no_worse_than_cp_or_tucker(name):
+    tensor = host(getattr(tl.datasets, name)().tensor)
+    ours, *others = (f(tensor, max_rank=10, random_state=1).elbo for f in (pbtd, pcp, ptucker))
+    assert ours > max(others) - 10
+
+
+def test_the_runner_up_is_another_structure_at_its_own_gap():
+    tensor = random_btd((15, 14, 13), 1, n_blocks=3, snr_db=5, random_state=0)[0]
+    fit = pcp(tensor, random_state=0)
+    assert fit.search.runner_up == ((1, 1, 1),) * 2
+    assert fit.search.gap == pytest.approx(fit.elbo - pcp(tensor, 2, random_state=0).elbo, abs=2)
+    assert "runner-up" in fit.summary() and "2 x (1, 1, 1)" in fit.summary()
+    assert pcp(tensor, 3, init=fit).search is None
+
+
+def test_starts_agree_on_clean_data_and_not_on_noise(rng):
+    tensor = random_btd((15, 14, 13), 1, n_blocks=3, snr_db=20, random_state=0)[0]
+    clean = pcp(tensor, 3, n_init=6, random_state=0)
+    assert clean.search.n_starts >= 6 and clean.search.n_agreed >= 5
+    assert f"{clean.search.n_agreed} of {clean.search.n_starts} starts" in clean.summary()
+    rugged = host(random_btd((14, 14, 14), 1, n_blocks=14, snr_db=40, random_state=0)[0])
+    search = pbtd(rugged, 2, n_blocks=3, n_init=6, random_state=0).search
+    assert search.n_agreed <= search.n_starts / 2
