@@ -12,7 +12,16 @@ import numpy as np
 from ..data.tensor import Data
 from ..model.model import Model
 from ..model.state import State
-from .steps import Objective, Step, StepFailure, steps_for
+from .crawling import NewtonSweep
+from .steps import (
+    AcceleratedSweep,
+    JointSweep,
+    Objective,
+    PlainSweep,
+    ShortenedSweep,
+    Step,
+    StepFailure,
+)
 
 _HORIZON = 20  # sweeps over which the latest gain is expected to last, at best
 
@@ -54,6 +63,14 @@ class Ascent(NamedTuple):
     unfinished: bool = False
 
 
+def _steps(objective: Objective) -> list[Step]:
+    """In the order in which the loop tries them."""
+    joint = JointSweep(objective)
+    if objective.model.likelihood.majorised:
+        return [NewtonSweep(AcceleratedSweep(joint)), joint, PlainSweep(objective)]
+    return [AcceleratedSweep(joint), ShortenedSweep(objective)]
+
+
 def _first_success(steps: Sequence[Step], state: State) -> State:
     for step in steps[:-1]:
         with suppress(StepFailure):
@@ -69,10 +86,11 @@ def ascend(
     observe: Callable[[State], bool] | None = None,
 ) -> Ascent:
     """Raise the ELBO from ``state``. ``observe`` sees each new state, and can stop the loop."""
-    objective = Objective(data, model, with_residual=observe is not None)
-    steps = steps_for(objective)
+    steps = _steps(Objective(data, model, with_residual=observe is not None))
+    # The search's budgets are of work. A user's is of the sweeps that can be seen.
+    charged = [step for step in steps if isinstance(step, NewtonSweep) and observe is None]
     gains: list[float] = []
-    while len(gains) + (observe is None) * sum(objective.surcharges) < stopping.n_sweeps:
+    while len(gains) + sum(step.surcharge for step in charged) < stopping.n_sweeps:
         try:
             result = _first_success(steps, state)
         except StepFailure as failure:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -11,7 +10,6 @@ import numpy as np
 from ..data.tensor import Data
 from ..model.model import Model
 from ..model.state import State
-from . import newton
 from .gauge import Gauge, regauge
 from .sweep import shortened, sweep
 
@@ -23,13 +21,6 @@ _MOST_HALVINGS = 8
 _FLAT = 1e-6  # nats for each observed entry that the shortest step may lose at an optimum
 _GAUGE_GAIN = 1e-6  # nats for each observed entry that a change of gauge must gain,
 _LEAST_GAUGE_GAIN = 0.1  # and promise in all
-# Sweeps crawl if, after the first few, a span of them gains this share of what the one before did.
-_LEAST_SWEEPS, _SPAN, _CRAWL = 4, 2, 0.3
-_FIRST_NEWTON_DAMPING, _NEWTON_TRIES = 1e-4, 4
-_NEWTON_DECAY, _LEAST_NEWTON_DAMPING = 0.2, 1e-10
-# Newton steps go on until they have fallen this many steps behind what sweeps would have gained,
-# whose gains are taken to fade at this rate.
-_NEWTON_CREDIT, _RATE_DECAY = 3.0, 0.7
 
 
 class StepFailure(FloatingPointError):
@@ -48,8 +39,6 @@ class Objective:
     data: Data
     model: Model
     with_residual: bool = False
-    #: What Newton steps have cost beyond one sweep each, in sweeps.
-    surcharges: list[float] = field(default_factory=list)
 
     def _energy(self, state: State) -> float:
         return self.model.likelihood.typical_precision(state.noise) * self.data.energy
@@ -223,67 +212,3 @@ class AcceleratedSweep:
         self.joint.damping *= _DAMPING_DECAY
         self._previous, self._streak = base, self._streak + 1
         return result
-
-
-@dataclass(eq=False)
-class NewtonSweep:
-    """Where sweeps crawl, one from the end of a damped Gauss-Newton step; otherwise ``usual``."""
-
-    usual: AcceleratedSweep
-    damping: float = _FIRST_NEWTON_DAMPING
-    _elbos: list[float] = field(default_factory=list)  # since the last such step
-    _patience: float = 1.0
-    _rate: float | None = None  # what a usual sweep gained, while Newton steps are being taken
-    _credit: float = 0.0
-
-    def _crawl(self, state: State) -> float | None:
-        """The gain of a sweep, if sweeps have cost as much as a step would and go on gaining."""
-        objective, elbos = self.usual.joint.objective, self._elbos
-        if len(elbos) <= _LEAST_SWEEPS or not newton.applies(objective.model, state):
-            return None
-        if len(elbos) < self._patience * newton.cost(objective.data, state):
-            return None
-        earlier, later = np.diff(elbos[-2 * _SPAN - 1 :: _SPAN])
-        return later / _SPAN if later > _CRAWL * earlier else None
-
-    def _stepped(self, state: State) -> State | None:
-        objective = self.usual.joint.objective
-        with np.errstate(all="ignore"):
-            quadratic = newton.Linearised(state, objective.data, objective.model)
-        for _ in range(_NEWTON_TRIES):
-            with suppress(StepFailure, np.linalg.LinAlgError), np.errstate(all="ignore"):
-                origin, promise = quadratic.step(self.damping)
-                result = objective.swept(origin, state.elbo, True, self.usual.joint.damping)
-                kept = (result.elbo - state.elbo) / (abs(promise) + 1e-300)
-                self.damping *= max(_NEWTON_DECAY, 1 - (2 * min(kept, 1) - 1) ** 3)
-                self.damping = max(self.damping, _LEAST_NEWTON_DAMPING)
-                return result
-            self.damping = min(_DAMPING_GROWTH * self.damping, 1.0)
-        return None
-
-    def take(self, state: State) -> State:
-        if self._rate is None and np.isfinite(state.elbo):
-            self._elbos.append(state.elbo)
-            self._rate, self._credit = self._crawl(state), _NEWTON_CREDIT
-        if self._rate is None:
-            return self.usual.take(state)
-        result = self._stepped(state)
-        objective = self.usual.joint.objective
-        cost = newton.cost(objective.data, state)
-        objective.surcharges.append(cost - 1)
-        price = self._rate * cost
-        paid = 0.0 if result is None else (result.elbo - state.elbo) / (price + 1e-300)
-        self._credit = min(self._credit + paid - 1, _NEWTON_CREDIT)
-        self._rate *= _RATE_DECAY
-        if result is None or self._credit < 0:
-            self._rate, self._elbos, self._patience = None, [], 2 * self._patience
-            self.usual = AcceleratedSweep(self.usual.joint)
-        return result or self.usual.take(state)
-
-
-def steps_for(objective: Objective) -> list[Step]:
-    """In the order in which the loop tries them."""
-    joint = JointSweep(objective)
-    if objective.model.likelihood.majorised:
-        return [NewtonSweep(AcceleratedSweep(joint)), joint, PlainSweep(objective)]
-    return [AcceleratedSweep(joint), ShortenedSweep(objective)]

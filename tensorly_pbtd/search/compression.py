@@ -82,15 +82,31 @@ class Compression:
             counts.append(int(np.flatnonzero(above).max(initial=0)) + 1)
         return tuple(counts)
 
-    @cached_property
-    def supported(self) -> tuple[int, ...]:
-        """How many directions of each mode stand above the noise; at least one."""
-        ranks = (1,) * self.core.ndim
-        while True:  # finding more signal lowers the noise, which shows more signal
+    def _grown(self, variance: float) -> tuple[int, ...]:
+        """Finding more signal lowers the noise, which shows more signal."""
+        ranks = self._above_noise(self.core, variance)
+        while True:
             above = self._above_noise(self.core, self._variance_beyond(ranks))
             previous, ranks = ranks, tuple(map(max, ranks, above))
             if ranks == previous:
-                break
+                return ranks
+
+    def _quietest(self) -> float:
+        """The least variance in the weaker half of a mode's directions, where that can be told."""
+        shape, variances = self.core.shape, [np.inf]
+        for mode, size in enumerate(shape):
+            half = (*shape[:mode], (size + 1) // 2, *shape[mode + 1 :])
+            if degrees_of_freedom(self.shape, (half,)) < SETTINGS.most_used_up * self.n_entries:
+                variances.append(self._variance_beyond(half))
+        return min(variances)
+
+    @cached_property
+    def supported(self) -> tuple[int, ...]:
+        """How many directions of each mode stand above the noise; at least one."""
+        ranks = self._grown(self._variance_beyond((1,) * self.core.ndim))
+        # Many equally strong directions look like noise, but to a mode that has room to spare.
+        if SETTINGS.hidden_signal * (quiet := self._quietest()) < self._variance_beyond(ranks):
+            ranks = self._grown(quiet)
         while True:  # noise looks strong only together with the other modes' directions of noise
             above = self._above_noise(self.leading(ranks), self._variance_beyond(ranks))
             previous, ranks = ranks, above
@@ -190,6 +206,16 @@ def _leading_axes(partial: np.ndarray, data: Data, mode: int, count: int) -> np.
     return axes * column_signs(axes)
 
 
+def _refined_axes(partial: np.ndarray, data: Data, mode: int, basis: np.ndarray) -> np.ndarray:
+    """From a basis that is near them, which for a long mode is quicker than starting afresh."""
+    if len(basis) < SETTINGS.long_mode * basis.shape[1] or not partial.size <= SMALL < data.size:
+        return _leading_axes(partial, data, mode, basis.shape[1])
+    slices = data.outward(unfold(partial, mode).astype(float), mode)
+    for _ in range(2):
+        basis = np.linalg.qr(slices @ np.linalg.qr(slices.T @ basis)[0])[0]
+    return basis
+
+
 def compress(
     data: Data,
     widths: Sequence[int],
@@ -230,7 +256,7 @@ def compress(
                 directions = directions.reshape(core.swapaxes(0, pivot).shape).swapaxes(0, pivot)
                 bases[mode] = np.linalg.qr(tree.rows(pivot, directions.ravel()))[0]
             else:
-                bases[mode] = _leading_axes(tree.keeping(mode)[0][0], data, mode, sizes[mode])
+                bases[mode] = _refined_axes(tree.keeping(mode)[0][0], data, mode, bases[mode])
             tree.set_factor(mode, bases[mode])
         core = tree.core().reshape(sizes)
         gain, captured = np.sum(core**2) - captured, np.sum(core**2)

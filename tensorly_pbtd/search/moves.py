@@ -212,11 +212,25 @@ class Moves:
     def _saved_by_splitting(self, whole: Block, parts: Sequence[Block]) -> float:
         return self._cost(whole) - sum(map(self._cost, parts))
 
+    def _cuts(self, parts: Sequence[Block]) -> Iterator[tuple[Sequence[int], float]]:
+        """The most ranks and the margin to cut a merged block by: first to any shared vectors."""
+        most = list(self.limits.largest)
+        for mode, columns in enumerate(zip(*(part.factors for part in parts), strict=True)):
+            vectors = np.hstack(columns)
+            if (
+                vectors.shape[1] == len(parts)
+                and np.abs(vectors.T @ vectors).min() > SETTINGS.shared_cosine
+            ):
+                most[mode] = 1
+        if tuple(most) != self.limits.largest:
+            yield most, 0.0
+        yield from ((self.limits.largest, margin) for margin in SETTINGS.merge_margins)
+
     def _merged(self, numbers: Sequence[int]) -> Proposal | None:
         parts = [self.blocks[t] for t in numbers]
         joint, residual = joined(parts, self._residual)
-        for margin in SETTINGS.merge_margins:
-            merged = truncated(joint, self.limits.largest, self.variance, margin)
+        for most, margin in self._cuts(parts):
+            merged = truncated(joint, most, self.variance, margin)
             gained = np.sum(merged.core**2) - np.sum(joint.core**2) + np.sum(residual**2)
             promise = self._nats(gained) - self._saved_by_splitting(merged, parts)
             hopeful = self.lenient or promise > -SETTINGS.merge_leniency * self._cost(merged)

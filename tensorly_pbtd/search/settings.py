@@ -69,11 +69,17 @@ class Settings:
     #: Subspace iterations. Each costs two passes, so large data get fewer.
     small_iterations: int = 12
     large_iterations: int = 5
+    #: A mode this many times longer than its basis is refined by power iteration.
+    long_mode: int = 6
     #: They stop when they capture less than this many noise variances for each row of the bases.
     subspace_gain: float = 3.0
     #: A direction is signal if it has this many times the energy of the strongest noise. The bases
     #: were chosen to capture energy, so one is not enough.
     signal_margin: float = 1.4
+    #: Signal was taken for noise if some mode shows this many times less, with at most this share
+    #: of the entries used up by the directions that are left out.
+    hidden_signal: float = 4.0
+    most_used_up: float = 0.75
     #: The signal fades into the noise if noise this many times stronger would hide some of it.
     fading_margin: float = 2.0
 
@@ -205,6 +211,8 @@ class Settings:
     largest_group: int = 10
     #: A group's unit columns span a direction if they put this much energy into it.
     shared_energy: float = 0.05
+    #: Blocks share a vector in a mode if theirs have at least this cosine.
+    shared_cosine: float = 0.9
     #: Directions are cut below these multiples of the strongest noise: in a start, when pruning, in
     #: the parts of a split, whose noise the split has amplified, and in a merge, leniently first.
     start_margin: float = 1.3

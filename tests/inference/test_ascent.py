@@ -5,7 +5,7 @@ import pytest
 
 from tensorly_pbtd import ConvergenceWarning, btd, pbtd, pcp, ptucker, random_btd
 from tensorly_pbtd.data.reading import read
-from tensorly_pbtd.inference import ascent, steps
+from tensorly_pbtd.inference import ascent, newton, steps
 from tensorly_pbtd.structure.algebra import multi_mode_dot
 from tensorly_pbtd.structure.terms import Block, Terms
 from tests.support import model_of
@@ -94,7 +94,7 @@ def test_each_aid_speeds_up_correlated_components(aid, rng, monkeypatch):
     tensor = np.einsum("ir,jr,kr->ijk", *factors) + 1e-4 * rng.normal(size=(12, 12, 12))
     init = (None, [factor + 0.05 * rng.normal(size=factor.shape) for factor in factors])
     counts = [btd(tensor, 1, n_blocks=3, init=init).n_iter]
-    monkeypatch.setattr(steps.newton, "applies", lambda *_: False)
+    monkeypatch.setattr(newton, "applies", lambda *_: False)
     counts.append(btd(tensor, 1, n_blocks=3, init=init).n_iter)
     monkeypatch.setattr(steps, "_extrapolated", lambda state, *_: state)
     counts.append(btd(tensor, 1, n_blocks=3, init=init).n_iter)
