@@ -216,6 +216,21 @@ def _refined_axes(partial: np.ndarray, data: Data, mode: int, basis: np.ndarray)
     return basis
 
 
+def _exact_bases(data: Data, sizes: Sequence[int]) -> list[np.ndarray]:
+    """Those of the higher-order SVD, which small data can afford."""
+    *longer, shortest = data.modes
+    factors = [np.eye(n, n if mode == shortest else 1) for mode, n in enumerate(data.shape)]
+    tree = Tree(data, structure_of((tuple(u.shape[1] for u in factors),)), factors)
+    whole = tree.keeping(None, longer)[0][0].astype(float)
+    for mode in longer:
+        whole = (
+            data.outward(unfold(whole, mode), mode)
+            .reshape(whole.swapaxes(0, mode).shape)
+            .swapaxes(0, mode)
+        )
+    return [principal_axes(unfold(whole, mode))[0][:, :size] for mode, size in enumerate(sizes)]
+
+
 def compress(
     data: Data,
     widths: Sequence[int],
@@ -229,16 +244,17 @@ def compress(
     """
     sizes = _sizes(data.shape, widths, least)
     structure = structure_of((tuple(sizes),))
-    if earlier is None:
+    sketched = earlier is None and data.size > SMALL
+    if sketched:
         shapes = zip(data.shape, sizes, strict=True)
         bases = [np.linalg.qr(rng.standard_normal(shape))[0] for shape in shapes]
     else:
-        bases = list(earlier.bases)
+        bases = _exact_bases(data, sizes) if earlier is None else list(earlier.bases)
     tree, pivot = Tree(data, structure, bases), data.modes[0]
     # These follow from the shape alone, so that every kind of storage gives the same result.
     late = data.modes[lean_split(data, structure, data.source.shape) :]
 
-    if earlier is None:
+    if sketched:
         # The first pass sketches only as many modes as memory demands; the others are seen whole.
         sketch = tree.keeping(None, late)[0][0]
         for mode in late:

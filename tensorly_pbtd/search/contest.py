@@ -31,13 +31,16 @@ def same_optimum(n_observed: int) -> float:
 
 
 def _overlaps(state: State) -> bool:
-    """Whether the two largest blocks have much the same subspaces, of more than one direction."""
-    blocks = sorted(blocks_in_use(state), key=lambda block: -block.core.size)[:2]
+    """Whether the largest block and the others have much the same subspace, in every mode."""
+    blocks = sorted(map(conformed, blocks_in_use(state)), key=lambda block: -block.core.size)
     if len(blocks) < 2 or min(blocks[0].core.shape) < 2:
         return False
-    pairs = zip(*(conformed(block).factors for block in blocks), strict=True)
-    shared = (np.sum((a.T @ b) ** 2) / min(a.shape[1], b.shape[1]) for a, b in pairs)
-    return bool(min(shared) > SETTINGS.alike_subspaces)
+    for own, *others in zip(*(block.factors for block in blocks), strict=True):
+        span = np.linalg.qr(np.hstack(others))[0]
+        shared = np.sum((span.T @ own) ** 2) / min(span.shape[1], own.shape[1])
+        if shared < max(SETTINGS.alike_subspaces, span.shape[1] / len(span)):  # or than by chance
+            return False
+    return True
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,17 +76,17 @@ class Contest:
     def _overtaken(
         self, best: State, entries: list[Entry], reach: float, ends: list[Entry]
     ) -> State:
-        """The best, once those within ``reach`` are followed. ``ends`` is told where each ended."""
+        """The best, once the first within ``reach`` is followed. ``ends`` takes each outcome."""
         score = self.competition.score
         for state, count in entries:
             if reach and score(state) > score(best) - reach:
-                state = self._followed(state)
+                state, reach = self._followed(state), 0
                 best = state if score(state) > score(best) + SETTINGS.margin else best
             ends.append(Entry(state, count))
         return best
 
     def _regrouped(self, best: State) -> Iterator[Start]:
-        """Starts with the winner's columns dealt out evenly, to as many blocks or to more.
+        """Starts with the winner's columns dealt out evenly to equal blocks.
 
         Blocks with nearly the same subspaces look like fewer, larger ones, and no move parts them.
         """
@@ -91,11 +94,20 @@ class Contest:
         limits, compression = competition.limits, competition.compression
         assert compression is not None
         widths, size = np.sum(ranks, axis=0), sum(map(math.prod, ranks))
-        if not 0 < len(ranks) <= SETTINGS.regrouped_blocks or size > SETTINGS.regrouped_elements:
+        if not 0 < size <= SETTINGS.regrouped_elements or widths.max() > SETTINGS.regrouped_columns:
             return
-        for count in range(max(len(ranks), 2), len(ranks) + 3):
-            even = (tuple(np.rint(widths / count).astype(int).tolist()),) * count
-            if min(even[0]) > 1 and even != ranks and limits.slots(even) is not None:
+        # The weakest directions are in the noise, and a poor structure repeats others.
+        total = min(widths.max(), max(compression.supported) + SETTINGS.unseen_directions)
+        for side in SETTINGS.regrouped_sides:
+            even = (tuple(np.rint(side * widths / widths.max()).astype(int).tolist()),) * round(
+                total / side
+            )
+            if (
+                len(even) > 1
+                and min(even[0]) > 1
+                and even != ranks
+                and limits.slots(even) is not None
+            ):
                 fixed = StructureLimits.fixed(limits.shape, even)
                 yield Starts(compression, fixed, competition.rng).automatic(None).starts[0]
 
@@ -123,8 +135,8 @@ class Contest:
     ) -> State:
         """Of the earlier rounds' state, the winners of other searches, and the best of ``made``.
 
-        With ``rivals`` the data are hard, and all that could still win are followed, the
-        earliest first. Otherwise only the leader is.
+        With ``rivals`` the data are hard. Then the earliest entry that could still win is followed,
+        and one more if it still could. Otherwise only the leader is.
         """
         score, reach = self.competition.score, self._reach if rivals else 0.0
         held = [Entry(incumbent, 0)] if incumbent else []
@@ -139,7 +151,7 @@ class Contest:
             starts = list(self._regrouped(best))
             entries = self._entries([Entry(best, 0)], starts, noise, reach)[1:]
             best, made = (
-                self._overtaken(best, entries, SETTINGS.finalist_gap, ends),
+                self._overtaken(best, entries, self._reach, ends),
                 made + len(starts),
             )
         if self.competition.limits.ranks is None:

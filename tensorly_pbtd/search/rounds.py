@@ -127,9 +127,15 @@ class Search:
             return []
         if view.settled and view.compression.is_sharp:
             return []
-        kinds = [replace(limits, max_blocks=1)]
-        if not (self._is_plain and Starts(view.compression, limits, self.rng).rules_out_cp()):
-            kinds.insert(0, replace(limits, largest=(1,) * len(limits.shape)))
+        lead = (
+            Starts(view.compression, limits, self.rng).lead_of_one_block() if self._is_plain else 0
+        )
+        hopeless = SETTINGS.finalist_gap + SETTINGS.hopeless_gap_per_entry * self.data.n_observed
+        cp, tucker = (
+            replace(limits, largest=(1,) * len(limits.shape)),
+            replace(limits, max_blocks=1),
+        )
+        kinds = [cp] * (lead < hopeless) + [tucker] * (lead > -SETTINGS.hopeless_share * hopeless)
         return [replace(self, limits=k, rng=deepcopy(rng), tally=Tally()).run() for k in kinds]
 
     def _entered(self, competition: Competition, rival: State, noise: Noise) -> State | None:
@@ -156,7 +162,7 @@ class Search:
         alone = self._is_one_shot and len(starts) == 1
         if alone and (state := competition.state_of(starts[0].blocks, noise)):
             return state
-        if rivals:  # the Tucker fit stands for one block
+        if any(len(rival.structure.ranks) == 1 for rival in rivals):  # it stands for one block
             starts, made = [start for start in starts if len(start.blocks) > 1], made - 1
         entered = list(filter(None, (self._entered(competition, s, noise) for s in rivals)))
         moves = self.method == "auto" or self.limits.ranks is None

@@ -145,6 +145,8 @@ class Settings:
 
     #: Nats for each entry by which CP must trail one block at the start, for it to be left out.
     hopeless_gap_per_entry: float = 0.25
+    #: One block is left out if it trails by this share of that, since its estimate is the surer.
+    hopeless_share: float = 0.2
 
     # Demixing a short mode
 
@@ -228,8 +230,11 @@ class Settings:
     pruning_leniency: float = 1.3
     merge_leniency: float = 0.1
     split_misfit_share: float = 0.25
-    #: A winner of at most this many blocks, and core elements, is tried as equal blocks instead.
-    regrouped_blocks: int = 4
+    #: A winner is tried as equal blocks of about these sides, if it has at most so many columns
+    #: and core elements. Beyond, each such search takes as long as the whole first one.
+    regrouped_sides: tuple[int, ...] = (2, 3, 4, 6)
+    regrouped_columns: int = 14
+    unseen_directions: int = 1
     regrouped_elements: int = 800
     #: In data of a sharp rank, only if its blocks' subspaces have this mean squared cosine.
     alike_subspaces: float = 0.6

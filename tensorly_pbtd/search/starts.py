@@ -214,12 +214,14 @@ class Starts:
                 break
         return state
 
+    def _cost(self, ranks: Ranks) -> float:
+        limits = self.limits
+        cost = SETTINGS.freedom_cost * degrees_of_freedom(limits.shape, ranks)
+        return cost + element_price(limits) * sum(priced_elements(limits, rank) for rank in ranks)
+
     def _promise(self, state: State) -> float:
         """About the score that a least-squares fit will have."""
-        limits, ranks = self.limits, state.structure.ranks
-        cost = SETTINGS.freedom_cost * degrees_of_freedom(limits.shape, ranks)
-        cost += element_price(limits) * sum(priced_elements(limits, rank) for rank in ranks)
-        return round(state.elbo - cost, 3)
+        return round(state.elbo - self._cost(state.structure.ranks), 3)
 
     def _structures(self, n_init: int | None) -> Field:
         """The most promising of fits with different structures, allowing for their sizes."""
@@ -244,12 +246,20 @@ class Starts:
         finalists = [fit for fit in fits[: SETTINGS.finalists] if self._promise(fit.state) > least]
         return self._finished(finalists, made)
 
-    def rules_out_cp(self) -> bool:
-        """Whether one block promises so much more than CP that no search of CP could matter."""
-        cp = self._polished(self._dealt(self.compression.leading(self._sizes)))
-        whole = self._polished(self._whole(), SETTINGS.adapting_sweeps)
-        lead = self._promise(whole) - self._promise(cp)
-        return lead > SETTINGS.hopeless_gap_per_entry * self.compression.n_entries
+    def lead_of_one_block(self) -> float:
+        """About the nats by which the best Tucker model will beat CP."""
+        compression = self.compression
+
+        def promise(ranks: tuple[int, ...]) -> float:
+            variance = compression.energy_beyond(ranks) / compression.n_entries + compression.floor
+            return -compression.n_entries / 2 * math.log(variance) - self._cost((ranks,))
+
+        ranks, best = self._signal.shape, promise(self._signal.shape)
+        while max(ranks) > 1:
+            smaller = ((*ranks[:n], r - 1, *ranks[n + 1 :]) for n, r in enumerate(ranks) if r > 1)
+            ranks = max(smaller, key=promise)
+            best = max(best, promise(ranks))
+        return best - self._promise(self._polished(self._dealt(compression.leading(self._sizes))))
 
     def _whole(self) -> list[Block]:
         """The signal as one block."""

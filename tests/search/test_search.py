@@ -106,6 +106,8 @@ def test_simple_starts_prune_too(init):
     assert len(pcp(tensor, 6, init=init, random_state=0).effective_ranks) == 3
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:rank='auto' reached")
 def test_every_move_raises_the_score(monkeypatch):
     """On these data, moves that were judged by different measures went round in a circle."""
     rng, ranks = np.random.default_rng(1), [(2, 3, 3, 1, 1), (3, 3, 1, 1, 3)]
@@ -119,7 +121,7 @@ def test_every_move_raises_the_score(monkeypatch):
         return better
 
     monkeypatch.setattr(Competition, "_moved", watched)
-    pbtd(tensor, ranks, random_state=1)
+    pbtd(tensor, max_rank=6, random_state=1)
     assert 0 < len(gains) < 25 and min(gains) > 0
 
 
