@@ -109,7 +109,7 @@ def pbtd(
         The most sweeps over the data, after the start has been found.
     tol : float
         Stop when two sweeps running each raise the ELBO by less than this for each observed entry.
-        Zero runs every sweep.
+        Zero runs every sweep. With ``sum_to_one`` it is ten times as much.
     init : "auto", "svd", "random" or a decomposition
         ``"auto"`` compresses the data and searches among algebraic and random starts. ``"svd"``
         and ``"random"`` polish one such start. A CP, Tucker or block-term result is not changed.

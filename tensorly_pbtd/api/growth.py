@@ -37,9 +37,11 @@ def grown(trials: Trials, values: Values, rank: int | None, most: int) -> Ensemb
     rank, choice, gain = rank or min(2 * first.rank, most), first.choice, 0.0
     while (trial := trials.at_rank(rank, choice, first)) is not None:
         before, ensemble = ensemble, _with(ensemble, trial)
-        if other is not None and (rival := trials.at_rank(rank, other, first)) is not None:
-            ensemble = _with(ensemble, rival)
-            trial = min(trial, rival, key=ensemble.error_of)
+        rival = None if other is None else trials.at_rank(rank, other, first)
+        # By both measures, since a few hard entries can decide the first by chance.
+        measures = ensemble.error_of, ensemble.typical_error_of
+        if rival is not None and all(error(rival) < error(trial) for error in measures):
+            ensemble, trial = _with(ensemble, rival), rival
         typical = min(map(ensemble.typical_error_of, before.trials))
         typical_gain = _gain(typical, ensemble.typical_error_of(trial))
         # A few wild predictions among the held-out entries must not hide a gain on all others.

@@ -17,10 +17,10 @@ from ..data.labels import require_agreement
 from ..data.reading import Input, read
 from ..results.indices import read_indices
 from ..results.result import Result
-from ..structure.checks import as_count, as_generator
+from ..structure.checks import as_count, as_generator, as_level
 from ._canvas import figure_of, one_axes, size_of, tidy, wrapped
 from ._styles import PALETTE
-from ._view import as_level, percent
+from ._view import percent
 
 _MOST_TRIES = 2**21  # entries looked at in search of observed ones
 

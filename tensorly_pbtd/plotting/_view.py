@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,8 @@ from ..results.containers import terms_of
 from ..results.fit import Fit
 from ..results.posterior import CorePosterior, FactorPosterior, mean_terms
 from ..results.result import Result
-from ..structure.checks import is_whole
+from ..structure.checks import as_level, is_whole
 from ..structure.terms import Terms
-
-
-def as_level(level: Any) -> float:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
-    return float(level)
 
 
 def percent(level: float) -> str:

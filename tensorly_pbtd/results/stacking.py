@@ -14,6 +14,7 @@ from scipy import special
 from scipy.optimize import nnls
 
 _BUCKETS, _RESAMPLES = 61, 40
+_FEW_RUNS = 10.0  # equally weighty runs at which each model's own error has half of the say
 _LEAST_WEIGHT = 0.05  # a lighter model is not worth fitting again
 _LEAST_CALIBRATED = 30  # held-out entries below which the models' own variances are kept
 _SPREAD_FACTORS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
@@ -39,6 +40,11 @@ def model_weights(errors: np.ndarray, runs: np.ndarray) -> np.ndarray:
         # With a penalty on their sum, the best weights are a multiple of those that sum to one.
         found = nnls(np.vstack([root, np.ones(count)]), np.eye(count + 1)[-1])[0]
         weights += found / found.sum() / _RESAMPLES
+    # Where a few runs make most of the error, they say little about how the models combine.
+    squares = np.sum(errors**2, axis=0)
+    by_run = np.bincount(runs, errors[:, squares.argmin()] ** 2 / squares.min())
+    doubt, plain = _FEW_RUNS / (_FEW_RUNS + 1 / np.sum(by_run**2)), (squares.min() / squares) ** 2
+    weights = (1 - doubt) * weights + doubt * plain / plain.sum()
     weights[weights < min(_LEAST_WEIGHT, weights.max())] = 0
     return weights / weights.sum()
 

@@ -223,11 +223,8 @@ def _exact_bases(data: Data, sizes: Sequence[int]) -> list[np.ndarray]:
     tree = Tree(data, structure_of((tuple(u.shape[1] for u in factors),)), factors)
     whole = tree.keeping(None, longer)[0][0].astype(float)
     for mode in longer:
-        whole = (
-            data.outward(unfold(whole, mode), mode)
-            .reshape(whole.swapaxes(0, mode).shape)
-            .swapaxes(0, mode)
-        )
+        shape = whole.swapaxes(0, mode).shape
+        whole = data.outward(unfold(whole, mode), mode).reshape(shape).swapaxes(0, mode)
     return [principal_axes(unfold(whole, mode))[0][:, :size] for mode, size in enumerate(sizes)]
 
 

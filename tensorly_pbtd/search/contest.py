@@ -99,15 +99,9 @@ class Contest:
         # The weakest directions are in the noise, and a poor structure repeats others.
         total = min(widths.max(), max(compression.supported) + SETTINGS.unseen_directions)
         for side in SETTINGS.regrouped_sides:
-            even = (tuple(np.rint(side * widths / widths.max()).astype(int).tolist()),) * round(
-                total / side
-            )
-            if (
-                len(even) > 1
-                and min(even[0]) > 1
-                and even != ranks
-                and limits.slots(even) is not None
-            ):
+            rank = tuple(np.rint(side * widths / widths.max()).astype(int).tolist())
+            even = (rank,) * round(total / side)
+            if min(len(even), *rank) > 1 and even != ranks and limits.slots(even) is not None:
                 fixed = StructureLimits.fixed(limits.shape, even)
                 yield Starts(compression, fixed, competition.rng).automatic(None).starts[0]
 
@@ -150,10 +144,8 @@ class Contest:
         if rivals or (self.competition.limits.ranks is None and _overlaps(best)):
             starts = list(self._regrouped(best))
             entries = self._entries([Entry(best, 0)], starts, noise, reach)[1:]
-            best, made = (
-                self._overtaken(best, entries, self._reach, ends),
-                made + len(starts),
-            )
+            best = self._overtaken(best, entries, self._reach, ends)
+            made += len(starts)
         if self.competition.limits.ranks is None:
             for state, _ in ends:
                 self.competition.leaders.add(state, score(state))

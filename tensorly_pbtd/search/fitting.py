@@ -134,6 +134,8 @@ def fit(
 
     competition = Competition(data, model, problem.limits, problem.rng)
     searched = isinstance(problem.init, str) and problem.init == "auto"
+    if model.closure is not None:
+        tol *= SETTINGS.unmixing_tolerance
     while True:
         stopping = Stopping(n_iter_max - len(run.elbos), tol * data.n_observed)
         run.state, run.converged, run.failure, _ = ascend(run.state, data, model, stopping, record)

@@ -14,6 +14,7 @@ from ..data.tiles import Weights
 from ..inference.ascent import Stopping, ascend
 from ..model.model import Model
 from ..model.state import Noise, State
+from ..structure.layout import Ranks
 from ..structure.terms import Block, Terms
 from .blocks import blocks_in_use, conformed, reweighted
 from .competition import Competition
@@ -38,6 +39,11 @@ class View(NamedTuple):
     noise: Noise
     settled: bool = False
 
+    @property
+    def is_clear(self) -> bool:
+        """Whether it shows all of the signal."""
+        return self.settled and self.compression.is_sharp
+
 
 @dataclass(frozen=True, eq=False)
 class Search:
@@ -54,6 +60,10 @@ class Search:
     @property
     def _is_plain(self) -> bool:
         return self.data.complete and self.model.is_homoscedastic
+
+    @property
+    def _is_rigid(self) -> bool:
+        return any(map(self.model.rigid, range(len(self.limits.shape))))
 
     @property
     def _is_one_shot(self) -> bool:
@@ -82,6 +92,12 @@ class Search:
         compression = Compressor(working, weights, self.limits, self.rng).around(best.terms)
         return View(compression, weights, best.noise)
 
+    def _random(self, ranks: Ranks, model: Model) -> Terms:
+        terms = random_terms(self.limits.shape, ranks, self.rng, self._is_rigid)
+        if model.core.diagonal:
+            return Terms.from_blocks([conformed(block, model) for block in terms.blocks()])
+        return terms
+
     def _nonnegative(self, starts: list[Start], compression: Compression) -> Field:
         """Non-negative least-squares fits, from these starts and from random ones."""
         model, data = self.model.as_least_squares(), compression.as_data()
@@ -90,12 +106,7 @@ class Search:
         for number in range(self.n_init or SETTINGS.nonnegative_starts):
             ranks = structures[number % 2] or structures[0]
             assert ranks is not None
-            blocks = random_terms(data.shape, ranks, self.rng, nonnegative=True).blocks()
-            terms.append(
-                Terms.from_blocks(
-                    [conformed(b, model) for b in blocks] if model.core.diagonal else blocks
-                )
-            )
+            terms.append(self._random(ranks, model))
         states = [polish(start, data, model, SETTINGS.nonnegative_sweeps) for start in terms]
         fits = [(states[0], 0), *race(states, data, model, SETTINGS.nonnegative_sweeps)]
         return Field([Start(state.terms.blocks(), count) for state, count in fits], len(states))
@@ -111,7 +122,7 @@ class Search:
             if self.method == "auto"
             else maker.unguided(self.method, self.n_init)
         )
-        if any(map(self.model.rigid, range(len(self.limits.shape)))):
+        if self._is_rigid:
             return self._nonnegative(found.starts, compression)
         return found
 
@@ -123,18 +134,13 @@ class Search:
         limits, model = self.limits, self.model
         is_open = limits.ranks is None and not limits.is_cp and limits.max_blocks > 1
         usual = model.is_homoscedastic and all(family.signed for family in model.families)
-        if not (is_open and usual and self.method == "auto"):
+        if not (is_open and usual and self.method == "auto") or view.is_clear:
             return []
-        if view.settled and view.compression.is_sharp:
-            return []
-        lead = (
-            Starts(view.compression, limits, self.rng).lead_of_one_block() if self._is_plain else 0
-        )
+        maker = Starts(view.compression, limits, self.rng)
+        lead = maker.lead_of_one_block() if self._is_plain else 0.0
         hopeless = SETTINGS.finalist_gap + SETTINGS.hopeless_gap_per_entry * self.data.n_observed
-        cp, tucker = (
-            replace(limits, largest=(1,) * len(limits.shape)),
-            replace(limits, max_blocks=1),
-        )
+        cp = replace(limits, largest=(1,) * len(limits.shape))
+        tucker = replace(limits, max_blocks=1)
         kinds = [cp] * (lead < hopeless) + [tucker] * (lead > -SETTINGS.hopeless_share * hopeless)
         return [replace(self, limits=k, rng=deepcopy(rng), tally=Tally()).run() for k in kinds]
 
@@ -142,9 +148,8 @@ class Search:
         if competition.data is not self.data:
             return competition.trial(blocks_in_use(rival), noise)
         tolerance = SETTINGS.tolerance_per_entry * self.data.n_observed
-        return ascend(
-            rival, self.data, self.model, Stopping(SETTINGS.rival_sweeps, tolerance)
-        ).state
+        stopping = Stopping(SETTINGS.rival_sweeps, tolerance)
+        return ascend(rival, self.data, self.model, stopping).state
 
     def _best_in(
         self,
@@ -179,12 +184,9 @@ class Search:
             return best
         working, best = likelihood.working_data(self.data, noise), direct.improve(best)
         ranks = self.limits.ranks or best.structure.ranks
-        nonnegative = any(map(self.model.rigid, range(len(self.limits.shape))))
         agreed = 0
         for _ in range(self.n_init or SETTINGS.weighted_starts):
-            terms = random_terms(self.limits.shape, ranks, self.rng, nonnegative)
-            if plain.core.diagonal:
-                terms = Terms.from_blocks([conformed(block, plain) for block in terms.blocks()])
+            terms = self._random(ranks, plain)
             blocks = polish(terms, working, plain, SETTINGS.weighted_start_sweeps).terms.blocks()
             rival = direct.challenge(None, blocks, noise)
             if rival is None:
@@ -225,18 +227,17 @@ class Search:
         """Whether the state leaves only noise of a compression that no fit would change."""
         blocks = blocks_in_use(state)
         maker = Starts(view.compression, self.limits, self.rng)
-        return view.settled and bool(blocks) and maker.is_explained_by(blocks)
+        return view.is_clear and bool(blocks) and maker.is_explained_by(blocks)
 
     def _round(self, best: State | None, first: bool) -> tuple[State, bool]:
         """Compress in the light of ``best``, and look for better. Also whether none is to come."""
         data, rng = self.data, deepcopy(self.rng)
         view = self._first_view() if best is None else self._view_around(best)
-        compression, weights, noise, settled = view
+        compression, weights, noise, _ = view
         rivals = self._rivals(view, rng) if best is None else []
         direct = Competition(data, self.model, self.limits, self.rng, compression, weights)
-        if data.size <= SMALL or not (
-            self._is_plain or settled or data.size > SETTINGS.direct_entries
-        ):
+        faithful = self._is_plain or view.is_clear  # the core can stand in for the data
+        if data.size <= (SMALL if faithful else SETTINGS.direct_entries):
             winner = direct.refreshed(self._best_in(direct, best, noise, first, rivals))
             return winner, self._is_plain or self._explains(winner, view)
 

@@ -182,6 +182,8 @@ class Settings:
     #: How many times more surely the shares sum to one than the data alone would say. More
     #: would make a misfit of all shade.
     sum_weight: float = 30.0
+    #: Multiplies the user's tolerance. A map settles long before its factors, which are not unique.
+    unmixing_tolerance: float = 10.0
 
     # Algebraic splitting
 

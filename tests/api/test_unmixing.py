@@ -12,7 +12,7 @@ from tensorly_pbtd.model.cores.diagonal import DiagonalCore
 from tensorly_pbtd.search import simplex
 from tests.support import error, host, model_of, slow, small_problem, with_holes
 
-QUICK = {"rank": (8, 8, 1), "n_blocks": 3, "sum_to_one": 2, "tol": 1e-4, "random_state": 0}
+QUICK = {"rank": (8, 8, 1), "n_blocks": 3, "sum_to_one": 2, "tol": 1e-5, "random_state": 0}
 
 
 def scene(contrast=3.0, shade=0.0):

@@ -5,9 +5,13 @@ import pytest
 import tensorly as tl
 
 from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
+from tensorly_pbtd.search.algebraic import joined
+from tensorly_pbtd.search.competition import Competition
+from tensorly_pbtd.search.contest import Contest
 from tensorly_pbtd.search.demixing import demixing
+from tensorly_pbtd.search.starts import Field, Start, Starts
 from tensorly_pbtd.structure.terms import Block, Terms
-from tests.support import host
+from tests.support import host, slow
 
 
 def test_demixing_finds_the_slices_of_low_rank(rng):
@@ -39,20 +43,27 @@ def test_large_terms_over_a_short_mode(rng):
     assert sorted(fit.block_ranks) == [(4, 4, 1), (6, 6, 1), (8, 8, 1)]
 
 
-@pytest.mark.slow
-def test_blocks_with_nearly_the_same_subspaces_are_mostly_parted():
-    found = []
-    for rng in map(np.random.default_rng, range(3)):
-        shared = [frame(30, 3, rng) for _ in range(3)]
-        blocks = [
-            Block(
-                rng.normal(size=(3, 3, 3)),
-                [np.linalg.qr(u + 0.2 * frame(30, 3, rng))[0] for u in shared],
-            )
-            for _ in range(3)
-        ]
-        found.append(pbtd(noisy(blocks, 20, rng), random_state=0).block_ranks)
-    assert found.count(((3, 3, 3),) * 3) >= 2
+@pytest.mark.parametrize("apart", [slow(0.3), 30.0])
+def test_blocks_with_nearly_the_same_subspaces_are_regrouped(apart, rng, monkeypatch):
+    shared = [frame(24, 3, rng) for _ in range(3)]
+    blocks = [
+        Block(
+            rng.normal(size=(3, 3, 3)),
+            [np.linalg.qr(u + apart * frame(24, 3, rng))[0] for u in shared],
+        )
+        for _ in range(3)
+    ]
+    calls, regrouped = [], Contest._regrouped
+    monkeypatch.setattr(Contest, "_regrouped", lambda *a: calls.append(1) or regrouped(*a))
+    # The moves are off and the one start joins two blocks, so only regrouping can part them.
+    monkeypatch.setattr(Competition, "improve", lambda _, state: state)
+    tensor = noisy(blocks, 40, rng)
+    scaled = [Block(core / np.sqrt(np.mean(tensor**2)), factors) for core, factors in blocks]
+    nothing = Block(np.zeros((1, 1, 1)), [np.zeros((24, 1))] * 3)
+    start = Start([joined(scaled[:2], nothing)[0], scaled[2]])
+    monkeypatch.setattr(Starts, "_structures", lambda *_: Field([start], 1))
+    fit = pbtd(tensor, random_state=0)
+    assert (fit.block_ranks == ((3, 3, 3),) * 3) if apart < 1 else not calls
 
 
 @pytest.mark.slow
