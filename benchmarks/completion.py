@@ -98,7 +98,7 @@ def half_hidden(folder: str | None) -> None:
         ["data", "seed", "RMSE", "parafac", "its rank", "ratio", "coverage", "s"],
     )
     for name, tensor in real_sets(folder):
-        for seed in SEEDS:
+        for seed in SEEDS[: 1 if name == "kinetic" else None]:  # its peers take minutes
             hidden = (np.random.default_rng(seed).random(tensor.shape) < 0.5) & ~np.isnan(tensor)
             holed = np.where(hidden, np.nan, tensor)
             with quietly():

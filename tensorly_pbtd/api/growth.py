@@ -10,9 +10,10 @@ from .ensemble import Ensemble, Values
 _FIRST_RANK = 8  # enough to show which modes are smooth and how the noise behaves
 # A doubling of the rank must lower the error by the first share to earn another. Where the next is
 # costly, it must gain the second for each multiplication of a scan, up to the third.
-_GAIN, _GAIN_FOR_WORK, _AMPLE_GAIN = 0.005, 0.05e-9, 0.1
+_GAIN, _GAIN_FOR_WORK, _AMPLE_GAIN = 0.005, 0.05e-9, 0.3
 # Among many equal components each doubling gains twice what the last did, however little that was.
-_RISING_GAIN = 1.5
+# So a gain this many times the one before needs only this share of the above.
+_RISING_GAIN, _RISING_SHARE = 1.5, 0.3
 # So large a gain says that the data have a definite rank, which this one has passed. A variational
 # fit then prunes the rest, and converges where a short chain does not.
 _SHARP_GAIN = 0.5
@@ -52,7 +53,8 @@ def grown(trials: Trials, values: Values, rank: int | None, most: int) -> Ensemb
                 break
         choice, other, last, rank = trial.choice, None, rank, min(2 * rank, most)
         rising = gain > _RISING_GAIN * earlier
-        needed = 0 if rising else min(_GAIN_FOR_WORK * trials.work(rank), _AMPLE_GAIN)
+        needed = min(_GAIN_FOR_WORK * trials.work(rank), _AMPLE_GAIN)
+        needed *= _RISING_SHARE if rising else 1
         if rank <= (1 if rising else _LEAST_GROWTH) * last or not gain > max(needed, _GAIN):
             break
     return ensemble
