@@ -35,11 +35,11 @@ def _save(path: str, result: Any) -> None:
 def run(arguments: Namespace) -> None:
     output = arguments.output or f"{os.path.splitext(arguments.file)[0]}_filled.mat"
     check_target(output, existing_inputs(arguments), arguments.force)
-    tensor, name, _ = read_input(arguments.file, arguments.variable)
-    options = model_options(arguments, len(tensor.shape))
-    if not arguments.quiet:
-        print(f"Completing {name} ({size_text(tensor.shape)})", flush=True)
-    with tl.backend_context("numpy"):
+    with tl.backend_context("numpy"):  # it works on the host whatever the backend
+        tensor, name, _ = read_input(arguments.file, arguments.variable)
+        options = model_options(arguments, len(tensor.shape))
+        if not arguments.quiet:
+            print(f"Completing {name} ({size_text(tensor.shape)})", flush=True)
         result = complete(tensor, arguments.level, rank=arguments.rank, **options)
     _save(output, result)
     if not arguments.quiet:
