@@ -1,6 +1,6 @@
 """Bayesian block-term, CP and Tucker decompositions for TensorLy.
 
-The names exported here, and ``tensorly_pbtd.plotting``, are public. All other modules are private.
+The names exported here are public, as are ``plotting`` and ``sklearn``. All else is private.
 """
 
 import tensorly.decomposition as _decomposition
@@ -8,6 +8,7 @@ import tensorly.decomposition as _decomposition
 from .api.aliases import register_aliases as _register_aliases
 from .api.comparison import compare_models, select_rank
 from .api.completion import complete
+from .api.conversion import to_tensor
 from .api.estimators import PBTD, PCP, PTucker
 from .api.functions import btd, pbtd, pcp, ptucker
 from .api.synthetic import random_btd
@@ -37,6 +38,7 @@ __all__ = [
     "ptucker",
     "random_btd",
     "select_rank",
+    "to_tensor",
 ]
 
 _register_aliases()

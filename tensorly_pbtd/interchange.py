@@ -16,12 +16,16 @@ from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
 from .data.backends import Context, to_host
-from .data.labels import Labels
-from .data.memory import TooLargeError, memory_limit, require_memory
+from .data.extras import require_tables
+from .data.labels import Labels, unnamed
+from .data.memory import TooLargeError, require_memory, should_stay_on_disk
 from .data.preprocessing import Preprocessing
-from .data.stacking import gather
-from .data.stored import dask_array_module, hdf5_as_dask, is_instance, open_hdf5
+from .data.stacking import Gathered, gather
+from .data.stored import as_dask, dask_array_module, hdf5_as_dask, is_instance, open_hdf5
 from .data.unwritten import unwritten_hdf5
+from .loading.axes import matching_axes
+from .loading.npy import NPY_MARK, map_npy
+from .loading.sheets import NoTable
 from .model.factors.fixed import Fixed
 from .model.factors.registry import FAMILIES
 from .model.likelihoods.registry import LIKELIHOODS
@@ -34,6 +38,7 @@ from .results.containers import (
     terms_of,
     tucker_blocks,
 )
+from .results.export import Loadings, loadings_of
 from .results.fit import Diagnostics, Fit, FittedLikelihood, SearchReport, Widening
 from .results.observations import noise_variance
 from .results.posterior import (
@@ -77,19 +82,31 @@ __all__ = [  # noqa: RUF022 (grouped by purpose)
     "Widening",
     # What follows from them
     "describe_ranks",
+    "Loadings",
+    "html_of",
+    "loadings_of",
     "noise_variance",
     "noise_groups",
     "structure_of",
     # One limit on memory, for files and fits alike
     "TooLargeError",
-    "memory_limit",
     "require_dense_core",
     "require_memory",
+    "should_stay_on_disk",
+    # Labels
+    "Gathered",
+    "matching_axes",
+    "require_tables",
+    "unnamed",
     # Arrays of other libraries, and on disk
+    "NPY_MARK",
+    "NoTable",
+    "as_dask",
     "dask_array_module",
     "gather",
     "hdf5_as_dask",
     "is_instance",
+    "map_npy",
     "open_hdf5",
     "unwritten_hdf5",
 ]
@@ -173,6 +190,11 @@ def contents_of(decomposition: Any) -> Contents:
         result = decomposition
         progress = Progress(result.n_iter, result.converged, result.relative_error)
     return Contents(model, terms, "float32" if single else "float64", history, progress=progress)
+
+
+def html_of(record: Any) -> str:
+    """A result, a diagnosis or a choice of rank, as a notebook shows it."""
+    return str(record._repr_html_())
 
 
 def _model_and_parts(decomposition: Any) -> tuple[str, list[Any]]:

@@ -81,10 +81,40 @@ def _level(text: str) -> float:
     return float(text)
 
 
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _values(text: str) -> str | list[str]:
+    return _names(text) if "," in text else text
+
+
+def _shape(text: str) -> list[int]:
+    sizes = _numbers(text.lower().replace("x", ","))
+    if len(sizes) < 2:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of sizes such as 12,100,89")
+    return sizes
+
+
 def _add_input(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("file", metavar="FILE", help="a .mat or .npy file; NaN is missing")
-    add("--variable", metavar="NAME", help='the tensor in a .mat file, such as X or "runs{2}.X"')
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="a .mat, .set, .npy, .npz, HDF5, NetCDF or Zarr file; a table or a workbook; or a "
+        "folder with a table for each sample",
+    )
+    add = parser.add_argument_group("input").add_argument
+    add("--variable", metavar="NAME", help='the array in a file, such as X or "runs{2}.X"')
+    add("--shape", type=_shape, metavar="SIZES", help="reshape as MATLAB does, such as 12,100,89")
+    add("--modes", type=_names, metavar="NAMES", help="the modes' names; a long table's keys")
+    add(
+        "--values",
+        type=_values,
+        metavar="NAME",
+        help="a long table's column, or columns, of values",
+    )
+    add("--decimal", choices=(".", ","), metavar="MARK", help=". or , where a table does not tell")
+    add("--encoding", metavar="NAME", help="of a table that is not Unicode or Western, as cp1251")
 
 
 def _add_model(add: Callable[..., Any], likelihood: str, smooth: str) -> None:
@@ -108,7 +138,7 @@ def _add_model(add: Callable[..., Any], likelihood: str, smooth: str) -> None:
     add(
         "--sigma",
         metavar="SOURCE",
-        help="the entries' known standard deviations: a variable in FILE, or a .mat or .npy file",
+        help="the entries' known standard deviations: a variable or column in FILE, or a file",
     )
     add(
         "--smooth",
@@ -142,7 +172,13 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     add("--backend", choices=("numpy", "pytorch", "jax"), help="default: TensorLy's")
 
     add = fit.add_argument_group("output").add_argument
-    add("-o", "--output", metavar="FILE", help="default: data_fit.mat beside data.mat")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help=".mat, or .csv or .xlsx for the loadings alone; default: data_fit.mat beside data.mat",
+    )
+    add("--loadings", metavar="FILE", help="also write the loadings, as .csv or .xlsx")
     add(
         "--layout",
         choices=("toolbox", "tensor_toolbox", "tensorlab"),
@@ -150,6 +186,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
         help="whose variables to write; default: the Probabilistic Tensor Toolbox's",
     )
     add("--plot", metavar="FILE", help="save the overview figure, as .png, .pdf or .svg")
+    add("--report", metavar="FILE", help="write one .html page to send to a colleague")
     _add_running(add)
 
 
@@ -174,10 +211,8 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="pbtd", description="Bayesian block-term, CP and Tucker decompositions.")
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{info,fit,complete}")
-    text = "list a file's variables, or summarise a saved fit"
-    info = commands.add_parser("info", help=text, description=text)
-    info.add_argument("file", metavar="FILE", help="a .mat or .npy file")
-    info.add_argument("--variable", metavar="NAME", help="describe only this name or path")
+    text = "say what a file holds, or summarise a saved fit"
+    _add_input(commands.add_parser("info", help=text, description=text))
     text = "fit a tensor and save the result for MATLAB"
     _add_fit_arguments(commands.add_parser("fit", help=text, description=text))
     text = "fill a tensor's holes, with intervals"

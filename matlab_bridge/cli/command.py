@@ -20,6 +20,9 @@ _WORDS = {
     r"`variable`": "--variable",
     r"Pass variable=": "Pass --variable ",
     r" and pass lazy=True": "",
+    r"\b(modes|values|decimal|encoding)=(?=['\[])": r"--\1 ",
+    r"\b(modes|values)=(?=[ ,.])": r"--\1",
+    r"^(modes|values|encoding)(?= (names|is|has|must) )|\b(shape)(?= is [0-9])": r"--\g<0>",
     r"continue with init set to this result": "continue from this result with --init",
     r"(?<= )n_blocks\b(?![./]\w)|^n_blocks(?= )": "--blocks",
     r"(?<= )max_rank\b(?![./]\w)|^max_rank(?= )": "--max-rank",
@@ -66,7 +69,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
-            _run(make_parser().parse_args(argv))
+            arguments = make_parser().parse_args(argv)
+            arguments.words = list(sys.argv[1:] if argv is None else argv)
+            _run(arguments)
     except SystemExit as done:  # --help and --version
         return int(done.code or 0)
     except KeyboardInterrupt:

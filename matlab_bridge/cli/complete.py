@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from argparse import Namespace
 from typing import Any
 
@@ -12,10 +11,11 @@ import tensorly as tl
 from tensorly_pbtd import complete
 
 from ..matfile.atomic import replacing
+from ..matfile.errors import about
 from ..matfile.values import size_text
 from ..matfile.write import write
 from .reading import model_options, read_input
-from .targets import check_target, existing_inputs
+from .targets import beside_input, check_targets, existing_inputs
 
 
 def _save(path: str, result: Any) -> None:
@@ -33,14 +33,16 @@ def _save(path: str, result: Any) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    output = arguments.output or f"{os.path.splitext(arguments.file)[0]}_filled.mat"
-    check_target(output, existing_inputs(arguments), arguments.force)
+    output = arguments.output or beside_input(arguments.file, "_filled.mat")
+    if output.lower().endswith((".csv", ".xlsx")):
+        raise ValueError(about(output, "a filled tensor is no table. Use .mat, .npz or .npy."))
+    check_targets({"output": output}, existing_inputs(arguments), arguments.force)
     with tl.backend_context("numpy"):  # it works on the host whatever the backend
-        tensor, name, _ = read_input(arguments.file, arguments.variable)
-        options = model_options(arguments, len(tensor.shape))
+        given = read_input(arguments)
+        options = model_options(arguments, given.shape)
         if not arguments.quiet:
-            print(f"Completing {name} ({size_text(tensor.shape)})", flush=True)
-        result = complete(tensor, arguments.level, rank=arguments.rank, **options)
+            print(f"Completing {given.name} ({size_text(given.shape)})", flush=True)
+        result = complete(given.data, arguments.level, rank=arguments.rank, **options)
     _save(output, result)
     if not arguments.quiet:
         print(f"{result.summary()}\nWrote {output}")

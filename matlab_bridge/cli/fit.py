@@ -3,57 +3,31 @@
 from __future__ import annotations
 
 import importlib.util
-import io
-import os
+import secrets
+import warnings
 from argparse import Namespace
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
 from tensorly_pbtd import pbtd, pcp, ptucker, select_rank
+from tensorly_pbtd.interchange import contents_of
 
 from ..decompositions.load_save import load_decomposition, save_decomposition
 from ..matfile.atomic import replacing
 from ..matfile.errors import about
 from ..matfile.values import size_text
-from .reading import model_options, read_input
-from .targets import check_target, existing_inputs, same_file
+from .pictures import picture_format, require_matplotlib, write_figure
+from .reading import Input, model_options, read_input
+from .report import Report
+from .spreadsheets import check_spreadsheet, is_spreadsheet, write_loadings
+from .targets import beside_input, check_targets, existing_inputs
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {"btd": pbtd, "cp": pcp, "tucker": ptucker}
 _PACKAGES = {"pytorch": "torch", "jax": "jax"}
-
-
-def _plot_format(path: str) -> str:
-    """The format that ``path`` names, after a trial of it on a small figure."""
-    try:
-        import matplotlib
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise ImportError("--plot needs Matplotlib. Run: pip install matplotlib") from error
-    matplotlib.use("Agg")
-    extension, figure = Path(path).suffix[1:].lower(), Figure(figsize=(1, 1))
-    if extension not in figure.canvas.get_supported_filetypes():
-        raise ValueError(about(path, "the name has no picture format. Use .png, .pdf or .svg."))
-    figure.text(0, 0, "a")
-    try:
-        figure.savefig(io.BytesIO(), format=extension)
-    except Exception as error:  # such as .pgf without LaTeX
-        raise ValueError(about(path, f"this format cannot be written here: {error}")) from error
-    return extension
-
-
-def _save_plot(fit: Any, path: str, extension: str) -> None:
-    import matplotlib.pyplot as plt
-
-    figure = fit.plot()
-    try:
-        with replacing(path) as file:
-            figure.savefig(file, format=extension, dpi=150)
-    finally:
-        plt.close(figure)
 
 
 def _structure(arguments: Namespace, init: Any) -> tuple[str, Any]:
@@ -71,17 +45,16 @@ def _structure(arguments: Namespace, init: Any) -> tuple[str, Any]:
     return model or "btd", max(widths) if model == "cp" else widths
 
 
-def _fit(arguments: Namespace) -> Any:
-    init = None if arguments.init is None else load_decomposition(arguments.init)
-    tensor, name, lazy = read_input(arguments.file, arguments.variable)
-    if init is not None and tuple(init.shape) != tuple(tensor.shape):
-        sizes = f"a {size_text(init.shape)} tensor, but {name} is {size_text(tensor.shape)}"
+def _fit(arguments: Namespace, given: Input, init: Any) -> tuple[Any, Any | None]:
+    """The result, and the evidence for it if its rank was to be stable."""
+    if init is not None and tuple(init.shape) != given.shape:
+        sizes = f"a {size_text(init.shape)} tensor, but {given.name} is {size_text(given.shape)}"
         raise ValueError(about(arguments.init, f"it decomposes {sizes}. Give another --init."))
-    options = model_options(arguments, len(tensor.shape))
+    options = model_options(arguments, given.shape)
     if not arguments.quiet:
-        where = ", read from disk in chunks" if lazy else ""
-        print(f"Fitting {name} ({size_text(tensor.shape)}{where})", flush=True)
-    given = {
+        where = ", read from disk in chunks" if given.is_on_disk else ""
+        print(f"Fitting {given.name} ({size_text(given.shape)}{where})", flush=True)
+    further = {
         "n_blocks": arguments.blocks,
         "center": arguments.center,
         "scale": arguments.scale,
@@ -90,39 +63,86 @@ def _fit(arguments: Namespace) -> Any:
         "n_iter_max": arguments.max_iter,
     }
     model, rank = _structure(arguments, init)
-    options |= {name: value for name, value in given.items() if value is not None}
+    options |= {name: value for name, value in further.items() if value is not None}
+    tensor = given.data if given.data.labels else given.data.array
     if (model, rank) != ("cp", "stable"):
-        return FUNCTIONS[model](tensor, rank, **options)
+        return FUNCTIONS[model](tensor, rank, **options), None
     selection = select_rank(tensor, **options)
     if not arguments.quiet:
         print(selection.summary())
-    return selection.best
+    return selection.best, selection
 
 
-def run(arguments: Namespace) -> None:
-    inputs = existing_inputs(arguments, arguments.init)
-    output, plot = arguments.output, arguments.plot
-    if output is None:
-        output = f"{os.path.splitext(arguments.file)[0]}_fit.mat"
+def _spreadsheets(arguments: Namespace) -> list[str]:
+    output = arguments.output if is_spreadsheet(arguments.output) else None
+    return [path for path in (output, arguments.loadings) if path is not None]
+
+
+def _check(arguments: Namespace, backend: str) -> None:
+    """Whatever can be refused before the data are read."""
+    inputs, output = existing_inputs(arguments, arguments.init), arguments.output
     if output.lower().endswith(".npy"):
         raise ValueError(about(output, "the result is a MAT-file. Choose a name with .mat."))
-    check_target(output, inputs, arguments.force)
-    if plot is not None:
-        if same_file(plot, output):
-            raise ValueError(about(plot, "it is both the output and the plot. Choose another."))
-        check_target(plot, inputs, arguments.force)
-        extension = _plot_format(plot)
-    backend = arguments.backend or tl.get_backend()
+    roles = ("output", "plot", "loadings", "report")
+    check_targets({role: getattr(arguments, role) for role in roles}, inputs, arguments.force)
+    for path in _spreadsheets(arguments):
+        check_spreadsheet(path)
+    if arguments.plot is not None:
+        picture_format(arguments.plot)
+    if arguments.report is not None:
+        require_matplotlib("--report")
+        if not arguments.report.lower().endswith((".html", ".htm")):
+            raise ValueError(about(arguments.report, "the report is a page. Name it with .html."))
     if (package := _PACKAGES.get(backend)) and importlib.util.find_spec(package) is None:
         raise ImportError(f"--backend {backend} is not installed. Run: pip install {package}")
 
-    with tl.backend_context(backend):
-        fit = _fit(arguments)
-        # First, so that neither a closed pipe nor a failed plot can lose the fit.
-        save_decomposition(output, fit, arguments.layout)
-        if not arguments.quiet:
-            print(f"{fit.summary()}\nWrote {output}")
-        if plot is not None:
-            _save_plot(fit, plot, extension)
+
+@contextmanager
+def _noting_warnings() -> Iterator[list[str]]:
+    """They are shown as they come, and kept for the report."""
+    noted, show = list[str](), warnings.showwarning
+
+    def note(message: Any, *where: Any, **more: Any) -> None:
+        noted.append(str(message))
+        show(message, *where, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note
+        yield noted
+
+
+def _written(arguments: Namespace, report: Report) -> Iterator[str]:
+    """The fit comes first, so that neither a closed pipe nor a failed plot can lose it."""
+    fit, record = report.fit, contents_of(report.fit).fit
+    assert record is not None
+    if not is_spreadsheet(arguments.output):
+        save_decomposition(arguments.output, fit, arguments.layout)
+    for path in _spreadsheets(arguments):
+        write_loadings(path, record, fit.summary())
+    yield fit.summary()
+    yield from (f"Wrote {path}" for path in (arguments.output, arguments.loadings) if path)
+    if arguments.plot is not None:
+        with replacing(arguments.plot) as file:
+            write_figure(fit.plot(), file, picture_format(arguments.plot))
+        yield f"Wrote {arguments.plot}"
+    if arguments.report is not None:
+        report.write(arguments.report)
+        yield f"Wrote {arguments.report}"
+
+
+def run(arguments: Namespace) -> None:
+    if arguments.output is None:
+        arguments.output = beside_input(arguments.file, "_fit.mat")
+    _check(arguments, backend := arguments.backend or tl.get_backend())
+    if arguments.report is not None and arguments.seed is None:  # so that its call repeats it
+        arguments.seed = secrets.randbelow(10**6)
+        arguments.words += ["--seed", str(arguments.seed)]
+    with tl.backend_context(backend), _noting_warnings() as noted:
+        init = None if arguments.init is None else load_decomposition(arguments.init)
+        given = read_input(arguments)
+        for path in _spreadsheets(arguments):
+            check_spreadsheet(path, given.shape)
+        fit, selection = _fit(arguments, given, init)
+        for line in _written(arguments, Report(given, fit, selection, noted, arguments.words)):
             if not arguments.quiet:
-                print(f"Wrote {plot}")
+                print(line)

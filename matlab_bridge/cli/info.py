@@ -7,17 +7,19 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from tensorly_pbtd import BTDResult, CPResult
-from tensorly_pbtd.interchange import describe_ranks
+import numpy as np
 
-from ..decompositions.finding import Candidate, candidates
+from tensorly_pbtd import BTDResult, CPResult
+from tensorly_pbtd.interchange import Labels, describe_ranks, unnamed
+
+from ..decompositions.finding import UNLIKELY, Candidate, candidates
 from ..decompositions.load_save import load_decomposition
 from ..matfile.errors import MatFileError, Refusal, about
-from ..matfile.files import open_mat
+from ..matfile.files import is_mat, open_mat
 from ..matfile.paths import listing
 from ..matfile.values import size_text
 from ..tensors.load_save import tensor_info
-from .reading import open_npy
+from .reading import open_npy, read_input
 
 
 def _table(rows: list[tuple[str, str, str]]) -> Iterator[str]:
@@ -46,7 +48,8 @@ def _guesses(path: str, variable: str | None, found: list[Candidate]) -> Iterato
         fit = load_decomposition(path, variable) if len(found) == 1 else None
     with suppress(MatFileError):
         info = tensor_info(path, variable)
-        if not found or (fit is not None and info.shape == fit.shape):  # so not its core
+        is_cell = len(found) == 1 and found[0].path == info.variable  # it could be either
+        if not found or is_cell or (fit is not None and info.shape == fit.shape):  # not its core
             yield f"pbtd fit would read {info.variable} ({size_text(info.shape)})"
     if len(found) > 1:
         yield f"Decompositions, to name with --variable: {listing(c.path for c in found)}"
@@ -54,10 +57,27 @@ def _guesses(path: str, variable: str | None, found: list[Candidate]) -> Iterato
         yield _summary(fit)
 
 
+def _describe_tables(arguments: Namespace) -> None:
+    data = read_input(arguments).data
+    order = data.array.ndim
+    labels = data.labels or Labels(tuple(map(unnamed, range(order))), (None,) * order)
+    rows = []
+    for name, length, values in zip(labels.names, data.shape, labels.coordinates, strict=True):
+        ends = "no labels" if values is None else f"{values[0]} ... {values[-1]}"
+        rows.append((name, str(length), ends))
+    holes = float(np.isnan(data.array).mean()) if isinstance(data.array, np.ndarray) else 0.0
+    missing = f", {holes:.1%} missing" if holes else ""
+    title = about(arguments.file, f"{size_text(data.shape)} tensor{missing}")
+    print("\n".join([title, *_table(rows)]))
+
+
 def run(arguments: Namespace) -> None:
     path, variable = arguments.file, arguments.variable
     if (array := open_npy(path, variable)) is not None:
         print(about(path, f"NumPy array, {size_text(array.shape) or 'scalar'} {array.dtype.name}"))
+        return
+    if not is_mat(path):
+        _describe_tables(arguments)
         return
     with open_mat(path) as file:
         nodes = dict(file.variables) if variable is None else {variable: file.find(variable)}
@@ -68,7 +88,7 @@ def run(arguments: Namespace) -> None:
         lines += [f"{name!r} {why}" for name, node in nodes.items() if (why := node.unwritten())]
         found: list[Candidate] = []
         with suppress(Refusal):  # a file too tangled to search can still be listed
-            found = candidates(file, variable)
+            found = [c for c in candidates(file, variable) if c.priority > UNLIKELY]
     if len(found) == 1 and found[0].parts is None:
         lines.append(_summary(load_decomposition(path, variable)))
     else:

@@ -1,38 +1,46 @@
-"""The command's input: a .mat or .npy file, in memory or left on disk."""
+"""The command's input: a MAT-file or whatever ``to_tensor`` reads, in memory or left on disk."""
 
 from __future__ import annotations
 
-import importlib.util
-import math
 import os
 from argparse import Namespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 
-from tensorly_pbtd.interchange import memory_limit
+from tensorly_pbtd import to_tensor
+from tensorly_pbtd.interchange import (
+    NPY_MARK,
+    Gathered,
+    Labels,
+    NoTable,
+    gather,
+    is_instance,
+    map_npy,
+    should_stay_on_disk,
+)
 
 from ..matfile.errors import about
-from ..tensors.load_save import load_tensor, tensor_info
-
-_ALWAYS_LAZY_BYTES = 2 * 10**9
-
-
-def _has_dask() -> bool:
-    return importlib.util.find_spec("dask") is not None
+from ..matfile.files import is_mat
+from ..matfile.values import size_text
+from ..tensors.load_save import TensorInfo, read_tensor, to_backend
+from ..tensors.sources import column_major, read_shape
 
 
-def _available_memory() -> int:
-    return min(int(psutil.virtual_memory().available), 2 * memory_limit())
+class Input(NamedTuple):
+    """``name`` is for messages."""
 
+    data: Gathered
+    name: str
 
-def should_be_lazy(shape: tuple[int, ...], dtype: np.dtype) -> bool:
-    # Integers are fitted as doubles.
-    n_bytes = math.prod(shape) * (max(dtype.itemsize, 4) if dtype.kind == "f" else 8)
-    if not _has_dask():  # then only what cannot be read at all, to say that Dask is needed
-        return n_bytes > memory_limit()
-    return n_bytes > min(_available_memory() / 4, _ALWAYS_LAZY_BYTES)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.shape
+
+    @property
+    def is_on_disk(self) -> bool:
+        array = self.data.array
+        return isinstance(array, np.memmap) or is_instance(array, "dask.array", "Array")
 
 
 def open_npy(path: str, variable: str | None) -> np.ndarray | None:
@@ -40,56 +48,89 @@ def open_npy(path: str, variable: str | None) -> np.ndarray | None:
     if not os.path.isfile(path):
         return None
     with open(path, "rb") as file:
-        head = file.read(6)
-    if head != b"\x93NUMPY":
+        head = file.read(len(NPY_MARK))
+    if head != NPY_MARK:
         if path.lower().endswith(".npy") and head != b"MATLAB":
             raise ValueError(about(path, "it is not a .npy file. Save it again with numpy.save."))
         return None
     if variable is not None:
         raise ValueError(about(path, "a .npy file holds one array. Leave --variable out."))
+    return map_npy(path)
+
+
+def _is_large(info: TensorInfo) -> bool:
+    return info.can_be_lazy and should_stay_on_disk(info.shape, info.dtype)
+
+
+def _reshaped(data: Gathered, shape: Any, path: str) -> Gathered:
+    if shape is None:
+        return data
+    if (sizes := read_shape(shape, data.array.size)) is None:
+        sizes_text = f"--shape is {size_text(shape)}, but it holds {size_text(data.shape)}"
+        raise ValueError(about(path, f"{sizes_text}. Give sizes with the same product."))
+    return Gathered(column_major(data.array, sizes))
+
+
+def _renamed(data: Gathered, modes: list[str] | None, path: str) -> Gathered:
+    order = len(data.shape)
+    if modes is None:
+        return data
+    if not len(set(modes)) == len(modes) == order:
+        raise ValueError(about(path, f"--modes needs {order} distinct names, one for each mode."))
+    old = data.labels or Labels((), (None,) * order)
+    return Gathered(data.array, Labels(tuple(modes), old.coordinates, old.numbers))
+
+
+def _read(path: str, variable: str | None, shape: Any, table: dict[str, Any]) -> Input:
+    """``table`` has the further arguments of ``to_tensor``."""
+    modes, values = table.get("modes"), table.get("values") or variable
+    if (array := open_npy(path, values)) is not None:
+        if not should_stay_on_disk(array.shape, array.dtype):
+            array = np.array(array, dtype=array.dtype.newbyteorder("="))
+        return Input(_renamed(_reshaped(Gathered(array), shape, path), modes, path), path)
+    if is_mat(path):
+        name, data = read_tensor(path, values, _is_large, shape, labelled=True, sparse=True)
+        data = Gathered(to_backend(data.array), data.labels)
+        return Input(_renamed(data, modes, path), f"{name} in {path}")
+    table = table | {"values": values, "modes": None if shape else modes}
     try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
-    except Exception as error:  # the header's parser raises many types
-        if isinstance(error, OSError):
-            raise
-        cause = f"the file is truncated or damaged ({error}). Copy or save it again."
-        if "Python objects" in str(error):
-            cause = "it holds pickled Python objects, which are never read. Save plain numbers."
-        raise ValueError(about(path, cause)) from error
+        labelled = to_tensor(path, **table)
+    except NoTable as error:
+        raise ValueError(f"{error} And it is not a MAT-file.") from None
+    data = _reshaped(gather(labelled, path), shape, path)
+    return Input(_renamed(data, modes, path) if shape else data, path)
 
 
-def read_input(path: str, variable: str | None) -> tuple[Any, str, bool]:
-    """The tensor, its name for messages, and whether it stays on disk."""
-    if (mapped := open_npy(path, variable)) is not None:
-        if should_be_lazy(mapped.shape, mapped.dtype):
-            return mapped, path, True
-        return np.array(mapped, dtype=mapped.dtype.newbyteorder("=")), path, False
-    info = tensor_info(path, variable)
-    lazy = info.can_be_lazy and should_be_lazy(info.shape, info.dtype)
-    return load_tensor(path, variable, lazy), f"{info.variable} in {path}", lazy
+def read_input(arguments: Namespace) -> Input:
+    table = {name: getattr(arguments, name) for name in ("modes", "values", "decimal", "encoding")}
+    return _read(arguments.file, arguments.variable, arguments.shape, table)
 
 
-def read_sigma(source: str, path: str, order: int) -> Any:
-    """From the file ``source``, or from the variable of that name in ``path``."""
-    is_file = os.path.isfile(source) or any(
-        name.lower().endswith(".npy") for name in (source, path)
-    )
+def _read_sigma(arguments: Namespace, shape: tuple[int, ...]) -> Any:
+    """From the file that ``--sigma`` names, or from the variable or column of that name."""
+    source, path = arguments.sigma, arguments.file
+    is_file = os.path.exists(source) or any(n.lower().endswith(".npy") for n in (source, path))
     path, variable = (source, None) if is_file else (path, source)
-    sigma = read_input(path, variable)[0]
-    if open_npy(path, None) is not None:
-        return sigma
+    is_matlab, table = is_mat(path), {"decimal": arguments.decimal, "encoding": arguments.encoding}
+    if not (is_matlab or path.lower().endswith(".npy")):
+        table["modes"] = arguments.modes
+    data = _read(path, variable, None, table).data
+    if arguments.shape and np.prod(data.shape) == np.prod(shape):
+        return _read(path, variable, shape, table).data.array
+    if not is_matlab:
+        return data if data.labels else data.array
     # MATLAB drops trailing axes of length one, where NumPy would add leading ones.
-    return sigma.reshape(*sigma.shape, *(1,) * (order - sigma.ndim))
+    return data.array.reshape(*data.shape, *(1,) * (len(shape) - data.array.ndim))
 
 
-def model_options(arguments: Namespace, order: int) -> dict[str, Any]:
+def model_options(arguments: Namespace, shape: tuple[int, ...]) -> dict[str, Any]:
     """The keywords for the flags that ``fit`` and ``complete`` share, where they were given."""
     given = {
         "max_rank": arguments.max_rank,
         "constraints": arguments.constraints,
         "noise": arguments.noise,
         "likelihood": arguments.likelihood,
-        "sigma": arguments.sigma and read_sigma(arguments.sigma, arguments.file, order),
+        "sigma": arguments.sigma and _read_sigma(arguments, shape),
         "smooth": arguments.smooth,
         "random_state": arguments.seed,
         "verbose": not arguments.quiet,

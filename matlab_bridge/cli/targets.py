@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import errno
+import glob
 import os
+import re
 from argparse import Namespace
+from itertools import combinations
 
 from ..matfile.atomic import check_writable
 from ..matfile.errors import about
@@ -19,15 +22,43 @@ def same_file(one: str, other: str) -> bool:
 def existing_inputs(arguments: Namespace, *others: str | None) -> list[str]:
     inputs = [path for path in (arguments.file, *others) if path is not None]
     for path in inputs:
-        if not os.path.exists(path):
+        if not os.path.exists(path) and not (path == arguments.file and glob.glob(path)):
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
-    if arguments.sigma and os.path.isfile(arguments.sigma):
+    if arguments.sigma and os.path.exists(arguments.sigma):
         inputs.append(arguments.sigma)
-    return inputs
+    if not os.path.exists(arguments.file):
+        return [*inputs, *glob.glob(arguments.file)]
+    if os.path.isdir(arguments.file):
+        return [*inputs, *(entry.path for entry in os.scandir(arguments.file))]
+    return [*inputs, f"{os.path.splitext(arguments.file)[0]}.fdt"]
 
 
-def check_target(path: str, inputs: list[str], force: bool) -> None:
-    if any(same_file(path, source) for source in inputs):
-        raise ValueError(about(path, "it is an input, and is never overwritten. Choose another."))
-    if os.path.exists(check_writable(path)) and not force:
-        raise ValueError(about(path, "the file exists. Choose another, or pass --force."))
+def beside_input(path: str, ending: str) -> str:
+    """The default output. That of a folder, or of a pattern of files, lies beside the folder."""
+    if not os.path.exists(path):
+        path = os.path.dirname(re.split(r"[*?[]", path)[0]) or "."
+    if os.path.isdir(path):
+        path = (
+            os.path.abspath(path)
+            if os.path.basename(os.path.normpath(path)) in (".", "..")
+            else path
+        )
+        return os.path.normpath(path).removesuffix(".zarr") + ending
+    return os.path.splitext(path)[0] + ending
+
+
+def check_targets(targets: dict[str, str | None], inputs: list[str], force: bool) -> None:
+    """``targets`` has each file's role, and its path if it was asked for."""
+    paths = {role: path for role, path in targets.items() if path is not None}
+    for (first, path), (second, other) in combinations(paths.items(), 2):
+        if same_file(path, other):
+            raise ValueError(
+                about(other, f"it is both the {first} and the {second}. Choose another.")
+            )
+    for path in paths.values():
+        if any(same_file(path, source) for source in inputs):
+            raise ValueError(
+                about(path, "it is an input, and is never overwritten. Choose another.")
+            )
+        if os.path.exists(check_writable(path)) and not force:
+            raise ValueError(about(path, "the file exists. Choose another, or pass --force."))

@@ -11,6 +11,7 @@ from ..matfile.files import MatFile
 from ..matfile.nodes import Node, walk
 from ..matfile.paths import listing
 from ..matfile.values import matlab_shape
+from ..tensors.recordings import is_fieldtrip
 from .foreign import Parts, core_shape, widths_of
 from .struct_read import is_our_struct
 
@@ -19,7 +20,11 @@ _TOOLBOX = {"E_U": "E_G", "EU": "EG", "E_FACT": "E_CORE"}
 _CORES = ("E_G", "EG", "E_CORE", "core", "Core", "G", "S")
 _NOT_FACTORS = ("E_FACT2", "AtA", "E_Lambda", "lambda", "model_range")
 _TRACES = ("ELBO", "Lowerbound", "elbo", "lowerbound", "cost")
-_OURS, _NAMED, _GUESSED, _UNLIKELY = 3, 2, 1, 0
+_OURS, _NAMED, _GUESSED, UNLIKELY = 3, 2, 1, 0
+_FACTOR_NAMES = re.compile(r"(?i)[aufm](hat|_?est|_?true)?[0-9]*|.*(fac|load|model|cp).*")
+_DATA_NAMES = re.compile(r"(?i)[xy][0-9]*|.*(data|trial|epoch|slice|sample|eem|image|frame).*")
+# More matrices than this are seldom the factors of one tensor, and fewer if they have one size.
+_MOST_MODES, _MOST_EQUAL_MODES = 8, 4
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,10 @@ class Scope:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """``parts`` is None for our struct. ``doubt`` says why it cannot be read as it stands."""
+    """``parts`` is None for our struct. ``doubt`` says why it cannot be read as it stands.
+
+    One that ``looks_raw`` is read only if it is named.
+    """
 
     path: str
     node: Node
@@ -41,6 +49,7 @@ class Candidate:
     scope: Scope = field(repr=False)
     parts: Parts | None = None
     doubt: str | None = None
+    looks_raw: bool = False
 
 
 def _items(node: Node, most: int = MAX_AXES + 1) -> list[Node]:
@@ -106,11 +115,24 @@ def _weights_for(name: str, factors: list[Node], members: Mapping[str, Node]) ->
     return [n for n in nodes if n.is_array and n.shape in ((1, rank), (rank, 1))][:1]
 
 
+def _looks_raw(name: str, factors: list[Node], members: Mapping[str, Node]) -> bool:
+    """Whether a cell of matrices with equal widths is more like trials or samples than like CP."""
+    if is_fieldtrip(members) and name in ("trial", "time"):
+        return True
+    if name in _TOOLBOX or _FACTOR_NAMES.fullmatch(name) or set(_TRACES) & set(members):
+        return False
+    if len({node.shape for node in factors}) > 1:
+        return len(factors) > _MOST_MODES
+    rows, width = factors[0].shape
+    is_thin = 2 * width <= rows and len(factors) <= _MOST_EQUAL_MODES
+    return not is_thin or bool(_DATA_NAMES.fullmatch(name))
+
+
 def _with_factors(name: str, node: Node, scope: Scope) -> Iterator[Candidate]:
     factors, members = _items(node), scope.members
-    priority = _NAMED if name in _TOOLBOX else _UNLIKELY if name in _NOT_FACTORS else _GUESSED
+    priority = _NAMED if name in _TOOLBOX else UNLIKELY if name in _NOT_FACTORS else _GUESSED
     found = Candidate(scope.prefix + name, node, priority, scope)
-    cores = _cores_for(name, factors, members)
+    cores = [] if is_fieldtrip(members) else _cores_for(name, factors, members)
     for core in cores:
         model = "tucker" if core == "E_CORE" else "block diagonal"
         parts = Parts(model, [factors], [members[core]], members.get("D", scope.ranks))
@@ -118,11 +140,14 @@ def _with_factors(name: str, node: Node, scope: Scope) -> Iterator[Candidate]:
         yield replace(found, path=path, parts=parts)
     if cores:
         return
-    found = replace(found, parts=Parts("cp", [factors], _weights_for(name, factors, members)))
+    weights = _weights_for(name, factors, members)
+    found = replace(found, parts=Parts("cp", [factors], weights))
     if name in ("E_U", "EU"):
         found = replace(found, doubt=f"{found.path} has no core. Save {_TOOLBOX[name]} with it.")
     elif len(set(widths_of(factors))) > 1 and name != "E_FACT":
-        found = replace(found, priority=_UNLIKELY)
+        found = replace(found, priority=UNLIKELY)
+    elif not weights and _looks_raw(name, factors, members):
+        found = replace(found, priority=UNLIKELY, looks_raw=True)
     yield found
 
 
@@ -152,7 +177,7 @@ def _in_member(name: str, node: Node, scope: Scope) -> Iterator[Candidate]:
 def _in_scope(scope: Scope) -> list[Candidate]:
     found = [c for name, node in scope.members.items() for c in _in_member(name, node, scope)]
     found = [
-        replace(c, priority=_UNLIKELY)
+        replace(c, priority=UNLIKELY)
         if c.priority == _GUESSED and any(_describes(other, c) for other in found[:100])
         else c
         for c in found
@@ -210,7 +235,7 @@ def _named(file: MatFile, variable: str) -> list[Candidate]:
     found = _search(Scope("", file.variables), [(root, file.variables[root])])
     if exact := [c for c in found if target is c.node or (c.parts and target in c.parts.cores[:1])]:
         likely = max(c.priority for c in exact)
-        return [replace(c, priority=_NAMED) for c in exact if c.priority == likely]
+        return [replace(c, priority=_NAMED, looks_raw=False) for c in exact if c.priority == likely]
     return _search(Scope("", {variable: target}), [(variable, target)])
 
 
@@ -227,6 +252,11 @@ def candidates(file: MatFile, variable: str | None = None) -> list[Candidate]:
 
 def choose(file: MatFile, variable: str | None) -> Candidate:
     best = candidates(file, variable)
+    if raw := [c for c in best if c.looks_raw]:
+        raise Refusal(
+            f"there is no decomposition: {raw[0].path} seems to hold data, which load_tensor "
+            f"reads. Pass variable='{raw[0].path}' if its matrices are the factors of a CP model."
+        )
     if len(best) > 1:
         names = listing(c.path for c in best)
         raise Refusal(f"there are several decompositions: {names}. Name one with `variable`.")

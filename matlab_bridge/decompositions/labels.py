@@ -59,7 +59,13 @@ def _readable(text: str) -> str:
 
 
 def label_structs(labels: Labels | None) -> list[dict[str, Any]] | None:
-    return None if labels is None else list(map(_label, labels.names, labels.coordinates))
+    if labels is None:
+        return None
+    structs = list(map(_label, labels.names, labels.coordinates))
+    for mode, struct in enumerate(structs):
+        if (numbers := labels.numbers_of(mode)) is not None:
+            struct["numbers"] = numbers.astype(float)[:, None]
+    return structs
 
 
 def _decoded(label: Fields, name: str, lengths: list[int] | None = None) -> list[str]:
@@ -92,4 +98,8 @@ def read_labels(struct: Fields, shape: tuple[int, ...]) -> Labels | None:
         return None
     labels = struct.structs("labels", len(shape))
     names = tuple(_decoded(label, "name_utf8")[0] for label in labels)
-    return Labels(names, tuple(map(_coordinates, labels, shape)))
+    numbers = tuple(
+        label.whole("numbers", length, least=-(2**53)) if "numbers" in label else None
+        for label, length in zip(labels, shape, strict=True)
+    )
+    return Labels(names, tuple(map(_coordinates, labels, shape)), numbers)

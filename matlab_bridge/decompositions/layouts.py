@@ -8,24 +8,23 @@ import numpy as np
 
 from tensorly_pbtd.interchange import (
     Contents,
-    FactorPosterior,
     Posterior,
     Terms,
     require_dense_core,
 )
 
 from ..matfile.values import MatObject, cell
+from .precisions import prior_precisions
 
 LAYOUTS = ("toolbox", "tensor_toolbox", "tensorlab")
 _COLUMN = (-1, 1)
 
 
 class Moments(NamedTuple):
-    """Of a factor as a layout shows it: E[A'A], each entry's spread, and the prior's precision."""
+    """Of a factor as a layout shows it: E[A'A], and each entry's spread."""
 
     gram: np.ndarray
     std: np.ndarray
-    prior_precision: np.ndarray | None
 
 
 def weight_mode(contents: Contents, layout: str) -> int | None:
@@ -86,14 +85,14 @@ def layout_variables(contents: Contents, layout: str) -> dict[str, Any]:
     if contents.fit is not None:
         moments = factor_moments(contents.fit.posterior, carrier)
         variables["E_FACT2"] = cell((m.gram for m in moments), _COLUMN)
-        variables["E_Lambda"] = cell((m.prior_precision for m in moments), _COLUMN)
+        variables["E_Lambda"] = cell(prior_precisions(contents.fit.posterior, carrier), _COLUMN)
     if history is not None:
         variables["Lowerbound"] = history[:, None]
     return variables
 
 
 def factor_moments(posterior: Posterior, carrier: int | None) -> list[Moments]:
-    moments = [Moments(q.second_moment, q.std, _entry_precision(q)) for q in posterior.factors]
+    moments = [Moments(q.second_moment, q.std) for q in posterior.factors]
     if carrier is not None:
         moments[carrier] = _with_weights(posterior, carrier)
     return moments
@@ -104,20 +103,6 @@ def _dense_core(terms: Terms, dtype: str) -> np.ndarray:
     core = np.zeros(terms.structure.widths, dtype)
     core[tuple(terms.structure.element_columns)] = terms.core
     return core
-
-
-def _entry_precision(q: FactorPosterior) -> np.ndarray | None:
-    """One over the mean square that the prior gives an entry."""
-    length, width = q.mean.shape
-    if q.family == "fixed":
-        return None
-    if q.family == "uniform":
-        return np.full((1, width), 3.0)
-    if q.prior_precision is None:  # columns of unit length
-        return np.full((1, width), float(length))
-    if q.family == "nonneg expo":
-        return length * q.prior_precision**2
-    return length * q.prior_precision
 
 
 def _with_weights(posterior: Posterior, mode: int) -> Moments:
@@ -131,7 +116,4 @@ def _with_weights(posterior: Posterior, mode: int) -> Moments:
         spread -= spread.mean(0)
         gram = mean.T @ mean + np.tensordot(spread, spread, ((0, 1), (0, 1))) / len(spread)
         std = spread.std(0)
-    precision, root = _entry_precision(q), np.sqrt(g.prior_precision)
-    if precision is not None:
-        precision = precision * (np.outer(root, root) if q.prior == "wishart" else root**2)
-    return Moments(gram, std, precision)
+    return Moments(gram, std)

@@ -22,8 +22,8 @@ _FOREIGN = {
     rb"version https://git-lfs": "a Git LFS pointer. Fetch the data with `git lfs pull`.",
     rb"[#%] (Created by Octave|name: )": f"Octave's text format. {_SAVE_AGAIN}",
     rb"Octave-1-[LB]": f"Octave's binary format. {_SAVE_AGAIN}",
-    rb"\x89HDF": "plain HDF5. Read it with h5py, or in Octave use save('-v7', file).",
-    rb"\x93NUMPY": "a NumPy file. Read it with numpy.load.",
+    rb"\x89HDF": "plain HDF5. Read it with to_tensor, or in Octave use save('-v7', file).",
+    rb"\x93NUMPY": "a NumPy file. Read it with to_tensor.",
     rb"PK\x03\x04": "a zip archive. Unpack it first.",
     rb"\x1f\x8b": "a gzip archive. Unpack it first.",
     rb"(?i)\s*<(!doctype|html|\?xml)": "a web page. Download the data file itself.",
@@ -52,6 +52,16 @@ class MatFile:
     def walk(self) -> Iterator[tuple[str, Node]]:
         """Every variable, cell and field, unread, with its path."""
         return walk(self.variables.items())
+
+
+def is_mat(path: str) -> bool:
+    """Whether it is named like a MAT-file, or begins like one."""
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        head = file.read(520)
+    has_header = head[124:128] in _BYTE_ORDERS or head[512:] == _HDF5 or read_v4.byte_order(head)
+    return bool(has_header) or path.lower().endswith((".mat", ".set"))
 
 
 @contextmanager

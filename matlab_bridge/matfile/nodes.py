@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,13 @@ from .errors import MAX_AXES, Refusal, check_depth, check_items, damaged
 from .values import DTYPES, MatObject, Opaque, StructArray, cell, matlab_shape, size_text
 
 Kind = Literal["numeric", "sparse", "char", "cell", "struct", "object", "opaque"]
+
+
+class Listed(NamedTuple):
+    """The entries of a sparse array, with a vector of indices for each axis."""
+
+    indices: tuple[np.ndarray, ...]
+    values: np.ndarray
 
 
 class Node:
@@ -70,8 +77,11 @@ class Node:
                 for name in self.fields:
                     yield f"{element}.{name}", self.child(index, name)
 
-    def read(self) -> Any:
-        """The whole value, as the tree that `values` describes."""
+    def read(self, verify: bool = True) -> Any:
+        """The whole value, as the tree that `values` describes.
+
+        Verifying reads on to the end of the variable, so do it once for many parts of one.
+        """
         n_bytes = n_items = 0
         for _, node in walk([("", self)]):
             if node.is_array:
@@ -83,11 +93,18 @@ class Node:
         check_items(n_items)
         remedy = "Read a smaller part, or save it with -v7.3 and pass lazy=True."
         if self.kind == "sparse":
-            remedy = "Sparse data are read as a full array: save a smaller part."
+            remedy = "Pass sparse=True to read only its entries."
         require_memory(n_bytes, f"the {self.describe()} array", remedy)
         value = self._build()
-        self.verify()
+        if verify:
+            self.verify()
         return value
+
+    def listed(self) -> Listed:
+        """The entries of a sparse matrix."""
+        entries = self._read_sparse()
+        self.verify()
+        return entries
 
     def verify(self) -> None:
         """Check the checksum of the variable around this value, where reading has not."""
@@ -107,7 +124,7 @@ class Node:
         if self.is_array:
             if self.size == 0:
                 return np.zeros(self.shape, self.dtype)
-            return self._read_numeric() if self.kind == "numeric" else self._read_sparse()
+            return self._read_numeric() if self.kind == "numeric" else self._full()
         if self.kind == "char":
             return self._build_text()
         if self.kind == "cell":
@@ -134,8 +151,14 @@ class Node:
     def _read_numeric(self) -> np.ndarray:
         raise NotImplementedError
 
-    def _read_sparse(self) -> np.ndarray:
+    def _read_sparse(self) -> Listed:
         raise NotImplementedError
+
+    def _full(self) -> np.ndarray:
+        indices, values = self._read_sparse()
+        full = np.zeros(self.shape, self.dtype, order="F")
+        full[indices] = values
+        return full
 
     def _read_text(self) -> str:
         """The letters in column-major order."""
@@ -151,8 +174,8 @@ class Node:
             return str(index + 1)
         return ",".join(str(i + 1) for i in np.unravel_index(index, self.shape, order="F"))
 
-    def _from_columns(self, starts: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The full matrix of a compressed-column one. SciPy would trust the indices."""
+    def _from_columns(self, starts: np.ndarray, rows: np.ndarray, values: np.ndarray) -> Listed:
+        """The entries of a compressed-column matrix. SciPy would trust the indices."""
         if len(self.shape) != 2 or starts.dtype.kind not in "iu" or rows.dtype.kind not in "iu":
             raise damaged("a sparse matrix has an impossible layout")
         starts, rows = starts.astype(np.int64), rows.astype(np.int64)
@@ -164,9 +187,8 @@ class Node:
             or np.any((rows[:count] < 0) | (rows[:count] >= self.shape[0]))
         ):
             raise damaged("a sparse matrix has indices outside its size")
-        full = np.zeros(self.shape, self.dtype, order="F")
-        full[rows[:count], np.repeat(np.arange(self.shape[1]), np.diff(starts))] = values[:count]
-        return full
+        columns = np.repeat(np.arange(self.shape[1]), np.diff(starts))
+        return Listed((rows[:count], columns), values[:count].astype(self.dtype, copy=False))
 
 
 def checked_shape(sizes: Iterable[int]) -> tuple[int, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 from tensorly_pbtd.interchange import require_memory
 
 from .errors import check_items, damaged, truncated
-from .nodes import Node
+from .nodes import Listed, Node
 from .streams import Stream
 
 _STORED = ("f8", "f4", "i4", "i2", "u2", "u1")
@@ -96,14 +96,12 @@ class _Matrix(Node):
         codes = _whole(self._numbers(0, self.size), 0, 2**16 - 1)
         return codes.astype("<u2").tobytes().decode("utf-16-le", "surrogatepass")
 
-    def _read_sparse(self) -> np.ndarray:
+    def _read_sparse(self) -> Listed:
         count = self._rows
         require_memory(48 * count, "a sparse matrix", "Save a smaller part.")
         rows = _whole(self._numbers(0, count - 1), 1, self.shape[0])
         columns = _whole(self._numbers(count, count - 1), 1, self.shape[1])
-        full = np.zeros(self.shape, self.dtype, order="F")
-        full[rows - 1, columns - 1] = self._values(2 * count, count)[:-1]
-        return full
+        return Listed((rows - 1, columns - 1), self._values(2 * count, count)[:-1])
 
 
 def _whole(values: np.ndarray, low: int, high: int) -> np.ndarray:

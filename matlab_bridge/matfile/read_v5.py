@@ -16,7 +16,7 @@ import numpy as np
 from tensorly_pbtd.interchange import require_memory
 
 from .errors import MAX_DEPTH, MAX_ITEMS, MAX_SKIPPED, check_items, damaged, truncated
-from .nodes import Node, checked_shape
+from .nodes import Listed, Node, checked_shape
 from .streams import CompressedStream, Stream
 
 HEADER_BYTES = 128
@@ -224,7 +224,7 @@ class _Matrix(Node):
         self._cursor = self._offsets[0]
         element = self._next()
         if self.dtype == bool and element.code == 5 and self._cursor < self._end:
-            return self._read_sparse()  # Octave 7 marks a sparse logical matrix as full
+            return self._full()  # Octave 7 marks a sparse logical matrix as full
         values = np.empty(self.size, self.dtype)
         self._fill(values.real, element)
         if self.dtype.kind == "c":
@@ -241,7 +241,7 @@ class _Matrix(Node):
         self._fill(values.real, element)
         return values
 
-    def _read_sparse(self) -> np.ndarray:
+    def _read_sparse(self) -> Listed:
         self._cursor = self._offsets[0]
         rows, starts, element = self._vector(self._next()), self._vector(self._next()), self._next()
         if self.dtype == bool and len(starts) and element.n_bytes < 8 * int(starts[-1]):

@@ -21,7 +21,7 @@ from tensorly_pbtd.interchange import (
 
 from .errors import MAX_AXES, MAX_SKIPPED, Refusal, check_items, damaged
 from .hdf5_checks import check_structure, hdf5_refusal, readable
-from .nodes import Node, checked_shape
+from .nodes import Listed, Node, checked_shape
 from .values import DTYPES
 
 _OLD_STYLE_OBJECT = 2
@@ -249,7 +249,7 @@ class _Item(Node):
         width = 4 if codes.itemsize > 2 else 2
         return codes.astype(f"<u{width}").tobytes().decode(f"utf-{8 * width}-le", "replace")
 
-    def _read_sparse(self) -> np.ndarray:
+    def _read_sparse(self) -> Listed:
         with _hdf5_errors():
             group = self._open()
             starts = _numbers(_dataset(group, "jc"))

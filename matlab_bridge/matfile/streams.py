@@ -27,8 +27,18 @@ class Stream:
             raise truncated()
         return data
 
+    def read_into(self, target: memoryview, offset: int) -> None:
+        if offset + len(target) > self.length:
+            raise damaged("a value runs past the end of its variable")
+        self.file.seek(self.start + offset)
+        if self.file.readinto(target) < len(target):  # type: ignore[attr-defined]
+            raise truncated()
+
     def fill(self, target: np.ndarray, offset: int, stored: np.dtype) -> None:
-        """Read numbers into a vector a block at a time, so that no second copy is made."""
+        """Read numbers into a vector, in place or a block at a time, with no second copy."""
+        if stored == target.dtype and target.flags.c_contiguous and len(target):
+            self.read_into(target.data.cast("B"), offset)
+            return
         exact = target.dtype == bool or np.can_cast(stored, target.dtype)
         for first in range(0, len(target), BLOCK):
             part = target[first : first + BLOCK]
@@ -70,6 +80,11 @@ class CompressedStream(Stream):
             if wanted:
                 parts.append(data)
         return b"".join(parts)
+
+    def read_into(self, target: memoryview, offset: int) -> None:
+        for first in range(0, len(target), BLOCK):
+            part = target[first : first + BLOCK]
+            part[:] = self.read(offset + first, len(part))
 
     def verify(self, end: int) -> None:
         if self._verified:

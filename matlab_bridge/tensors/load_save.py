@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-import math
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorly as tl
+from scipy.sparse import coo_array
+
+from tensorly_pbtd.interchange import Gathered, require_tables, unnamed
 
 from ..matfile.arrays import to_numpy
 from ..matfile.errors import FilePath, Refusal, about, naming
-from ..matfile.files import open_mat
+from ..matfile.files import MatFile, open_mat
 from ..matfile.write import write
 from .finding import choose
+from .sources import Source, read_shape
 
 
 class Variable(NamedTuple):
@@ -79,11 +83,21 @@ def list_variables(path: FilePath) -> list[Variable]:
         ]
 
 
-def load_tensor(path: FilePath, variable: str | None = None, lazy: bool = False) -> Any:
+def load_tensor(
+    path: FilePath,
+    variable: str | None = None,
+    lazy: bool = False,
+    *,
+    shape: Sequence[int] | None = None,
+    labelled: bool = False,
+    sparse: bool = False,
+) -> Any:
     """Read a tensor from a MAT-file, with the values, class and axis order that MATLAB shows.
 
     It reads full and sparse arrays, Tensor Toolbox ``tensor`` and ``sptensor`` objects, the
-    included part of a PLS_Toolbox ``dataset``, and an unfolded ``X`` beside its ``DimX``.
+    included part of a PLS_Toolbox ``dataset``, and an unfolded ``X`` beside its ``DimX``. A cell of
+    equal matrices is stacked along a last mode, so FieldTrip's trials, like EEGLAB's, come as
+    channels x time x trials.
 
     Parameters
     ----------
@@ -94,12 +108,21 @@ def load_tensor(path: FilePath, variable: str | None = None, lazy: bool = False)
         one. By default the file is searched for one clear candidate, as is a cell or struct that
         is named.
     lazy : bool, default False
-        Leave the data on disk and return a Dask array. It needs a v7.3 file.
+        Leave the data on disk and return a Dask array. It needs a v7.3 file, or an ``.fdt``.
+    shape : sequence of int, optional
+        Reshape the array as MATLAB's ``reshape`` does, column by column. One size may be -1.
+    labelled : bool, default False
+        Return an ``xarray.DataArray`` with the file's axes: a dataset's scales and labels, a
+        recording's channels and times, or the vectors beside the array that match just one mode.
+        A matrix of pixels beside ``nRow`` and ``nCol`` is folded to rows x columns x bands.
+    sparse : bool, default False
+        Return an ``sptensor`` or a sparse matrix as a SciPy ``coo_array``, not as a full array.
 
     Returns
     -------
     tensor
-        An array of the active TensorLy backend, or a Dask array if ``lazy``.
+        An array of the active TensorLy backend, or a Dask array if ``lazy``. A ``DataArray`` holds
+        a NumPy or a Dask array.
 
     Raises
     ------
@@ -110,7 +133,8 @@ def load_tensor(path: FilePath, variable: str | None = None, lazy: bool = False)
     Warns
     -----
     UserWarning
-        If a ``dataset`` excludes part of its data, or ``DimX`` does not match ``X``.
+        If a ``dataset`` excludes part of its data, if ``DimX`` does not match ``X``, or if a
+        small three-way array was picked over a far larger matrix or cell.
 
     Examples
     --------
@@ -123,24 +147,63 @@ def load_tensor(path: FilePath, variable: str | None = None, lazy: bool = False)
     >>> tuple(X.shape), float(X[3, 0, 1])
     ((4, 3, 2), 19.0)
     """
+    if labelled and sparse:
+        raise ValueError("labelled and sparse do not combine: a DataArray holds no SciPy array.")
+    if labelled:
+        require_tables("labelled=True", ("xarray",))
+    data = read_tensor(path, variable, lambda _: lazy, shape, labelled, sparse).data
+    if labelled:
+        import xarray
+
+        labels = data.labels
+        names = labels.names if labels else tuple(map(unnamed, range(data.array.ndim)))
+        return xarray.DataArray(data.array, labels and labels.for_xarray(), names)
+    return to_backend(data.array)
+
+
+class Loaded(NamedTuple):
+    variable: str
+    data: Gathered
+
+
+def _can_be_lazy(source: Source, file: MatFile) -> bool:
+    return source.can_be_lazy and (file.version == "7.3" or source.stored.kind == "char")
+
+
+def read_tensor(
+    path: FilePath,
+    variable: str | None,
+    is_lazy: Callable[[TensorInfo], bool],
+    shape: Sequence[int] | None,
+    labelled: bool,
+    sparse: bool,
+) -> Loaded:
+    """`load_tensor` in NumPy's arrays, with the labels beside them, so that it needs no xarray."""
+    if shape is not None:
+        read_shape(shape)
     with open_mat(path) as file:
-        if lazy and file.version != "7.3":
-            raise Refusal(
-                f"lazy=True needs a v7.3 file, and this one is v{file.version}. Leave it out, or "
-                "save the array in MATLAB with save(file, name, '-v7.3')."
-            )
-        source = choose(file, variable)
-        if lazy:
+        source = choose(file, variable, shape, labelled)
+        if lazy := is_lazy(_info(source, file)):
+            if file.version != "7.3" and not _can_be_lazy(source, file):
+                raise Refusal(
+                    f"lazy=True needs a v7.3 file, and this one is v{file.version}. Leave it out, "
+                    "or save the array in MATLAB with save(file, name, '-v7.3')."
+                )
             source.require_written()
-        array = source.load(lazy)
+        if sparse and source.listed is not None and not lazy:
+            indices, values = source.listed()
+            array = coo_array((values, indices), source.shape)
+        else:
+            array = source.load(lazy)
+        labels = source.labels() if labelled and source.labels else None
     if source.warning:
-        warnings.warn(about(path, source.warning), stacklevel=2)
-    return array if lazy else _to_backend(array)
+        warnings.warn(about(path, source.warning), stacklevel=3)
+    return Loaded(source.variable, Gathered(array, labels))
 
 
-def _to_backend(array: np.ndarray) -> Any:
-    """An array of the active backend with the same dtype, sharing memory where it can."""
-    if tl.get_backend() == "numpy":
+def to_backend(array: Any) -> Any:
+    """A NumPy array in the active backend, with the same dtype, sharing memory where it can."""
+    if tl.get_backend() == "numpy" or not isinstance(array, np.ndarray):
         return array
     if tl.get_backend() == "pytorch":
         import torch
@@ -149,16 +212,17 @@ def _to_backend(array: np.ndarray) -> Any:
     return tl.tensor(array, dtype=array.dtype)
 
 
+def _info(source: Source, file: MatFile) -> TensorInfo:
+    n_bytes, lazy = source.size * source.dtype.itemsize, _can_be_lazy(source, file)
+    return TensorInfo(source.variable, source.shape, source.dtype, n_bytes, file.version, lazy)
+
+
 def tensor_info(path: FilePath, variable: str | None = None) -> TensorInfo:
-    """Describe the tensor that `load_tensor` would pick, without reading it."""
+    """Describe the tensor that the command would pick, without reading it."""
     with open_mat(path) as file:
-        source = choose(file, variable)
+        source = choose(file, variable, folds=True)
         source.require_written()
-    n_bytes = math.prod(source.shape) * source.dtype.itemsize
-    can_be_lazy = source.can_be_lazy and file.version == "7.3"
-    return TensorInfo(
-        source.variable, source.shape, source.dtype, n_bytes, file.version, can_be_lazy
-    )
+        return _info(source, file)
 
 
 def save_tensor(path: FilePath, X: Any, variable: str = "X", *, version: str = "auto") -> None:

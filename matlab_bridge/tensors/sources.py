@@ -1,26 +1,33 @@
-"""The ways in which MATLAB users store a data tensor, each described before it is read."""
+"""A tensor in a file, described before it is read: an array as it is, reshaped or stacked."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from tensorly_pbtd.interchange import require_memory
+from tensorly_pbtd.interchange import Labels, dask_array_module, require_memory
 
-from ..matfile.errors import MAX_AXES, Refusal
-from ..matfile.nodes import Node
-from ..matfile.values import matlab_shape, size_text
+from ..matfile.errors import MAX_AXES, MAX_ITEMS, Refusal
+from ..matfile.nodes import Listed, Node
+from ..matfile.values import matlab_shape
+
+_IMAGE_SIZES = (("nRow", "nCol"), ("lines", "cols"))
 
 
 @dataclass(frozen=True)
 class Source:
     """A tensor that has not been read. ``load(lazy)`` gives a NumPy or a Dask array.
 
-    ``stored`` is the array in the file that holds its values.
+    Attributes
+    ----------
+    stored : the array in the file that holds its values
+    labels : reads what its own layout says about its modes
+    listed : reads the entries of a sparse tensor
+    refusal : why it cannot be read, which matters only if it is chosen
     """
 
     variable: str
@@ -30,6 +37,13 @@ class Source:
     can_be_lazy: bool
     stored: Node
     warning: str | None = None
+    labels: Callable[[], Labels | None] | None = None
+    listed: Callable[[], Listed] | None = None
+    refusal: str | None = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
     def require_written(self) -> None:
         """For reads in chunks, which no limit on memory stops."""
@@ -41,141 +55,112 @@ def plain(path: str, node: Node, warning: str | None = None) -> Source:
     def load(lazy: bool) -> Any:
         return node.lazy() if lazy else node.read()
 
-    return Source(path, node.shape, node.dtype, load, node.kind == "numeric", node, warning)
+    source = Source(path, node.shape, node.dtype, load, node.kind == "numeric", node, warning)
+    return replace(source, listed=node.listed) if node.kind == "sparse" else source
 
 
 def unfolded(path: str, node: Node, dim_x: Node) -> Source:
     """The N-way Toolbox's convention: ``reshape(X, DimX)`` is the tensor."""
     if len(node.shape) > 2:
         return plain(path, node)
-    sizes = _sizes(dim_x)
+    sizes = read_sizes(dim_x)
     if sizes is None or math.prod(sizes) != node.size:
         warning = f"DimX does not match the {node.describe()} {path}, which is returned as stored."
         return plain(path, node, warning)
-    return _reshaped(path, node, matlab_shape(sizes))
+    return reshaped(plain(path, node), matlab_shape(sizes))
 
 
-def _reshaped(path: str, node: Node, shape: tuple[int, ...]) -> Source:
-    stored = plain(path, node)
+def column_major(array: Any, shape: tuple[int, ...]) -> Any:
+    """MATLAB's ``reshape``, spelled with transposes because Dask has no order="F"."""
+    return array.T.reshape(shape[::-1]).T
+
+
+def reshaped(source: Source, shape: tuple[int, ...]) -> Source:
+    if shape == source.shape:
+        return source
 
     def load(lazy: bool) -> Any:
-        # Column-major, spelled with transposes because Dask has no order="F".
-        return stored.load(lazy).T.reshape(shape[::-1]).T
+        return column_major(source.load(lazy), shape)
 
-    return Source(path, shape, node.dtype, load, stored.can_be_lazy, node)
+    def listed() -> Listed:
+        assert source.listed is not None
+        indices, values = source.listed()
+        flat = np.ravel_multi_index(indices, source.shape, order="F")
+        return Listed(np.unravel_index(flat, shape, order="F"), values)
 
-
-def _tensor(path: str, node: Node) -> Source:
-    data, sizes = _array_field(path, node, "data"), _sizes(node.field("size"))
-    if data.size == 0:
-        return plain(path, data)
-    if sizes is None or math.prod(sizes) != data.size:
-        raise _inconsistent(path, node, "its size does not match its data")
-    return _reshaped(path, data, sizes)
+    return replace(source, shape=shape, load=load, labels=None, listed=source.listed and listed)
 
 
-def _sptensor(path: str, node: Node) -> Source:
-    subs, vals = _array_field(path, node, "subs"), _array_field(path, node, "vals")
-    shape = (0, 0) if node.field("size").size == 0 else _sizes(node.field("size"))
-    if shape is None:
-        raise _inconsistent(path, node, "its size is not a list of whole numbers")
-
-    def load(lazy: bool) -> np.ndarray:
-        if lazy:
-            raise Refusal(f"{path} is an sptensor, which cannot be read lazily. Leave lazy out.")
-        require_memory(
-            math.prod(float(size or 1) for size in shape) * vals.dtype.itemsize,
-            f"the {size_text(shape)} sptensor {path}",
-            f"It is read as a full array: save a smaller part, or read {path}.subs and .vals.",
+def read_shape(shape: Any, size: int | None = None) -> tuple[int, ...] | None:
+    """The sizes, of which one may be -1; with ``size``, None unless they hold so many entries."""
+    sizes = np.ravel(shape).tolist()
+    is_whole = all(isinstance(n, int | float) and n % 1 == 0 for n in sizes)
+    if not (is_whole and 2 <= len(sizes) <= MAX_AXES) or sum(n < 1 for n in sizes) > (-1 in sizes):
+        raise ValueError(
+            f"shape must be two or more positive whole numbers, of which one may be -1, but is "
+            f"{shape!r}."
         )
-        full = np.zeros(shape, vals.dtype)
-        if subs.size or vals.size:
-            if subs.shape != (vals.size, len(shape)):
-                raise _inconsistent(path, node, "it does not have one subscript for each value")
-            if (indices := _indices(subs.read(), np.array(shape, float))) is None:
-                raise _inconsistent(path, node, "its subscripts are outside its size")
-            with np.errstate(all="ignore"):  # repeats add up, as in the class's constructor
-                np.add.at(full, tuple(indices.T), vals.read().ravel())
-        return full
-
-    return Source(path, shape, vals.dtype, load, can_be_lazy=False, stored=vals)
-
-
-def _dataset(path: str, node: Node) -> Source:
-    data = _array_field(path, node, "data")
-    whole = plain(path, data)
-    name = next((name for name in ("include", "includ") if name in node.fields), None)
-    if name is None or data.size == 0 or (include := node.field(name)).size == 0:
+    whole = tuple(map(int, sizes))
+    if size is None:
         return whole
-    if include.kind != "cell":
-        raise _inconsistent(path, node, f"its {name} is not a cell")
-    # A row for each mode; a row vector of cells is taken likewise.
-    n_modes = include.shape[0] if include.shape[0] > 1 else include.size
-    kept = {}
-    for axis, size in enumerate(data.shape[:n_modes]):
-        entry = include.child(axis)
-        if not entry.is_array or (indices := _indices(entry.read().ravel(), size)) is None:
-            raise _inconsistent(path, node, f"its {name} is outside its data")
-        if len(indices) != size or np.any(indices != np.arange(size)):
-            kept[axis] = indices
-    if not kept:
-        return whole
-    shape = tuple(len(kept[axis]) if axis in kept else n for axis, n in enumerate(data.shape))
+    whole = tuple(size // -math.prod(whole) if n < 0 else n for n in whole)
+    return whole if math.prod(whole) == size else None
+
+
+def folded(source: Source, beside: Mapping[str, Node]) -> Source | None:
+    """Rows x columns x bands, from a matrix of pixels that lies beside its image's size."""
+    for names in _IMAGE_SIZES:
+        sizes = [read_sizes(beside[name]) if name in beside else None for name in names]
+        if len(source.shape) == 2 and all(size is not None and len(size) == 1 for size in sizes):
+            rows, columns = (size[0] for size in sizes if size)
+            break
+    else:
+        return None
+    if rows * columns not in source.shape or min(source.shape) < 2:
+        return None
+    if source.shape[1] == rows * columns:
+        matrix = source
+        source = replace(source, shape=source.shape[::-1], load=lambda lazy: matrix.load(lazy).T)
+    cube = reshaped(replace(source, listed=None), (rows, columns, source.shape[1]))
+    return replace(cube, labels=lambda: Labels(("row", "column", "band"), (None,) * 3))
+
+
+def stacked(path: str, node: Node) -> Source | None:
+    """A cell of arrays of one size, as ``cat`` joins them along further modes."""
+    if node.kind != "cell" or not 1 < node.size <= MAX_ITEMS:
+        return None
+    inner = node.child(0).shape
+    if sum(size > 1 for size in inner) < 2 or 0 in inner:
+        return None
+    items = [item for _, item in node.children()]
+    if not all(item.is_array and item.shape == inner for item in items):
+        return None
+    dtype = np.result_type(*{item.dtype for item in items})
+    shape = (*inner, *(size for size in node.shape if size > 1))
 
     def load(lazy: bool) -> Any:
-        if not lazy:
-            n_bytes = 2 * math.prod(map(max, shape, data.shape)) * data.dtype.itemsize
-            require_memory(n_bytes, f"the dataset {path}", "Save it with -v7.3 and pass lazy=True.")
-        array = whole.load(lazy)
-        for axis, indices in kept.items():
-            array = array[(slice(None),) * axis + (indices,)]
-        return array
+        if lazy:
+            parts = [item.lazy().astype(dtype) for item in items]
+            return column_major(dask_array_module().stack(parts, -1), shape)
+        require_memory(
+            math.prod(shape) * dtype.itemsize,
+            f"the cell {path}",
+            "Save it with -v7.3 and pass lazy=True.",
+        )
+        whole = np.empty((*inner, len(items)), dtype, order="F")
+        for number, item in enumerate(items):
+            whole[..., number] = item.read(verify=False)
+        node.verify()
+        return whole.reshape(shape, order="F")
 
-    left_out = ", ".join(
-        f"{data.shape[axis] - len(np.unique(indices))} of {data.shape[axis]} in mode {axis + 1}"
-        for axis, indices in kept.items()
-    )
-    warning = (
-        f"the dataset {path} includes {size_text(shape)} of its {size_text(data.shape)} data; "
-        f"left out: {left_out}. Pass variable='{path}.data' for all of it."
-    )
-    return Source(path, shape, data.dtype, load, whole.can_be_lazy, data, warning)
-
-
-CLASSES: dict[str, Callable[[str, Node], Source]] = {
-    "tensor": _tensor,
-    "sptensor": _sptensor,
-    "dataset": _dataset,
-}
+    can_be_lazy = all(item.kind == "numeric" for item in items)
+    return Source(path, shape, dtype, load, can_be_lazy, items[0])
 
 
-def _inconsistent(path: str, node: Node, detail: str) -> Refusal:
-    return Refusal(
-        f"{path} is not a valid {node.matlab_class}: {detail}. "
-        "Save it again, or name one of its fields with `variable`."
-    )
-
-
-def _array_field(path: str, node: Node, name: str) -> Node:
-    if not (field := node.field(name)).is_array:
-        raise _inconsistent(path, node, f"its {name} is a {field.describe()}, not numbers")
-    return field
-
-
-def _sizes(node: Node) -> tuple[int, ...] | None:
+def read_sizes(node: Node) -> tuple[int, ...] | None:
     if not node.is_array or not 0 < node.size <= MAX_AXES or node.dtype.kind == "c":
         return None
     sizes = node.read().ravel().tolist()
     if not all(0 <= size < 2**63 and size == int(size) for size in sizes):
         return None
     return tuple(int(size) for size in sizes)
-
-
-def _indices(values: np.ndarray, sizes: Any) -> np.ndarray | None:
-    """MATLAB's indices counted from zero, or None unless all are whole and in range."""
-    with np.errstate(invalid="ignore"):
-        if values.dtype.kind not in "iuf" or not np.all(
-            (values >= 1) & (values <= sizes) & (values % 1 == 0)
-        ):
-            return None
-    return values.astype(np.int64) - 1

@@ -21,10 +21,28 @@ _SHARE_OF_STEP = 0.1
 
 @dataclass(frozen=True)
 class Labels:
-    """Names and coordinates of the modes, where the input had them."""
+    """Names and coordinates of the modes, where the input had them.
+
+    ``numbers`` has, for the modes of which a part was taken, each slice's number in the whole.
+    """
 
     names: tuple[str, ...]
     coordinates: tuple[np.ndarray | None, ...]
+    numbers: tuple[np.ndarray | None, ...] = ()
+
+    def numbers_of(self, mode: int) -> np.ndarray | None:
+        return self.numbers[mode] if self.numbers else None
+
+    def for_xarray(self) -> dict[str, Any]:
+        coordinates: dict[str, Any] = {}
+        for mode, name in enumerate(self.names):
+            for key, values in (
+                (name, self.coordinates[mode]),
+                (f"{name}_number", self.numbers_of(mode)),
+            ):
+                if values is not None:
+                    coordinates[key] = (name, values.copy())
+        return coordinates
 
     def is_named(self, mode: int) -> bool:
         return not re.fullmatch(r"mode \d+", self.names[mode])
@@ -59,7 +77,12 @@ def labels_of(tensor: Any) -> Labels:
         as_coordinates(tensor.coords[dim].values) if dim in tensor.coords else None
         for dim in tensor.dims
     )
-    return Labels(tuple(map(str, tensor.dims)), tuple(coordinates))
+    found = (tensor.coords.get(f"{dim}_number") for dim in tensor.dims)
+    numbers = tuple(
+        np.array(own) if own is not None and own.dims == (dim,) and own.dtype.kind in "iu" else None
+        for dim, own in zip(tensor.dims, found, strict=True)
+    )
+    return Labels(tuple(map(str, tensor.dims)), tuple(coordinates), numbers)
 
 
 def _smallest_step(values: np.ndarray) -> float:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
 
+import numpy as np
 import psutil
 
+_ALWAYS_ON_DISK = 2 * 10**9  # bytes
 _ROOT = Path("/")
 #: The file that holds a control group's limit, by the type of its file system (version 2, and 1).
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
@@ -64,6 +68,18 @@ def _group_limits() -> Iterator[int]:
 def memory_limit() -> int:
     """Half of the memory of this machine, or of this process's container or job, in bytes."""
     return min([int(psutil.virtual_memory().total), *_group_limits()]) // 2
+
+
+def _available_memory() -> int:
+    return min(int(psutil.virtual_memory().available), 2 * memory_limit())
+
+
+def should_stay_on_disk(shape: Sequence[int], dtype: np.dtype) -> bool:
+    # Integers are fitted as doubles.
+    n_bytes = math.prod(shape) * (max(dtype.itemsize, 4) if dtype.kind == "f" else 8)
+    if find_spec("dask") is None:  # then only what cannot be read, to say that Dask is needed
+        return n_bytes > memory_limit()
+    return n_bytes > min(_available_memory() / 4, _ALWAYS_ON_DISK)
 
 
 class TooLargeError(MemoryError, ValueError):

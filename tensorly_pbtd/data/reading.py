@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,7 +39,11 @@ def _as_array(tensor: Any) -> Any:
     if hasattr(tensor, "factors") and hasattr(tensor, "to_tensor"):
         raise TypeError("tensor is a decomposition. Pass tensor.to_tensor(), or give it as init.")
     if isinstance(tensor, str | os.PathLike):
-        raise TypeError("tensor is a file's name. Read it first, with matlab_bridge.load_tensor.")
+        is_mat = os.fspath(tensor).lower().endswith((".mat", ".set"))
+        reader = "matlab_bridge.load_tensor" if is_mat else "to_tensor"
+        raise TypeError(f"tensor is a file's name. Read it first, with {reader}.")
+    if isinstance(tensor, Mapping):
+        raise TypeError("tensor holds several arrays by name. Make one of them with to_tensor.")
     if backend == "numpy":
         return np.asarray(tensor)
     return tensor.detach() if backend == "pytorch" else tensor

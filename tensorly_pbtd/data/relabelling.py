@@ -29,5 +29,4 @@ def like(original: Any, given: Input, values: np.ndarray) -> Any:
         return given.context.array(values)
     import xarray
 
-    pairs = zip(names, given.labels.coordinates, strict=True)
-    return xarray.DataArray(on_host, {name: at for name, at in pairs if at is not None}, names)
+    return xarray.DataArray(on_host, given.labels.for_xarray(), names)

@@ -41,6 +41,10 @@ class Gathered:
     labels: Labels | None = None
     reordered: frozenset[int] = frozenset()
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.shape)
+
 
 def is_list(value: Any) -> bool:
     return isinstance(value, Sequence) and not isinstance(value, str | bytes | memoryview)
@@ -48,6 +52,8 @@ def is_list(value: Any) -> bool:
 
 def gather(value: Any, name: str, depth: int = 0) -> Gathered:
     """``value`` with its masks and labels. Any array that has no labels comes back as it is."""
+    if isinstance(value, Gathered):
+        return value
     if is_instance(value, "xarray", "DataArray"):
         return Gathered(value.data, labels_of(value))
     if is_table(value):

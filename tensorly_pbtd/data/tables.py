@@ -47,7 +47,7 @@ def _number_type(column: Any) -> np.dtype | None:
 
 
 def _pivot(keys: list[Any], value: Any) -> str:
-    return f"table.set_index({keys!r})[{value!r}].to_xarray()"
+    return f"to_tensor(table, modes={keys!r}, values={value!r})"
 
 
 def _not_numbers(frame: Any, texts: list[Any], name: str) -> TypeError:
@@ -125,7 +125,7 @@ def warn_if_long(table: Any) -> None:
         return
     columns = table.columns.tolist()
     if table.index.nlevels > 1 and len(columns) == 1:
-        sign, pivot = "its index holds the keys", f"table[{columns[0]!r}].to_xarray()"
+        sign, pivot = "its index holds the keys", "to_tensor(table)"
     elif keys := _key_columns(table):
         value = next((column for column in reversed(columns) if column not in keys), "value")
         sign, pivot = f"its columns {keys!r} look like keys", _pivot(keys, value)

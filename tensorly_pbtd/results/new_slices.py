@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,15 +31,22 @@ def _steps_for(fitted: Preprocessing, slices: Input, mode: int) -> Preprocessing
     return scaled(steps, slices) if fitted.scale == mode else steps
 
 
-def scores(fit: Fit, slices: Input, mode: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the variance of each slice's loadings."""
+class Scores(NamedTuple):
+    """The moments of each slice's loadings, and how the slices were centred and scaled."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    steps: Preprocessing | None
+
+
+def scores(fit: Fit, slices: Input, mode: int) -> Scores:
     held, steps = held_model(fit, mode), fit.preprocessing
     steps = steps and _steps_for(steps, slices, mode)
     data = measured_for(fit, steps.applied(slices) if steps else slices)
     warn_of_empty_slices(data, mode)
     mean, variance = score(held, data)
     if steps is None or steps.center is None or steps.center == mode or data.complete:
-        return mean, variance
+        return Scores(mean, variance, steps)
     terms = mean_terms(fit.posterior)
     for _ in range(_MOST_TURNS):  # holes hide part of the model from each fibre's mean
         terms = terms.with_factors(mean if n == mode else u for n, u in enumerate(terms.factors))
@@ -49,4 +57,12 @@ def scores(fit: Fit, slices: Input, mode: int) -> tuple[np.ndarray, np.ndarray]:
         mean, variance = score(held, data)
         if np.all((mean - before) ** 2 <= _SETTLED * variance):
             break
-    return mean, variance
+    return Scores(mean, variance, steps)
+
+
+def rebuilt(fit: Fit, loadings: np.ndarray, mode: int, steps: Preprocessing | None) -> np.ndarray:
+    """The slices that have these loadings, on the data's scale."""
+    terms = mean_terms(fit.posterior)
+    terms = terms.with_factors(loadings if n == mode else u for n, u in enumerate(terms.factors))
+    values = fit.likelihood.family.inverse_link(terms.to_tensor())
+    return values if steps is None else (values + steps.offset) * steps.spread

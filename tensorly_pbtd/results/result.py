@@ -23,6 +23,7 @@ from ..structure.terms import Terms
 from . import observations, prediction
 from .containers import BlockTermTensor, Plottable, cp_parts, plain, terms_of, tucker_blocks
 from .diagnosis import Diagnosis, diagnose, measured
+from .export import dataset_of, frames_of
 from .fit import Diagnostics, Fit, SearchReport
 from .indices import Indices, read_indices
 from .new_slices import scores
@@ -287,7 +288,7 @@ class Result(Plottable):
         slices = read(tensor, mask, (fit.shape, mode), sigma)
         require_agreement(slices.labels, fit.labels, free=mode)
         with single_thread():
-            mean, variance = scores(fit, slices, mode)
+            mean, variance, _ = scores(fit, slices, mode)
         loadings = self._context.array(mean)
         return (loadings, self._context.array(np.sqrt(variance))) if return_std else loadings
 
@@ -316,6 +317,22 @@ class Result(Plottable):
                     f"{fit.n_observed:,}. If it had a mask, pass that too."
                 )
             return diagnose(fit, data)
+
+    def to_pandas(self) -> list[Any]:
+        """A ``DataFrame`` for each mode, with a row for each of its labels.
+
+        The factor's columns come first, as ``"component 0"`` and so on. Their standard deviations
+        follow, as ``"component 0 std"``. CP's loadings are without the ``weights``.
+        """
+        return frames_of(self._intact())
+
+    def to_xarray(self) -> Any:
+        """An ``xarray.Dataset`` of the whole decomposition, which can be saved as NetCDF.
+
+        A mode called ``gene`` gives ``gene_loadings`` and ``gene_loadings_std``. Beside them stand
+        ``weights`` and ``weights_std``, or ``core`` and ``core_std``.
+        """
+        return dataset_of(self._intact())
 
     def summary(self) -> str:
         """A short table of the fit and its blocks."""

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import matlab_bridge as mb
-from tensorly_pbtd import pcp
+from tensorly_pbtd import pcp, to_tensor
 from tensorly_pbtd.data.reading import read
 from tests.data.inputs import seen
 from tests.support import host, nonnegative_cp, with_holes
@@ -163,7 +163,7 @@ def long_table(shape=(4, 5, 6)):
     ],
 )
 def test_a_long_table_warns(table):
-    pivot = r"set_index\(\['subject', 'gene', 'time'\]\)\['value'\].to_xarray\(\)"
+    pivot = r"to_tensor\(table, modes=\['subject', 'gene', 'time'\], values='value'\)"
     with pytest.warns(UserWarning, match=f"taken as a {len(table)} x 4 matrix.*{pivot}"):
         read(table)
 
@@ -174,7 +174,7 @@ def test_a_long_table_with_its_keys_as_text_or_index():
         with pytest.raises(TypeError, match=r"matrix.*\['gene'\] do not hold numbers") as caught:
             pcp(given, 1)
     advice = str(caught.value).partition("pivot it: ")[2].partition(". If")[0]
-    assert read(eval(advice)).shape == (4, 5, 6)
+    assert read(eval(advice, {"to_tensor": to_tensor, "table": table})).shape == (4, 5, 6)
     with pytest.warns(UserWarning, match="index holds the keys"):
         read(table.set_index(["subject", "gene", "time"]))
 

@@ -13,9 +13,9 @@ from scipy.io import loadmat
 import matlab_bridge as mb
 import tensorly_pbtd
 from matlab_bridge.cli import fit as fit_module
-from matlab_bridge.cli import reading
 from matlab_bridge.cli.command import main
 from matlab_bridge.matfile.write import write
+from tensorly_pbtd.data import memory
 from tests.support import slow, with_holes
 
 pytestmark = pytest.mark.usefixtures("no_probe")
@@ -180,14 +180,14 @@ def test_large_files_stay_on_disk(pbtd, calls, monkeypatch):
     mb.save_tensor("large.mat", X, version="7.3")
     np.save("array.npy", X)
     for share in (5, 3):
-        monkeypatch.setattr(reading, "_available_memory", lambda n=share: n * X.nbytes)
+        monkeypatch.setattr(memory, "_available_memory", lambda n=share: n * X.nbytes)
         for name in ("large.mat", "array.npy", "data.mat"):
             assert pbtd(f"fit {name} --force")[0] == 0
     on_disk = [hasattr(c["tensor"], "dask") or isinstance(c["tensor"], np.memmap) for c in calls]
     assert on_disk == [False, False, False, True, True, False]
-    monkeypatch.setattr(reading, "_available_memory", lambda: 10**12)
-    assert reading.should_be_lazy((1000, 1000, 300), np.dtype("uint8"))
-    assert not reading.should_be_lazy((1000, 1000, 300), np.dtype("float32"))
+    monkeypatch.setattr(memory, "_available_memory", lambda: 10**12)
+    assert memory.should_stay_on_disk((1000, 1000, 300), np.dtype("uint8"))
+    assert not memory.should_stay_on_disk((1000, 1000, 300), np.dtype("float32"))
 
 
 def test_version_and_module(pbtd):

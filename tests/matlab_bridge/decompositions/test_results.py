@@ -163,15 +163,41 @@ def test_cp_moments_match_draws_of_the_scaled_factors(path, constraints):
     assert_array_equal(mb.load_tensor(path, "pbtd.factor_std{2}"), fit.posterior.factor_stds[1])
     mb.save_decomposition(path, fit := variational_only(fit))
     with open_mat(path) as file:
-        names = "E_FACT", "E_FACT2", "E_Lambda", "pbtd.factor_std"
-        A, AtA, precisions, std = (file.read(name).ravel() for name in names)
+        names = "E_FACT", "E_FACT2", "pbtd.factor_std"
+        A, AtA, std = (file.read(name).ravel() for name in names)
     assert_allclose(np.einsum("ir,jr,kr->ijk", *A), full(fit), atol=1e-12)
     draws = np.array([tl.to_numpy(U[0]) * tl.to_numpy(w) for w, U in fit.sample(500, 0)])
     assert_allclose(draws.std(0), std[0], rtol=0.25)
     for mode in range(3):
         assert_allclose(AtA[mode].diagonal(), (A[mode] ** 2 + std[mode] ** 2).sum(0), rtol=1e-3)
-        # A learnt precision is near one over the mean square of the strongest column.
-        assert 0.25 < precisions[mode][0, 0] * AtA[mode][0, 0] / len(A[mode]) < 4
+
+
+def saved_precisions(path, function, rank, constraints):
+    rng = np.random.default_rng(0)
+    X = np.einsum("ir,jr,kr->ijk", *(rng.random((n, 2)) ** 2 for n in (12, 11, 10)))
+    X = 1e-3 * (X + 0.01 * rng.standard_normal(X.shape))
+    mb.save_decomposition(path, function(X, rank, constraints=constraints, random_state=0))
+    with open_mat(path) as file:
+        return [file.read(name).ravel() for name in ("E_Lambda", "E_FACT2")]
+
+
+@pytest.mark.parametrize("constraints", [None, "normal ard", "nonneg", "nonneg expo ard"])
+@pytest.mark.parametrize("function", [pcp, ptucker])
+def test_the_rank_can_be_read_from_the_precisions_of_any_mode(path, function, constraints):
+    precisions, AtA = saved_precisions(path, function, 4, constraints)
+    is_rate = "expo" in str(constraints)
+    for values in precisions:
+        relative = np.sort(values.ravel() / values.min()) ** (1 + is_rate)
+        assert values.shape == (1, 4) and relative[1] < 300 and relative[2] > 3000
+    if function is pcp:
+        assert all(np.array_equal(values, precisions[0]) for values in precisions)
+        mean_square = 2 / precisions[0] ** 2 if is_rate else 1 / precisions[0]
+        assert_allclose(mean_square[0], AtA[0].diagonal() / 12, rtol=1e-6)
+
+
+def test_a_scale_prior_has_one_precision(path):
+    precisions, AtA = saved_precisions(path, pcp, 2, "normal scale")
+    assert_allclose(precisions[0], [[24 / AtA[0].trace()]], rtol=1e-6)
 
 
 def test_a_fixed_factor_does_not_take_the_weights(path):

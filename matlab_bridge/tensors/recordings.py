@@ -1,0 +1,146 @@
+"""FieldTrip's and EEGLAB's structs, as channels x time x trials."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tensorly_pbtd.interchange import Labels, as_dask, dask_array_module, require_memory
+
+from ..matfile.errors import Refusal
+from ..matfile.nodes import Node
+from ..matfile.values import matlab_shape, size_text
+from .labels import named, text_of, vector_of
+from .sources import Source, plain, read_sizes, reshaped, stacked
+
+_NAMES = ("channel", "time", "trial")
+#: The words of FieldTrip's ``dimord``: the mode's name, and the field that labels it.
+_DIMENSIONS = {
+    "chan": ("channel", "label"),
+    "time": ("time", "time"),
+    "freq": ("frequency", "freq"),
+}
+_DIMENSIONS |= {"rpt": ("trial", ""), "subj": ("subject", "")}
+_SAME_TIME = 0.01  # of a sample
+
+
+def is_fieldtrip(fields: Collection[str]) -> bool:
+    return "trial" in fields and ("label" in fields or "time" in fields)
+
+
+def is_eeglab(fields: Collection[str]) -> bool:
+    return all(name in fields for name in ("data", "nbchan", "pnts", "trials"))
+
+
+def _labels(shape: tuple[int, ...], channels: Any, times: Any) -> Labels:
+    trials = np.arange(1, shape[-1] + 1)
+    return named(_NAMES[: len(shape)], (channels, times, trials)[: len(shape)])
+
+
+def _common_times(time: Node | None, length: int) -> np.ndarray | None:
+    """None if the trials do not have the same ones, as when they were cut from one recording."""
+    if time is None or time.kind != "cell":
+        return vector_of(time, length)
+    items = [item for _, item in time.children()]
+    if not items or any(item.kind != "numeric" or item.size != length for item in items):
+        return None
+    first, *others = (item.read(verify=False).ravel() for item in items)
+    time.verify()
+    slack = _SAME_TIME * np.ptp(first) / max(length - 1, 1)
+    return first if all(np.abs(own - first).max() <= slack for own in others) else None
+
+
+def fieldtrip(prefix: str, fields: Mapping[str, Node]) -> Source | None:
+    path, cell = f"{prefix}trial", fields["trial"]
+    trials = [item for _, item in cell.children()] if cell.kind == "cell" else []
+    if not trials or not all(item.is_array and len(item.shape) == 2 for item in trials):
+        return None
+    first = plain(f"{path}{{1}}", trials[0])
+    if len({item.shape for item in trials}) > 1:
+        lengths = [item.shape[1] for item in trials]
+        odd = next(n for n, item in enumerate(trials) if item.shape != first.shape)
+        refusal = (
+            f"the trials in {path} have unequal lengths or channels: {path}{{1}} is "
+            f"{size_text(first.shape)}, and {path}{{{odd + 1}}} {size_text(trials[odd].shape)}. "
+            "Cut them to one length with ft_redefinetrial, or pad them with NaN."
+        )
+        padded = (first.shape[0], max(lengths), len(trials))
+        return replace(first, variable=path, shape=padded, refusal=refusal)
+    if (source := first if len(trials) == 1 else stacked(path, cell)) is None:
+        return None
+    shape = source.shape
+
+    def labels() -> Labels:
+        channels = vector_of(fields.get("label"), shape[0])
+        return _labels(shape, channels, _common_times(fields.get("time"), shape[1]))
+
+    return replace(source, labels=labels) if len(shape) <= len(_NAMES) else source
+
+
+def dimord_labels(shape: tuple[int, ...], fields: Mapping[str, Node]) -> Labels | None:
+    """For FieldTrip's averages and spectra, which say what each mode of their arrays is."""
+    words = (text_of(fields["dimord"]) or "").split("_") if "dimord" in fields else []
+    if len(words) != len(shape):
+        return None
+    names, sources = zip(*(_DIMENSIONS.get(word, (word, "")) for word in words), strict=True)
+    return named(names, list(map(vector_of, map(fields.get, sources), shape)))
+
+
+def _samples_file(set_path: str, stated: str) -> str:
+    """Only ever beside the set: any folder in the name is that of another computer."""
+    folder, name = os.path.dirname(set_path), re.split(r"[/\\]", stated)[-1]
+    if not name.lower().endswith(".fdt"):
+        raise Refusal(f"its samples are in {name!r}, not in an .fdt file. Save the set again.")
+    renamed = f"{os.path.splitext(set_path)[0]}.fdt"
+    for path in (os.path.join(folder, name), renamed):
+        if "\0" not in path and os.path.isfile(path):
+            return path
+    raise Refusal(f"its samples are in {name}, which is not beside it. Copy both files together.")
+
+
+def _external(path: str, node: Node, shape: tuple[int, ...], set_path: str) -> Source:
+    dtype, n_bytes = np.dtype("<f4"), 4 * math.prod(shape)
+
+    def load(lazy: bool) -> Any:
+        file = _samples_file(set_path, text_of(node) or "")
+        if (found := os.path.getsize(file)) != n_bytes:
+            raise Refusal(
+                f"{os.path.basename(file)} has {found:,} bytes, but {size_text(shape)} samples "
+                f"take {n_bytes:,}. It is truncated, or belongs to another set."
+            )
+        if lazy:
+            mapped = np.memmap(file, dtype, "r", shape=shape, order="F")
+            chunked = as_dask(mapped)
+            return dask_array_module().from_array(mapped) if chunked is None else chunked
+        require_memory(n_bytes, f"the array in {file}", "Pass lazy=True.")
+        return np.fromfile(file, dtype).astype(np.float32, copy=False).reshape(shape, order="F")
+
+    return Source(path, shape, np.dtype(np.float32), load, True, node)
+
+
+def eeglab(prefix: str, fields: Mapping[str, Node], set_path: str) -> Source | None:
+    sizes = [read_sizes(fields[name]) or () for name in ("nbchan", "pnts", "trials")]
+    if any(len(size) != 1 for size in sizes):
+        return None
+    path, data, shape = f"{prefix}data", fields["data"], matlab_shape(size[0] for size in sizes)
+    if data.kind == "char":
+        source = _external(path, data, shape, set_path)
+    elif data.is_array and data.size == math.prod(shape):
+        source = reshaped(plain(path, data), shape)
+    else:
+        return None
+
+    def labels() -> Labels:
+        channels, places = None, fields.get("chanlocs")
+        if places is not None and "labels" in places.fields and places.size == shape[0]:
+            texts = [text_of(places.child(n, "labels")) for n in range(places.size)]
+            channels = np.array(texts) if all(texts) else None
+        return _labels(shape, channels, vector_of(fields.get("times"), shape[1]))
+
+    return replace(source, labels=labels)

@@ -1,0 +1,357 @@
+"""A table with a row for each entry: finding its keys and values, and pivoting it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.labels import as_coordinates
+from ..data.memory import require_memory
+from ..data.notices import warn
+from .cells import as_labels, as_numbers, is_missing, is_number, is_text, natural_key, trimmed
+from .grids import Axis, Grid, shown
+from .sheets import MARGIN, Sheet
+
+VARIABLE = "variable"
+_MOST_LISTED = 12
+
+
+def _plain(name: Any) -> str:
+    return trimmed(str(name)).casefold()
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A table's columns, under their names.
+
+    Attributes
+    ----------
+    rows : what each row is called in messages
+    sheet : where the cells came from, if they are still text
+    """
+
+    source: str
+    names: list[Any]
+    columns: list[pd.Series]
+    rows: Any
+    sheet: Sheet | None = None
+
+    def position(self, name: Any) -> int | None:
+        for spelling in (lambda text: text, _plain):
+            found = [n for n, own in enumerate(self.names) if spelling(own) == spelling(name)]
+            if len(found) > 1:
+                raise ValueError(f"{self.source} has {len(found)} columns called {name!r}.")
+            if found:
+                return found[0]
+        return None
+
+    def has(self, names: Sequence[Any]) -> bool:
+        return all(self.position(name) is not None for name in names)
+
+    def listing(self, positions: Sequence[int]) -> str:
+        names = [repr(self.names[n]) for n in positions]
+        return ", ".join(names[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")
+
+    def require(self, name: Any, argument: str) -> int:
+        if (position := self.position(name)) is None:
+            raise ValueError(
+                f"{argument} names {name!r}, but {self.source} has no such column. It has "
+                f"{self.listing(range(len(self.names)))}."
+            )
+        return position
+
+    def holds_numbers(self, position: int) -> bool:
+        column = self.columns[position]
+        if column.dtype.kind in "biuf":
+            return True
+        cells = column.iloc[:MARGIN].tolist()
+        return sum(map(is_number, cells)) > sum(map(is_text, cells))
+
+
+def columns_of_frame(table: Any, source: str) -> Columns:
+    frame = table.to_frame(table.name or "value") if table.ndim == 1 else table
+    index = frame.index
+    levels = [n for n, name in enumerate(index.names) if name is not None or index.nlevels > 1]
+    levels = [n for n in levels if index.names[n] not in frame.columns]
+    names = [f"level {n}" if index.names[n] is None else index.names[n] for n in levels]
+    columns = [index.get_level_values(n).to_series() for n in levels]
+    columns += [column for _, column in frame.items()]
+    rows = np.arange(len(frame)) if levels or not index.is_unique else index
+    return Columns(source, [*names, *frame.columns], columns, rows)
+
+
+def _header(sheet: Sheet, wanted: Sequence[Any]) -> int | None:
+    """The row with most of the wanted names, or else the names above the first number."""
+    head = sheet.cells[:MARGIN]
+    counts = (
+        [len(set(map(_plain, wanted)) & set(map(_plain, row))) for row in head] if wanted else [0]
+    )
+    if max(counts):
+        return counts.index(max(counts))
+    width = int(np.median((sheet.cells[-MARGIN:] != "").sum(1)))
+    named = []
+    for number, row in enumerate(head):
+        cells = row[row != ""]
+        if len(cells) >= width and any(map(is_number, cells)):
+            break
+        if len(set(cells)) == len(cells) >= max(width, 2):
+            named.append(number)
+    return sheet.last_paragraph(named)[0] if named else None
+
+
+def columns_of_sheet(sheet: Sheet, wanted: Sequence[Any]) -> Columns | None:
+    """None if no row names the columns."""
+    if (header := _header(sheet, wanted)) is None:
+        return None
+    cells, start, stop = sheet.cells, header + 1, len(sheet.cells)
+    used = np.flatnonzero(cells[header] != "")
+
+    def holds_units(row: int) -> bool:
+        """It has no number, and its cells are not among the keys below."""
+        below = cells[row + 1 :]
+        recurs = (np.any(below[:, n] == cells[row, n]) for n in used if cells[row, n] != "")
+        return len(below) > 0 and not any(map(is_number, cells[row])) and not any(recurs)
+
+    start += start < stop and holds_units(start)
+    while start < stop and np.all(cells[stop - 1, 1:] == "") and sheet.lengths[stop - 1] < 2:
+        stop -= 1  # a note below the table
+    sheet.require_width(range(start, stop), int(used[-1]) + 1)
+    columns = [pd.Series(cells[start:stop, n], dtype=object) for n in used]
+    return Columns(sheet.source, list(cells[header, used]), columns, sheet.rows[start:stop], sheet)
+
+
+def _count(codes: Sequence[np.ndarray]) -> int:
+    """The distinct combinations."""
+    joint = np.zeros(len(codes[0]) if codes else 1, np.int64)
+    for own in codes:
+        joint = pd.factorize(joint * (own.max(initial=0) + 1) + own)[0]
+    return int(joint.max(initial=-1)) + 1
+
+
+def guess_keys(table: Columns, taken: Sequence[int] = ()) -> list[int]:
+    """The columns that repeat their labels, and are needed to tell the rows apart."""
+    n_rows, free = len(table.rows), [n for n in range(len(table.names)) if n not in taken]
+    numeric = [n for n in free if table.holds_numbers(n)]
+    texts = [n for n in free if n not in numeric]
+    codes: dict[int, np.ndarray] = {}
+    for n in texts + numeric[: None if taken else -1]:  # the values are most often last
+        if _count(list(codes.values())) == n_rows:
+            break
+        own = pd.factorize(table.columns[n], use_na_sentinel=False)[0]
+        if own.max(initial=0) < (n_rows / 2 if n in numeric else n_rows - 1):
+            codes[n] = own
+        elif n in numeric and codes and n > min(codes):  # the values have begun
+            break
+    total = _count(list(codes.values()))
+    for n in reversed(list(codes)):  # such as a subject's group, which adds nothing
+        if _count([own for other, own in codes.items() if other != n]) == total:
+            del codes[n]
+    return sorted(codes)
+
+
+def _warn_of_spare_keys(table: Columns, keys: Sequence[int], used: Sequence[int]) -> None:
+    """A column of text that follows no key may be one itself, in a table with many gaps."""
+    codes = [pd.factorize(table.columns[n], use_na_sentinel=False)[0] for n in keys]
+    for n in range(len(table.names)):
+        if n not in (*keys, *used) and not table.holds_numbers(n):
+            own = pd.factorize(table.columns[n], use_na_sentinel=False)[0]
+            if all(_count([key, own]) > _count([key]) for key in codes):
+                warn(
+                    f"{table.source}: {table.listing(keys)} tell the rows apart, so the column "
+                    f"{table.names[n]!r} is left out. Name the keys with modes= to be sure."
+                )
+
+
+def looks_long(table: Columns) -> bool:
+    """A matrix has a label of its own for each row, and no other text."""
+    if len(table.names) < 3 or not len(table.rows):
+        return False
+    if any(
+        not table.holds_numbers(n) and not table.columns[n].map(is_missing).all()
+        for n in range(1, len(table.names))
+    ):
+        return True
+    if table.columns[0].is_unique or len(keys := guess_keys(table)) < 2:
+        return False
+    codes = [pd.factorize(table.columns[n], use_na_sentinel=False)[0] for n in keys]
+    cells = math.prod(int(own.max()) + 1 for own in codes)
+    # Columns of small counts repeat themselves too, but fill their grid thinly and by chance.
+    return not table.holds_numbers(0) or cells < 2 * _count(codes) > 1.8 * len(table.rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Each row's labels, as positions among the distinct ``labels``, and its values."""
+
+    source: str
+    names: list[str]
+    labels: list[np.ndarray]
+    codes: list[np.ndarray]
+    values: np.ndarray
+    variables: list[str] | None
+    place: Callable[[int], str]
+
+
+def _value_columns(table: Columns, values: Any, keys: Sequence[int]) -> tuple[list[int], bool]:
+    """And whether they are to form a mode."""
+    free = [n for n in range(len(table.names)) if n not in keys]
+    if isinstance(values, list | tuple | pd.Index | np.ndarray):
+        return [table.require(name, "values") for name in values], True
+    if isinstance(values, str) and "*" in values and table.position(values) is None:
+        found = [n for n in free if fnmatchcase(str(table.names[n]), values)]
+        return list(filter(table.holds_numbers, found)) or [table.require(values, "values")], True
+    if values is not None:
+        return [table.require(values, "values")], False
+    numeric = list(filter(table.holds_numbers, free))
+    if len(numeric) == 1 or len(free) == 1:
+        return numeric or free, False
+    if not numeric:
+        raise ValueError(f"{table.source} has no column of numbers beside {table.listing(keys)}.")
+    raise ValueError(
+        f"{table.source} has several columns of numbers: {table.listing(numeric)}. Name one with "
+        "values=, or pass values='*' to make a mode of them all."
+    )
+
+
+def in_order(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct labels, rising or in natural order, and where each given one is among them."""
+    distinct, codes = np.unique(labels, return_inverse=True)
+    if distinct.dtype.kind != "U":
+        return distinct, codes
+    order = np.array(sorted(range(len(distinct)), key=lambda n: natural_key(distinct[n])))
+    return distinct[order], np.argsort(order)[codes]
+
+
+def _key(table: Columns, position: int) -> tuple[np.ndarray, np.ndarray]:
+    column, name = table.columns[position], table.names[position]
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype)
+    codes, distinct = pd.factorize(column, sort=is_ordered)
+    blank = codes < 0
+    if table.sheet is not None:
+        among_numbers = not any(map(is_text, distinct)) and any(map(is_number, distinct))
+        blank = np.array([is_missing(c) if among_numbers else c == "" for c in distinct])[codes]
+    if blank.any():
+        raise ValueError(
+            f"{table.source}, row {table.rows[int(blank.argmax())]} has no {name!r}. Fill it in, "
+            "or remove the row."
+        )
+    if table.sheet is not None:
+        mark = table.sheet.decimal or ("," if table.sheet.separator == ";" else ".")
+        labels = as_labels(distinct, f"{table.source}, column {name!r}", mark)
+    else:
+        distinct = distinct.tz_convert(None) if getattr(distinct, "tz", None) else distinct
+        labels = as_coordinates(np.asarray(distinct))
+    if is_ordered:
+        return labels, codes
+    labels, positions = in_order(labels)
+    return labels, positions[codes]
+
+
+def frame_numbers(
+    columns: Sequence[pd.Series], place: Callable[[int], str], **marks: Any
+) -> np.ndarray:
+    if all(column.dtype.kind in "biuf" for column in columns):
+        return np.stack([column.to_numpy(float, na_value=np.nan) for column in columns], 1)
+    cells = np.stack([column.to_numpy(object, na_value="") for column in columns], 1)
+    return as_numbers(cells, place, **marks)
+
+
+def records_of(table: Columns, modes: Sequence[Any] | None, values: Any) -> Records:
+    if not len(table.rows):
+        raise ValueError(f"{table.source} has a header, but no rows.")
+    if modes is None:
+        named = [] if values is None or "*" in str(values) else _value_columns(table, values, ())[0]
+        keys = guess_keys(table, named)
+    else:
+        keys = [table.require(name, "modes") for name in modes]
+    chosen, is_mode = _value_columns(table, values, keys)
+    if not keys or not chosen or set(keys) & set(chosen):
+        raise ValueError(
+            f"{table.source} needs columns of keys and another of values. Name them with modes= "
+            f"and values=, from {table.listing(range(len(table.names)))}."
+        )
+
+    def row_place(row: int) -> str:
+        return f"{table.source}, row {table.rows[row]}"
+
+    def cell_place(position: int) -> str:
+        row, column = divmod(position, len(chosen))
+        return f"{row_place(row)}, column {table.names[chosen[column]]!r}"
+
+    marks = {k: getattr(table.sheet, k, None) for k in ("separator", "decimal")}
+    labels, codes = zip(*(_key(table, n) for n in keys), strict=True)
+    if modes is None:
+        _warn_of_spare_keys(table, keys, chosen)
+    return Records(
+        table.source,
+        [str(name) for name in modes or (table.names[n] for n in keys)],
+        list(labels),
+        list(codes),
+        frame_numbers([table.columns[n] for n in chosen], cell_place, **marks),
+        [str(table.names[n]) for n in chosen] if is_mode else None,
+        row_place,
+    )
+
+
+def joined(source: str, parts: Sequence[Records]) -> Records:
+    """The rows of several tables, on all the labels that any has."""
+    first, ends = parts[0], np.cumsum([len(part.values) for part in parts])
+    labels, codes = [], []
+    for part in parts:
+        kinds = [
+            [own.dtype.kind in "iuf" or own.dtype.kind for own in p.labels] for p in (part, first)
+        ]
+        if (part.names, part.variables, kinds[0]) != (first.names, first.variables, kinds[1]):
+            raise ValueError(
+                f"{part.source} and {first.source} differ in their keys, {part.names} and "
+                f"{first.names}, or in the kind of their labels. Name the columns with modes= and "
+                "values=, and look for text among numbers."
+            )
+    for mode in range(len(first.names)):
+        distinct, positions = in_order(np.concatenate([part.labels[mode] for part in parts]))
+        pieces = np.split(positions, np.cumsum([len(part.labels[mode]) for part in parts]))
+        labels.append(distinct)
+        codes.append(
+            np.concatenate([at[p.codes[mode]] for at, p in zip(pieces, parts, strict=False)])
+        )
+
+    def place(row: int) -> str:
+        number = int(np.searchsorted(ends, row, "right"))
+        return parts[number].place(row - ends[number] + len(parts[number].values))
+
+    values = np.concatenate([part.values for part in parts])
+    return Records(source, first.names, labels, codes, values, first.variables, place)
+
+
+def pivoted(records: Records) -> Grid:
+    shape, width = [len(labels) for labels in records.labels], records.values.shape[1]
+    sizes = " x ".join(f"{n:,} {name!r}" for n, name in zip(shape, records.names, strict=True))
+    require_memory(
+        8 * width * math.prod(shape),
+        f"A tensor of {sizes} from {records.source}",
+        "Check that modes names only keys. If it does, fit the entries as a sparse array.",
+    )
+    flat = np.ravel_multi_index(records.codes, shape)
+    if (repeats := pd.Index(flat).duplicated()).any():
+        second = int(repeats.argmax())
+        first = int(np.argmax(flat == flat[second]))
+        parts = zip(records.names, records.labels, records.codes, strict=True)
+        key = ", ".join(f"{name} = {shown(labels[codes[first]])}" for name, labels, codes in parts)
+        earlier = records.place(first).removeprefix(f"{records.source}, ")
+        raise ValueError(
+            f"{records.place(second)} is a duplicate of {earlier}: both have the keys {key}. "
+            "Average them, or add the column that tells them apart to modes."
+        )
+    values = np.full((math.prod(shape), width), np.nan)
+    values[flat] = records.values
+    axes = list(map(Axis, records.names, records.labels))
+    if records.variables is None:
+        return Grid(records.source, values.reshape(shape), tuple(axes))
+    axes.append(Axis(VARIABLE, np.array(records.variables)))
+    return Grid(records.source, values.reshape(*shape, width), tuple(axes))

@@ -1,0 +1,207 @@
+"""What kind of thing ``to_tensor`` was given, and the files or sheets that it stands for."""
+
+from __future__ import annotations
+
+import errno
+import glob
+import os
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import xarray
+
+from ..data.notices import warn
+from ..data.stacking import is_list
+from ..data.tables import is_table
+from . import arrays
+from .cells import natural_key, trimmed
+from .grids import Grid, with_modes
+from .long import VARIABLE, Records
+from .npy import NPY_MARK
+from .sheets import NoTable, Sheet
+from .tables import Reader, array_grid, grid_of, grid_of_samples
+from .text import read_text
+from .workbooks import read_workbook
+
+_TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".asc", ".prn")
+_SAMPLE_SUFFIXES = (*_TEXT_SUFFIXES, ".xlsx", ".xlsm", ".xls", ".ods", ".npy")
+_NOTES = re.compile(r"(?i)(read.?me|notes?|info|about|licen[cs]e|meta.?data|sheet ?[0-9]+)\b.*")
+_MARKS = {
+    NPY_MARK: "npy",
+    b"\x89HDF": "hdf5",
+    b"CDF\x01": "netcdf",
+    b"CDF\x02": "netcdf",
+    b"CDF\x05": "netcdf",
+    b"\xd0\xcf\x11\xe0": "workbook",
+    b"PK\x03\x04": "zip",
+}
+_ARRAY_READERS = {
+    "npz": arrays.read_npz,
+    "hdf5": arrays.read_hdf5,
+    "netcdf": arrays.read_netcdf,
+    "zarr": arrays.read_zarr,
+}
+Part = Grid | Records
+
+
+def _kind_of_archive(path: str) -> str:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = archive.namelist()
+    except zipfile.BadZipFile:
+        raise ValueError(f"{path} is truncated or damaged. Copy or save it again.") from None
+    if all(name.endswith(".npy") for name in names):
+        return "npz"
+    if not {"[Content_Types].xml", "mimetype"} & set(names):
+        raise ValueError(f"{path} is a zip archive. Unpack it, and give the folder.")
+    return "workbook"
+
+
+def _kind(path: str) -> str:
+    """By what the file begins with, since instruments give text any extension."""
+    if os.path.isdir(path):
+        is_zarr = any(Path(path, name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
+        return "zarr" if is_zarr else "folder"
+    if not os.path.exists(path):
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
+    if not os.path.isfile(path):  # opening a pipe would wait for ever
+        raise ValueError(f"{path} is neither a file nor a folder.")
+    with open(path, "rb") as file:
+        head = file.read(16)
+    kind = next((kind for mark, kind in _MARKS.items() if head.startswith(mark)), "text")
+    if kind == "text" and (re.match(rb"MATLAB [0-9]", head) or path.lower().endswith(".mat")):
+        raise ValueError(
+            f"{path} is a MAT-file. Read it with matlab_bridge.load_tensor(path, labelled=True)."
+        )
+    return _kind_of_archive(path) if kind == "zip" else kind
+
+
+def _with_tables(
+    source: str, readers: Mapping[str, Callable[[], Part]], may_skip: Callable[[str], bool]
+) -> dict[str, Part]:
+    """Notes among the samples are passed over, and anything else without a table is reported."""
+    parts, errors = {}, {}
+    for name, read in readers.items():
+        try:
+            parts[name] = read()
+        except NoTable as error:
+            errors[name] = error
+    for name, cause in errors.items():
+        if not parts or not (_NOTES.fullmatch(name) or may_skip(name)):
+            raise cause
+        if not _NOTES.fullmatch(name):
+            warn(f"{cause} It is left out of the tensor from {source}.")
+    return parts
+
+
+@dataclass(frozen=True)
+class Loader:
+    modes: Sequence[Any] | None
+    values: Any
+    encoding: str | None
+    decimal: str | None
+
+    def _reader(self, samples: bool) -> Reader:
+        return Reader(self.modes, self.values, samples)
+
+    def _sheet(self, sheet: Sheet | NoTable, samples: bool) -> Part:
+        if isinstance(sheet, NoTable):
+            raise sheet
+        return self._reader(samples).read(sheet, sheet.source)
+
+    def _workbook(self, path: str, samples: bool) -> Part:
+        sheets = read_workbook(path, self.decimal)
+        readers = {
+            n: partial(self._sheet, s, samples or len(sheets) > 1) for n, s in sheets.items()
+        }
+        parts = _with_tables(path, readers, lambda name: True)
+        return grid_of_samples(path, parts) if len(parts) > 1 else parts.popitem()[1]
+
+    def _file(self, path: str, samples: bool) -> Part:
+        if (kind := _kind(path)) == "text":
+            return self._sheet(read_text(path, self.encoding, self.decimal), samples)
+        if kind == "workbook":
+            return self._workbook(path, samples)
+        if kind == "npy":
+            return arrays.read_npy(path)
+        if kind == "folder":
+            return self._folder(path)
+        return array_grid(_ARRAY_READERS[kind](path, None, self.values), path)
+
+    def _files(self, source: str, paths: Sequence[str], is_found: bool) -> Grid:
+        """A sample in each, named after it. Those that were only found may hold notes."""
+        names = [trimmed(Path(path).stem) for path in paths]
+        if len(set(names)) < len(names):  # such as run1/eem.csv and run2/eem.csv
+            root = os.path.commonpath(list(map(os.path.abspath, paths)))
+            names = [os.path.splitext(os.path.relpath(path, root))[0] for path in paths]
+        if len(set(names)) < len(names):
+            name = Counter(names).most_common(1)[0][0]
+            twice = " and ".join(p for p, own in zip(paths, names, strict=True) if own == name)
+            raise ValueError(f"{twice} would be the same sample. Remove one, or list the files.")
+        suffixes = {
+            name: Path(path).suffix.lower() for name, path in zip(names, paths, strict=True)
+        }
+        usual = Counter(suffixes.values()).most_common(1)[0][0]
+        readers = {n: partial(self._file, path, True) for n, path in zip(names, paths, strict=True)}
+        parts = _with_tables(source, readers, lambda name: is_found and suffixes[name] != usual)
+        return grid_of_samples(source, parts)
+
+    def _found(self, source: str, paths: Sequence[str]) -> Grid:
+        paths = [p for p in paths if not Path(p).name.startswith((".", "~$")) and os.path.isfile(p)]
+        if not paths:
+            raise ValueError(
+                f"{source} holds no tables: no file ends in {', '.join(_SAMPLE_SUFFIXES)}."
+            )
+        in_order = sorted(paths, key=lambda path: natural_key(os.path.splitext(path)[0]))
+        return self._files(source, in_order, True)
+
+    def _folder(self, path: str) -> Grid:
+        names = [name for name in os.listdir(path) if name.lower().endswith(_SAMPLE_SUFFIXES)]
+        return self._found(path, [os.path.join(path, name) for name in names])
+
+    def _item(self, item: Any, name: str) -> Part:
+        if isinstance(item, str | os.PathLike):
+            return self._file(os.fspath(item), True)
+        return self._reader(True).read(item, name)
+
+    def _samples(self, data: Any) -> Grid:
+        if not len(data):
+            raise ValueError("data is empty. Give a table for each sample.")
+        if is_list(data) and all(isinstance(item, str | os.PathLike) for item in data):
+            return self._files("data", list(map(os.fspath, data)), False)
+        items = data.items() if isinstance(data, Mapping) else enumerate(data)
+        parts = {key: self._item(item, f"data[{key!r}]") for key, item in items}
+        return grid_of_samples("data", parts, isinstance(data, Mapping))
+
+    def _named(self, grid: Grid) -> xarray.DataArray:
+        """``modes`` need not name the samples' mode, nor that of several columns of values."""
+        modes, own = self.modes and list(map(str, self.modes)), [axis.name for axis in grid.axes]
+        if modes and own[-1:] == [VARIABLE] and len(modes) < len(own):
+            modes = [*modes, VARIABLE]
+        if modes and len(modes) == len(own) - 1 and own[1:] == modes:
+            modes = [own[0] or "sample", *modes]
+        return grid.named(modes)
+
+    def load(self, data: Any) -> xarray.DataArray:
+        if isinstance(data, xarray.Dataset):
+            return arrays.from_dataset(data, "data", self.modes, self.values)
+        if isinstance(data, xarray.DataArray):
+            return with_modes(data.copy(), self.modes)
+        if isinstance(data, str | os.PathLike):
+            path = os.path.expanduser(data)
+            if not os.path.exists(path) and (found := glob.glob(path)):
+                return self._named(self._found(path, found))
+            if (kind := _kind(path)) in _ARRAY_READERS:
+                return _ARRAY_READERS[kind](path, self.modes, self.values)
+            return self._named(grid_of(self._file(path, False)))
+        if is_list(data) or isinstance(data, Mapping):
+            return self._named(self._samples(data))
+        if is_table(data):
+            return self._named(grid_of(self._reader(False).read(data, "the table")))
+        return self._named(array_grid(data, "data"))

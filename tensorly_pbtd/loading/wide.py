@@ -1,0 +1,251 @@
+"""A table that holds a matrix: which of its cells are titles, labels and values."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..data.notices import warn
+from .cells import as_labels, as_number, as_numbers, is_missing, is_number, is_text, without_unit
+from .grids import Axis, Grid
+from .sheets import MARGIN, NoTable, Sheet
+
+_SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
+_JUDGED_CELLS = 64  # of a row, to tell what kind it is
+_LEAST_EVEN = 4  # fewer numbers can be evenly spaced by chance
+_UNEVENNESS = 0.02  # of a step, from labels that were rounded
+
+
+def _steps(cells: Any) -> np.ndarray:
+    """Between neighbours; NaN beside what is not a number."""
+    points, commas = ([as_number(cell, mark) for cell in cells] for mark in ".,")
+    return np.diff(np.array(commas if None in points else points, float))
+
+
+def _is_monotonic(cells: Any) -> bool:
+    steps = _steps(cells)
+    return bool(np.any(steps) and (np.all(steps >= 0) or np.all(steps <= 0)))
+
+
+def _is_even(cells: Any) -> bool:
+    steps = _steps(cells)
+    return len(cells) >= _LEAST_EVEN and bool(np.ptp(steps) < _UNEVENNESS * abs(steps[0]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    sheet: Sheet
+
+    def _after_label(self, row: int) -> np.ndarray:
+        cells = self.sheet.cells[row, 1:]
+        cells = cells[cells != ""]
+        return cells[:: len(cells) // _JUDGED_CELLS + 1]
+
+    def _has_values(self, row: int) -> bool:
+        """A few spoilt cells must not hide a row: they are reported later."""
+        cells = self._after_label(row)
+        return sum(map(is_number, cells)) >= max(sum(map(is_text, cells)), 1)
+
+    @cached_property
+    def _value_rows(self) -> list[int]:
+        rows = list(filter(self._has_values, range(min(len(self.sheet.cells), MARGIN))))
+        if not rows:
+            raise NoTable(
+                f"{self.sheet.source} holds no table of numbers in its first {MARGIN} rows. It "
+                "needs a label and values in each row."
+            )
+        return rows
+
+    @cached_property
+    def _reach(self) -> int:
+        """The columns that the values fill. A row with a cell too many must not widen it."""
+        sheet, rows = self.sheet, self._value_rows
+        usual = Counter(sheet.lengths[rows[::-1]].tolist()).most_common(1)[0][0]
+        return int(np.flatnonzero((sheet.cells[rows, :usual] != "").any(0))[-1]) + 1
+
+    @cached_property
+    def _filled(self) -> np.ndarray:
+        """The columns of values, less any that only set others apart."""
+        return 1 + np.flatnonzero(
+            (self.sheet.cells[self._value_rows, 1 : self._reach] != "").any(0)
+        )
+
+    def _is_full(self, row: int) -> bool:
+        return bool(np.all(self.sheet.cells[row, self._filled] != ""))
+
+    @cached_property
+    def _is_numbered(self) -> bool:
+        """Whether most rows begin with a number."""
+        firsts = self.sheet.cells[
+            list(filter(self._is_full, self._value_rows)) or self._value_rows, 0
+        ]
+        return sum(map(is_number, firsts)) >= max(sum(map(is_text, firsts)), 1)
+
+    @cached_property
+    def _first_values(self) -> int:
+        """The first row that cannot be a title. It may be a header of numbers."""
+        cells, rows = self.sheet.cells, self._value_rows
+        if self._is_numbered:
+            return next(row for row in rows if is_number(cells[row, 0]))
+        return next(filter(self._is_full, rows), rows[0])
+
+    def _is_header_of_numbers(self, row: int) -> bool:
+        corner, labels = self.sheet.cells[row, 0], self.sheet.cells[row, self._filled]
+        if corner == "" or not self._is_numbered:
+            return corner == "" or _is_monotonic(labels)
+        below = self.sheet.cells[row + 1 : row + MARGIN, : self._reach]
+        if len(below) < 2 or _is_even(below[0, 1:]):
+            return False
+        is_filler = is_missing(corner) or as_number(corner, ".") == 0
+        if is_filler and _is_monotonic(labels) and _is_monotonic(below[:, 0]):
+            return True
+        if _is_even(labels) or _is_even([corner, *labels]):
+            warn(
+                f"{self.sheet.place(row)} is evenly spaced, so it is taken as the columns' labels."
+            )
+            return True
+        return False
+
+    def _has_gaps_in_labels(self, row: int) -> bool:
+        """Whether it is a header that lacks some labels, which is then reported."""
+        cells = self.sheet.cells
+        is_corner = cells[row, 0] == "" and np.all(cells[row + 1 : row + MARGIN, 0] != "")
+        return bool(is_corner and np.mean(cells[row, self._filled] != "") > 0.5)
+
+    @cached_property
+    def header(self) -> int | None:
+        cells, first = self.sheet.cells, self._first_values
+        full = [row for row in range(first) if self._is_full(row)]
+        # A bare matrix may begin with a missing value.
+        full = [
+            r for r in full if cells[r, 0] == "" or is_text(cells[r, 0]) or not self._has_values(r)
+        ]
+        # Units and the names of groups repeat themselves.
+        full = [r for r in full if len(set(cells[r, self._filled])) == len(self._filled)] or full
+        if not self._is_numbered and cells[first, 0] == "":
+            return first
+        if full:
+            near = self.sheet.last_paragraph(full)
+            return next(filter(self._has_values, near), near[0] if self._reach > 2 else near[-1])
+        if first and self._has_gaps_in_labels(first - 1):
+            return first - 1
+        if first and is_missing(cells[first - 1, 0]) and self._is_full(first - 1):
+            first -= 1
+        return first if self._is_full(first) and self._is_header_of_numbers(first) else None
+
+    @cached_property
+    def width(self) -> int:
+        if self.header is None:
+            return self._reach
+        named = int(np.flatnonzero(self.sheet.cells[self.header] != "")[-1]) + 1
+        return max(named, self._reach)
+
+    def _is_margin(self, row: int) -> bool:
+        """Whether it is a title, a row of units or a footer."""
+        label, cells = self.sheet.cells[row, 0], self._after_label(row)
+        if is_number(label) and self._is_numbered and self.sheet.lengths[row] > 1:
+            return False
+        if not self._has_values(row):
+            return (
+                any(map(is_text, cells))
+                or self.sheet.lengths[row] < self.width
+                or (is_text(label) and (self._is_numbered or not len(cells)))
+            )
+        if not is_text(label):
+            return False
+        if _SUMMARY.fullmatch(str(label)) or (self._is_numbered and self._is_spectral):
+            if self._is_full(row) and self.width > 2:
+                warn(f"{self.sheet.place(row)}, {label!r}, is not a row of data, and is left out.")
+            return True
+        return self._is_numbered and (self.width == 2 or not self._is_full(row))
+
+    @cached_property
+    def _is_spectral(self) -> bool:
+        """Whether the columns are numbered too. A row with a name is then a setting."""
+        return self.header is None or self._has_values(self.header)
+
+    @cached_property
+    def body(self) -> range:
+        start, stop = 0 if self.header is None else self.header + 1, len(self.sheet.cells)
+        if self.header is None and not self._is_numbered:
+            start = self._first_values
+        while start < stop and self._is_margin(start):
+            start += 1
+        while start < stop and self._is_margin(stop - 1):
+            stop -= 1
+        if start == stop:
+            raise NoTable(f"{self.sheet.source} has a header, but no rows of numbers below it.")
+        return range(start, stop)
+
+    @cached_property
+    def has_row_labels(self) -> bool:
+        cells = self.sheet.cells[self.body.start : self.body.stop][:MARGIN]
+        first, second = cells[:, 0], cells[:, 1]
+        if not self._is_numbered:
+            return True
+        if self.header is None:
+            is_axis = _is_even(first) and not _is_even(second)
+            if is_axis:
+                place = f"{self.sheet.source}, column {self.sheet.first_column}"
+                warn(f"{place} is evenly spaced, so it is taken as the rows' labels.")
+            return is_axis
+        header = self.sheet.cells[self.header, : self.width]
+        if self._has_values(self.header):
+            return not _is_even(header) or _is_monotonic(first)
+        if header[0] == "" or _is_monotonic(first) or any(map(is_text, first)):
+            return True
+        # Distinct whole numbers beside measurements are codes.
+        is_whole = [np.all(np.nan_to_num(_steps(column)) % 1 == 0) for column in (first, second)]
+        return len(set(first)) == len(first) and is_whole == [True, False]
+
+
+def _axis(sheet: Sheet, cells: Any, name: Any, word: str, places: np.ndarray) -> Axis:
+    blank = [cell == "" for cell in cells]
+    if all(is_number(cell) or is_missing(cell) for cell in cells) and any(map(is_number, cells)):
+        blank = list(map(is_missing, cells))
+    if any(blank):
+        raise ValueError(
+            f"{sheet.source}, {word} {places[blank.index(True)]} has values but no label. Give "
+            "it one, or remove it."
+        )
+    decimal = sheet.decimal or ("," if sheet.separator == ";" else ".")
+    labels = as_labels(without_unit(cells), sheet.source, decimal)
+    texts = np.flatnonzero(list(map(is_text, cells)))
+    if len(texts) == 1 < len(cells) - 1:
+        warn(
+            f"{sheet.source}, {word} {places[texts[0]]}: the label {cells[texts[0]]!r} is not a "
+            "number as the others are, so all of them are kept as text."
+        )
+    return Axis(name if is_text(name) else None, labels, word, places)
+
+
+def read_matrix(sheet: Sheet) -> Grid:
+    """A vector, if the table has labels and a single column of values."""
+    layout = _Layout(sheet)
+    header, body, width = layout.header, layout.body, layout.width
+    sheet.require_width(body, width)
+    first, cells = int(layout.has_row_labels), sheet.cells[body.start : body.stop, :width]
+    # A column with neither label nor values only sets others apart.
+    top = sheet.cells[body.start if header is None else header, :width]
+    columns = np.flatnonzero((cells != "").any(0) | (top != "") | (header is None))
+    columns = columns[columns >= first]
+
+    def place(position: int) -> str:
+        return sheet.place(body[position // len(columns)], columns[position % len(columns)])
+
+    values = as_numbers(cells[:, columns], place, sheet.separator, sheet.decimal)
+    corner = str(top[0]) if first and header is not None else ""
+    names = [part.strip() for part in re.split(r"\\", corner, maxsplit=1)] + [""]
+    rows, across = Axis(word="row"), Axis(word="column")
+    if first:
+        rows = _axis(sheet, cells[:, 0], names[0], "row", sheet.rows[body.start : body.stop])
+    if first and len(columns) == 1:
+        return Grid(sheet.source, values[:, 0], (rows,)).tidied()
+    if header is not None:
+        across = _axis(sheet, top[columns], names[1], "column", columns + sheet.first_column)
+    return Grid(sheet.source, values, (rows, across)).tidied()

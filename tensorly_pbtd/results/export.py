@@ -1,0 +1,105 @@
+"""A fit's loadings with their labels and standard deviations, as tables and as a dataset."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.extras import require_tables
+from ..data.labels import Labels, unnamed
+from .containers import require_dense_core
+from .fit import Fit
+from .posterior import structure
+
+
+class Loadings(NamedTuple):
+    """One mode. ``values`` has the means and then their standard deviations, under ``columns``."""
+
+    name: str
+    labels: np.ndarray
+    numbers: np.ndarray | None
+    columns: list[str]
+    values: np.ndarray
+
+
+def _labels(fit: Fit) -> Labels:
+    order = len(fit.shape)
+    return fit.labels or Labels(tuple(map(unnamed, range(order))), (None,) * order)
+
+
+def _column_names(fit: Fit, mode: int) -> list[str]:
+    ranks = fit.posterior.block_ranks
+    if fit.model == "cp":
+        return [f"component {t}" for t in range(len(ranks))]
+    if fit.model == "tucker":
+        return [f"column {column}" for column in range(ranks[0][mode])]
+    return [f"block {t} column {c}" for t, rank in enumerate(ranks) for c in range(rank[mode])]
+
+
+def loadings_of(fit: Fit) -> list[Loadings]:
+    labels, tables = _labels(fit), []
+    for mode, q in enumerate(fit.marginals.factors):
+        names, own = _column_names(fit, mode), labels.coordinates[mode]
+        tables.append(
+            Loadings(
+                labels.names[mode],
+                np.arange(len(q.mean)) if own is None else own.copy(),
+                labels.numbers_of(mode),
+                [*names, *(f"{name} std" for name in names)],
+                np.hstack([q.mean, q.std]),
+            )
+        )
+    return tables
+
+
+def frames_of(fit: Fit) -> list[Any]:
+    require_tables("to_pandas", ("pandas",))
+    import pandas as pd
+
+    return [
+        pd.DataFrame(table.values, pd.Index(table.labels, name=table.name), table.columns)
+        for table in loadings_of(fit)
+    ]
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    """A mode may be called "component" too."""
+    while name in taken:
+        name += "_"
+    taken.add(name)
+    return name
+
+
+def dataset_of(fit: Fit) -> Any:
+    require_tables("to_xarray", ("xarray",))
+    import xarray
+
+    posterior, labels, taken = fit.marginals, _labels(fit), set[str]()
+    layout, names = structure(posterior), [_unused(name, taken) for name in labels.names]
+    coordinates = replace(labels, names=tuple(names)).for_xarray()
+    taken |= set(coordinates)
+    variables: dict[str, Any] = {}
+
+    def add(name: str, dims: Any, mean: np.ndarray, std: np.ndarray) -> None:
+        variables[_unused(name, taken)] = (dims, mean.copy())
+        variables[_unused(f"{name}_std", taken)] = (dims, std.copy())
+
+    if fit.model == "cp":
+        columns = [_unused("component", taken)] * len(names)
+        add("weights", columns[0], posterior.core.mean, posterior.core.std)
+    else:
+        require_dense_core(layout.widths)
+        columns = [_unused(f"{name}_column", taken) for name in names]
+        mean, std = core = np.zeros((2, *layout.widths))
+        core[(slice(None), *layout.element_columns)] = posterior.core.mean, posterior.core.std
+        add("core", columns, mean, std)
+        for name, column, blocks in zip(names, columns, layout.column_blocks, strict=True):
+            coordinates[_unused(f"{name}_block", taken)] = (column, blocks.copy())
+    for name, column, q in zip(names, columns, posterior.factors, strict=True):
+        coordinates[column] = np.arange(q.mean.shape[1])
+        add(f"{name}_loadings", (name, column), q.mean, q.std)
+    facts = {"model": fit.model, "likelihood": fit.likelihood.name, "elbo": fit.elbo}
+    facts["relative_error"] = fit.relative_error
+    return xarray.Dataset(variables, coordinates, {k: v for k, v in facts.items() if v is not None})
