@@ -20,6 +20,8 @@ from .data.extras import require_tables
 from .data.labels import Labels, unnamed
 from .data.memory import TooLargeError, require_memory, should_stay_on_disk
 from .data.preprocessing import Preprocessing
+from .data.sparse import NeedsFullTensor
+from .data.sparse_input import as_sparse
 from .data.stacking import Gathered, gather
 from .data.stored import as_dask, dask_array_module, hdf5_as_dask, is_instance, open_hdf5
 from .data.unwritten import unwritten_hdf5
@@ -100,7 +102,9 @@ __all__ = [  # noqa: RUF022 (grouped by purpose)
     "unnamed",
     # Arrays of other libraries, and on disk
     "NPY_MARK",
+    "NeedsFullTensor",
     "NoTable",
+    "as_sparse",
     "as_dask",
     "dask_array_module",
     "gather",

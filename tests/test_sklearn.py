@@ -52,7 +52,7 @@ def test_the_score_is_held_out():
         {},
         {"model": "tucker"},
         {"model": "btd", "rank": 1, "n_blocks": 2},
-        {"center": 0, "scale": 2},
+        {"rank": 2, "center": 0, "scale": 2, "noise": 2},
     ],
 )
 def test_new_samples_come_back_denoised(options):

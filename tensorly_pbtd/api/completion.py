@@ -172,7 +172,8 @@ def complete(
         if isinstance(rank, str) and rank == "auto"
         else as_count(rank, "rank, unless it is 'auto',")
     )
-    given, values = _on_host(read(tensor, checked.mask, sigma=checked.sigma))
+    given = read(tensor, checked.mask, sigma=checked.sigma).require_full("complete")
+    given, values = _on_host(given)
     most = _most_rank(values, number, checked.max_rank)
     request = Request(given, read_limits(1, None, None, given.shape, "cp"), checked)
     request.problem_for(request.first_choice, request.axes)  # refuses what cannot be fitted

@@ -41,6 +41,7 @@ from .options import Kind, Options
 from .problems import Request
 from .progress import progress_bar
 from .ranks import read_limits
+from .sparse import check_sparse_options
 
 # A fit that only predicts gets this many more sweeps, to meet this tolerance for each entry.
 _LAST_SWEEPS, _PREDICTION_TOL = 3, 1e-3
@@ -115,7 +116,7 @@ def _fitted_likelihood(
         None if sigma is None else sigma[(None,) * (len(data.shape) - sigma.ndim)],
         None if data.precision_unit is None else data.precision_unit**-0.5,
         chosen,
-        advice_on_noise(run, data) if is_default and not rough else None,
+        advice_on_noise(run, data) if is_default and not (rough or given.is_sparse) else None,
     )
 
 
@@ -131,7 +132,7 @@ def _assembled(
         tuple(state.supported_columns()),
         len(run.elbos),
         run.converged,
-        data.n_observed,
+        data.n_observed + data.n_zeros,
         _relative_error(state, problem),
         labels=given.labels,
         likelihood=_fitted_likelihood(run, data, given, options, rough),
@@ -171,6 +172,8 @@ def _assembled(
 
 def _read(kind: str, tensor: Any, rank: Any, options: Options) -> tuple[Input, StructureLimits]:
     given = read(tensor, options.mask, sigma=options.sigma)
+    if given.is_sparse:
+        check_sparse_options(options)
     limits = read_limits(rank, options.n_blocks, options.max_rank, given.shape, kind)
     if kind == "btd" and limits.ranks is not None:
         require_dense_core(limits.widths)
@@ -213,7 +216,7 @@ def least_squares(tensor: Any, rank: Any, options: Options) -> Any:
     if isinstance(rank, str):
         raise ValueError(f"btd needs the ranks as numbers, not {rank!r}. pbtd can find them.")
     given, limits = _read("btd", tensor, rank, options)
-    request = Request(given, limits, options)
+    request = Request(given.require_full("btd"), limits, options)
 
     def solve() -> Start:
         problem = request.problem(Model.least_squares(len(limits.shape)))

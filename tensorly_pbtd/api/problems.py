@@ -128,7 +128,8 @@ class Request:
         return Problem(data, model, limits, rng, self.init, warm, options.n_init, fixed)
 
     def _model_for(self, choice: Choice, axes: Mapping[int, Axis]) -> Model:
-        model = build_model(self.options, choice, self.limits, self.given.names, axes)
+        sparse = self.given.array if self.given.is_sparse else None
+        model = build_model(self.options, choice, self.limits, self.given.names, axes, sparse)
         check_preprocessing(model, *self.preprocessed_modes, self.options.sigma is not None)
         return model
 

@@ -65,6 +65,7 @@ def select(
     """The selection, and what the fitting function returns for its rank."""
     _check(options)
     numbers, given = _read_ranks(ranks, options), read(tensor, options.mask, sigma=options.sigma)
+    given.require_full("A stable rank")
     if len(given.shape) < 3:
         raise ValueError(
             "A matrix's components can be rotated freely, so none is stable. Use rank='auto'."

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import tensorly as tl
 
 from . import backends
@@ -18,7 +17,9 @@ from .labels import Labels
 from .masks import aligned_mask
 from .measuring import measure
 from .notices import warn
-from .stacking import gather, is_list
+from .sparse import NeedsFullTensor
+from .sparse_input import SparseArray, as_sparse
+from .stacking import Gathered, gather, is_list
 from .stored import as_dask, is_instance
 from .tables import is_table, warn_if_long
 from .tensor import Data
@@ -34,8 +35,6 @@ def _as_array(tensor: Any) -> Any:
             f"tensor is a {backend} array, but TensorLy's backend is {tl.get_backend()!r}. "
             f"Call tensorly.set_backend({backend!r}) first, or pass a NumPy array."
         )
-    if scipy.sparse.issparse(tensor) or getattr(tensor, "is_sparse", False):
-        raise TypeError("tensor is sparse. Pass a dense array, with NaN for entries not observed.")
     if hasattr(tensor, "factors") and hasattr(tensor, "to_tensor"):
         raise TypeError("tensor is a decomposition. Pass tensor.to_tensor(), or give it as init.")
     if isinstance(tensor, str | os.PathLike):
@@ -146,7 +145,18 @@ class Input:
     def names(self) -> tuple[str, ...]:
         return self.labels.names if self.labels else ()
 
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.array, SparseArray)
+
+    def require_full(self, what: str) -> Input:
+        if self.is_sparse:
+            raise NeedsFullTensor.of(what)
+        return self
+
     def measure(self) -> Data:
+        if self.is_sparse:
+            return self.array.measure()
         return measure(self.array, self.mask, self.context.dtype)
 
 
@@ -167,17 +177,37 @@ def warn_of_empty_slices(data: Data, mode: int) -> None:
         )
 
 
+def _require_slices(own: tuple[int, ...], shape: tuple[int, ...], mode: int) -> None:
+    if len(own) != len(shape) or own[:mode] + own[mode + 1 :] != shape[:mode] + shape[mode + 1 :]:
+        raise ValueError(
+            f"tensor has shape {own}, but new slices along mode {mode} must match the fitted "
+            f"shape {shape} in every other mode."
+        )
+
+
 def _as_slices(array: Any, mask: Any, shape: tuple[int, ...], mode: int) -> tuple[Any, Any]:
     others = (*shape[:mode], *shape[mode + 1 :])
     if tuple(array.shape) == others:
         key = (*(slice(None),) * mode, None)
         return array[key], None if mask is None else np.broadcast_to(mask, others)[key]
-    if (*array.shape[:mode], *array.shape[mode + 1 :]) != others or array.ndim != len(shape):
-        raise ValueError(
-            f"tensor has shape {tuple(array.shape)}, but new slices along mode {mode} must match "
-            f"the fitted shape {shape} in every other mode."
-        )
+    _require_slices(tuple(array.shape), shape, mode)
     return array, mask
+
+
+def _read_sparse(
+    array: SparseArray,
+    labels: Labels | None,
+    is_weighted: bool,
+    slice_of: tuple[tuple[int, ...], int] | None,
+) -> Input:
+    if is_weighted:
+        raise NeedsFullTensor.of("mask or sigma")
+    if slice_of is not None:
+        shape, mode = slice_of
+        if len(array.shape) < len(shape):
+            array = array.with_axis(mode)
+        _require_slices(array.shape, shape, mode)
+    return Input(array, None, Context.like(array.values), labels)
 
 
 def read(
@@ -187,6 +217,15 @@ def read(
     sigma: Any = None,
 ) -> Input:
     """With ``slice_of``, a shape and a mode, the tensor must be new slices along that mode."""
+    is_labelled = isinstance(tensor, Gathered) or is_instance(tensor, "xarray", "DataArray")
+    outer = gather(tensor, "tensor") if is_labelled else Gathered(tensor)
+    if (sparse := as_sparse(outer.array)) is not None:
+        _check(sparse)
+        if not sparse.is_small:
+            return _read_sparse(
+                sparse, outer.labels, mask is not None or sigma is not None, slice_of
+            )
+        tensor = Gathered(sparse.full(), outer.labels)
     data = gather(tensor, "tensor")
     first = tensor
     while is_list(first) and len(first):

@@ -62,7 +62,7 @@ def gather(value: Any, name: str, depth: int = 0) -> Gathered:
         return Gathered(value.data)
     if is_instance(value, "pyttb", "sptensor"):
         raise TypeError(
-            f"{name} is a pyttb sptensor, and only dense data are taken. Pass its full(), in "
+            f"{name} is a pyttb sptensor, and only dense data are taken here. Pass its full(), in "
             "which the absent entries are zeros."
         )
     if is_instance(value, "pyttb", "ktensor") or is_instance(value, "pyttb", "ttensor"):

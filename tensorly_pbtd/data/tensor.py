@@ -58,6 +58,7 @@ class Data:
     precision_unit : the geometric mean of the entries' known precisions, if they have any
     sample : a small, evenly spaced part of the tensor, on the host
     weighted : the tiles are pseudo-observations, each with its weight
+    n_zeros : observed zeros of sparse counts, which say too little to count in ``n_observed``
     outside : of a compressed tensor, the part of ``sum_squares`` that the source does not hold
     """
 
@@ -74,6 +75,7 @@ class Data:
     precision_unit: float | None = None
     sample: Tile | None = None
     weighted: bool = False
+    n_zeros: int = 0
     _recent: deque[MappedSource] = field(default_factory=deque)
     _counts: dict[Hashable, np.ndarray] = field(default_factory=dict)
 

@@ -11,6 +11,7 @@ from ..structure.algebra import batch_mode_dot
 from ..structure.layout import Structure
 from ..structure.terms import Terms
 from .listed import ListedSource
+from .sparse import SparseData, SparseTree
 from .tensor import SMALL, Data, Partial
 
 
@@ -117,3 +118,11 @@ class Tree:
         for group, array in zip(self._structure.groups, self.keeping(None), strict=True):
             projection[group.elements] = array.ravel()
         return projection / self._unit
+
+
+def tree_of(
+    data: Data, structure: Structure, factors: Sequence[np.ndarray], of_mask: bool = False
+) -> Tree | SparseTree:
+    if isinstance(data, SparseData):
+        return SparseTree(data, structure, factors, of_mask)
+    return Tree(data, structure, factors, of_mask)

@@ -15,9 +15,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..data.sparse import SparseData
 from ..data.tensor import Data
 from ..data.tiles import Weights
-from ..data.tree import Tree
+from ..data.tree import tree_of
 from ..structure.coupling import Coupling
 from ..structure.layout import Structure
 from ..structure.pairs import pairs_of
@@ -32,7 +33,7 @@ MOST_PAIRED_ELEMENTS = 2048
 
 def can_contract_mask(data: Data, structure: Structure, exact: bool) -> bool:
     """Whether the model's square is small enough. Exactness is worth a higher price."""
-    if data.weighted:  # there is no other way
+    if data.weighted or isinstance(data, SparseData):  # there is no other way
         return True
     pivot = data.modes[0]
     elements = structure.size**2 + sum(math.prod(rank) ** 2 for rank in structure.ranks)
@@ -62,7 +63,7 @@ class SquaredError:
         self.data, self.structure = data, structure
         self.factors, self.weights = list(factors), list(weights)
         modes = range(structure.order)
-        self.tree = Tree(data, structure, [self._weighted_mean(n) for n in modes])
+        self.tree = tree_of(data, structure, [self._weighted_mean(n) for n in modes])
         self.coupling = Coupling(structure, [self._gram(n) for n in modes])
 
     def _weighted_mean(self, mode: int) -> np.ndarray:
@@ -175,7 +176,7 @@ class MaskedError(SquaredError):
         super().__init__(data, structure, factors, weights)
         self.exact, self.pairs = exact, pairs_of(structure.ranks)
         squares = [self._squares(mode) for mode in range(structure.order)]
-        self.mask_tree = Tree(data, self.pairs.structure, squares, of_mask=True)
+        self.mask_tree = tree_of(data, self.pairs.structure, squares, of_mask=True)
 
     def _squares(self, mode: int) -> np.ndarray:
         factor, weight = self.factors[mode], self.weights[mode]
@@ -212,7 +213,7 @@ class MaskedError(SquaredError):
                 u if weight is None or n == mode else u * weight[:, None]
                 for n, (u, weight) in enumerate(zip(part.factors, self.weights, strict=True))
             ]
-            tree = Tree(self.data, part.structure, factors, of_mask=True)
+            tree = tree_of(self.data, part.structure, factors, of_mask=True)
             total += (tree.rows(mode, part.core) * factors[mode]).sum(1)
         return np.maximum(total, 0)
 

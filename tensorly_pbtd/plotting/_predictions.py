@@ -66,7 +66,7 @@ def _observed(
 def _read(fit: Result, tensor: Any, mask: Any) -> Input:
     if backend_of(tensor) not in ("numpy", tl.get_backend()):
         tensor = to_host(tensor)
-    data, labels = read(tensor, mask), fit._fit.labels
+    data, labels = read(tensor, mask).require_full("This plot"), fit._fit.labels
     if data.shape != fit._fit.shape:
         raise ValueError(f"tensor has shape {data.shape}, but the fit has {fit._fit.shape}.")
     require_agreement(data.labels, labels)

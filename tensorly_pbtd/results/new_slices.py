@@ -10,6 +10,7 @@ import numpy as np
 from ..data.preprocessing import Preprocessing, centred, fibre_means, scaled
 from ..data.reading import Input, warn_of_empty_slices
 from ..inference.scoring import score
+from ..model.likelihoods.sparse_poisson import for_sparse
 from .fit import Fit
 from .held import held_model, measured_for
 from .posterior import mean_terms
@@ -41,9 +42,13 @@ class Scores(NamedTuple):
 
 def scores(fit: Fit, slices: Input, mode: int) -> Scores:
     held, steps = held_model(fit, mode), fit.preprocessing
+    if steps is not None:
+        slices.require_full("A fit with center or scale")
     steps = steps and _steps_for(steps, slices, mode)
     data = measured_for(fit, steps.applied(slices) if steps else slices)
     warn_of_empty_slices(data, mode)
+    if slices.is_sparse:
+        held = replace(held, likelihood=held.likelihood and for_sparse(held.likelihood))
     mean, variance = score(held, data)
     if steps is None or steps.center is None or steps.center == mode or data.complete:
         return Scores(mean, variance, steps)

@@ -303,7 +303,7 @@ class Result(Plottable):
             The fit's mask, if it had one.
         """
         fit = self._intact(up_to_scale=True)
-        given = read(tensor, mask)
+        given = read(tensor, mask).require_full("diagnose")
         if given.shape != fit.shape:
             raise ValueError(f"tensor has shape {given.shape}, but the fitted one {fit.shape}.")
         require_agreement(given.labels, fit.labels)

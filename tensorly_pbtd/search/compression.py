@@ -166,7 +166,7 @@ class Compression:
         return Data.compressed(self.leading(ranks), None, self.n_entries, outside, self.floor)
 
 
-def _sizes(shape: Sequence[int], widths: Sequence[int], least: Sequence[int]) -> list[int]:
+def core_sizes(shape: Sequence[int], widths: Sequence[int], least: Sequence[int]) -> list[int]:
     """The core's shape: the model's widths, with slack for noise and for weaker structure."""
     slack = [np.clip(width // 4, SETTINGS.least_slack, SETTINGS.most_slack) for width in widths]
     sizes = np.minimum(shape, np.add(widths, slack)).tolist()
@@ -239,7 +239,7 @@ def compress(
 
     From an ``earlier`` compression of nearly the same tensor, it takes a single iteration.
     """
-    sizes = _sizes(data.shape, widths, least)
+    sizes = core_sizes(data.shape, widths, least)
     structure = structure_of((tuple(sizes),))
     sketched = earlier is None and data.size > SMALL
     if sketched:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..data.sparse import SparseData
 from ..data.tensor import Data
 from ..inference.ascent import Stopping, ascend
 from ..inference.sweep import sweep
@@ -20,6 +21,7 @@ from .least_squares import polish
 from .limits import StructureLimits
 from .rounds import Search
 from .settings import SETTINGS
+from .sparse import SparseSearch
 from .tally import Tally
 
 
@@ -96,9 +98,25 @@ def settled_start(problem: Problem, state: State) -> State:
     return competition.refreshed(competition.settle(state))
 
 
+def _sparse_start(problem: Problem, data: SparseData) -> State:
+    init, model = problem.init, problem.model.with_fixed(problem.fixed_modes)
+    search = SparseSearch(
+        data, model, problem.limits, problem.rng, "auto", problem.n_init, problem.tally
+    )
+    if isinstance(init, str):
+        state = replace(search, method=init, model=problem.model).run()
+        return search.from_terms(state.terms, True) if problem.fixed_modes else state
+    terms = replace(init, core=init.core / data.scale)
+    terms = fitted_into(terms, problem.limits, model, reorient=not problem.warm)
+    state = search.from_terms(terms, problem.warm)
+    return state if problem.limits.ranks else search.run(sweep(state, data, model))
+
+
 def find_start(problem: Problem, settled: bool = False) -> State:
     """The state to fit from. If ``settled``, it has been swept on the data, and has their ELBO."""
     data, init = problem.data, problem.init
+    if isinstance(data, SparseData):
+        return _sparse_start(problem, data)
     model = problem.model.with_fixed(problem.fixed_modes)  # the search for a start has none
     search = Search(
         data, problem.model, problem.limits, problem.rng, n_init=problem.n_init, tally=problem.tally

@@ -185,6 +185,22 @@ class Settings:
     #: Multiplies the user's tolerance. A map settles long before its factors, which are not unique.
     unmixing_tolerance: float = 10.0
 
+    # Sparse tensors
+
+    #: A mode up to this many times longer than its basis gets exact eigenvectors, and a longer one
+    #: this many iterations. The sweeps that follow refine them anyway.
+    exact_sparse_mode: int = 20
+    sparse_iterations: int = 10
+    #: Shares of its column's mean: what each loading gains before multiplicative steps, and what it
+    #: keeps during them. From less it would take too many steps to come back.
+    raised_share: float = 0.01
+    least_share: float = 1e-6
+    #: Entries times columns that the random starts may cover in all, and their most sweeps.
+    sparse_start_budget: int = 10**7
+    sparse_sweeps: int = 10
+    #: The share of the data that a block has when it is added to a fit.
+    added_share: float = 0.1
+
     # Algebraic splitting
 
     #: Multiplications in one application of the splitting map, beyond which it is not worth it.

@@ -110,12 +110,15 @@ class Linked(Entrywise):
         """Never quite at an end of the support, where the link would be infinite."""
         return (float(observations.sums(_values)) + 0.5) / (observations.n_observed + 1)
 
+    def refusal(self, value: str) -> ValueError:
+        return ValueError(
+            f"likelihood={self.name!r} needs {self.support}, but tensor holds {value}. "
+            "Set such entries to NaN if they are missing, or choose another likelihood."
+        )
+
     def prepared(self, data: Data) -> Data:
         if refused := first_refused(data, self.is_allowed):
-            raise ValueError(
-                f"likelihood={self.name!r} needs {self.support}, but tensor holds {refused}. "
-                "Set such entries to NaN if they are missing, or choose another likelihood."
-            )
+            raise self.refusal(refused)
         data = replace(data, scale=1.0, sum_squares=data.sum_squares * data.scale**2)
         average = self._average(data.mapped(data.moments()))
         weight = np.mean(self.first_guess(np.array([average]), average)[1])

@@ -1,0 +1,172 @@
+"""A sparse tensor as the engine sees it. Nothing here is as large as the full tensor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..structure.coupling import Coupling
+from ..structure.layout import Structure
+from ..structure.terms import Terms
+from .coordinates import Coordinates
+from .memory import require_memory
+from .sources import Kernel, Pieces, Source
+from .tensor import Data
+from .tiles import Weights
+
+#: The least noise variance. The zeros' error is found by subtraction, which leaves eight digits.
+SPARSE_FLOOR = 1e-8
+
+
+class NeedsFullTensor(ValueError):
+    """What was asked for cannot be done with a list of entries."""
+
+    @classmethod
+    def of(cls, what: str) -> NeedsFullTensor:
+        return cls(
+            f"{what} needs the full tensor. A large sparse one is fitted with Gaussian noise of "
+            "one level, or with likelihood='poisson' and constraints='nonneg'. Use one of those, "
+            "or make it dense."
+        )
+
+
+class SparseSource(Source):
+    """It has no tiles."""
+
+    dtype = "float64"
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = self.extent = shape
+        self.axes = tuple(range(len(self.shape)))
+
+    def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
+        raise NeedsFullTensor.of("This")
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """``everywhere`` at each entry of the tensor, plus ``listed`` at the listed ones, or one."""
+
+    listed: np.ndarray | None = None
+    everywhere: float = 0.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SparseData(Data):
+    """If it is ``complete``, the entries that are not listed are zeros, and otherwise missing.
+
+    Attributes
+    ----------
+    values : in the source's units; of pseudo-observations, their products with their weights
+    mask : the weights
+    """
+
+    coordinates: Coordinates
+    values: Layer
+    mask: Layer = Layer()
+
+    @classmethod
+    def of(cls, coordinates: Coordinates, values: np.ndarray, complete: bool) -> SparseData:
+        count = math.prod(coordinates.shape) if complete else len(values)
+        total = float(values @ values)
+        scale = math.sqrt(total / count) if total else 1.0
+        parts = (SparseSource(coordinates.shape), scale, count, total / scale**2, complete)
+        return cls(*parts, SPARSE_FLOOR, coordinates=coordinates, values=Layer(values))
+
+    @property
+    def listed(self) -> np.ndarray:
+        """The values, in the engine's units."""
+        assert self.values.listed is not None
+        return self.values.listed if self.scale == 1 else self.values.listed / self.scale
+
+    def cancels(self, error: float | np.ndarray, total: float | np.ndarray) -> bool:
+        return False  # the floor keeps the noise above what does
+
+    def counts(self, mode: int) -> np.ndarray:
+        return super().counts(mode) if self.complete else self.coordinates.slice_sums(None, mode)
+
+    def squares(self, terms: Terms | None, weights: Weights, mode: int) -> np.ndarray:
+        if any(weight is not None for weight in weights):
+            raise NeedsFullTensor.of("A noise level for each slice")
+        if terms is None:
+            return self.coordinates.slice_sums(self.listed**2, mode)
+        fitted = self.coordinates.model(terms)
+        squares = self.coordinates.slice_sums((self.listed - fitted) ** 2, mode)
+        if not self.complete:
+            return squares
+        grams, own = [u.T @ u for u in terms.factors], terms.factors[mode]
+        whole = (own @ Coupling(terms.structure, grams).rows(mode, terms.core) * own).sum(1)
+        return squares + np.maximum(whole - self.coordinates.slice_sums(fitted**2, mode), 0)
+
+    @cached_property
+    def shares(self) -> list[np.ndarray]:
+        """Each slice's mean size, over that of all. An empty slice counts as one with an entry."""
+        sizes, shares = np.abs(self.listed), []
+        for mode in range(len(self.shape)):
+            sums, counts = self.coordinates.slice_sums(sizes, mode), self.counts(mode)
+            typical = (sizes.sum() or 1.0) / counts.sum()
+            prior = (sizes.mean() if sizes.any() else 1.0) / typical
+            shares.append((sums / typical + prior) / (counts + prior))
+        return shares
+
+
+class SparseTree:
+    """As ``Tree``, with a pass for each mode. The last one serves the cores too."""
+
+    def __init__(
+        self, data: SparseData, structure: Structure, factors: Sequence[np.ndarray], of_mask: bool
+    ) -> None:
+        self._data, self._structure = data, structure
+        self._factors = list(factors)
+        self._layer, self._unit = (data.mask, 1.0) if of_mask else (data.values, data.scale)
+        self._kept: tuple[int, list[np.ndarray]] | None = None
+
+    def set_factor(self, mode: int, factor: np.ndarray) -> None:
+        self._factors[mode] = factor
+        if self._kept is not None and self._kept[0] != mode:
+            self._kept = None
+
+    def _keeping(self, mode: int) -> list[np.ndarray]:
+        """For each group, the other modes contracted: (length, blocks, their combinations)."""
+        if self._kept is not None and self._kept[0] == mode:
+            return self._kept[1]
+        self._kept, arrays, layer = None, [], self._layer
+        for group in self._structure.groups:
+            width = group.count * math.prod(group.shape) // group.shape[mode]
+            require_memory(8 * width * self._data.shape[mode], "A sparse fit", "Lower the rank.")
+            array = self._data.coordinates.contracted(layer.listed, group, self._factors, mode)
+            if layer.everywhere:
+                sums = np.ones((group.count, 1))
+                for n, factor in enumerate(self._factors):
+                    if n != mode:
+                        own = group.factors(factor, n).sum(1)
+                        sums = (sums[:, :, None] * own[:, None]).reshape(group.count, -1)
+                array += layer.everywhere * sums
+            array /= self._unit
+            arrays.append(array)
+        self._kept = (mode, arrays)
+        return arrays
+
+    def rows(self, mode: int, core: np.ndarray) -> np.ndarray:
+        if self._structure.is_cp:
+            return self._keeping(mode)[0][..., 0] * core
+        rows = np.empty((self._data.shape[mode], self._structure.widths[mode]))
+        for group, array in zip(self._structure.groups, self._keeping(mode), strict=True):
+            cores = np.moveaxis(group.cores(core), mode + 1, -1)
+            cores = cores.reshape(group.count, -1, group.shape[mode])
+            group.set_factors(rows, mode, array.swapaxes(0, 1) @ cores)
+        return rows
+
+    def core(self) -> np.ndarray:
+        mode = self._data.modes[-1] if self._kept is None else self._kept[0]
+        projection = np.empty(self._structure.size)
+        for group, array in zip(self._structure.groups, self._keeping(mode), strict=True):
+            batch = array.transpose(1, 2, 0) @ group.factors(self._factors[mode], mode)
+            others = (*group.shape[:mode], *group.shape[mode + 1 :])
+            batch = batch.reshape(group.count, *others, -1)
+            projection[group.elements] = np.moveaxis(batch, -1, mode + 1).ravel()
+        return projection

@@ -1,0 +1,99 @@
+"""The entries of another library's sparse array."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .backends import backend_of, to_host
+from .coordinates import Coordinates, joint_key
+from .memory import require_memory
+from .sparse import NeedsFullTensor, SparseData
+from .stored import is_instance
+
+#: A full tensor of this many entries, or of this many for each listed one, costs no more to fit.
+_SMALL, _ENTRIES_A_LISTED = 2**22, 8
+
+
+@dataclass(frozen=True, eq=False)
+class SparseArray:
+    """``fill`` is the value of the entries that are not listed. Repeated ones add up."""
+
+    shape: tuple[int, ...]
+    indices: tuple[np.ndarray, ...]
+    values: np.ndarray
+    fill: float = 0.0
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def is_small(self) -> bool:
+        return math.prod(self.shape) <= max(_SMALL, _ENTRIES_A_LISTED * len(self.values))
+
+    def with_axis(self, mode: int) -> SparseArray:
+        """With a new mode of length one."""
+        shape, indices = list(self.shape), list(self.indices)
+        shape.insert(mode, 1)
+        indices.insert(mode, np.zeros(len(self.values), np.int32))
+        return SparseArray(tuple(shape), tuple(indices), self.values, self.fill)
+
+    def full(self) -> np.ndarray:
+        dtype = np.result_type(self.dtype, np.float32 if self.dtype.kind == "f" else float)
+        require_memory(math.prod(self.shape) * dtype.itemsize, "The full tensor", "Keep it sparse.")
+        full = np.full(self.shape, self.fill, dtype)
+        full[self.indices] = 0
+        np.add.at(full, self.indices, self.values)
+        return full
+
+    def measure(self) -> SparseData:
+        complete = self.fill == 0
+        if not (complete or np.isnan(self.fill)):
+            raise ValueError(
+                f"tensor is sparse with the fill value {self.fill}. It must be 0, or NaN for "
+                "entries that are missing."
+            )
+        if complete and np.isnan(self.values).any():
+            raise NeedsFullTensor.of("NaN among the zeros of a sparse tensor")
+        key = joint_key(self.indices, self.shape)
+        order = np.argsort(key, kind="stable")
+        firsts = np.flatnonzero(np.diff(key[order], prepend=-1))
+        values = self.values[order].astype(float)
+        values = np.add.reduceat(values, firsts) if len(firsts) < len(values) else values
+        kept = values != 0 if complete else ~np.isnan(values)
+        order, values = order[firsts[kept]], values[kept]
+        if len(values) and not (
+            np.abs(values).max() < 1e120 and not 0 < np.abs(values).max() < 1e-120
+        ):
+            raise ValueError(
+                "tensor holds infinite values, or lies outside 1e-120 to 1e120. Leave such entries "
+                "out, or multiply it by a constant."
+            )
+        dtype = np.int32 if max(self.shape) < 2**31 else np.int64
+        indices = tuple(index[order].astype(dtype) for index in self.indices)
+        return SparseData.of(Coordinates(self.shape, indices), values, complete)
+
+
+def as_sparse(tensor: Any) -> SparseArray | None:
+    """None if it is not sparse. The user's arrays are shared, and never written to."""
+    fill = 0.0
+    if scipy.sparse.issparse(tensor):
+        listed = tensor.tocoo()
+        indices, values = listed.coords, listed.data
+    elif is_instance(tensor, "sparse", "SparseArray"):
+        listed = tensor.asformat("coo")
+        indices, values, fill = listed.coords, listed.data, float(np.real(listed.fill_value))
+    elif is_instance(tensor, "pyttb", "sptensor"):
+        indices = tensor.subs.reshape(-1, tensor.ndims).astype(np.int64, copy=False).T
+        values = tensor.vals.ravel()
+    elif backend_of(tensor) == "pytorch" and "sparse" in str(tensor.layout):
+        listed = tensor.to_sparse_coo().coalesce().to_sparse(tensor.ndim)
+        indices, values = to_host(listed.indices()), to_host(listed.values())
+    else:
+        return None
+    return SparseArray(tuple(map(int, tensor.shape)), tuple(indices), values, fill)
