@@ -29,6 +29,7 @@ from .loading.axes import matching_axes
 from .loading.npy import NPY_MARK, map_npy
 from .loading.sheets import NoTable
 from .model.factors.fixed import Fixed
+from .model.factors.gamma import GammaFactor
 from .model.factors.registry import FAMILIES
 from .model.likelihoods.registry import LIKELIHOODS
 from .results.containers import (
@@ -116,7 +117,8 @@ __all__ = [  # noqa: RUF022 (grouped by purpose)
 ]
 
 #: What each family's posterior has beside its moments: always, and unless it was sampled.
-FAMILY_MEMBERS = {name: kind.stores for name, kind in FAMILIES.items()} | {Fixed.name: Fixed.stores}
+FAMILY_MEMBERS = {name: kind.stores for name, kind in FAMILIES.items()}
+FAMILY_MEMBERS |= {Fixed.name: Fixed.stores, GammaFactor.name: GammaFactor.stores}
 
 
 class Progress(NamedTuple):

@@ -38,7 +38,7 @@ def run(arguments: Namespace) -> None:
         raise ValueError(about(output, "a filled tensor is no table. Use .mat, .npz or .npy."))
     check_targets({"output": output}, existing_inputs(arguments), arguments.force)
     with tl.backend_context("numpy"):  # it works on the host whatever the backend
-        given = read_input(arguments)
+        given = read_input(arguments).made_full()
         options = model_options(arguments, given.shape)
         if not arguments.quiet:
             print(f"Completing {given.name} ({size_text(given.shape)})", flush=True)

@@ -14,7 +14,7 @@ import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
 from tensorly_pbtd import pbtd, pcp, ptucker, select_rank
-from tensorly_pbtd.interchange import contents_of
+from tensorly_pbtd.interchange import NeedsFullTensor, contents_of
 
 from ..decompositions.load_save import load_decomposition, save_decomposition
 from ..matfile.atomic import replacing
@@ -142,7 +142,14 @@ def run(arguments: Namespace) -> None:
         given = read_input(arguments)
         for path in _spreadsheets(arguments):
             check_spreadsheet(path, given.shape)
-        fit, selection = _fit(arguments, given, init)
+        try:
+            fit, selection = _fit(arguments, given, init)
+        except NeedsFullTensor as refusal:
+            try:
+                given = given.made_full()
+            except MemoryError:
+                raise refusal from None
+            fit, selection = _fit(arguments, given, init)
         for line in _written(arguments, Report(given, fit, selection, noted, arguments.words)):
             if not arguments.quiet:
                 print(line)

@@ -14,6 +14,7 @@ from tensorly_pbtd.interchange import (
     Gathered,
     Labels,
     NoTable,
+    as_sparse,
     gather,
     is_instance,
     map_npy,
@@ -36,6 +37,12 @@ class Input(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.data.shape
+
+    def made_full(self) -> Input:
+        """For what cannot be done with a sparse tensor."""
+        if (sparse := as_sparse(self.data.array)) is None:
+            return self
+        return Input(Gathered(sparse.full(), self.data.labels), self.name)
 
     @property
     def is_on_disk(self) -> bool:
@@ -114,9 +121,9 @@ def _read_sigma(arguments: Namespace, shape: tuple[int, ...]) -> Any:
     is_matlab, table = is_mat(path), {"decimal": arguments.decimal, "encoding": arguments.encoding}
     if not (is_matlab or path.lower().endswith(".npy")):
         table["modes"] = arguments.modes
-    data = _read(path, variable, None, table).data
+    data = _read(path, variable, None, table).made_full().data
     if arguments.shape and np.prod(data.shape) == np.prod(shape):
-        return _read(path, variable, shape, table).data.array
+        return _read(path, variable, shape, table).made_full().data.array
     if not is_matlab:
         return data if data.labels else data.array
     # MATLAB drops trailing axes of length one, where NumPy would add leading ones.

@@ -134,6 +134,13 @@ def _core(q: Fields, terms: Terms, n_draws: int) -> CorePosterior:
     )
 
 
+def _observed(struct: Fields, size: int) -> int:
+    """A sparse tensor can have more entries than a double counts exactly."""
+    if struct.number("n_observed") == float(size):
+        return size
+    return struct.count("n_observed", least=1, most=min(size, 2**53))
+
+
 def _noise(struct: Fields, shape: tuple[int, ...], n_draws: int) -> NoisePosterior:
     parts = struct.structs("noise")
     groups = [tuple(part.whole("mode", None, most=len(shape)).tolist()) for part in parts]
@@ -254,7 +261,7 @@ def _fit(struct: Fields, model: str, terms: Terms, sampled: bool) -> Fit:
         supported=tuple(q.whole("in_use", mean.shape[1], most=1) > 0 for q, mean in factors),
         n_iter=progress.n_iter,
         converged=progress.converged,
-        n_observed=struct.count("n_observed", least=1, most=math.prod(shape)),
+        n_observed=_observed(struct, math.prod(shape)),
         relative_error=progress.relative_error,
         elbo_history=None if sampled else struct.array("elbo_history", None),
         elbo=None if sampled else struct.number("elbo"),

@@ -175,6 +175,9 @@ def _read(kind: str, tensor: Any, rank: Any, options: Options) -> tuple[Input, S
     if given.is_sparse:
         check_sparse_options(options)
     limits = read_limits(rank, options.n_blocks, options.max_rank, given.shape, kind)
+    is_plain = not given.is_sparse or (given.array.fill == 0 and options.likelihood == "gaussian")
+    if kind == "btd" and limits.ranks is None and not is_plain:
+        limits = replace(limits, largest=(1,) * len(given.shape))  # larger cores cost too much
     if kind == "btd" and limits.ranks is not None:
         require_dense_core(limits.widths)
     return given, limits

@@ -97,7 +97,8 @@ def pbtd(
     tensor : array
         Real data with two or more modes, in any units; NaN is missing. An array of NumPy or of the
         active backend, a masked array, a DataArray, a DataFrame, a pyttb tensor, or a list of
-        these. A memmap, an h5py or Zarr array or a Dask array is read in chunks.
+        these. A memmap, an h5py or Zarr array or a Dask array is read in chunks. A large sparse
+        array is fitted from its entries: absent ones are zeros, or missing if it fills with NaN.
     rank : int, sequence, sequence of sequences or "auto"
         Each block's multilinear rank: one number for all modes, one for each mode, or such a row
         for each block. ``"auto"`` finds the blocks and their ranks.

@@ -12,7 +12,6 @@ import numpy as np
 from ..data.backends import to_host
 from ..data.entries import Group
 from ..data.memory import require_memory
-from ..data.sparse_input import SparseArray
 from ..data.tensor import Data
 from ..distributions.autoregression import Axis
 from ..model.cores.diagonal import DiagonalCore
@@ -27,7 +26,6 @@ from ..model.factors.registry import parse_constraint
 from ..model.factors.smooth import smoothed
 from ..model.likelihoods.poisson import Poisson
 from ..model.likelihoods.registry import likelihood_class
-from ..model.likelihoods.sparse_poisson import for_sparse
 from ..model.model import Model
 from ..model.priors import CORE_RATE, Priors
 from ..model.squared_error import MOST_PAIRED_ELEMENTS
@@ -141,9 +139,7 @@ def within_model(limits: StructureLimits, model: Model) -> StructureLimits:
     return replace(limits, widths=tuple(widths), max_blocks=min(limits.max_blocks, *widths))
 
 
-def _require_room_for_weights(
-    limits: StructureLimits, reason: str, is_sparse: bool = False
-) -> None:
+def _require_room_for_weights(limits: StructureLimits, reason: str) -> None:
     """Weights are contracted with the products of all pairs of columns and of core elements."""
     if (size := sum(map(math.prod, limits.ranks or ()))) > MOST_PAIRED_ELEMENTS:
         raise CombinationError(
@@ -151,9 +147,7 @@ def _require_room_for_weights(
             f"and rank asks for {size:,}. Lower the rank."
         )
     rows = sum(n * width**2 for n, width in zip(limits.shape, limits.widths, strict=True))
-    partial = (
-        max(limits.widths) ** 2 * math.prod(limits.shape) / max(limits.shape) * (not is_sparse)
-    )
+    partial = max(limits.widths) ** 2 * math.prod(limits.shape) / max(limits.shape)
     require_memory(8 * (8 * rows + partial), f"A fit with {reason}", "Lower the rank.")
 
 
@@ -190,7 +184,6 @@ def build_model(
     limits: StructureLimits,
     names: tuple[str, ...],
     axes: Mapping[int, Axis],
-    sparse: SparseArray | None = None,
 ) -> Model:
     """The model, smooth along ``axes``, with its default rates; ``in_units`` puts the user's in."""
     order, priors = len(limits.shape), options.priors or Priors()
@@ -201,11 +194,9 @@ def build_model(
             f"{'noise' if choice.groups else 'sigma'}. Leave that out."
         )
     noisy = {mode: f"noise in mode {mode}" for group in choice.groups for mode in group}
-    # Orthonormal factors count each hole as an entry, which would swamp the few that are listed.
-    if kind.entrywise or (sparse is not None and sparse.fill != 0):
-        reason = _weighing(choice) if kind.entrywise else "a sparse tensor's NaN"
-        noisy = dict.fromkeys(range(order), reason)
-        _require_room_for_weights(limits, reason, sparse is not None)
+    if kind.entrywise:
+        noisy = dict.fromkeys(range(order), _weighing(choice))
+        _require_room_for_weights(limits, _weighing(choice))
     default = "nonneg" if options.sum_to_one is not None else "normal" if axes else None
     families = _families(options.constraints, order, names, noisy, default)
     families = _with_concentration(_with_smoothness(families, axes), priors.concentration, limits)
@@ -230,12 +221,11 @@ def build_model(
     ):
         what = f"A {'non-negative' if nonnegative else 'sampled'} core of {size:,} elements"
         require_memory(8 * (order + 3) * size**2, what, "Lower the rank.")
-    likelihood = kind(priors.noise_shape, groups=choice.groups, additive=additive)
     core = DiagonalCore if diagonal else NonNegativeCore if nonnegative else GaussianCore
     return Model(
         tuple(families),
         core(prior),
-        for_sparse(likelihood) if sparse is not None and kind.entrywise else likelihood,
+        kind(priors.noise_shape, groups=choice.groups, additive=additive),
         FactorPriors(priors.factor_shape, priors.factor_rate),
     )
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data.notices import warn
 from ..data.reading import Input, require_observed
+from ..data.sparse import SparseData
 from ..data.tensor import Data
 from ..distributions.autoregression import Axis
 from ..model.model import Model
@@ -38,6 +39,7 @@ from .models import (
     within_model,
 )
 from .options import Options
+from .sparse import sparse_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,8 @@ class Request:
     @cached_property
     def data(self) -> Data:
         data = self.given.measure()
+        if isinstance(data, SparseData) and not len(data.values):
+            raise ValueError("tensor is sparse and lists no entries, so there is nothing to fit.")
         require_observed(data)
         return data
 
@@ -128,8 +132,9 @@ class Request:
         return Problem(data, model, limits, rng, self.init, warm, options.n_init, fixed)
 
     def _model_for(self, choice: Choice, axes: Mapping[int, Axis]) -> Model:
-        sparse = self.given.array if self.given.is_sparse else None
-        model = build_model(self.options, choice, self.limits, self.given.names, axes, sparse)
+        if self.given.is_sparse:
+            return sparse_model(self.options, self.limits, self.given)
+        model = build_model(self.options, choice, self.limits, self.given.names, axes)
         check_preprocessing(model, *self.preprocessed_modes, self.options.sigma is not None)
         return model
 

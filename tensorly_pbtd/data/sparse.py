@@ -47,27 +47,15 @@ class SparseSource(Source):
         raise NeedsFullTensor.of("This")
 
 
-@dataclass(frozen=True, eq=False)
-class Layer:
-    """``everywhere`` at each entry of the tensor, plus ``listed`` at the listed ones, or one."""
-
-    listed: np.ndarray | None = None
-    everywhere: float = 0.0
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SparseData(Data):
     """If it is ``complete``, the entries that are not listed are zeros, and otherwise missing.
 
-    Attributes
-    ----------
-    values : in the source's units; of pseudo-observations, their products with their weights
-    mask : the weights
+    ``values`` are in the source's units.
     """
 
     coordinates: Coordinates
-    values: Layer
-    mask: Layer = Layer()
+    values: np.ndarray
 
     @classmethod
     def of(cls, coordinates: Coordinates, values: np.ndarray, complete: bool) -> SparseData:
@@ -75,13 +63,12 @@ class SparseData(Data):
         total = float(values @ values)
         scale = math.sqrt(total / count) if total else 1.0
         parts = (SparseSource(coordinates.shape), scale, count, total / scale**2, complete)
-        return cls(*parts, SPARSE_FLOOR, coordinates=coordinates, values=Layer(values))
+        return cls(*parts, SPARSE_FLOOR, coordinates=coordinates, values=values)
 
     @property
     def listed(self) -> np.ndarray:
         """The values, in the engine's units."""
-        assert self.values.listed is not None
-        return self.values.listed if self.scale == 1 else self.values.listed / self.scale
+        return self.values if self.scale == 1 else self.values / self.scale
 
     def cancels(self, error: float | np.ndarray, total: float | np.ndarray) -> bool:
         return False  # the floor keeps the noise above what does
@@ -122,7 +109,8 @@ class SparseTree:
     ) -> None:
         self._data, self._structure = data, structure
         self._factors = list(factors)
-        self._layer, self._unit = (data.mask, 1.0) if of_mask else (data.values, data.scale)
+        self._values = None if of_mask else data.values
+        self._unit = 1.0 if of_mask else data.scale
         self._kept: tuple[int, list[np.ndarray]] | None = None
 
     def set_factor(self, mode: int, factor: np.ndarray) -> None:
@@ -134,18 +122,11 @@ class SparseTree:
         """For each group, the other modes contracted: (length, blocks, their combinations)."""
         if self._kept is not None and self._kept[0] == mode:
             return self._kept[1]
-        self._kept, arrays, layer = None, [], self._layer
+        self._kept, arrays = None, []
         for group in self._structure.groups:
             width = group.count * math.prod(group.shape) // group.shape[mode]
             require_memory(8 * width * self._data.shape[mode], "A sparse fit", "Lower the rank.")
-            array = self._data.coordinates.contracted(layer.listed, group, self._factors, mode)
-            if layer.everywhere:
-                sums = np.ones((group.count, 1))
-                for n, factor in enumerate(self._factors):
-                    if n != mode:
-                        own = group.factors(factor, n).sum(1)
-                        sums = (sums[:, :, None] * own[:, None]).reshape(group.count, -1)
-                array += layer.everywhere * sums
+            array = self._data.coordinates.contracted(self._values, group, self._factors, mode)
             array /= self._unit
             arrays.append(array)
         self._kept = (mode, arrays)

@@ -28,6 +28,13 @@ class SparseArray:
     values: np.ndarray
     fill: float = 0.0
 
+    @classmethod
+    def of_full(cls, array: Any, mask: Any | None) -> SparseArray:
+        values = to_host(array).astype(float, copy=False)
+        observed = ~np.isnan(values) & (True if mask is None else np.asarray(mask))
+        indices = np.nonzero(values if observed.all() else observed)
+        return cls(values.shape, indices, values[indices], 0.0 if observed.all() else np.nan)
+
     @property
     def dtype(self) -> np.dtype:
         return self.values.dtype

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.tensor import Data
+from ..model.likelihoods.sparse_poisson import SparsePoisson
 from ..model.model import Model
 from ..model.state import State
 from .crawling import NewtonSweep
@@ -65,6 +66,8 @@ class Ascent(NamedTuple):
 
 def _steps(objective: Objective) -> list[Step]:
     """In the order in which the loop tries them."""
+    if isinstance(objective.model.likelihood, SparsePoisson):
+        return [PlainSweep(objective)]
     joint = JointSweep(objective)
     if objective.model.likelihood.majorised:
         return [NewtonSweep(AcceleratedSweep(joint)), joint, PlainSweep(objective)]

@@ -16,6 +16,7 @@ from itertools import permutations
 import numpy as np
 
 from ..data.tensor import Data
+from ..model.factors.gamma import GammaFactor
 from ..model.factors.orthonormal import Orthogonal
 from ..model.model import Model
 from ..model.squared_error import MaskedError, can_contract_mask
@@ -215,13 +216,13 @@ def cp_variances(
 ) -> tuple[list[np.ndarray], np.ndarray] | None:
     """Of each factor and of the weights, with zeros where there is nothing to add. None if all are.
 
-    An orthogonal factor leaves components nothing to trade.
+    An orthogonal factor leaves components nothing to trade. Gamma factors are left as they are.
     """
     on = state.supported_columns()[0]
     free = [n for n, family in enumerate(model.families) if family.uncertain]
     if not state.structure.is_cp or on.sum() < 2 or not free:
         return None
-    if any(isinstance(family, Orthogonal) for family in model.families):
+    if any(isinstance(family, Orthogonal | GammaFactor) for family in model.families):
         return None
     if max(data.shape) * on.sum() ** 2 > MOST_ROW_ENTRIES:
         return None

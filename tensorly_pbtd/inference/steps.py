@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ..data.tensor import Data
+from ..model.factors.gamma import GammaFactor
 from ..model.model import Model
 from ..model.state import State
 from .gauge import Gauge, regauge
@@ -57,6 +58,9 @@ class Objective:
         # A Gamma variable's terms cancel too, and are as large as its shape.
         gammas = (*state.noise.precisions, *state.core.precisions)
         shapes = sum(float(np.max(q.shape)) * q.rate.size for q in gammas)
+        for family, factor in zip(self.model.families, state.factors, strict=True):
+            if isinstance(family, GammaFactor) and factor.natural:
+                shapes += float(np.sum(factor.natural[0] + 1))
         return self.rounding(state) + 10 * data.rounding * expanded + 1e-13 * shapes
 
     def swept(self, origin: State, lowest: float, joint: bool, damping: float = 0.0) -> State:

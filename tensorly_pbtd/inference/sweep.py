@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from ..data.sparse import SparseData
 from ..data.tensor import Data
+from ..model.likelihoods.sparse_poisson import SparsePoisson
 from ..model.model import Model
 from ..model.squared_error import SquaredError
 from ..model.state import Core, State
 from ..model.statistics import CoreStatistics, RowStatistics
+from .allocation import allocation_sweep
 
 
 def row_statistics(
@@ -49,6 +52,9 @@ def sweep(
     A plain sweep is coordinate ascent, and cannot lower the ELBO. A ``joint`` one updates several
     parts at once, which is quicker but can.
     """
+    if isinstance(model.likelihood, SparsePoisson):
+        assert isinstance(data, SparseData)
+        return allocation_sweep(state, data, model)
     structure, core = state.structure, state.core
     error = model.squared_error(data, state)
     noise_precision = model.likelihood.precision(state.noise)

@@ -10,9 +10,10 @@ from scipy import special, stats
 
 from ..data.labels import Labels
 from ..data.notices import warn
+from ..model.factors.gamma import GammaFactor
 from ..results.containers import terms_of
 from ..results.fit import Fit
-from ..results.posterior import CorePosterior, FactorPosterior, mean_terms
+from ..results.posterior import CorePosterior, FactorPosterior, gamma_parameters, mean_terms
 from ..results.result import Result
 from ..structure.checks import as_level, is_whole
 from ..structure.terms import Terms
@@ -30,6 +31,9 @@ def _interval(
     if q.draws is not None:
         return np.quantile(q.draws, tails, axis=0)
     tails = tails.reshape(2, *(1,) * q.mean.ndim)
+    if isinstance(q, FactorPosterior) and q.family == GammaFactor.name:
+        shape, scale = gamma_parameters(q)
+        return special.gammaincinv(shape, tails) * scale
     ends = q.mean + special.ndtri(tails) * q.std * widening
     if q.shift is None:
         return ends if getattr(q, "concentration", None) is None else np.clip(ends, -1, 1)

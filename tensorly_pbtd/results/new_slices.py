@@ -6,14 +6,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..data.preprocessing import Preprocessing, centred, fibre_means, scaled
 from ..data.reading import Input, warn_of_empty_slices
+from ..data.sparse_input import SparseArray
+from ..inference.allocation import new_rows
 from ..inference.scoring import score
-from ..model.likelihoods.sparse_poisson import for_sparse
+from ..model.factors.gamma import GammaFactor
+from ..model.likelihoods.sparse_poisson import SparsePoisson
 from .fit import Fit
 from .held import held_model, measured_for
-from .posterior import mean_terms
+from .posterior import gamma_parameters, mean_terms
 
 _MOST_TURNS = 200
 _SETTLED = 1e-4  # a loading's squared change over its variance
@@ -40,15 +44,32 @@ class Scores(NamedTuple):
     steps: Preprocessing | None
 
 
+def _count_scores(fit: Fit, slices: Input, mode: int) -> Scores:
+    listed = slices.array if slices.is_sparse else SparseArray.of_full(slices.array, slices.mask)
+    data, factors = SparsePoisson().prepared(listed.measure()), fit.posterior.factors
+    logs = []
+    for q in factors:
+        shape, scale = gamma_parameters(q)
+        logs.append(
+            np.exp(special.digamma(shape)) * scale if q.family == GammaFactor.name else q.mean
+        )
+    means, prior = (
+        mean_terms(fit.posterior),
+        (factors[mode].prior_shape[0], factors[mode].prior_rate[0]),
+    )
+    rows = new_rows(means, means.with_factors(logs), data, mode, prior)
+    return Scores(rows.mean, np.asarray(rows.variance), None)
+
+
 def scores(fit: Fit, slices: Input, mode: int) -> Scores:
+    if fit.posterior.factors[mode].family == GammaFactor.name:
+        return _count_scores(fit, slices, mode)
     held, steps = held_model(fit, mode), fit.preprocessing
-    if steps is not None:
-        slices.require_full("A fit with center or scale")
+    if steps is not None or held.likelihood is not None or fit.posterior.noise.modes:
+        slices.require_full("transform, for this fit,")
     steps = steps and _steps_for(steps, slices, mode)
     data = measured_for(fit, steps.applied(slices) if steps else slices)
     warn_of_empty_slices(data, mode)
-    if slices.is_sparse:
-        held = replace(held, likelihood=held.likelihood and for_sparse(held.likelihood))
     mean, variance = score(held, data)
     if steps is None or steps.center is None or steps.center == mode or data.complete:
         return Scores(mean, variance, steps)

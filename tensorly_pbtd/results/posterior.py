@@ -24,7 +24,7 @@ class FactorPosterior:
     ----------
     family, prior : str
         As in ``constraints``, such as ``"nonneg"`` and ``"ard"``; ``family`` is ``"orthonormal"``
-        by default and ``"fixed"`` for a fixed mode.
+        by default, ``"fixed"`` for a fixed mode, and ``"nonneg gamma"`` for large sparse counts.
     mean, std : (I, R)
         E[U], and each entry's standard deviation. For CP, ``std`` alone includes the trade-offs
         between components; the other members are those of the variational posterior.
@@ -41,7 +41,8 @@ class FactorPosterior:
     prior_precision : (1 or I, R), or (R, R) for the Wishart prior
         The posterior mean of the prior's precision, in units of 1 / I.
     prior_shape, prior_rate : like ``prior_precision``
-        Its Gamma parameters; for a Wishart, the degrees of freedom and the inverse scale.
+        Its Gamma parameters; for a Wishart, the degrees of freedom and the inverse scale. For
+        ``"nonneg gamma"``, those of the entries' own prior.
     draws : (n, I, R)
         The aligned Gibbs draws.
     correlation_length : (R,)
@@ -182,6 +183,12 @@ class Posterior:
         return tuple(structure(self).cores(self.core.second_moment))
 
 
+def gamma_parameters(q: FactorPosterior) -> tuple[np.ndarray, np.ndarray]:
+    """The shape and the scale of each entry of a ``"nonneg gamma"`` factor."""
+    ratio = q.std / np.maximum(q.mean, 1e-300)
+    return np.maximum(ratio, 1e-100) ** -2, q.std * ratio
+
+
 def structure(posterior: Posterior) -> Structure:
     return structure_of(posterior.block_ranks)
 
@@ -234,7 +241,7 @@ def _factor_columns(q: FactorPosterior, columns: np.ndarray, scales: np.ndarray)
     if q.prior == "wishart":
         prior = by_pair(q.prior_precision, -1), by_pair(q.prior_shape, 0), by_pair(q.prior_rate, 1)
     else:
-        power = 1 if q.family == "nonneg expo" else 2
+        power = 1 if q.family in ("nonneg expo", "nonneg gamma") else 2
         prior = (
             by_column(q.prior_precision, -power, False),
             by_column(q.prior_shape, 0),

@@ -8,12 +8,13 @@ import numpy as np
 
 from ..distributions import truncated
 from ..distributions.stiefel_sampling import draw_frames
+from ..model.factors.gamma import GammaFactor
 from ..model.factors.registry import FAMILIES
 from ..structure.algebra import polar
 from ..structure.layout import Structure
 from ..structure.terms import Terms
 from .indices import chunks
-from .posterior import FactorPosterior, Posterior, drawn_terms, structure
+from .posterior import FactorPosterior, Posterior, drawn_terms, gamma_parameters, structure
 from .prediction import partition_of
 
 
@@ -24,6 +25,8 @@ def _repeated(values: np.ndarray, count: int) -> np.ndarray:
 def _factor_draws(
     q: FactorPosterior, layout: Structure, mode: int, count: int, rng: np.random.Generator
 ) -> np.ndarray:
+    if q.family == GammaFactor.name:
+        return rng.gamma(*gamma_parameters(q), (count, *q.mean.shape))
     draws = _repeated(q.mean, count).copy()
     if q.concentration is not None:
         for columns in partition_of(q, layout).columns[mode]:

@@ -1,4 +1,4 @@
-"""Point estimates for sparse counts, which cost a fraction of a variational sweep."""
+"""Point estimates for sparse counts, whose allocations are still free to change."""
 
 from __future__ import annotations
 
@@ -7,12 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.sparse import Layer, SparseData, SparseTree
-from ..model.likelihoods.sparse_poisson import total_rate
+from ..data.sparse import SparseData
+from ..model.likelihoods.sparse_poisson import TINY, allocated, exposure, rates_of
 from ..structure.terms import Terms
 from .settings import SETTINGS
-
-_TINY = 1e-300
 
 
 class Point(NamedTuple):
@@ -22,42 +20,23 @@ class Point(NamedTuple):
     fit: float
 
 
-def _totals(terms: Terms, data: SparseData, mode: int | None, of_mask: bool) -> np.ndarray:
-    """What each loading of a mode, or each core element, is multiplied by in the data's sum."""
-    structure = terms.structure
-    if of_mask and data.complete:
-        sums = structure.element_products(
-            [u.sum(0) for u in terms.factors], -1 if mode is None else mode
-        )
-        return sums if mode is None else structure.column_sums(sums * terms.core, mode)
-    tree = SparseTree(data, structure, terms.factors, of_mask)
-    return tree.core() if mode is None else tree.rows(mode, terms.core)
+def _raised(values: np.ndarray, share: float) -> np.ndarray:
+    """A multiplicative step cannot leave zero."""
+    return np.maximum(values, share * values.mean(0) + TINY**0.1)
 
 
 def multiplied(terms: Terms, data: SparseData, n_sweeps: int) -> Point:
     """Expectation maximisation, whose steps cannot lower the likelihood."""
-    terms, counts, coordinates = _raised(terms), data.listed, data.coordinates
+    core, *factors = (_raised(v, SETTINGS.raised_share) for v in (terms.core, *terms.factors))
+    terms = Terms(terms.structure, core, tuple(factors))
     for mode in (*data.modes, *([] if terms.structure.is_cp else [None])) * n_sweeps:
-        ratios = replace(data, values=Layer(counts / np.maximum(coordinates.model(terms), _TINY)))
-        gain = _totals(terms, ratios, mode, False) / (_totals(terms, data, mode, True) + _TINY)
+        counts = allocated(terms, data, mode, rates_of(terms, data))
+        values = _raised(counts / (exposure(terms, data, mode) + TINY), SETTINGS.least_share)
         if mode is None:
-            terms = replace(terms, core=terms.core * gain)
+            terms = replace(terms, core=values)
         else:
-            factors = enumerate(terms.factors)
-            terms = terms.with_factors(_floored(u * gain) if n == mode else u for n, u in factors)
-    rates = np.maximum(coordinates.model(terms), _TINY)
-    total = total_rate(terms) if data.complete else rates.sum()
-    return Point(terms, float(counts @ np.log(rates) - total))
-
-
-def _floored(factor: np.ndarray) -> np.ndarray:
-    return np.maximum(factor, SETTINGS.least_share * factor.mean(0))
-
-
-def _raised(terms: Terms) -> Terms:
-    """A multiplicative step cannot leave zero."""
-
-    def raised(values: np.ndarray) -> np.ndarray:
-        return values + SETTINGS.raised_share * values.mean(0) + _TINY**0.1
-
-    return Terms(terms.structure, raised(terms.core), tuple(map(raised, terms.factors)))
+            terms = terms.with_factors(
+                values if n == mode else u for n, u in enumerate(terms.factors)
+            )
+    total = terms.core @ exposure(terms, data, None)
+    return Point(terms, float(data.values @ np.log(rates_of(terms, data)) - total))

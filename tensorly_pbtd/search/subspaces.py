@@ -25,6 +25,9 @@ def _leading(
 ) -> np.ndarray:
     """Without ``own_squares``, the Gram matrix loses its diagonal, where the noise gathers."""
     length = fibres.shape[1]
+    if not own_squares:  # a few large entries would each claim a direction
+        limit = SETTINGS.clipped_deviations * np.sqrt(np.mean(fibres.data**2)) if fibres.nnz else 0
+        fibres.data = np.clip(fibres.data, -limit, limit)
     squares = np.bincount(fibres.indices, fibres.data**2, length)
     fibres = fibres[np.diff(fibres.indptr) > 1]  # the others add only to the diagonal
     shift = own_squares * squares - np.bincount(fibres.indices, fibres.data**2, length)

@@ -119,7 +119,8 @@ def test_pyttb(rng, tmp_path):
         assert function(ttb.tensor(X), 2, init=start, random_state=0).relative_error < 0.02
         with pytest.raises(TypeError, match="decomposition"):
             function(start, 2)
+    np.testing.assert_array_equal(read(ttb.tensor(X).to_sptensor()).array, X)
     with pytest.raises(TypeError, match=r"sptensor.*full\(\)"):
-        pcp(ttb.tensor(X).to_sptensor(), 2)
+        pcp([ttb.tensor(X).to_sptensor()], 2)
     mb.save_tensor(tmp_path / "X.mat", ttb.tensor(X))
     np.testing.assert_allclose(host(mb.load_tensor(tmp_path / "X.mat")), X, rtol=1e-6)
