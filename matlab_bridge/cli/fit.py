@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import os
 import secrets
 import warnings
 from argparse import Namespace
@@ -126,7 +127,7 @@ def _written(arguments: Namespace, report: Report) -> Iterator[str]:
             write_figure(fit.plot(), file, picture_format(arguments.plot))
         yield f"Wrote {arguments.plot}"
     if arguments.report is not None:
-        report.write(arguments.report)
+        report.write(arguments.report, os.path.basename(os.path.abspath(arguments.file)))
         yield f"Wrote {arguments.report}"
 
 

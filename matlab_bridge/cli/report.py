@@ -101,8 +101,8 @@ class Report:
         yield self._unless_refused(self._predictions)
         yield f"<h2>The call</h2><pre>{escape(shlex.join(['pbtd', *self.words]), False)}</pre>"
 
-    def write(self, path: str) -> None:
-        title, body = escape(f"Decomposition of {self.given.name}"), "\n".join(self._sections())
+    def write(self, path: str, name: str) -> None:
+        title, body = escape(f"Decomposition of {name}"), "\n".join(self._sections())
         page = _PAGE.format(title=title, body=body, version=__version__)
         with replacing(path) as file:
             file.write(page.encode("utf-8", "replace"))

@@ -17,10 +17,10 @@ from ..data.threads import side_by_side
 from ..distributions.autoregression import Axis
 from ..model.likelihoods.poisson import Poisson
 from ..search.choice import suggestions
-from ..search.diagnosis import Choice
 from ..search.fitting import Problem, find_start
 from ..search.members import Chain, Member, Prediction, Variational, pooled
-from ..search.settings import SETTINGS
+from ..search.residuals import Choice
+from ..search.settings import CHOICES
 from .axes import is_auto
 from .models import CombinationError
 from .options import Options
@@ -104,7 +104,7 @@ class Trials:
     def _has_small_counts(self) -> bool:
         """Large counts are treated as measurements, whose variance may follow their mean."""
         values = self.given.array[self.folds[0].observed]
-        return bool(np.median(values) < SETTINGS.large_counts and Poisson.is_allowed(values).all())
+        return bool(np.median(values) < CHOICES.large_counts and Poisson.is_allowed(values).all())
 
     def _searched(self, rank: int, at_most: bool, likelihood: str) -> Trial:
         """Variational fits from a full search, with no smooth mode."""

@@ -11,10 +11,10 @@ from ..model.model import Model
 from ..model.state import State
 from ..results import degeneracy
 from ..results.fit import Fit
-from ..search.diagnosis import contradiction
 from ..search.faintness import relative_uncertainty
 from ..search.fitting import Run
 from ..search.limits import StructureLimits
+from ..search.residuals import contradiction
 from .options import Options
 
 # Beyond this relative error, 95% intervals begin to cover less of the signal than they should.

@@ -21,8 +21,8 @@ from ..model.state import State
 from ..results import assembly
 from ..results.arrangement import arranged, arrangement
 from ..results.containers import LeastSquaresResult, plain, require_dense_core
-from ..results.diagnostics import diagnose
 from ..results.fit import Fit, FittedLikelihood, SearchReport
+from ..results.mixing import diagnose
 from ..results.result import CPResult, result_of
 from ..search.fitting import Problem, Run, find_start, fit, pruned_elbo
 from ..search.limits import StructureLimits

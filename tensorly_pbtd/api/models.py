@@ -29,8 +29,8 @@ from ..model.likelihoods.registry import likelihood_class
 from ..model.model import Model
 from ..model.priors import CORE_RATE, Priors
 from ..model.squared_error import MOST_PAIRED_ELEMENTS
-from ..search.diagnosis import Choice
 from ..search.limits import StructureLimits
+from ..search.residuals import Choice
 from ..structure.checks import as_choice, as_mode, as_modes
 from .options import Options
 

@@ -19,10 +19,10 @@ from ..model.state import State
 from ..results.containers import terms_of
 from ..results.result import Result
 from ..search.choice import Chooser
-from ..search.diagnosis import Choice
 from ..search.fitting import Problem, find_start, settled_start
 from ..search.given import fitted_into
 from ..search.limits import StructureLimits
+from ..search.residuals import Choice
 from ..search.smoothness import is_smooth
 from ..search.unmixing import Scene, unmixed
 from ..structure.checks import as_generator, as_mode, as_modes

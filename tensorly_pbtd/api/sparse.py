@@ -14,8 +14,8 @@ from ..model.factors.normal import Normal
 from ..model.factors.orthonormal import Orthogonal
 from ..model.likelihoods.sparse_poisson import SparsePoisson
 from ..model.model import Model
-from ..search.diagnosis import Choice
 from ..search.limits import StructureLimits
+from ..search.residuals import Choice
 from .models import build_model
 from .options import Options
 

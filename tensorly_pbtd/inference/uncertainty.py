@@ -14,10 +14,9 @@ from ..data.tiles import Weights
 from ..data.tree import Tree
 from ..model.factors.orthonormal import Orthonormal
 from ..model.model import Model
-from ..model.squared_error import SquaredError, can_contract_mask
-from ..model.state import State
+from ..model.squared_error import MaskedError, SquaredError, can_contract_mask
+from ..model.state import Factor, State
 from ..structure.coupling import Coupling
-from ..structure.pairs import pairs_of
 from ..structure.terms import Terms
 
 
@@ -41,10 +40,9 @@ def whitened_terms(terms: Terms, tau: float, weights: Weights) -> Terms:
 def _observed_grams(data: Data, terms: Terms, mode: int) -> np.ndarray:
     if not can_contract_mask(data, terms.structure, exact=False):
         return data.row_grams(terms, mode)
-    pairs = pairs_of(terms.structure.ranks)
-    squares = [pairs.factor(n, factor, None) for n, factor in enumerate(terms.factors)]
-    tree = Tree(data, pairs.structure, squares, of_mask=True)
-    return pairs.matrices(mode, tree.rows(mode, pairs.core(terms.core, None)))
+    points = [Factor.point(factor) for factor in terms.factors]
+    error = MaskedError(data, terms.structure, points, [None] * len(points), exact=True)
+    return error.observed(mode, terms.core, None)
 
 
 def observed_precisions(

@@ -187,9 +187,13 @@ class MaskedError(SquaredError):
         super().set_mode(mode, factor, weight)
         self.mask_tree.set_factor(mode, self._squares(mode))
 
+    def observed(self, mode: int, mean: np.ndarray, variance: np.ndarray | None) -> np.ndarray:
+        """For each slice, the design's second moments over its observed entries."""
+        packed = self.mask_tree.rows(mode, self.pairs.core(mean, variance))
+        return self.pairs.matrices(mode, packed)
+
     def rows(self, mode: int, mean: np.ndarray, variance: np.ndarray | None) -> RowStatistics:
-        packed = self.mask_tree.rows(mode, self.pairs.core(mean, variance if self.exact else None))
-        observed = self.pairs.matrices(mode, packed)
+        observed = self.observed(mode, mean, variance if self.exact else None)
         if self.exact:
             return RowStatistics(self.tree.rows(mode, mean), observed)
         missing = self._mean_coupling().rows(mode, mean) - observed

@@ -14,7 +14,7 @@ from ..model.state import State
 from ..structure.algebra import mode_dot, polar, principal_axes, triangle, unfold
 from ..structure.terms import Block, Terms
 from .compression import noise_edge
-from .settings import SETTINGS
+from .settings import SETTINGS, UNMIXING
 
 
 def rebased(block: Block, mode: int, factor: np.ndarray, matrix: np.ndarray) -> Block:
@@ -66,7 +66,7 @@ def nonnegative_pair(image: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarr
     left, values, right = np.linalg.svd(image, full_matrices=False)
     pair = [np.abs(axes[:rank]) * np.sqrt(values[:rank, None]) for axes in (left.T, right)]
     least = 1e-9 * np.sqrt(values[0]) + 1e-100  # so that no column is lost for good
-    for _ in range(SETTINGS.map_sweeps):
+    for _ in range(UNMIXING.map_sweeps):
         for own, other, target in ((*pair, image.T), (*pair[::-1], image)):
             gram, linear = other @ other.T, other @ target
             for r, row in enumerate(gram):

@@ -15,9 +15,9 @@ from ..model.likelihoods.linked import first_refused
 from ..model.likelihoods.negative_binomial import NegativeBinomial
 from ..model.likelihoods.poisson import Poisson
 from ..model.state import State
-from .diagnosis import Choice, gains, residuals
 from .fitting import Problem, find_start
-from .settings import SETTINGS
+from .residuals import Choice, gains, residuals
+from .settings import CHOICES
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ def _better(best: Trial | None, trial: Trial | None) -> Trial | None:
     """The earlier is the simpler, so it stays unless it clearly loses."""
     if best is None or trial is None:
         return best or trial
-    return trial if trial.evidence > best.evidence + SETTINGS.least_gain else best
+    return trial if trial.evidence > best.evidence + CHOICES.least_gain else best
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +62,11 @@ class Chooser:
     def _measurements(self) -> Trial | None:
         best = self._trial(Choice("gaussian", self.groups))
         tried: set[Choice] = set()
-        while best is not None and len(tried) < SETTINGS.most_likelihoods:
+        while best is not None and len(tried) < CHOICES.most_likelihoods:
             entries = residuals(best.problem.data, best.state)
             found = gains(entries, with_patterns=not self.groups)
             held = 0.0 if self.groups else found.get(best.choice, 0.0)
-            needed = SETTINGS.worthwhile_gain * np.sum(entries.observed) + SETTINGS.least_gain
+            needed = CHOICES.worthwhile_gain * np.sum(entries.observed) + CHOICES.least_gain
             waiting = [c for c in found if c not in tried and found[c] > held + needed]
             if not waiting:
                 break
@@ -81,7 +81,7 @@ class Chooser:
         likelihood = wide.problem.model.likelihood
         assert isinstance(likelihood, NegativeBinomial)
         entries = observed(Entrywise.sampled(wide.problem.data, wide.state))
-        if entries.values.any() and likelihood.fitted_dispersion(entries)[1] > SETTINGS.least_gain:
+        if entries.values.any() and likelihood.fitted_dispersion(entries)[1] > CHOICES.least_gain:
             return wide
         return self._trial(Choice("poisson"))
 
@@ -89,7 +89,7 @@ class Chooser:
         """A density and a probability compare only where the noise spans several whole numbers."""
         assert self.data.sample is not None
         values = self.data.sample.values[self.data.sample.observed]
-        return len(values) > 0 and bool(np.median(values) >= SETTINGS.large_counts)
+        return len(values) > 0 and bool(np.median(values) >= CHOICES.large_counts)
 
     def best(self) -> Trial:
         data, best = self.data, None
@@ -112,7 +112,7 @@ def suggestions(data: Data, state: State, fitted: Choice) -> tuple[Choice, Choic
     """
     entries = residuals(data, state)
     found = gains(entries, with_patterns=not fitted.groups)
-    needed = SETTINGS.plain_gain * np.sum(entries.observed) + SETTINGS.least_gain
+    needed = CHOICES.plain_gain * np.sum(entries.observed) + CHOICES.least_gain
     power = found.pop(Choice("power"), 0.0)
     best = max(found, key=found.__getitem__, default=None)
     other = None

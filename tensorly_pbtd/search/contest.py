@@ -5,24 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ..model.state import Noise, State
 from .blocks import blocks_in_use, conformed
 from .competition import Competition
+from .least_squares import Fitted
 from .limits import StructureLimits
 from .settings import SETTINGS
 from .starts import Start, Starts
 from .tally import Tally, ranks_in_use
-
-
-class Entry(NamedTuple):
-    """A state, and how many starts led to it."""
-
-    state: State
-    starts: int
 
 
 def same_optimum(n_observed: int) -> float:
@@ -58,14 +51,14 @@ class Contest:
         return max(SETTINGS.finalist_gap, per_entry)
 
     def _entries(
-        self, held: list[Entry], starts: Sequence[Start], noise: Noise, slack: float
-    ) -> list[Entry]:
+        self, held: list[Fitted], starts: Sequence[Start], noise: Noise, slack: float
+    ) -> list[Fitted]:
         """Those held, and the starts after a trial, which ends if they fall ``slack`` behind."""
         competition, entries = self.competition, list(held)
         for blocks, count in starts:
             lead = max((competition.score(entry.state) for entry in entries), default=-np.inf)
             if (state := competition.trial(blocks, noise, lead - slack)) is not None:
-                entries.append(Entry(state, count))
+                entries.append(Fitted(state, count))
         return entries
 
     def _followed(self, state: State) -> State:
@@ -74,7 +67,7 @@ class Contest:
         return competition.improve(state) if self.moves else state
 
     def _overtaken(
-        self, best: State, entries: list[Entry], reach: float, ends: list[Entry]
+        self, best: State, entries: list[Fitted], reach: float, ends: list[Fitted]
     ) -> State:
         """The best, once the first within ``reach`` is followed. ``ends`` takes each outcome."""
         score = self.competition.score
@@ -82,7 +75,7 @@ class Contest:
             if reach and score(state) > score(best) - reach:
                 state, reach = self._followed(state), 0
                 best = state if score(state) > score(best) + SETTINGS.margin else best
-            ends.append(Entry(state, count))
+            ends.append(Fitted(state, count))
         return best
 
     def _regrouped(self, best: State) -> Iterator[Start]:
@@ -133,17 +126,17 @@ class Contest:
         and one more if it still could. Otherwise only the leader is.
         """
         score, reach = self.competition.score, self._reach if rivals else 0.0
-        held = [Entry(incumbent, 0)] if incumbent else []
-        entries = self._entries([*held, *(Entry(s, 1) for s in rivals)], starts, noise, reach)
+        held = [Fitted(incumbent, 0)] if incumbent else []
+        entries = self._entries([*held, *(Fitted(s, 1) for s in rivals)], starts, noise, reach)
         lead = max(score(entry.state) for entry in entries)
         # The earlier entry stays ahead unless it clearly loses, so that rounding decides nothing.
         first = next(e for e in entries if score(e.state) >= lead - max(reach, SETTINGS.margin))
         entries.sort(key=lambda entry: (entry is not first, -round(score(entry.state), 1)))
-        ends = [Entry(self._followed(first.state), first.starts)]
+        ends = [Fitted(self._followed(first.state), first.starts)]
         best = self._overtaken(ends[0].state, entries[1:], reach, ends)
         if rivals or (self.competition.limits.ranks is None and _overlaps(best)):
             starts = list(self._regrouped(best))
-            entries = self._entries([Entry(best, 0)], starts, noise, reach)[1:]
+            entries = self._entries([Fitted(best, 0)], starts, noise, reach)[1:]
             best = self._overtaken(best, entries, self._reach, ends)
             made += len(starts)
         if self.competition.limits.ranks is None:

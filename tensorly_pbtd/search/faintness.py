@@ -14,7 +14,7 @@ from ..structure.coupling import Coupling
 from ..structure.terms import Terms
 from .blocks import blocks_in_use, reweighted
 from .compression import degrees_of_freedom
-from .settings import SETTINGS
+from .settings import CHOICES
 
 
 def relative_uncertainty(state: State, data: Data, model: Model) -> float:
@@ -22,7 +22,7 @@ def relative_uncertainty(state: State, data: Data, model: Model) -> float:
 
     It is infinite for the empty model, and zero if no noise shows above the rounding.
     """
-    if model.likelihood.typical_precision(state.noise) * data.floor > SETTINGS.at_rounding:
+    if model.likelihood.typical_precision(state.noise) * data.floor > CHOICES.at_rounding:
         return 0.0
     weights = model.slice_weights(state.noise, len(data.shape))
     if not (blocks := reweighted(blocks_in_use(state), weights, 0.5)):

@@ -20,7 +20,7 @@ from .given import fitted_into
 from .least_squares import polish
 from .limits import StructureLimits
 from .rounds import Search
-from .settings import SETTINGS
+from .settings import SETTINGS, UNMIXING
 from .sparse import SparseSearch
 from .tally import Tally
 
@@ -153,7 +153,7 @@ def fit(
     competition = Competition(data, model, problem.limits, problem.rng)
     searched = isinstance(problem.init, str) and problem.init == "auto"
     if model.closure is not None:
-        tol *= SETTINGS.unmixing_tolerance
+        tol *= UNMIXING.unmixing_tolerance
     while True:
         stopping = Stopping(n_iter_max - len(run.elbos), tol * data.n_observed)
         run.state, run.converged, run.failure, _ = ascend(run.state, data, model, stopping, record)

@@ -24,7 +24,7 @@ def polish(start: Terms | State, data: Data, model: Model, n_sweeps: int) -> Sta
 
 
 class Fitted(NamedTuple):
-    """A least-squares fit, and how many starts led to it."""
+    """A fit, and how many starts led to it."""
 
     state: State
     starts: int = 1

@@ -24,7 +24,7 @@ from .blocks import conformed
 from .competition import Competition
 from .fitting import Problem
 from .least_squares import polish
-from .settings import SETTINGS
+from .settings import ENSEMBLE, SETTINGS
 from .starts import random_terms
 
 
@@ -58,7 +58,7 @@ def pooled(parts: Sequence[Prediction]) -> Prediction:
 
 def within(prediction: Prediction, reference: Prediction) -> Prediction:
     """Cut to what the reference allows, since a single fit too may be wild in a hole."""
-    reach = SETTINGS.wild_deviations * np.sqrt(reference.spread + reference.noise)
+    reach = ENSEMBLE.wild_deviations * np.sqrt(reference.spread + reference.noise)
     mean = np.clip(prediction.mean, reference.mean - reach, reference.mean + reach)
     return prediction._replace(mean=mean)
 
@@ -100,10 +100,10 @@ class Variational(Member):
     @classmethod
     def settled(cls, problem: Problem, state: State, n_sweeps: int | None = None) -> Variational:
         data, model = problem.data, problem.model
-        tolerance = SETTINGS.member_tolerance * data.n_observed
-        stopping = Stopping(n_sweeps or SETTINGS.member_sweeps, tolerance)
+        tolerance = ENSEMBLE.member_tolerance * data.n_observed
+        stopping = Stopping(n_sweeps or ENSEMBLE.member_sweeps, tolerance)
         state = ascend(state, data, model, stopping).state
-        for _ in range(SETTINGS.member_refreshes):
+        for _ in range(ENSEMBLE.member_refreshes):
             if (noise := model.likelihood.refreshed(data, state)) is None:
                 break
             state = ascend(replace(state, noise=noise, elbo=-np.inf), data, model, stopping).state
@@ -181,9 +181,9 @@ class Chain(Member):
     def _warmed_up(self) -> Chain:
         """Until the noise has stopped falling."""
         chain = self
-        for _ in range(SETTINGS.most_warm_ups):
-            before, chain = chain, chain._scanned(SETTINGS.warm_up_scans)._refreshed()
-            if abs(np.log(chain.precision / before.precision)) < SETTINGS.warm_up_change:
+        for _ in range(ENSEMBLE.most_warm_ups):
+            before, chain = chain, chain._scanned(ENSEMBLE.warm_up_scans)._refreshed()
+            if abs(np.log(chain.precision / before.precision)) < ENSEMBLE.warm_up_change:
                 break
         return chain
 
@@ -197,7 +197,7 @@ class Chain(Member):
         core = replace(start.core, variance=0 * weights)
         factors = tuple(Factor.point(factor.mean) for factor in start.factors)
         state = replace(start, factors=factors, core=core)
-        for _ in range(SETTINGS.held_scans):
+        for _ in range(ENSEMBLE.held_scans):
             state = replace(_scan(state, problem), noise=noise)
         return cls(problem, state)._refreshed()._warmed_up()
 
@@ -205,10 +205,10 @@ class Chain(Member):
         terms, noise = _carried_over(self, problem)
         state = replace(self.state, core=replace(self.state.core, mean=terms.core), noise=noise)
         chain = Chain(problem, state)
-        return chain._refreshed()._scanned(SETTINGS.warm_up_scans)
+        return chain._refreshed()._scanned(ENSEMBLE.warm_up_scans)
 
     def predicted(self) -> tuple[Member, Prediction]:
-        chain, count = self, SETTINGS.member_draws
+        chain, count = self, ENSEMBLE.member_draws
         mean, squares = np.zeros((2, *self.problem.data.shape))
         for number in range(1, count + 1):
             chain = chain._scanned(1)

@@ -10,7 +10,7 @@ import numpy as np
 from ..data.sparse import SparseData
 from ..model.likelihoods.sparse_poisson import TINY, allocated, exposure, rates_of
 from ..structure.terms import Terms
-from .settings import SETTINGS
+from .settings import SPARSE
 
 
 class Point(NamedTuple):
@@ -27,11 +27,11 @@ def _raised(values: np.ndarray, share: float) -> np.ndarray:
 
 def multiplied(terms: Terms, data: SparseData, n_sweeps: int) -> Point:
     """Expectation maximisation, whose steps cannot lower the likelihood."""
-    core, *factors = (_raised(v, SETTINGS.raised_share) for v in (terms.core, *terms.factors))
+    core, *factors = (_raised(v, SPARSE.raised_share) for v in (terms.core, *terms.factors))
     terms = Terms(terms.structure, core, tuple(factors))
     for mode in (*data.modes, *([] if terms.structure.is_cp else [None])) * n_sweeps:
         counts = allocated(terms, data, mode, rates_of(terms, data))
-        values = _raised(counts / (exposure(terms, data, mode) + TINY), SETTINGS.least_share)
+        values = _raised(counts / (exposure(terms, data, mode) + TINY), SPARSE.least_share)
         if mode is None:
             terms = replace(terms, core=values)
         else:

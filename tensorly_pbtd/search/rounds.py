@@ -18,9 +18,9 @@ from ..structure.layout import Ranks
 from ..structure.terms import Block, Terms
 from .blocks import blocks_in_use, conformed, reweighted
 from .competition import Competition
-from .completion import Compressor
 from .compression import Compression
 from .contest import Contest, same_optimum
+from .filling import Compressor
 from .least_squares import polish, race
 from .limits import StructureLimits
 from .settings import SETTINGS

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from .settings import SETTINGS
+from .settings import UNMIXING
 
 
 def successive_projection(pixels: np.ndarray) -> np.ndarray:
@@ -22,7 +22,7 @@ def shares(pixels: np.ndarray, corners: np.ndarray) -> np.ndarray:
     """The non-negative least-squares weights of the corners in each pixel."""
     gram, linear = corners @ corners.T, pixels @ corners.T
     weights = np.maximum(pixels @ np.linalg.pinv(corners), 0)
-    for _ in range(SETTINGS.share_sweeps):
+    for _ in range(UNMIXING.share_sweeps):
         for t, row in enumerate(gram):
             step = (linear[:, t] - weights @ row) / (row[t] + 1e-300)
             weights[:, t] = np.maximum(weights[:, t] + step, 0)
@@ -34,12 +34,12 @@ def _purest(directions: np.ndarray, corners: np.ndarray, noise: np.ndarray) -> n
 
     They are a small share of all, and those that only noise keeps from being among them.
     """
-    for _ in range(SETTINGS.purity_turns):
+    for _ in range(UNMIXING.purity_turns):
         dual = np.linalg.pinv(corners)
         purity, blur = directions @ dual, noise[:, None] * np.linalg.norm(dual, axis=0)
-        least = np.quantile(purity - blur, 1 - SETTINGS.pure_share, axis=0, method="lower")
+        least = np.quantile(purity - blur, 1 - UNMIXING.pure_share, axis=0, method="lower")
         chosen = (
-            purity + SETTINGS.pure_deviations * np.minimum(blur, np.median(blur, axis=0)) >= least
+            purity + UNMIXING.pure_deviations * np.minimum(blur, np.median(blur, axis=0)) >= least
         )
         weights = chosen / chosen.sum(0)
         corners = weights.T @ directions
@@ -52,7 +52,7 @@ def pure_pixels(pixels: np.ndarray, std: float) -> np.ndarray:
     Only the pixels' directions count, since slope and shade change their brightness.
     """
     lengths = np.linalg.norm(pixels, axis=1) + 1e-9 * std
-    lit = lengths >= min(SETTINGS.least_brightness * std, np.median(lengths))
+    lit = lengths >= min(UNMIXING.least_brightness * std, np.median(lengths))
     directions, outcomes = pixels[lit] / lengths[lit, None], []
     # Among the directions, dark pixels look extreme by their noise; among the pixels, never.
     for cloud in (pixels[lit], directions):
@@ -91,7 +91,7 @@ def enclosing(pixels: np.ndarray, corners: np.ndarray, std: float) -> np.ndarray
         value = np.linalg.slogdet(mixing)[1] + inside.sum() / len(given)
         return -value, (slope[:, -1:] - slope[:, :-1]).ravel()
 
-    free, widest = np.eye(count)[:, :-1].ravel(), SETTINGS.first_blur / np.linalg.norm(dual, 2)
+    free, widest = np.eye(count)[:, :-1].ravel(), UNMIXING.first_blur / np.linalg.norm(dual, 2)
     for level in np.geomspace(max(widest, std), std, 3):
         free = minimize(cost, free, (level,), "L-BFGS-B", jac=True).x
     mixing = whole(free)

@@ -25,7 +25,7 @@ from .competition import Competition
 from .least_squares import polish
 from .multiplicative import Point, multiplied
 from .rounds import Search
-from .settings import SETTINGS
+from .settings import SETTINGS, SPARSE
 from .starts import random_terms
 from .subspaces import compress_sparse
 
@@ -73,7 +73,7 @@ class SparseCompetition(Competition):
             return None
         if blocks and isinstance(self.model.likelihood, SparsePoisson):
             terms = Terms.from_blocks([conformed(block, self.model) for block in blocks])
-            blocks = multiplied(terms, self.data, 2 * SETTINGS.sparse_sweeps).terms.blocks()
+            blocks = multiplied(terms, self.data, 2 * SPARSE.sparse_sweeps).terms.blocks()
         return self.embedded(blocks)
 
 
@@ -118,19 +118,19 @@ class SparseSearch(Search):
         """With random blocks in the places of the structure that these leave empty."""
         ranks, slots = self.limits.ranks or (), self.limits.slots([b.core.shape for b in blocks])
         empty = [rank for t, rank in enumerate(ranks) if t not in (slots or ())]
-        return [*blocks, *self._drawn(empty, SETTINGS.added_share)] if empty else blocks
+        return [*blocks, *self._drawn(empty, SPARSE.added_share)] if empty else blocks
 
     def _polished(self, blocks: Sequence[Block]) -> Point:
         plain = self.model.as_least_squares()
         terms = Terms.from_blocks([conformed(block, plain) for block in blocks])
         if self._counts:
-            return multiplied(terms, self.data, SETTINGS.sparse_sweeps)
-        state = polish(terms, self.data, plain, SETTINGS.sparse_sweeps)
+            return multiplied(terms, self.data, SPARSE.sparse_sweeps)
+        state = polish(terms, self.data, plain, SPARSE.sparse_sweeps)
         return Point(state.terms, state.elbo)
 
     def _n_random(self) -> int:
         work = max(len(self.data.coordinates), sum(self.data.shape)) * max(self.limits.widths)
-        affordable = min(max(SETTINGS.sparse_start_budget // work, 1), SETTINGS.most_random_starts)
+        affordable = min(max(SPARSE.sparse_start_budget // work, 1), SETTINGS.most_random_starts)
         return self.n_init or {"auto": affordable, "svd": 0, "random": 1}[self.method]
 
     def _raced(self, found: list[Block] | None) -> State:
@@ -154,10 +154,10 @@ class SparseSearch(Search):
         direct, single = self._direct, (1,) * len(self.data.shape)
         while True:
             blocks = blocks_in_use(best)
-            larger = [*blocks, *self._drawn([single], SETTINGS.added_share if blocks else 1.0)]
+            larger = [*blocks, *self._drawn([single], SPARSE.added_share if blocks else 1.0)]
             if self.limits.slots([block.core.shape for block in larger]) is None:
                 return best
-            for _ in range(0 if self._counts else SETTINGS.polishes_with_holes):
+            for _ in range(0 if self._counts else SPARSE.polishes_with_holes):
                 larger = self._polished(larger).terms.blocks()
             grown = direct.challenge(best, larger, best.noise)
             if grown is None or len(blocks_in_use(grown)) <= len(blocks):
@@ -176,7 +176,7 @@ class SparseSearch(Search):
 
     def _has_split(self, state: State) -> bool:
         blocks = blocks_in_use(state)
-        return self._counts and len(blocks) > 1 and _most_spare(blocks)[1] > SETTINGS.split_overlap
+        return self._counts and len(blocks) > 1 and _most_spare(blocks)[1] > SPARSE.split_overlap
 
     def _completed(self, best: State) -> State:
         """With holes, each round sees what the fit so far leaves."""

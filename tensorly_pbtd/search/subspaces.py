@@ -17,7 +17,7 @@ from ..structure.layout import structure_of
 from ..structure.terms import Terms
 from .compression import Compression, core_sizes
 from .limits import StructureLimits
-from .settings import SETTINGS
+from .settings import SPARSE
 
 
 def _leading(
@@ -26,7 +26,7 @@ def _leading(
     """Without ``own_squares``, the Gram matrix loses its diagonal, where the noise gathers."""
     length = fibres.shape[1]
     if not own_squares:  # a few large entries would each claim a direction
-        limit = SETTINGS.clipped_deviations * np.sqrt(np.mean(fibres.data**2)) if fibres.nnz else 0
+        limit = SPARSE.clipped_deviations * np.sqrt(np.mean(fibres.data**2)) if fibres.nnz else 0
         fibres.data = np.clip(fibres.data, -limit, limit)
     squares = np.bincount(fibres.indices, fibres.data**2, length)
     fibres = fibres[np.diff(fibres.indptr) > 1]  # the others add only to the diagonal
@@ -36,12 +36,12 @@ def _leading(
     def gram(vectors: np.ndarray) -> np.ndarray:
         return (fibres.T @ (fibres @ vectors) + shift[:, None] * vectors) / unit
 
-    if length <= SETTINGS.exact_sparse_mode * count:
+    if length <= SPARSE.exact_sparse_mode * count:
         matrix = (fibres.T @ fibres).toarray() + np.diag(shift)
         return np.linalg.eigh(matrix)[1][:, : -count - 1 : -1]
     with warnings.catch_warnings(action="ignore"):  # the directions in the noise never converge
         guess = rng.standard_normal((length, count))
-        return lobpcg(gram, guess, maxiter=SETTINGS.sparse_iterations)[1]
+        return lobpcg(gram, guess, maxiter=SPARSE.sparse_iterations)[1]
 
 
 def compress_sparse(

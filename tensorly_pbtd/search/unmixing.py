@@ -24,9 +24,9 @@ from ..structure.layout import structure_of
 from ..structure.terms import Block, Terms
 from . import simplex
 from .blocks import conformed, nonnegative_pair
-from .completion import Compressor
+from .filling import Compressor
 from .limits import StructureLimits, padded
-from .settings import SETTINGS
+from .settings import UNMIXING
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Scene:
         if not data.complete:
             whole = data.filled(Terms.from_blocks([compression.signal(self.limits.widths)]))
         pixels = self._projected(whole, basis)
-        for _ in range(0 if data.complete else SETTINGS.filling_turns):
+        for _ in range(0 if data.complete else UNMIXING.filling_turns):
             whole = data.filled(self._terms(pixels[:, : count - 1], basis[:, : count - 1]))
             pixels = self._projected(whole, basis)
         turn = principal_axes(pixels.T)[0]
@@ -119,12 +119,12 @@ class Scene:
         """With those of materials that are nowhere pure moved out, if the mixtures are exact."""
         dual, std = np.linalg.pinv(corners), self._std
         excess = np.std(self.pixels @ dual.sum(1)) / (std * np.linalg.norm(dual.sum(1)))
-        if excess > SETTINGS.inexact_sums or len(corners) < 2:
+        if excess > UNMIXING.inexact_sums or len(corners) < 2:
             return corners
         wider = simplex.enclosing(self.pixels, corners, std)
         dual = np.linalg.pinv(wider)
         foreign = corners @ dual / (std * np.linalg.norm(dual, axis=0)) * (1 - np.eye(len(wider)))
-        return np.where(foreign.max(1)[:, None] > SETTINGS.impure_deviations, wider, corners)
+        return np.where(foreign.max(1)[:, None] > UNMIXING.impure_deviations, wider, corners)
 
     def spectra(self, given: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """A column for each material, and the standard deviation of each column's entries."""
@@ -141,9 +141,9 @@ class Scene:
             )
         shares = self.pixels @ np.linalg.pinv(corners)
         blur = (
-            SETTINGS.impure_deviations * self._std * np.linalg.norm(np.linalg.pinv(corners), axis=0)
+            UNMIXING.impure_deviations * self._std * np.linalg.norm(np.linalg.pinv(corners), axis=0)
         )
-        brightest = np.maximum(np.quantile(shares, SETTINGS.bright_quantile, axis=0) - blur, 1)
+        brightest = np.maximum(np.quantile(shares, UNMIXING.bright_quantile, axis=0) - blur, 1)
         # Averaging removes the noise, but not a material's own variation.
         varied = (
             max(self._std**2 - self.variance, 0) * len(corners) / len(spectra) * (given is None)
@@ -170,7 +170,7 @@ def unmixed(scene: Scene, model: Model, given: np.ndarray | None) -> tuple[Model
     spectra, std = scene.spectra(given)
     held = Held(centre=spectra, std=np.broadcast_to(std, spectra.shape))
     of_sums = scene.variance * np.sum(np.linalg.pinv(spectra).sum(0) ** 2)
-    closure = Closure(data.shape, mode, SETTINGS.sum_weight / of_sums)
+    closure = Closure(data.shape, mode, UNMIXING.sum_weight / of_sums)
     blocks = [
         conformed(block, model.with_fixed((mode,)))
         for block in scene.blocks(spectra, closure.precision)

@@ -10,7 +10,7 @@ from tensorly_pbtd.results.containers import terms_of
 from tensorly_pbtd.search import starts as starts_module
 from tensorly_pbtd.search.blocks import truncated
 from tensorly_pbtd.search.competition import Competition
-from tensorly_pbtd.search.completion import Compressor
+from tensorly_pbtd.search.filling import Compressor
 from tensorly_pbtd.search.least_squares import Fitted
 from tensorly_pbtd.search.settings import SETTINGS
 from tensorly_pbtd.search.starts import Starts

@@ -10,7 +10,7 @@ from tensorly_pbtd.results.containers import terms_of
 from tensorly_pbtd.search import splitting
 from tensorly_pbtd.search.competition import Competition
 from tensorly_pbtd.search.compression import compress
-from tensorly_pbtd.search.settings import Settings
+from tensorly_pbtd.search.settings.structures import Settings
 from tensorly_pbtd.structure.terms import Terms
 from tests.support import error, host, slow, with_holes
 

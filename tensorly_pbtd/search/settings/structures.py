@@ -1,4 +1,4 @@
-"""Every tuned constant of the search, with its reason.
+"""The tuned constants of the search for a start and a structure.
 
 They decide which candidates are made and how long each is tried. ``score`` decides which is kept.
 """
@@ -157,56 +157,6 @@ class Settings:
     #: A direction of a demixed slice is kept above this multiple of the strongest noise.
     slice_margin: float = 1.1
 
-    # Unmixing
-
-    #: Pixels darker than this many standard deviations of the noise have no direction.
-    least_brightness: float = 5.0
-    #: The share of the pixels that are averaged to a spectrum, at least. Rare materials need it
-    #: small. Pixels within this many standard deviations of being among them count too.
-    pure_share: float = 0.01
-    pure_deviations: float = 2.0
-    purity_turns: int = 6
-    #: A material has no pure pixels if its purest hold this many standard deviations of another.
-    impure_deviations: float = 5.0
-    #: Pixels are exact mixtures if their shares' sum varies by less than this many times the noise.
-    inexact_sums: float = 2.0
-    #: Turns between filling a scene's holes and projecting it.
-    filling_turns: int = 10
-    #: The noise in a share with which the search for an enclosing simplex begins.
-    first_blur: float = 0.03
-    #: A material is as bright as this quantile of its pixels, so that darker ones can be mixtures.
-    bright_quantile: float = 0.99
-    #: Sweeps of coordinate descent for the pixels' shares, and for a map's non-negative factors.
-    share_sweeps: int = 30
-    map_sweeps: int = 500
-    #: How many times more surely the shares sum to one than the data alone would say. More
-    #: would make a misfit of all shade.
-    sum_weight: float = 30.0
-    #: Multiplies the user's tolerance. A map settles long before its factors, which are not unique.
-    unmixing_tolerance: float = 10.0
-
-    # Sparse tensors
-
-    #: A mode up to this many times longer than its basis gets exact eigenvectors, and a longer one
-    #: this many iterations. The sweeps that follow refine them anyway.
-    exact_sparse_mode: int = 20
-    sparse_iterations: int = 10
-    #: Entries count up to this many times their root mean square in those eigenvectors.
-    clipped_deviations: float = 1.5
-    #: Shares of its column's mean: what each loading has before multiplicative steps, and what it
-    #: keeps during them. From less it would take too many steps to come back.
-    raised_share: float = 0.01
-    least_share: float = 1e-6
-    #: Entries times columns that the random starts may cover in all, and their most sweeps.
-    sparse_start_budget: int = 10**7
-    sparse_sweeps: int = 10
-    #: With holes, a random component needs this many times as long to find its place.
-    polishes_with_holes: int = 3
-    #: Blocks of counts that overlap by this much may be the halves of one.
-    split_overlap: float = 0.5
-    #: The share of the data that a block has when it is added to a fit.
-    added_share: float = 0.1
-
     # Algebraic splitting
 
     #: Multiplications in one application of the splitting map, beyond which it is not worth it.
@@ -268,50 +218,6 @@ class Settings:
     rank_one_iterations: int = 8
     #: Keeps leverages finite where blocks repeat each other, in noise variances.
     leverage_ridge: float = 1e-3
-
-    # Choosing a likelihood
-
-    #: Residuals say nothing if there are fewer, or if rounding is this share of their variance.
-    least_diagnosed: int = 100
-    at_rounding: float = 0.1
-    #: Gaussian residuals have a kurtosis of three. Below this, nothing is plainly wrong.
-    plain_kurtosis: float = 3.5
-    #: Nats for each sampled entry that contradict the Gaussian plainly, and that are worth a fit.
-    plain_gain: float = 0.03
-    worthwhile_gain: float = 0.002
-    #: Nats in all that chance does not give to the best of a dozen alternatives.
-    least_gain: float = 10.0
-    #: Counts whose variance is this many times their mean are not Poisson.
-    overdispersed: float = 2.0
-    #: Counts whose median is this large may as well be measurements that were rounded.
-    large_counts: float = 5.0
-    #: Likelihoods that are fitted after the plain one. Each fit's residuals suggest the next.
-    most_likelihoods: int = 3
-    #: Turns between the groups of a noise pattern. They are nearly orthogonal.
-    pattern_turns: int = 3
-
-    # Choosing the smooth modes
-    #: Observed slices below which no order can be told from chance.
-    least_smooth_slices: int = 4
-    #: The log Bayes factor that a shuffled mode reaches less than once in a hundred times.
-    smooth_evidence: float = 5.0
-
-    # The members of an ensemble
-    #: A variational member's sweeps, its tolerance for each entry, and its turns with the
-    #: likelihood's parameters. Predictions settle long before loadings do.
-    member_sweeps: int = 30
-    member_tolerance: float = 1e-4
-    member_refreshes: int = 2
-    #: Scans in which a chain's noise is held, while its components find the signal.
-    held_scans: int = 8
-    #: It warms up in rounds of this many scans, until one changes the noise variance by this share.
-    warm_up_scans: int = 5
-    warm_up_change: float = 0.03
-    most_warm_ups: int = 30
-    #: Draws that it averages. Further chains help more than further draws.
-    member_draws: int = 16
-    #: Standard deviations of the chains' prediction beyond which a single fit's is not believed.
-    wild_deviations: float = 3.0
 
 
 SETTINGS = Settings()

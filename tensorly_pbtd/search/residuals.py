@@ -22,7 +22,7 @@ from ..model.likelihoods.power import fitted_power, level_of
 from ..model.likelihoods.student import fitted_tails
 from ..model.model import Model
 from ..model.state import State
-from .settings import SETTINGS
+from .settings import CHOICES
 
 
 class Choice(NamedTuple):
@@ -49,7 +49,7 @@ def _pattern_evidence(entries: Entries, errors: np.ndarray, groups: tuple[Group,
     counts = [summed_into(sample, entries.observed, group) for group in groups]
     precisions = [np.ones(count.shape) for count in counts]
     terms = np.zeros(len(groups))
-    for _ in range(SETTINGS.pattern_turns if len(groups) > 1 else 1):
+    for _ in range(CHOICES.pattern_turns if len(groups) > 1 else 1):
         for number, (group, count) in enumerate(zip(groups, counts, strict=True)):
             precisions[number] = np.ones(count.shape)
             sums = summed_into(sample, errors * spread_over(sample, groups, precisions), group)
@@ -86,26 +86,26 @@ def gains(entries: Entries, with_patterns: bool = True) -> dict[Choice, float]:
 
 def contradiction(data: Data, state: State, model: Model) -> Choice | None:
     """What to try instead, if the residuals plainly contradict one level of Gaussian noise."""
-    if model.likelihood.typical_precision(state.noise) * data.floor > SETTINGS.at_rounding:
+    if model.likelihood.typical_precision(state.noise) * data.floor > CHOICES.at_rounding:
         return None
     entries = residuals(data, state)
     seen = observed(entries)
     errors = seen.precision * seen.squared_errors()
-    if len(errors) < SETTINGS.least_diagnosed or not errors.any():
+    if len(errors) < CHOICES.least_diagnosed or not errors.any():
         return None
     assert data.sample is not None
     values = data.sample.values[data.sample.observed]
     if Bernoulli.is_allowed(values).all():
         return Choice("bernoulli")
     # Any variance that differs between entries shows as kurtosis, which is quick to check.
-    if np.mean(errors**2) < SETTINGS.plain_kurtosis * np.mean(errors) ** 2:
+    if np.mean(errors**2) < CHOICES.plain_kurtosis * np.mean(errors) ** 2:
         return None
     found = gains(entries)
     best = max(found, key=found.__getitem__)
-    if found[best] < SETTINGS.plain_gain * len(errors) + SETTINGS.least_gain:
+    if found[best] < CHOICES.plain_gain * len(errors) + CHOICES.least_gain:
         return None
-    follows_mean = found[Choice("power")] > SETTINGS.plain_gain * len(errors)
+    follows_mean = found[Choice("power")] > CHOICES.plain_gain * len(errors)
     if follows_mean and Poisson.is_allowed(values).all():
         dispersion = np.sum(errors) * data.scale**2 / np.sum(values)
-        return Choice("poisson" if dispersion < SETTINGS.overdispersed else "negative_binomial")
+        return Choice("poisson" if dispersion < CHOICES.overdispersed else "negative_binomial")
     return best

@@ -1,0 +1,12 @@
+"""Every tuned constant of the search, with its reason.
+
+It offers one record for each task.
+"""
+
+from .choices import CHOICES
+from .ensemble import ENSEMBLE
+from .sparse import SPARSE
+from .structures import SETTINGS
+from .unmixing import UNMIXING
+
+__all__ = ["CHOICES", "ENSEMBLE", "SETTINGS", "SPARSE", "UNMIXING"]

@@ -1,0 +1,37 @@
+"""The tuned constants of unmixing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    #: Pixels darker than this many standard deviations of the noise have no direction.
+    least_brightness: float = 5.0
+    #: The share of the pixels that are averaged to a spectrum, at least. Rare materials need it
+    #: small. Pixels within this many standard deviations of being among them count too.
+    pure_share: float = 0.01
+    pure_deviations: float = 2.0
+    purity_turns: int = 6
+    #: A material has no pure pixels if its purest hold this many standard deviations of another.
+    impure_deviations: float = 5.0
+    #: Pixels are exact mixtures if their shares' sum varies by less than this many times the noise.
+    inexact_sums: float = 2.0
+    #: Turns between filling a scene's holes and projecting it.
+    filling_turns: int = 10
+    #: The noise in a share with which the search for an enclosing simplex begins.
+    first_blur: float = 0.03
+    #: A material is as bright as this quantile of its pixels, so that darker ones can be mixtures.
+    bright_quantile: float = 0.99
+    #: Sweeps of coordinate descent for the pixels' shares, and for a map's non-negative factors.
+    share_sweeps: int = 30
+    map_sweeps: int = 500
+    #: How many times more surely the shares sum to one than the data alone would say. More
+    #: would make a misfit of all shade.
+    sum_weight: float = 30.0
+    #: Multiplies the user's tolerance. A map settles long before its factors, which are not unique.
+    unmixing_tolerance: float = 10.0
+
+
+UNMIXING = Settings()
