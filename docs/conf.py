@@ -15,7 +15,7 @@ extensions = [
 ]
 exclude_patterns = ["_build"]
 html_theme = "furo"
-myst_enable_extensions = ["dollarmath"]
+myst_enable_extensions = ["deflist", "dollarmath"]
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

@@ -1,5 +1,5 @@
-% The MATLAB half of plot_7_matlab_round_trip.py. Run it in a folder that holds
-% data.mat and fit.mat. It needs no toolbox, and runs in GNU Octave too.
+% Reads a block-term fit in MATLAB, and sends part of it back. Run it in a folder
+% that holds data.mat and fit.mat. It needs no toolbox, and runs in Octave too.
 
 load('data.mat', 'X');
 load('fit.mat', 'E_G', 'E_U', 'D', 'pbtd');

@@ -1,16 +1,16 @@
-"""Decompose the COVID-19 serology data that ship with TensorLy, and print the summary.
+"""Find the patterns in the COVID-19 antibody data that come with TensorLy.
 
-The tensor holds antibody measurements for 438 samples, 6 antigens and 11 receptors (Zohar et al.,
-Cell, 2020; Tan et al., Molecular Systems Biology, 2021).
+It prints a summary, and saves a picture as serology.png.
 """
 
+import xarray as xr
 from tensorly.datasets import load_covid19_serology
 
-from tensorly_pbtd import pbtd
+from tensorly_pbtd import pcp
 
-X = load_covid19_serology().tensor
-fit = pbtd(X, rank=2, n_blocks=2, random_state=0)
-print(fit.summary())
+data = load_covid19_serology()
+X = xr.DataArray(data.tensor, dict(zip(data.dims, data.ticks, strict=True)))
 
-mean, std = fit.predict((0, 0, 0), return_std=True)
-print(f"First entry: measured {X[0, 0, 0]:.2f}, signal {mean:.2f} +/- {std:.2f}")
+fit = pcp(X, "stable", random_state=0)
+print(fit)
+fit.plot().savefig("serology.png", dpi=110)

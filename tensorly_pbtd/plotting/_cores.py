@@ -81,8 +81,9 @@ def _squares(ax: Axes, centres: np.ndarray, sides: np.ndarray, **style: Any) -> 
 def draw_cores(ax: Axes, view: View, blocks: Sequence[int]) -> None:
     """All blocks share one scale: a square's area is its element's share of the largest."""
     cores = [view.core(t) for t in blocks]
+    titles = [f"block {t}: {core.shape}" for t, core in zip(blocks, cores, strict=True)]
+    cores = [core.squeeze() if core.squeeze().ndim == 2 else core for core in cores]
     shapes = [core.shape for core in cores]
-    titles = [f"block {t}: {shape}" for t, shape in zip(blocks, shapes, strict=True)]
     (width, height), font = size_of(ax), 0.9 * font_size()
     foot = 3.2 * font_size()  # room for the key
     for cell in np.geomspace(44, 0.2, 70):

@@ -17,6 +17,7 @@ from ._view import View
 
 _SHORT, _SHORT_WITH_VALUES = 12, 5  # the longest modes that get bars
 _LONGEST_LABEL = 18
+_WIDE_RANGE = 100.0  # below this ratio a linear axis still shows the small values
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,15 @@ class Mode:
     def suits_lines(self) -> bool:
         short = _SHORT if self.values is None else _SHORT_WITH_VALUES
         return self.is_continuous and self.length > short
+
+    @property
+    def is_geometric(self) -> bool:
+        """Whether it spans decades in steps of about one ratio, as a series of doses does."""
+        values = np.sort(self.positions)
+        if values.dtype.kind == "M" or values[0] <= 0 or values[-1] < _WIDE_RANGE * values[0]:
+            return False
+        plain, logs = (np.diff(v).max() / np.ptp(v) for v in (values, np.log(values)))
+        return bool(logs < plain)
 
     @property
     def positions(self) -> np.ndarray:
@@ -141,6 +151,9 @@ def label_mode(ax: Axes, mode: Mode, as_line: bool) -> None:
         label_categories(ax, mode.texts())
         return
     ax.margins(x=0.01)
+    if mode.is_geometric:
+        ax.set_xscale("log")
+        return
     digits = 6 if mode.positions.dtype.kind == "M" else len(f"{np.abs(mode.positions).max():g}")
     room = (LETTER * min(digits, 6) + 1.5) * font_size("xtick.labelsize")
     count = int(np.clip(width / room, 2, 8))

@@ -56,9 +56,10 @@ def plot_overview(
     """Plot the cores beside each mode's loadings, coloured by block.
 
     Each core is a Hinton diagram: its rows are mode 0, its columns mode 1, and there is a grey tile
-    for each index of the other modes, in reading order with the last mode running fastest. A CP
-    model shows its weights instead. Blocks and columns that are switched off are left out. A fit
-    with ``sum_to_one`` is drawn by :func:`plot_materials`, unless ``axes`` are given.
+    for each index of the other modes, in reading order with the last mode running fastest. A core
+    with only two modes above rank one is drawn as that matrix, and a CP model shows its weights
+    instead. Blocks and columns that are switched off are left out. A fit with ``sum_to_one`` is
+    drawn by :func:`plot_materials`, unless ``axes`` are given.
 
     Parameters
     ----------

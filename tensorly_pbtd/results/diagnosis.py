@@ -81,10 +81,10 @@ class Diagnosis:
             return [*lines, "no slice of the first mode stands out"]
         names = ", ".join(map(self._name, self.outliers[:_MOST_NAMED]))
         names += ", ..." if len(self.outliers) > _MOST_NAMED else ""
-        return [
-            *lines,
-            f"outlying slices: {names}. Inspect them, then leave them out or try noise=[0]",
-        ]
+        is_weighted = (0,) in noise_groups(self._fit.posterior.noise)
+        remedy = "then leave them out or try noise=[0]"
+        remedy = "though noisy ones already count for less" if is_weighted else remedy
+        return [*lines, f"outlying slices: {names}. Inspect them, {remedy}"]
 
     def _table(self) -> Table:
         parts = zip(self.components, self.percentage_variation, strict=True)

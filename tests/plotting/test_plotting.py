@@ -332,3 +332,20 @@ def test_faint_columns_are_faded_and_matlab_vectors_label_an_axis(rng):
     ax = plotting.plot_loadings(decomposition, 0, axis_values={0: wavelengths}).axes[0]
     assert [line.get_alpha() == 1 for line in ax.lines[:5]] == [True] * 3 + [False] * 2
     np.testing.assert_array_equal(ax.lines[0].get_xdata(), wavelengths[0])
+
+
+@pytest.mark.parametrize(
+    ("values", "scale"),
+    [
+        (np.geomspace(50, 0.01, 20), "log"),
+        (np.linspace(1, 500, 20), "linear"),
+        (np.arange(20) ** 4, "linear"),
+    ],
+)
+def test_a_series_of_doses_gets_a_logarithmic_axis(cp, values, scale):
+    assert plotting.plot_loadings(cp, 0, axis_values={0: values}).axes[0].get_xscale() == scale
+
+
+def test_a_core_that_is_a_matrix_is_one_tile():
+    tiles, squares = plotting.plot_overview(plain(SHAPE, (1, 3, 3))).axes[0].collections
+    assert (len(tiles.get_paths()), len(squares.get_paths())) == (1, 9)
