@@ -28,7 +28,7 @@ from tensorly_pbtd import complete, to_tensor
 
 rng = np.random.default_rng(0)
 days, hours = pd.date_range("2025-03-03", periods=28), np.arange(24)
-weekend = np.asarray(days.dayofweek >= 5)[:, None]
+weekend = np.asarray(days.day_of_week >= 5)[:, None]
 by_day = np.where(weekend, [0.2, 0.3, 1.8], 1.0) * rng.lognormal(0, 0.25, (28, 3))
 by_hour = 0.03 + np.exp(-0.5 * ((hours[:, None] - [8, 17, 14]) / [1.3, 1.8, 4]) ** 2)
 rates = np.einsum("sr,dr,hr->sdh", rng.gamma(2, 100, (16, 3)), by_day, by_hour)

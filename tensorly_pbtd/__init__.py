@@ -5,6 +5,7 @@ The names exported here are public, as are ``plotting`` and ``sklearn``. All els
 
 import tensorly.decomposition as _decomposition
 
+from ._version import __version__ as __version__
 from .api.aliases import register_aliases as _register_aliases
 from .api.comparison import compare_models, select_rank
 from .api.completion import complete
@@ -18,7 +19,6 @@ from .results.containers import BlockTermTensor
 from .results.posterior import Posterior
 from .results.result import BTDResult, CPResult
 
-__version__ = "0.1.0"
 __all__ = [
     "PBTD",
     "PCP",

@@ -86,7 +86,6 @@ __all__ = [  # noqa: RUF022 (grouped by purpose)
     # What follows from them
     "describe_ranks",
     "Loadings",
-    "html_of",
     "loadings_of",
     "noise_variance",
     "noise_groups",
@@ -196,11 +195,6 @@ def contents_of(decomposition: Any) -> Contents:
         result = decomposition
         progress = Progress(result.n_iter, result.converged, result.relative_error)
     return Contents(model, terms, "float32" if single else "float64", history, progress=progress)
-
-
-def html_of(record: Any) -> str:
-    """A result, a diagnosis or a choice of rank, as a notebook shows it."""
-    return str(record._repr_html_())
 
 
 def _model_and_parts(decomposition: Any) -> tuple[str, list[Any]]:

@@ -61,18 +61,30 @@ def _constraints(text: str) -> Any:
     return names[0] if len(names) == 1 else names
 
 
+def _mode(text: str) -> int | str:
+    """A number, or a name that the file's labels may have."""
+    name = text.strip()
+    return name if re.match(r"[^\W\d]", name) else _whole(text, 0)
+
+
+def _modes(text: str) -> list[Any]:
+    if re.search(r"[^\W\d]", text):  # a name may hold a space
+        return [_mode(part) for part in text.strip("[]() ").split(",")]
+    return _numbers(text, 0)
+
+
 def _noise(text: str) -> Any:
     if text == "homoscedastic":
         return text
-    items = re.findall(r"\([^()]*\)|[^\s,]+", text.strip("[] "))
+    items = re.findall(r"\([^()]*\)|[^\W\d][^,]*|[^\s,]+", text.strip("[] "))
     if len(items) < 2 and not re.match(r"\s*\[\s*\(", text):  # as in Python, (0,1) is two modes
-        return _numbers(text, 0)
-    return [tuple(_numbers(item, 0)) if item[0] == "(" else _whole(item, 0) for item in items]
+        return _modes(text)
+    return [tuple(_modes(item)) if item[0] == "(" else _mode(item) for item in items]
 
 
 def _smooth(text: str) -> Any:
     word = text.strip().lower()
-    return {"auto": "auto", "none": []}[word] if word in ("auto", "none") else _numbers(text, 0)
+    return {"auto": "auto", "none": []}[word] if word in ("auto", "none") else _modes(text)
 
 
 def _level(text: str) -> float:
@@ -106,7 +118,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("input").add_argument
     add("--variable", metavar="NAME", help='the array in a file, such as X or "runs{2}.X"')
     add("--shape", type=_shape, metavar="SIZES", help="reshape as MATLAB does, such as 12,100,89")
-    add("--modes", type=_names, metavar="NAMES", help="the modes' names; a long table's keys")
+    add("--modes", type=_names, metavar="NAMES", help="the modes' names or order; a table's keys")
     add(
         "--values",
         type=_values,
@@ -160,14 +172,17 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     add("--model", choices=("btd", "cp", "tucker"), help="default: btd, or cp with --rank stable")
     add("--rank", type=_rank, help='auto (default), stable, 3, 5,5,1 or "2,3,2;4,4,1"')
     add("--blocks", type=_whole, metavar="N", help="blocks of that rank; with auto, the most")
+    add("--split", type=_mode, metavar="MODE", help="with stable, the mode to take halves along")
     _add_model(add, "gaussian", "none")
-    mode = partial(_whole, least=0)
-    add("--center", type=mode, metavar="MODE", help="the mode, counted from 0, to centre across")
-    add("--scale", type=mode, metavar="MODE", help="the mode whose slices get equal spread")
-    add("--sum-to-one", type=mode, metavar="MODE", help="unmix: the mode that holds the spectra")
+    add(
+        "--center", type=_mode, metavar="MODE", help="the mode, by name or from 0, to centre across"
+    )
+    add("--scale", type=_mode, metavar="MODE", help="the mode whose slices get equal spread")
+    add("--sum-to-one", type=_mode, metavar="MODE", help="unmix: the mode that holds the spectra")
 
     add = fit.add_argument_group("fitting").add_argument
     add("--init", metavar="FILE", help="start from this .mat file's decomposition and its rank")
+    add("--n-init", type=_whole, metavar="N", help="the number of random starts")
     add("--max-iter", type=_whole, metavar="N", help="the most sweeps over the data")
     add("--backend", choices=("numpy", "pytorch", "jax"), help="default: TensorLy's")
 
@@ -202,7 +217,8 @@ def _add_complete_arguments(complete: argparse.ArgumentParser) -> None:
         "-o",
         "--output",
         metavar="FILE",
-        help=".mat or .npz, or .npy with no intervals; default: data_filled.mat beside data.mat",
+        help=".mat or .npz; .csv or .xlsx for a long table; or .npy with no intervals. Default: "
+        "data_filled.mat beside data.mat",
     )
     _add_running(add)
 

@@ -27,6 +27,8 @@ _WORDS = {
     r"(?<= )n_blocks\b(?![./]\w)|^n_blocks(?= )": "--blocks",
     r"(?<= )max_rank\b(?![./]\w)|^max_rank(?= )": "--max-rank",
     r"^sum_to_one(?=[ =])": "--sum-to-one",
+    r"^(split|center|scale|smooth|noise)(?= must name| names)": r"--\1",
+    r"use pcp with rank='stable', or select_rank": "use --rank stable",
     r"(?<= )n_iter_max\b(?![./]\w)|^n_iter_max(?= )": "--max-iter",
 }
 
@@ -47,16 +49,24 @@ def _explain(error: Exception) -> str:
     return str(error) if expected else f"{type(error).__name__}: {error}"
 
 
+def _check_fit(arguments: argparse.Namespace) -> None:
+    if arguments.blocks is not None and arguments.model not in (None, "btd"):
+        raise UsageError(f"--blocks is for --model btd. Give {arguments.model} only a --rank.")
+    if arguments.sum_to_one is not None and arguments.model not in (None, "btd"):
+        raise UsageError("--sum-to-one is for --model btd, with a rank such as 10,10,1.")
+    if arguments.rank == "stable" and arguments.blocks is not None:
+        raise UsageError("--rank stable counts CP components. With --blocks, give their rank.")
+    if arguments.rank != "stable" and arguments.split is not None:
+        raise UsageError("--split is for --rank stable, which compares two halves.")
+
+
 def _run(arguments: argparse.Namespace) -> None:
     if arguments.command == "info":
         from .info import run
     elif arguments.command == "complete":
         from .complete import run
     else:
-        if arguments.blocks is not None and arguments.model not in (None, "btd"):
-            raise UsageError(f"--blocks is for --model btd. Give {arguments.model} only a --rank.")
-        if arguments.sum_to_one is not None and arguments.model not in (None, "btd"):
-            raise UsageError("--sum-to-one is for --model btd, with a rank such as 10,10,1.")
+        _check_fit(arguments)
         from .fit import run
     run(arguments)
     sys.stdout.flush()

@@ -2,47 +2,89 @@
 
 from __future__ import annotations
 
+import math
+import os
 from argparse import Namespace
-from typing import Any
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, BinaryIO
 
 import numpy as np
 import tensorly as tl
 
 from tensorly_pbtd import complete
+from tensorly_pbtd.interchange import Gathered, Labels, unnamed
 
+from ..decompositions.labels import label_structs
 from ..matfile.atomic import replacing
-from ..matfile.errors import about
 from ..matfile.values import size_text
 from ..matfile.write import write
 from .reading import model_options, read_input
+from .spreadsheets import (
+    Row,
+    as_cells,
+    check_spreadsheet,
+    is_spreadsheet,
+    write_csv,
+    write_workbook,
+)
 from .targets import beside_input, check_targets, existing_inputs
 
 
-def _save(path: str, result: Any) -> None:
-    variables: dict[str, Any] = {
+def _rows(given: Gathered, arrays: dict[str, Any]) -> Iterator[Row]:
+    """A long table, with a row for each entry."""
+    shape, labels = given.shape, given.labels
+    names = labels.names if labels else map(unnamed, range(len(shape)))
+    coordinates = labels.coordinates if labels else (None,) * len(shape)
+    keys = (
+        range(n) if own is None else as_cells(own)
+        for n, own in zip(shape, coordinates, strict=True)
+    )
+    columns = {name: arrays[name].flat for name in ("filled", "low", "high")}
+    observed = ~np.isnan(np.asarray(given.array, float))
+    yield [*names, *columns, "observed"]
+    for key, seen, *values in zip(product(*keys), observed.flat, *columns.values(), strict=True):
+        yield [*key, *map(float, values), int(seen)]
+
+
+def _save_npz(file: BinaryIO, arrays: dict[str, Any], labels: Labels | None) -> None:
+    if labels is not None:
+        known = ((n, own) for n, own in enumerate(labels.coordinates) if own is not None)
+        arrays = arrays | {"modes": labels.names} | {f"labels_{n}": own for n, own in known}
+    np.savez(file, **arrays)
+
+
+def _save(path: str, result: Any, given: Gathered) -> None:
+    arrays: dict[str, Any] = {
         name: np.asarray(getattr(result, name)) for name in ("filled", "low", "high", "level")
     }
-    if not path.lower().endswith((".npy", ".npz")):
-        write(path, variables)
-        return
-    with replacing(path) as file:
-        if path.lower().endswith(".npy"):
-            np.save(file, variables["filled"])
-        else:
-            np.savez(file, **variables)
+    ending, labels = os.path.splitext(path)[1].lower(), given.labels
+    if ending == ".csv":
+        write_csv(path, _rows(given, arrays))
+    elif ending == ".xlsx":
+        summary = ([line] for line in result.summary().splitlines())
+        write_workbook(path, [("filled", _rows(given, arrays)), ("summary", summary)])
+    elif ending == ".npy":
+        with replacing(path) as file:
+            np.save(file, arrays["filled"])
+    elif ending == ".npz":
+        with replacing(path) as file:
+            _save_npz(file, arrays, labels)
+    else:
+        write(path, arrays if labels is None else arrays | {"labels": label_structs(labels)})
 
 
 def run(arguments: Namespace) -> None:
     output = arguments.output or beside_input(arguments.file, "_filled.mat")
-    if output.lower().endswith((".csv", ".xlsx")):
-        raise ValueError(about(output, "a filled tensor is no table. Use .mat, .npz or .npy."))
     check_targets({"output": output}, existing_inputs(arguments), arguments.force)
     with tl.backend_context("numpy"):  # it works on the host whatever the backend
         given = read_input(arguments).made_full()
-        options = model_options(arguments, given.shape)
+        if is_spreadsheet(output):
+            check_spreadsheet(output, [math.prod(given.shape)])
+        options = model_options(arguments, given)
         if not arguments.quiet:
             print(f"Completing {given.name} ({size_text(given.shape)})", flush=True)
         result = complete(given.data, arguments.level, rank=arguments.rank, **options)
-    _save(output, result)
+    _save(output, result, given.data)
     if not arguments.quiet:
         print(f"{result.summary()}\nWrote {output}")

@@ -5,11 +5,12 @@ from __future__ import annotations
 import importlib.util
 import os
 import secrets
+import shlex
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
@@ -21,10 +22,10 @@ from ..decompositions.load_save import load_decomposition, save_decomposition
 from ..matfile.atomic import replacing
 from ..matfile.errors import about
 from ..matfile.values import size_text
+from .loadings import write_loadings
 from .pictures import picture_format, require_matplotlib, write_figure
 from .reading import Input, model_options, read_input
-from .report import Report
-from .spreadsheets import check_spreadsheet, is_spreadsheet, write_loadings
+from .spreadsheets import check_spreadsheet, is_spreadsheet
 from .targets import beside_input, check_targets, existing_inputs
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {"btd": pbtd, "cp": pcp, "tucker": ptucker}
@@ -51,16 +52,20 @@ def _fit(arguments: Namespace, given: Input, init: Any) -> tuple[Any, Any | None
     if init is not None and tuple(init.shape) != given.shape:
         sizes = f"a {size_text(init.shape)} tensor, but {given.name} is {size_text(given.shape)}"
         raise ValueError(about(arguments.init, f"it decomposes {sizes}. Give another --init."))
-    options = model_options(arguments, given.shape)
+    options = model_options(arguments, given)
     if not arguments.quiet:
         where = ", read from disk in chunks" if given.is_on_disk else ""
         print(f"Fitting {given.name} ({size_text(given.shape)}{where})", flush=True)
+        if isinstance(arguments.rank, int) and not (arguments.model or arguments.blocks):
+            print(f"This is one Tucker block. For {arguments.rank} CP components, add --model cp.")
     further = {
         "n_blocks": arguments.blocks,
         "center": arguments.center,
         "scale": arguments.scale,
         "sum_to_one": arguments.sum_to_one,
+        "split": arguments.split,
         "init": init,
+        "n_init": arguments.n_init,
         "n_iter_max": arguments.max_iter,
     }
     model, rank = _structure(arguments, init)
@@ -112,14 +117,41 @@ def _noting_warnings() -> Iterator[list[str]]:
         yield noted
 
 
-def _written(arguments: Namespace, report: Report) -> Iterator[str]:
+class _Outcome(NamedTuple):
+    """``selection`` is the evidence for a stable rank."""
+
+    given: Input
+    fit: Any
+    selection: Any | None
+    warnings: list[str]
+
+    def text(self) -> str:
+        records = (self.fit, self.selection) if self.selection else (self.fit,)
+        return "\n\n".join([*(record.summary() for record in records), *self.warnings])
+
+
+def _write_report(arguments: Namespace, outcome: _Outcome) -> None:
+    from tensorly_pbtd.plotting import html_report
+
+    page = html_report(
+        outcome.selection or outcome.fit,
+        outcome.given.data,
+        title=f"Decomposition of {os.path.basename(os.path.abspath(arguments.file))}",
+        notes=outcome.warnings,
+        call=shlex.join(["pbtd", *arguments.words]),
+    )
+    with replacing(arguments.report) as file:
+        file.write(page.encode())
+
+
+def _written(arguments: Namespace, outcome: _Outcome) -> Iterator[str]:
     """The fit comes first, so that neither a closed pipe nor a failed plot can lose it."""
-    fit, record = report.fit, contents_of(report.fit).fit
+    fit, record = outcome.fit, contents_of(outcome.fit).fit
     assert record is not None
     if not is_spreadsheet(arguments.output):
         save_decomposition(arguments.output, fit, arguments.layout)
     for path in _spreadsheets(arguments):
-        write_loadings(path, record, fit.summary())
+        write_loadings(path, record, outcome.text())
     yield fit.summary()
     yield from (f"Wrote {path}" for path in (arguments.output, arguments.loadings) if path)
     if arguments.plot is not None:
@@ -127,7 +159,7 @@ def _written(arguments: Namespace, report: Report) -> Iterator[str]:
             write_figure(fit.plot(), file, picture_format(arguments.plot))
         yield f"Wrote {arguments.plot}"
     if arguments.report is not None:
-        report.write(arguments.report, os.path.basename(os.path.abspath(arguments.file)))
+        _write_report(arguments, outcome)
         yield f"Wrote {arguments.report}"
 
 
@@ -151,6 +183,6 @@ def run(arguments: Namespace) -> None:
             except MemoryError:
                 raise refusal from None
             fit, selection = _fit(arguments, given, init)
-        for line in _written(arguments, Report(given, fit, selection, noted, arguments.words)):
+        for line in _written(arguments, _Outcome(given, fit, selection, noted)):
             if not arguments.quiet:
                 print(line)

@@ -20,6 +20,7 @@ from ..matfile.paths import listing
 from ..matfile.values import size_text
 from ..tensors.load_save import tensor_info
 from .reading import open_npy, read_input
+from .spreadsheets import as_cells
 
 
 def _table(rows: list[tuple[str, str, str]]) -> Iterator[str]:
@@ -63,7 +64,7 @@ def _describe_tables(arguments: Namespace) -> None:
     labels = data.labels or Labels(tuple(map(unnamed, range(order))), (None,) * order)
     rows = []
     for name, length, values in zip(labels.names, data.shape, labels.coordinates, strict=True):
-        ends = "no labels" if values is None else f"{values[0]} ... {values[-1]}"
+        ends = "no labels" if values is None else "{} ... {}".format(*as_cells(values[[0, -1]]))
         rows.append((name, str(length), ends))
     holes = float(np.isnan(data.array).mean()) if isinstance(data.array, np.ndarray) else 0.0
     missing = f", {holes:.1%} missing" if holes else ""

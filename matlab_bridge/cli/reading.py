@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,10 +30,11 @@ from ..tensors.sources import column_major, read_shape
 
 
 class Input(NamedTuple):
-    """``name`` is for messages."""
+    """``name`` is for messages. ``axes`` has the file's mode for each, if they were reordered."""
 
     data: Gathered
     name: str
+    axes: tuple[int, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,7 +44,7 @@ class Input(NamedTuple):
         """For what cannot be done with a sparse tensor."""
         if (sparse := as_sparse(self.data.array)) is None:
             return self
-        return Input(Gathered(sparse.full(), self.data.labels), self.name)
+        return self._replace(data=Gathered(sparse.full(), self.data.labels))
 
     @property
     def is_on_disk(self) -> bool:
@@ -78,14 +80,36 @@ def _reshaped(data: Gathered, shape: Any, path: str) -> Gathered:
     return Gathered(column_major(data.array, sizes))
 
 
-def _renamed(data: Gathered, modes: list[str] | None, path: str) -> Gathered:
+def _transposed(array: Any, axes: Sequence[int]) -> Any:
+    return array.permute(*axes) if hasattr(array, "permute") else array.transpose(axes)
+
+
+def _reordered(data: Gathered, modes: list[str], name: str) -> Input:
+    old = data.labels
+    assert old is not None
+    axes = tuple(map(old.names.index, modes))
+    coordinates = tuple(old.coordinates[n] for n in axes)
+    labels = Labels(tuple(modes), coordinates, tuple(map(old.numbers_of, axes)))
+    return Input(Gathered(_transposed(data.array, axes), labels), name, axes)
+
+
+def _with_modes(data: Gathered, modes: list[str] | None, path: str, name: str) -> Input:
+    """The file's own names put the modes in a new order. Other names replace them."""
     order = len(data.shape)
-    if modes is None:
-        return data
+    old = data.labels or Labels((), (None,) * order)
+    if modes is None or tuple(modes) == old.names:
+        return Input(data, name)
     if not len(set(modes)) == len(modes) == order:
         raise ValueError(about(path, f"--modes needs {order} distinct names, one for each mode."))
-    old = data.labels or Labels((), (None,) * order)
-    return Gathered(data.array, Labels(tuple(modes), old.coordinates, old.numbers))
+    if set(modes) == set(old.names):
+        return _reordered(data, modes, name)
+    for new, own in zip(modes, old.names, strict=False):
+        if new != own and new in old.names:
+            known = f"its modes are {','.join(old.names)}, so {new!r} is not the name of {own!r}"
+            raise ValueError(
+                about(path, f"{known}. Give --modes just those names to reorder them.")
+            )
+    return Input(Gathered(data.array, Labels(tuple(modes), old.coordinates, old.numbers)), name)
 
 
 def _read(path: str, variable: str | None, shape: Any, table: dict[str, Any]) -> Input:
@@ -94,18 +118,18 @@ def _read(path: str, variable: str | None, shape: Any, table: dict[str, Any]) ->
     if (array := open_npy(path, values)) is not None:
         if not should_stay_on_disk(array.shape, array.dtype):
             array = np.array(array, dtype=array.dtype.newbyteorder("="))
-        return Input(_renamed(_reshaped(Gathered(array), shape, path), modes, path), path)
+        return _with_modes(_reshaped(Gathered(array), shape, path), modes, path, path)
     if is_mat(path):
         name, data = read_tensor(path, values, _is_large, shape, labelled=True, sparse=True)
         data = Gathered(to_backend(data.array), data.labels)
-        return Input(_renamed(data, modes, path), f"{name} in {path}")
+        return _with_modes(data, modes, path, f"{name} in {path}")
     table = table | {"values": values, "modes": None if shape else modes}
     try:
         labelled = to_tensor(path, **table)
     except NoTable as error:
         raise ValueError(f"{error} And it is not a MAT-file.") from None
     data = _reshaped(gather(labelled, path), shape, path)
-    return Input(_renamed(data, modes, path) if shape else data, path)
+    return _with_modes(data, modes if shape else None, path, path)
 
 
 def read_input(arguments: Namespace) -> Input:
@@ -130,14 +154,24 @@ def _read_sigma(arguments: Namespace, shape: tuple[int, ...]) -> Any:
     return data.array.reshape(*data.shape, *(1,) * (len(shape) - data.array.ndim))
 
 
-def model_options(arguments: Namespace, shape: tuple[int, ...]) -> dict[str, Any]:
+def _sigma_for(arguments: Namespace, tensor: Input) -> Any:
+    """Without labels, it is in the order of the tensor's file."""
+    if not tensor.axes:
+        return _read_sigma(arguments, tensor.shape)
+    sigma = _read_sigma(arguments, tuple(tensor.shape[n] for n in np.argsort(tensor.axes)))
+    if isinstance(sigma, Gathered):
+        return sigma
+    return _transposed(sigma[(None,) * (len(tensor.axes) - sigma.ndim)], tensor.axes)
+
+
+def model_options(arguments: Namespace, tensor: Input) -> dict[str, Any]:
     """The keywords for the flags that ``fit`` and ``complete`` share, where they were given."""
     given = {
         "max_rank": arguments.max_rank,
         "constraints": arguments.constraints,
         "noise": arguments.noise,
         "likelihood": arguments.likelihood,
-        "sigma": arguments.sigma and _read_sigma(arguments, shape),
+        "sigma": arguments.sigma and _sigma_for(arguments, tensor),
         "smooth": arguments.smooth,
         "random_state": arguments.seed,
         "verbose": not arguments.quiet,

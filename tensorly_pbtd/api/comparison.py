@@ -107,6 +107,7 @@ def select_rank(
     ranks: Iterable[int] | None = None,
     *,
     block_rank: int | Sequence[int] | None = None,
+    split: int | str | None = None,
     **options: Unpack[TuckerKeywords],
 ) -> RankSelection:
     """Choose as many components as can be interpreted, and give the evidence.
@@ -122,6 +123,9 @@ def select_rank(
         fail, or up to ``max_rank``.
     block_rank : int or sequence, optional
         Count blocks of this multilinear rank instead, and compare their subspaces.
+    split : int or str, optional
+        The mode to take the halves along. By default it is the first, or the longest if the first
+        has fewer than twelve slices.
     **options
         Further arguments of :func:`pcp`, for every fit. ``verbose=True`` shows progress.
 
@@ -140,4 +144,4 @@ def select_rank(
     defaults = ptucker.__kwdefaults__ or {}
     if unknown := sorted(set(options) - set(defaults) | set(options) & {"return_errors"}):
         raise TypeError(f"select_rank has no option {unknown[0]!r}.")
-    return select(tensor, ranks, block_rank, Options(**{**defaults, **options}))[0]
+    return select(tensor, Options(**{**defaults, **options}), ranks, block_rank, split)[0]

@@ -66,6 +66,7 @@ class Study:
     block_rank: Any
     options: Options
     rng: np.random.Generator
+    split: int | None = None
 
     @property
     def kind(self) -> Kind:
@@ -78,6 +79,8 @@ class Study:
 
     @cached_property
     def split_mode(self) -> int:
+        if self.split is not None:
+            return self.split
         shape = self.given.shape
         widest = self.limits(1, shape).widths[0]
         return 0 if shape[0] >= _LEAST_SAMPLES * widest else int(np.argmax(shape))

@@ -311,7 +311,7 @@ def pcp(
         return_errors=return_errors,
     )
     if isinstance(rank, str) and rank == "stable":
-        return select(tensor, None, None, options)[1]
+        return select(tensor, options)[1]
     return decompose("cp", tensor, rank, options)
 
 

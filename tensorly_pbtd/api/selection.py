@@ -7,11 +7,11 @@ from dataclasses import replace
 from typing import Any
 
 from ..data.notices import warn
-from ..data.reading import read
+from ..data.reading import Input, read
 from ..data.types import TensorLike
 from ..results.result import Result
 from ..results.selection import Evidence, RankSelection, choose, objection
-from ..structure.checks import as_count, as_generator
+from ..structure.checks import as_count, as_generator, as_mode
 from .driver import fitted
 from .evidence import Study
 from .options import Options
@@ -20,6 +20,7 @@ from .ranks import DEFAULT_MAX_RANK
 
 # One or two ranks below the right one often fail, because they blend its components.
 _FAILURES_IN_A_ROW = 4
+_LEAST_SPLIT = 4  # a half with one slice is a matrix, whose components can be rotated
 _RANK_FOR_LIKELIHOOD = 6  # likelihood="auto" is settled once, so that the ranks compare
 
 
@@ -34,6 +35,18 @@ def _read_ranks(ranks: Any, options: Options) -> list[int]:
     if not (numbers := sorted({as_count(rank, "each of ranks") for rank in ranks})):
         raise ValueError("ranks is empty. Give at least one.")
     return numbers
+
+
+def _read_split(split: Any, given: Input) -> int | None:
+    if split is None:
+        return None
+    mode = as_mode(split, len(given.shape), "split", given.labels.names if given.labels else ())
+    if given.shape[mode] < _LEAST_SPLIT:
+        raise ValueError(
+            f"split names a mode of length {given.shape[mode]}, and two halves need at least "
+            f"{_LEAST_SPLIT} slices. Choose another."
+        )
+    return mode
 
 
 def _check(options: Options) -> None:
@@ -60,7 +73,11 @@ def _is_hopeless(rows: Sequence[Evidence]) -> bool:
 
 
 def select(
-    tensor: TensorLike, ranks: Iterable[int] | None, block_rank: Any, options: Options
+    tensor: TensorLike,
+    options: Options,
+    ranks: Iterable[int] | None = None,
+    block_rank: Any = None,
+    split: int | str | None = None,
 ) -> tuple[RankSelection, Any]:
     """The selection, and what the fitting function returns for its rank."""
     _check(options)
@@ -70,9 +87,8 @@ def select(
         raise ValueError(
             "A matrix's components can be rotated freely, so none is stable. Use rank='auto'."
         )
-    study = Study(
-        given, block_rank, replace(options, max_rank=None), as_generator(options.random_state)
-    )
+    rng, mode = as_generator(options.random_state), _read_split(split, given)
+    study = Study(given, block_rank, replace(options, max_rank=None), rng, mode)
     study.limits(numbers[-1], given.shape)  # refuses a bad one before any time is spent
     rows: list[Evidence] = []
     fits: dict[int, Result] = {}
@@ -91,4 +107,4 @@ def select(
     last = replace(study.options, init=fits[rank], random_state=study.rng, n_init=None)
     outcome = fitted(study.kind, given, study.limits(rank, given.shape), last)
     best = outcome[0] if options.return_errors else outcome
-    return RankSelection(rank, best, reason, tuple(rows)), outcome
+    return RankSelection(rank, best, reason, tuple(rows), study.split_mode), outcome

@@ -109,6 +109,10 @@ def sums(tile: Tile, function: Callable[[Any], np.ndarray], group: Group) -> lis
     return [summed_into(tile, function(tile), group)]
 
 
+def totals(tile: Tile, function: Callable[[Any], np.ndarray]) -> list[np.ndarray]:
+    return [function(tile)]
+
+
 def bound(tile: Tile) -> list[np.ndarray]:
     assert isinstance(tile, WeightedTile)
     return [np.array([tile.bound])]

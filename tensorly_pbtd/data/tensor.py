@@ -257,6 +257,10 @@ class Data:
         sums = self._pass(kernel, {mode: axis for axis, mode in enumerate(group)}, True)[0]
         return sums.reshape([self.shape[mode] for mode in group])
 
+    def totals(self, function: Callable[[Any], np.ndarray]) -> np.ndarray:
+        """One pass: the sum of the vectors that a function makes of each tile's entries."""
+        return self._pass(partial(entries.totals, function=function), {}, True)[0]
+
     def bound(self) -> float:
         """One pass: the expected log likelihood that came with these pseudo-observations."""
         return float(self._pass(entries.bound, {}, True)[0][0])

@@ -35,6 +35,7 @@ _PLAIN = {
 }
 _WITH_UNIT = re.compile(r"(.*[0-9])(?: ?(nm)| ([^\W\d][^\s]*))")
 _TIME = r"(?:[T ][0-9]{1,2}:[0-9]{2}.*)?"
+_CLOCK = re.compile(r"[0-9]{1,2}(?::[0-5][0-9]){1,2}(?:\.[0-9]+)?(?i: ?[ap]m)?")
 _YEAR_FIRST = re.compile(rf"[0-9]{{4}}([-/])[0-9]{{1,2}}\1[0-9]{{1,2}}{_TIME}")
 _YEAR_LAST = re.compile(rf"([0-9]{{1,2}})([-/.])([0-9]{{1,2}})\2([0-9]{{4}})({_TIME})")
 _MONTH_NAME = re.compile(
@@ -68,6 +69,11 @@ def as_number(cell: Any, decimal: str) -> float | None:
 
 def is_number(cell: Any) -> bool:
     return as_number(cell, ".") is not None or as_number(cell, ",") is not None
+
+
+def is_moment(cell: str) -> bool:
+    """Whether it is spelt as a date or as a time of day."""
+    return any(spelling.fullmatch(cell) for spelling in (_CLOCK, _YEAR_FIRST, _YEAR_LAST))
 
 
 def is_text(cell: Any) -> bool:

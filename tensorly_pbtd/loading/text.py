@@ -13,7 +13,7 @@ from collections.abc import Iterator
 
 from ..data.memory import require_memory
 from ..data.notices import warn
-from .cells import is_number, trimmed
+from .cells import is_moment, is_number, trimmed
 from .sheets import MARGIN, Sheet
 
 #: Each cell is a Python string for a while, so a file takes about this many times its size.
@@ -27,6 +27,9 @@ _BYTE_ORDER_MARKS = {
 }
 _SEPARATORS = ("\t", ";", ",", "|", " ", ":")  # a tie goes to the earlier
 _SAMPLED_CELLS = 50  # of each row, to choose the separator
+#: Rows count this many times under a header of their length. Cut at its space, "run 12,5" has more
+#: digits in a number than cut at its comma, and only the header tells.
+_HEADED = 4
 #: The bytes that are not UTF-8, as Western Windows means them.
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
@@ -92,18 +95,25 @@ def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
         number = reader.line_num + 1
 
 
-def _numeric_letters(text: str, separator: str) -> int:
-    """How much of the text this separator cuts into numbers, in rows of one length."""
-    letters = Counter[int]()
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_moment(cell)
+
+
+def _merit(text: str, separator: str) -> int:
+    """How much of the text this separator cuts into values, in rows of one length."""
+    letters, headed, above = Counter[int](), set[int](), 0
     try:
         for _, row in itertools.islice(_rows(text, separator), MARGIN):
             cells = row if len(row) <= _SAMPLED_CELLS else row[:: len(row) // _SAMPLED_CELLS]
-            letters[len(row)] += (
-                len(row) * sum(map(len, filter(is_number, cells))) // (len(cells) or 1)
-            )
+            count = len(row) * sum(map(len, filter(_is_value, cells))) // (len(cells) or 1)
+            if count and above == len(row) and not letters[len(row)]:
+                headed.add(len(row))
+            letters[len(row)] += count
+            above = len(row) or above
     except csv.Error:  # a field that is too long
         return 0
-    return max((count for length, count in letters.items() if length > 1), default=0)
+    merits = (n * (_HEADED if size in headed else 1) for size, n in letters.items() if size > 1)
+    return max(merits, default=0)
 
 
 def _with_corner(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
@@ -127,7 +137,7 @@ def read_text(path: str, encoding: str | None, decimal: str | None) -> Sheet:
         separator, text = declared[1], text[declared.end() :]
     else:
         head = text[: 2**20]
-        separator = max(_SEPARATORS, key=lambda mark: _numeric_letters(head, mark))
+        separator = max(_SEPARATORS, key=lambda mark: _merit(head, mark))
     try:
         rows = list(_rows(text, separator))
     except csv.Error as error:

@@ -1,6 +1,6 @@
 """Plots of decompositions. They need Matplotlib.
 
-Each function takes a result from any backend, draws on the axes given or on a new figure, and
+Each plot takes a result from any backend, draws on the axes given or on a new figure, and
 returns the figure without showing it.
 """
 
@@ -15,8 +15,10 @@ from ._loadings import plot_loadings
 from ._materials import plot_materials
 from ._overview import plot_overview
 from ._predictions import plot_predictions
+from ._report import html_report
 
 __all__ = [
+    "html_report",
     "plot_comparison",
     "plot_diagnosis",
     "plot_elbo",

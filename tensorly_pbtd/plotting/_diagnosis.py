@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..results.diagnosis import CONSISTENT, Diagnosis
 from ..results.selection import AGREEING, RankSelection
-from ._canvas import figure_of, given_axes, literal, new_figure, shortened, tidy, wrapped
+from ._canvas import figure_of, given_axes, literal, new_figure, note, shortened, tidy, wrapped
 from ._styles import PALETTE
 
 _MOST_LABELLED, _LONGEST_LABEL = 12, 20
@@ -41,7 +41,7 @@ def plot_diagnosis(diagnosis: Diagnosis, *, axes: Any = None) -> Figure:
     left, right = _panels(axes, 1, 2)
     left.bar(diagnosis.components, diagnosis.percentage_variation, color=PALETTE[0])
     title = f"{diagnosis.explained_variance:.2%} explained"
-    if diagnosis.core_consistency is not None:
+    if diagnosis.core_consistency is not None and len(diagnosis.components) > 1:
         title += f", core consistency {diagnosis.core_consistency:.0f}%"
     noun = "component" if diagnosis._fit.model == "cp" else "block"
     left.set(title=title, xlabel=noun, ylabel="variation (%)")
@@ -50,12 +50,13 @@ def plot_diagnosis(diagnosis: Diagnosis, *, axes: Any = None) -> Figure:
     x, y, flagged = diagnosis.leverage, 100 * diagnosis.residuals, diagnosis.outliers
     right.plot(np.delete(x, flagged), np.delete(y, flagged), "o", color=PALETTE[0], alpha=0.7)
     right.plot(x[flagged], y[flagged], "D", color=PALETTE[5])
-    named = flagged[:_MOST_LABELLED]
+    named = list(range(len(x))) if len(x) <= _MOST_LABELLED else flagged[:_MOST_LABELLED]
     for index, name in zip(
         named, shortened(list(map(diagnosis._name, named)), _LONGEST_LABEL), strict=True
     ):
         right.annotate(literal(name), (x[index], y[index]), (5, 3), textcoords="offset points")
-    title = f"{len(flagged)} of {len(x)} slices stand out"
+    mode = shortened([diagnosis._fit.mode_names[0]], _LONGEST_LABEL)[0]
+    title = literal(f"{len(flagged)} of {len(x)} slices along {mode} stand out")
     right.set(title=title, xlabel="leverage", ylabel="share of the squared residuals (%)")
     right.margins(0.12)
     for ax in (left, right):
@@ -98,11 +99,14 @@ def plot_selection(selection: RankSelection, *, axes: Any = None) -> Figure:
             ax.plot(column("rank"), values, marker=marker, color=color, label=name)
         if len(lines) > 1:
             ax.legend(frameon=False)
-        ax.set(xlabel="rank", ylabel=label)
+        ax.set(xlabel=selection._unit, ylabel=label)
+        ax.set_xlim(column("rank")[0] - 0.4, column("rank")[-1] + 0.4)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         tidy(ax)
     for ax, limit in zip(panels[2:], (CONSISTENT, AGREEING), strict=True):
         ax.axhline(limit, color="0.5", linewidth=0.8, linestyle="--")
+    if np.isnan(column("core_consistency")).all():
+        note(panels[2], "It cannot be judged for these blocks")
     figure = figure_of(panels[0])
     if axes is None:
         figure.suptitle(wrapped(selection.reason, 700, 3), fontsize="medium")

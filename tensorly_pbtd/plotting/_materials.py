@@ -18,6 +18,12 @@ from ._view import View, view_of
 _MOST_ROWS = 4
 
 
+def has_maps(ranks: Sequence[Sequence[int]]) -> bool:
+    """Whether these are (L, L, 1) terms, in any order of the modes."""
+    widest = np.max(ranks, axis=0)
+    return len(ranks) > 1 and len(widest) == 3 and np.sum(widest == 1) == 1
+
+
 def _spectral_mode(view: View, modes: Sequence[Mode], given: int | str | None) -> int:
     ranks = view.terms.structure.ranks
     single = [n for n in range(len(modes)) if all(rank[n] == 1 for rank in ranks)]

@@ -17,6 +17,7 @@ from ._view import View
 
 _SHORT, _SHORT_WITH_VALUES = 12, 5  # the longest modes that get bars
 _LONGEST_LABEL = 18
+_LINE, _SMALLEST_FONT = 1.1, 5.5  # a line's height over the font's size; points that can be read
 _WIDE_RANGE = 100.0  # below this ratio a linear axis still shows the small values
 
 
@@ -130,7 +131,9 @@ def label_categories(ax: Axes, texts: Sequence[str]) -> None:
     pitch = size_of(ax)[0] / len(texts) * np.diff(centres).min(initial=len(texts))
     if longest > 2 and room > 0.9 * pitch:
         ax.tick_params(axis="x", labelrotation=90)
-        room = 1.25 * size
+        if _SMALLEST_FONT <= pitch / _LINE < size:  # smaller letters, rather than every second name
+            ax.tick_params(axis="x", labelsize=(size := 0.9 * pitch / _LINE))
+        room = _LINE * size
 
     def text_at(x: float, _: Any) -> str:
         return literal(shown[round(x)]) if 0 <= round(x) < len(shown) else ""

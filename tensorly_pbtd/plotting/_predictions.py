@@ -132,8 +132,12 @@ def plot_predictions(
         ax.vlines(values[at], low[at], high[at], color=colour, alpha=0.25, linewidth=0.8)
         size = 2.5 if marker == "o" else 4.5
         ax.plot(values[at], mean[at], marker, color=colour, markersize=size, label=label)
-    ends = [min(values.min(), low.min()), max(values.max(), high.max())]
+    # Entries that the fit discounts have vast intervals, which must not set the scale.
+    points = np.concatenate([values, mean])
+    margin = 0.03 * np.ptp(points) + np.median(high - low) or 1.0
+    ends = (points.min() - margin, points.max() + margin)
     ax.plot(ends, ends, color="0.3", linewidth=0.8)
+    ax.set(xlim=ends, ylim=ends)
     ax.set(xlabel="observed" if noise else "signal", ylabel="predicted", aspect="equal")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))

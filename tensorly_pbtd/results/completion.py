@@ -45,7 +45,8 @@ class Completion:
         The ends of an interval for an observation of each entry.
     fit : CPResult
         One variational fit of the kind of model that had most weight. It predicts less well than
-        ``filled``, and its many components are not meant to be interpreted.
+        ``filled``, its intervals are not calibrated as ``low`` and ``high`` are, and its many
+        components are not meant to be interpreted.
     level : float
         The intervals' probability.
     error : float
@@ -64,13 +65,12 @@ class Completion:
 
     def _table(self) -> Table:
         fit = self.fit._fit
-        size = math.prod(fit.shape)
-        names = fit.labels.names if fit.labels else [f"mode {n}" for n in range(len(fit.shape))]
+        size, names = math.prod(fit.shape), fit.mode_names
         notes = [
             f"{size - fit.n_observed:,} of {size:,} entries filled, with "
             f"{100 * self.level:g}% intervals",
             "smooth along " + (" and ".join(names[n] for n in fit.smooth_modes) or "no mode"),
-            f"error on held-out entries {self.error:.4g}",
+            f"root mean square error on held-out entries {self.error:.4g}",
         ]
         rows = [
             [c.method, str(c.rank), c.likelihood, f"{c.error:.4g}", f"{c.weight:.0%}"]

@@ -17,6 +17,9 @@ from ..structure.terms import Block, Terms
 
 #: Elements of the full core. Beyond them it would take longer than the fit.
 MOST_ELEMENTS = 2**22
+#: Blocks are judged only if noise alone would cost a true model less than this share of its core.
+#: That is a third of what it may lose and still pass.
+_MOST_FROM_NOISE = 0.05
 
 
 def _weights_in_first_mode(terms: Terms) -> Terms:
@@ -52,11 +55,27 @@ def _best_core(data: Data, terms: Terms, weights: Weights) -> np.ndarray:
     return Tree(data, full, duals).core()
 
 
-def core_consistency(data: Data, terms: Terms, weights: Weights) -> float | None:
-    """In percent, for ``terms`` in the data's units. None for a single block, or a vast core."""
+def _is_determined(terms: Terms, variance: float) -> bool:
+    """Whether the full core can be estimated. Blocks whose subspaces overlap leave it open."""
+    misfit = variance
+    for factor in terms.factors:
+        spread = np.linalg.eigvalsh(factor.T @ factor)
+        if spread[0] <= 1e-12 * spread[-1]:
+            return False
+        misfit *= np.sum(1 / spread)
+    return bool(misfit <= _MOST_FROM_NOISE * (terms.core @ terms.core))
+
+
+def core_consistency(data: Data, terms: Terms, weights: Weights, variance: float) -> float | None:
+    """In percent, for ``terms`` and their residuals' ``variance`` in the data's units.
+
+    None for a single block, for a vast core, and for blocks that overlap too far to be judged.
+    """
     widths = terms.structure.widths
     if len(terms.structure.ranks) == 1 or math.prod(widths) > MOST_ELEMENTS:
         return 100.0 if math.prod(widths) == 1 else None
+    if not (terms.structure.is_cp or _is_determined(_weights_in_first_mode(terms), variance)):
+        return None
     terms = _weights_in_first_mode(replace(terms, core=terms.core / data.scale))
     wanted = np.zeros(widths)
     wanted[tuple(terms.structure.element_columns)] = terms.core

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -25,6 +25,9 @@ from .summary import Table
 #: Below these, Bro and Kiers call a model doubtful, and invalid.
 CONSISTENT, INCONSISTENT = 85.0, 50.0
 _MOST_NAMED = 10
+#: Noise with this correlation between neighbours makes a smooth loading's error a third larger.
+_CORRELATED = 0.3
+_LEAST_PAIRS = 200  # with fewer, chance alone comes near that
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +43,8 @@ class Diagnosis:
     percentage_variation : array
         The sum of squares of each of those, in percent of the data's; under a link, of the model's.
     core_consistency : float or None
-        In percent, with the fit's weights. None for a single Tucker block.
+        In percent, with the fit's weights. None for a single Tucker block, and for blocks whose
+        subspaces overlap so far that a true model would fail too.
     degenerate : list of pairs
         Components that cancel each other.
     leverage, residuals : array
@@ -58,38 +62,47 @@ class Diagnosis:
     residuals: np.ndarray
     outliers: list[int]
     _fit: Fit = field(kw_only=True)
+    _correlations: np.ndarray = field(kw_only=True)
 
     def _name(self, index: int) -> str:
         labels = self._fit.labels
         values = None if labels is None or labels.is_counted(0) else labels.coordinates[0]
         return str(index) if values is None else f"{index} ({values[index]})"
 
-    def _advice(self) -> list[str]:
-        lines, consistency = (
-            [f"explained variance {self.explained_variance:.2%}"],
-            self.core_consistency,
-        )
-        if consistency is not None:
+    def _on_the_structure(self) -> Iterator[str]:
+        yield f"explained variance {self.explained_variance:.2%}"
+        if (consistency := self.core_consistency) is not None and len(self.components) > 1:
             verdict = "the data agree with this structure"
             if consistency < CONSISTENT:
                 doubt = "doubtful" if consistency >= INCONSISTENT else "not valid"
-                verdict = f"this structure is {doubt}; select_rank looks for one that is"
-            lines.append(f"core consistency {consistency:.1f}%: {verdict}")
+                verdict = f"this structure is {doubt}; try a lower rank, or see select_rank's table"
+            yield f"core consistency {consistency:.1f}%: {verdict}"
         if self.degenerate:
-            lines.append(degeneracy.describe(self.degenerate, self._fit))
+            yield degeneracy.describe(self.degenerate, self._fit)
+
+    def _on_the_residuals(self) -> Iterator[str]:
+        modes, mode = self._fit.mode_names, int(np.argmax(self._correlations))
+        if self._correlations[mode] > _CORRELATED:
+            yield (
+                f"neighbouring residuals along {modes[mode]} correlate at "
+                f"{self._correlations[mode]:.2f}: error bars assume independent noise, so they are "
+                "too narrow"
+            )
         if not self.outliers:
-            return [*lines, "no slice of the first mode stands out"]
+            yield f"no slice along {modes[0]} stands out"
+            return
         names = ", ".join(map(self._name, self.outliers[:_MOST_NAMED]))
         names += ", ..." if len(self.outliers) > _MOST_NAMED else ""
         is_weighted = (0,) in noise_groups(self._fit.posterior.noise)
-        remedy = "then leave them out or try noise=[0]"
-        remedy = "though noisy ones already count for less" if is_weighted else remedy
-        return [*lines, f"outlying slices: {names}. Inspect them, {remedy}"]
+        remedy = "if they are bad samples, leave them out or try noise=[0]"
+        remedy = "noisy ones already count for less" if is_weighted else remedy
+        yield f"outlying slices along {modes[0]}, counted from 0: {names}. Inspect them: {remedy}"
 
     def _table(self) -> Table:
         parts = zip(self.components, self.percentage_variation, strict=True)
         header = ["component" if self._fit.model == "cp" else "block", "variation"]
-        return Table("Diagnosis", self._advice(), header, [[str(t), f"{v:.3g}%"] for t, v in parts])
+        advice = [*self._on_the_structure(), *self._on_the_residuals()]
+        return Table("Diagnosis", advice, header, [[str(t), f"{v:.3g}%"] for t, v in parts])
 
     def __repr__(self) -> str:
         return self._table().text()
@@ -128,6 +141,28 @@ def _standardised(fit: Fit, entries: Entries) -> np.ndarray:
     return _squared_residuals(fit, entries) * entries.precision * precision / variance
 
 
+def _neighbours(fit: Fit, entries: Entries) -> np.ndarray:
+    """For each mode, over its pairs of adjacent residuals: the products, squares and number."""
+    signs = np.sign(entries.values - fit.likelihood.family.inverse_link(entries.mean))
+    errors = signs * np.sqrt(_standardised(fit, entries))
+    sums = np.zeros((errors.ndim, 3))
+    for axis, mode in enumerate(entries.axes):
+        along = np.moveaxis(errors, axis, 0)
+        products = along[1:] * along[:-1]
+        paired = products != 0
+        squares = np.sum(along[1:] ** 2 + along[:-1] ** 2, where=paired) / 2
+        sums[mode] = products.sum(), squares, paired.sum()
+    return sums.ravel()
+
+
+def _correlations(fit: Fit, data: Data) -> np.ndarray:
+    """Of adjacent residuals along each mode; zero where there are too few, or only rounding."""
+    entries = data.mapped(data.moments(mean_terms(fit.posterior)))
+    products, squares, pairs = entries.totals(partial(_neighbours, fit)).reshape(-1, 3).T
+    is_known = (pairs >= _LEAST_PAIRS) & (fit.relative_error**2 > data.floor)
+    return np.divide(products, squares, np.zeros(len(pairs)), where=is_known)
+
+
 def slice_sums(fit: Fit, data: Data, function: Callable[[Fit, Entries], np.ndarray]) -> np.ndarray:
     return data.mapped(data.moments(mean_terms(fit.posterior))).sums(partial(function, fit), (0,))
 
@@ -142,10 +177,11 @@ def squared_residuals(fit: Fit, data: Data) -> np.ndarray:
 def consistency_of(fit: Fit, data: Data) -> float | None:
     if not fit.supported[0].any():
         return None
-    held = held_model(fit, 0)
-    return core_consistency(
-        weighted_data(held, data), mean_terms(fit.pruned().posterior), held.weights
-    )
+    held, terms = held_model(fit, 0), mean_terms(fit.pruned().posterior)
+    variance = fit.relative_error**2 * data.sum_squares / data.n_observed
+    if fit.likelihood.link != "identity":  # the same share, on the scale of the terms
+        variance = fit.relative_error**2 * degeneracy.block_products(fit).sum() / data.size
+    return core_consistency(weighted_data(held, data), terms, held.weights, variance)
 
 
 def _flagged(fit: Fit, data: Data, terms: Terms) -> list[int]:
@@ -182,4 +218,5 @@ def diagnose(fit: Fit, data: Data) -> Diagnosis:
         residuals=squares / (squares.sum() or 1.0),
         outliers=_flagged(fit, data, terms),
         _fit=fit,
+        _correlations=_correlations(fit, data),
     )

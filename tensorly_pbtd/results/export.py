@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.extras import require_tables
-from ..data.labels import Labels, unnamed
+from ..data.labels import Labels
 from .containers import require_dense_core
 from .fit import Fit
 from .posterior import structure
@@ -25,8 +25,7 @@ class Loadings(NamedTuple):
 
 
 def _labels(fit: Fit) -> Labels:
-    order = len(fit.shape)
-    return fit.labels or Labels(tuple(map(unnamed, range(order))), (None,) * order)
+    return fit.labels or Labels(fit.mode_names, (None,) * len(fit.shape))
 
 
 def _column_names(fit: Fit, mode: int) -> list[str]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..data.labels import Labels
+from ..data.labels import Labels, unnamed
 from ..data.preprocessing import Preprocessing
 from ..model.likelihoods.likelihood import Likelihood
 from ..model.likelihoods.registry import LIKELIHOODS
@@ -143,6 +143,10 @@ class Fit:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(factor.mean) for factor in self.posterior.factors)
+
+    @property
+    def mode_names(self) -> tuple[str, ...]:
+        return self.labels.names if self.labels else tuple(map(unnamed, range(len(self.shape))))
 
     @property
     def smooth_modes(self) -> tuple[int, ...]:

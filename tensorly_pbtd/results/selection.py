@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -48,13 +49,19 @@ class Evidence:
     degenerate: bool
 
 
+def _congruence(value: float) -> str:
+    """Rounded down, so that one that fails never shows as the mark itself."""
+    return f"{math.floor(100 * value + 1e-4) / 100:.2f}" if value < AGREEING else f"{value:.2f}"
+
+
 def _failed_checks(row: Evidence) -> list[str]:
     consistency = 100.0 if row.core_consistency is None else row.core_consistency
     value = f"{consistency:.0f}%" if consistency >= 0 else "negative"
+    halves, starts = _congruence(row.split_half), _congruence(row.start_agreement)
     checks = {
         f"the core consistency is {value}": consistency >= CONSISTENT,
-        f"the halves of the data disagree ({row.split_half:.2f})": row.split_half >= AGREEING,
-        f"the starts disagree ({row.start_agreement:.2f})": row.start_agreement >= AGREEING,
+        f"the halves of the data disagree ({halves})": row.split_half >= AGREEING,
+        f"the starts disagree ({starts})": row.start_agreement >= AGREEING,
     }
     return [failure for failure, passed in checks.items() if not passed]
 
@@ -105,7 +112,7 @@ def choose(rows: Sequence[Evidence]) -> tuple[int, str, bool]:
     merit = "is the highest that passes every check"
     if clear:
         failed = _failed_checks(row)
-        checks = f"is stable, although {failed[0]}" if failed else "passes every check"
+        checks = f"fails only one check: {failed[0]}" if failed else "passes every check"
         merit = f"gains far more than the next, and {checks}"
     why = objection(after) or "what is added is minor"
     return row.rank, f"Rank {row.rank} {merit}; at rank {after.rank}, {why}.", True
@@ -125,12 +132,19 @@ class RankSelection:
         Why it was chosen, in a sentence.
     rows : tuple of Evidence
         One for each rank that was tried. ``pandas.DataFrame(selection.rows)`` makes a table.
+    split : int
+        The mode whose halves were compared.
     """
 
     rank: int
     best: CPResult | BTDResult
     reason: str
     rows: tuple[Evidence, ...]
+    split: int
+
+    @property
+    def _unit(self) -> str:
+        return "rank" if isinstance(self.best, CPResult) else "blocks"
 
     def __iter__(self) -> Iterator[Evidence]:
         return iter(self.rows)
@@ -140,7 +154,7 @@ class RankSelection:
 
     def _table(self) -> Table:
         header = [
-            "rank",
+            self._unit,
             "ELBO",
             "explained",
             "core consistency",
@@ -154,13 +168,14 @@ class RankSelection:
                 f"{row.elbo:,.0f}",
                 f"{row.explained_variance:.3%}",
                 "" if row.core_consistency is None else f"{row.core_consistency:.3g}",
-                f"{row.start_agreement:.2f}",
-                f"{row.split_half:.2f}",
+                _congruence(row.start_agreement),
+                _congruence(row.split_half),
                 f"{row.held_out_error:.3g}",
             ]
             for row in self.rows
         ]
-        return Table("Evidence for each rank", [self.reason], header, cells)
+        halves = f"The halves are taken along {self.best._fit.mode_names[self.split]}."
+        return Table("Evidence for each rank", [self.reason, halves], header, cells)
 
     def summary(self) -> str:
         """The reason and the table."""

@@ -100,8 +100,7 @@ def _noise_note(fit: Fit, names: Sequence[str]) -> str:
 
 
 def _notes(fit: Fit) -> list[str]:
-    posterior, notes = fit.posterior, []
-    names = fit.labels.names if fit.labels else [f"mode {n}" for n in range(len(fit.shape))]
+    posterior, names, notes = fit.posterior, fit.mode_names, []
     if fit.labels:
         notes.append(
             "modes: " + ", ".join(f"{name} ({n})" for name, n in zip(names, fit.shape, strict=True))

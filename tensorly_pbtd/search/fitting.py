@@ -55,6 +55,15 @@ class Run:
     failure: str | None = None
 
 
+def _with_its_noise(state: State, data: Data, model: Model) -> State:
+    """A sweep with even weights would undo a fit that had learnt to discount some entries."""
+    for _ in range(SETTINGS.refreshes):
+        if (noise := model.likelihood.refreshed(data, state)) is None:
+            break
+        state = replace(state, noise=noise)
+    return state
+
+
 def _from_terms(problem: Problem, terms: Terms, model: Model) -> State:
     data = problem.data
     terms = replace(terms, core=terms.core / data.scale)
@@ -71,7 +80,7 @@ def _from_terms(problem: Problem, terms: Terms, model: Model) -> State:
         variance = working.residual(start) / data.n_observed + data.floor
         states.append(model.start(start, likelihood.start(data, 1 / variance)))
     if len(states) == 1:
-        return states[0]
+        return _with_its_noise(states[0], data, model) if problem.warm else states[0]
 
     def first_elbo(state: State) -> float:
         return round(ascend(state, data, model, Stopping(1)).state.elbo, 1)

@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import matlab_bridge as mb
 from tensorly_pbtd import PCP, pbtd, pcp, random_btd, select_rank
@@ -88,6 +89,7 @@ def test_the_rule(elbos, consistency, halves, expected):
         (lambda X: select_rank(X[0]), "matrix"),
         (lambda X: select_rank(X, rank=2), "no option 'rank'"),
         (lambda X: select_rank(X, fixed_modes=[0]), "fix the rank"),
+        (lambda X: select_rank(X, split=2), "length 3"),
         (lambda X: pbtd(X, "stable"), "block_rank"),
     ],
 )
@@ -113,3 +115,23 @@ def test_the_three_amino_acids(data_folder):
     assert (
         pcp(mb.load_tensor(data_folder / "real" / "claus.mat"), "stable", random_state=0).rank == 3
     )
+
+
+def test_the_halves_are_taken_along_the_mode_asked_for(rng):
+    """The second component is in one trial alone, so only a split of the trials misses it."""
+    factors = [rng.random((n, 2)) ** 2 for n in (14, 12, 10)]
+    factors[2][:, 1] = 3 * np.eye(10)[4]
+    tensor = np.einsum("ir,jr,kr->ijk", *factors) + 0.01 * rng.normal(size=(14, 12, 10))
+    labelled = xr.DataArray(tensor, dims=("channel", "time", "trial"))
+    first, last = (select_rank(labelled, [1, 2], split=s, random_state=0) for s in (None, "trial"))
+    assert first.rows[1].split_half > 0.9 > last.rows[1].split_half
+    assert "along channel" in str(first) and "along trial" in str(last) and last.split == 2
+
+
+def test_a_fit_goes_on_from_the_noise_that_it_had_learnt(rng):
+    tensor, signal, _ = nonnegative_cp((9, 20, 16), 2, 0.02)
+    ridge = np.eye(20, 16) + np.eye(20, 16, 1)
+    tensor = tensor + 100 * signal.std() * ridge * rng.random((9, 20, 16))
+    options = {"constraints": "nonneg", "noise": [0, (1, 2)], "random_state": 0}
+    first = pcp(tensor, 2, **options)
+    assert pcp(tensor, 2, init=first, **options).elbo > first.elbo - 3

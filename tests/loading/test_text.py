@@ -1,6 +1,7 @@
 """Text files as people save them give the tensor of a clean file, or name what is wrong."""
 
 import re
+from itertools import product
 
 import numpy as np
 import pytest
@@ -184,3 +185,10 @@ def test_numbers_come_back_in_either_convention(numbers, style, is_european):
     )
     values = as_numbers(np.array(written, object), str, ";")
     assert values.tolist() == [float(cell.replace(",", "")) for cell in printed]
+
+
+@pytest.mark.parametrize("keys", [("8:00", "8:30"), ("08:00:00", "08:30:00"), ("run 10", "run 11")])
+def test_a_key_and_its_value_are_no_number_with_a_decimal_comma(read, keys):
+    rows = (f"{site},{key},{n}" for n, (site, key) in enumerate(product("ab", keys)))
+    found = read("\n".join(["site,time,count", *rows]), values="count")
+    assert found.dims == ("site", "time") and found.values.tolist() == [[0, 1], [2, 3]]

@@ -1,5 +1,7 @@
 """``diagnose`` and the warning on components that cancel."""
 
+import re
+
 import numpy as np
 import pytest
 import tensorly as tl
@@ -117,3 +119,28 @@ def test_components_that_cancel(rng):
     with pytest.warns(DegeneracyWarning, match="Components 0 and 1 .* lower rank"):
         fit = pcp(tensor, 2, n_iter_max=200, random_state=0)
     assert fit.diagnose(tensor).degenerate == [(0, 1)]
+
+
+def test_blocks_that_overlap_get_no_verdict(rng):
+    """Noise alone would make this true model fail."""
+    shared = rng.normal(size=(12, 1))
+    factors = [rng.normal(size=(10, 2)), *(shared + 0.05 * rng.normal(size=(2, 12, 4)))]
+    tensor = np.einsum("ir,jr,kr->ijk", factors[0].repeat(2, 1), *factors[1:])
+    tensor += 0.05 * rng.normal(size=tensor.shape)
+    found = pbtd(tensor, (1, 2, 2), n_blocks=2, random_state=0).diagnose(tensor)
+    assert found.explained_variance > 0.99 and len(found.components) == 2
+    assert found.core_consistency is None and "consistency" not in str(found)
+
+
+@pytest.mark.parametrize(("mode", "missing"), [(1, 0), (2, 0.3), (None, 0), (None, 0.88)])
+def test_correlated_noise_is_named(mode, missing, rng):
+    signal, noise = nonnegative_cp((30, 40, 50), 2, 0)[1], rng.normal(size=(30, 40, 50))
+    if mode is not None:  # the sum of two neighbours correlates at a half with the next
+        noise += np.roll(noise, 1, mode)
+    tensor = np.asfortranarray(with_holes(signal + 0.02 * noise, missing))
+    said = re.findall(
+        r"along mode (.) correlate at ([.\d]+)",
+        str(pcp(tensor, 2, random_state=0).diagnose(tensor)),
+    )
+    expected = [] if mode is None else [(mode, pytest.approx(0.5, abs=0.02))]
+    assert [(int(n), float(value)) for n, value in said] == expected

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 import tensorly as tl
 import xarray as xr
+from scipy.io import loadmat
 
 import matlab_bridge as mb
 from matlab_bridge.cli.command import main
@@ -124,3 +125,39 @@ def test_the_report_stands_alone_and_repeats_its_fit(pbtd):
 def test_refusals(pbtd, flags, words):
     status, _, err = pbtd(f"fit long.csv {flags}")
     assert status == 1 and words in err and os.listdir() == ["long.csv"]
+
+
+def test_modes_are_reordered_and_named(pbtd):
+    sigma = np.linspace(1, 9, 4)[:, None]
+    write("data.mat", {"X": X[:, :4], "s": sigma, "nm": np.arange(5.0)})
+    flags = "--sigma s --noise 'mode 1' --center nm"
+    assert pbtd(f"fit data.mat --variable X {CP} {flags} -o a.mat")[0] == 0
+    assert (
+        pbtd(f"fit data.mat --variable X {CP} {flags} --modes 'nm,mode 1,mode 0' -o b.mat")[0] == 0
+    )
+    plain, turned = (mb.load_decomposition(name) for name in ("a.mat", "b.mat"))
+    assert "centred across nm" in turned.summary() and "along mode 1" in turned.summary()
+    np.testing.assert_allclose(tl.to_numpy(turned.predict()).T, plain.predict(), atol=1e-3)
+    assert turned.elbo == pytest.approx(plain.elbo, abs=0.5)
+    assert "'nm' is not the name of 'mode 0'" in pbtd("fit data.mat --variable X --modes nm,a,b")[2]
+
+
+def test_a_spreadsheet_marks_what_is_switched_off(pbtd):
+    assert pbtd("fit long.csv --values level --model cp --rank 3 --seed 0 -o a.csv")[0] == 0
+    assert list(pd.read_csv("a.csv"))[2:5] == ["component 0", "component 1", "component 2 (off)"]
+
+
+def test_a_filled_table_keeps_its_labels(pbtd):
+    whole = CUBE.to_dataframe("level")
+    whole.drop(whole.index[7]).to_csv("holes.csv")
+    for name in ("a.csv", "a.xlsx", "a.npz", "a.mat"):
+        flags = "--rank 2 --likelihood gaussian --smooth none --seed 0"
+        assert pbtd(f"complete holes.csv --values level {flags} -o {name}")[0] == 0
+    table = pd.read_excel("a.xlsx", index_col=[0, 1, 2]).loc[whole.index]
+    assert np.flatnonzero(table.observed == 0).tolist() == [7]
+    np.testing.assert_allclose(table.filled, whole.level, atol=0.03)
+    assert table.low.iloc[7] < whole.level.iloc[7] < table.high.iloc[7]
+    assert "'=1+1" in set(pd.read_csv("a.csv").iloc[:, 0])
+    with np.load("a.npz") as saved:
+        assert list(saved["modes"]) == list(CUBE.dims) and set(saved["labels_0"]) == set(HOSTILE)
+    assert loadmat("a.mat", simplify_cells=True)["labels"][2]["values"].tolist() == list("abcde")
