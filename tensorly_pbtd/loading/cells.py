@@ -44,7 +44,10 @@ _MONTH_NAME = re.compile(
 
 
 def trimmed(text: str) -> str:
-    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text).strip()
+    """Spelt one way, so that labels that look the same are the same."""
+    if text.isascii():
+        return text.strip()
+    return unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ").strip()
 
 
 def _in_ascii(text: str) -> str:

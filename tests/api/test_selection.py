@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import matlab_bridge as mb
-from tensorly_pbtd import PCP, pbtd, pcp, random_btd, select_rank
+from tensorly_pbtd import PCP, pbtd, pcp, random_btd, select_rank, to_tensor
 from tensorly_pbtd.results.selection import Evidence, choose
 from tests.support import error, nonnegative_cp, slow, with_holes
 
@@ -128,10 +128,10 @@ def test_the_halves_are_taken_along_the_mode_asked_for(rng):
     assert "along channel" in str(first) and "along trial" in str(last) and last.split == 2
 
 
-def test_a_fit_goes_on_from_the_noise_that_it_had_learnt(rng):
-    tensor, signal, _ = nonnegative_cp((9, 20, 16), 2, 0.02)
-    ridge = np.eye(20, 16) + np.eye(20, 16, 1)
-    tensor = tensor + 100 * signal.std() * ridge * rng.random((9, 20, 16))
+@pytest.mark.slow
+def test_a_fit_goes_on_from_the_noise_that_it_had_learnt(data_folder):
+    """With even weights, the scatter in these samples pulls the fit to a worse optimum."""
+    tensor = to_tensor(data_folder / "exports" / "eem_csv")
     options = {"constraints": "nonneg", "noise": [0, (1, 2)], "random_state": 0}
     first = pcp(tensor, 2, **options)
     assert pcp(tensor, 2, init=first, **options).elbo > first.elbo - 3

@@ -192,3 +192,12 @@ def test_a_key_and_its_value_are_no_number_with_a_decimal_comma(read, keys):
     rows = (f"{site},{key},{n}" for n, (site, key) in enumerate(product("ab", keys)))
     found = read("\n".join(["site,time,count", *rows]), values="count")
     assert found.dims == ("site", "time") and found.values.tolist() == [[0, 1], [2, 3]]
+
+
+def test_western_labels_need_no_encoding(read):
+    assert "Müller" in read(LONG.replace("s10", "Müller").encode("cp1252"), **KEYS).subject
+
+
+def test_a_no_break_space_makes_no_new_label(read):
+    table = LONG.replace("s10", "s\N{NO-BREAK SPACE}10", 1).replace("s10", "s 10")
+    assert sorted(read(table, **KEYS).subject.values) == ["s 10", "s2"]

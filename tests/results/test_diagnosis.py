@@ -132,7 +132,7 @@ def test_blocks_that_overlap_get_no_verdict(rng):
     assert found.core_consistency is None and "consistency" not in str(found)
 
 
-@pytest.mark.parametrize(("mode", "missing"), [(1, 0), (2, 0.3), (None, 0), (None, 0.88)])
+@pytest.mark.parametrize(("mode", "missing"), [(2, 0), (1, 0.3), (0, 0), (None, 0), (None, 0.88)])
 def test_correlated_noise_is_named(mode, missing, rng):
     signal, noise = nonnegative_cp((30, 40, 50), 2, 0)[1], rng.normal(size=(30, 40, 50))
     if mode is not None:  # the sum of two neighbours correlates at a half with the next
