@@ -7,7 +7,7 @@ mixture each chemical contributes its concentration times its emission spectrum 
 spectrum. That is exactly a CP model, which chemists know as PARAFAC.
 
 Real measurements also hold ridges of scattered light and the odd spoilt sample. Here we leave both
-in, and let the fit discount them.
+in, and let the fit discount them. Very strong scatter is better cut out: see :doc:`/noise`.
 
 **Real data of this kind.** The R package staRdom comes with a folder of such exports, and the N-way
 Toolbox for MATLAB has the amino acid and Dorrit data. See :doc:`/credits`.
@@ -123,5 +123,5 @@ temporary.cleanup()
 #
 # .. code-block:: bash
 #
-#     pbtd fit exports/ --model cp --rank 3 --constraints nonneg --noise "0,(1,2)" \
-#         --loadings spectra.xlsx --report fit.html
+#     pbtd fit exports/ --modes sample,emission,excitation --model cp --rank 3 \
+#         --constraints nonneg --noise "0,(1,2)" --loadings spectra.xlsx --report fit.html
