@@ -21,7 +21,7 @@ import scipy.io
 from _common import best_time, heading, quietly, row, run_parts, timed
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import coo_array
-from speed import sweep_time
+from speed import peer_sweep_time, sweep_time
 
 import matlab_bridge as mb
 from tensorly_pbtd import pcp
@@ -93,8 +93,8 @@ def sweeps(_: str | None) -> None:
     }
     for model, peer in peers.items():
         with quietly(), contextlib.redirect_stdout(io.StringIO()):
-            one, three = (timed(peer, maxiters=n, stoptol=0, printitn=0)[1] for n in (1, 3))
-        ours, theirs = our_sweep(model, tensor, truth), (three - one) / 2
+            theirs = peer_sweep_time(lambda n, fit=peer: fit(maxiters=n, stoptol=0, printitn=0), 4)
+        ours = our_sweep(model, tensor, truth)
         row(model, ours, peer.func.__name__, theirs, theirs / ours)
 
 

@@ -66,8 +66,9 @@ def sweep_time(fit: Callable[..., Any], tensor: Any, count: int = 20) -> float:
     return float(np.median(np.diff(stamps)))
 
 
-def peer_sweep_time(fit: Callable[[int], Any]) -> float:
-    return (best_time(2, fit, 12)[1] - best_time(2, fit, 2)[1]) / 10
+def peer_sweep_time(fit: Callable[[int], Any], count: int = 10) -> float:
+    """What a further sweep adds. Each run is repeated, since a first one pays for fresh memory."""
+    return (best_time(2, fit, 2 + count)[1] - best_time(2, fit, 2)[1]) / count
 
 
 def pyttb_fit(tensor: np.ndarray) -> Callable[[int], Any]:
