@@ -70,6 +70,14 @@ class SparseData(Data):
         """The values, in the engine's units."""
         return self.values if self.scale == 1 else self.values / self.scale
 
+    @property
+    def n_values(self) -> int:
+        return len(self.values)
+
+    @property
+    def least_expanded(self) -> float:
+        return self.floor
+
     def cancels(self, error: float | np.ndarray, total: float | np.ndarray) -> bool:
         return False  # the floor keeps the noise above what does
 

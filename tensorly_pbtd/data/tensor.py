@@ -104,6 +104,11 @@ class Data:
         """The number of entries that a pass reads."""
         return math.prod(self.source.shape)
 
+    @property
+    def n_values(self) -> int:
+        """The observed entries, less the zeros that a sparse tensor leaves out."""
+        return self.n_observed
+
     @cached_property
     def modes(self) -> tuple[int, ...]:
         """The order of a sweep: longest mode first, whatever the storage, so results agree."""

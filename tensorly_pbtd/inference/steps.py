@@ -45,14 +45,14 @@ class Objective:
         return self.model.likelihood.typical_precision(state.noise) * self.data.energy
 
     def rounding(self, state: State) -> float:
-        """How far rounding usually moves the ELBO."""
+        """How far a step may lower the ELBO: what rounding usually does, if that is slight."""
         data, energy = self.data, self._energy(state)
         # An expanded error loses its leading digits; a direct one has the updates' errors, squared.
-        of_sums = min(energy * data.rounding, 1e-6 * data.n_observed)
+        of_sums = min(energy * data.rounding, 1e-6 * data.n_values)
         return of_sums + energy * (10 * data.rounding) ** 2 + 1e-14 * data.n_observed
 
     def worst_rounding(self, state: State) -> float:
-        """How far it can, if its errors do not average out."""
+        """How far rounding can move the ELBO, if its errors do not average out."""
         data = self.data
         expanded = min(self._energy(state), data.n_observed / data.least_expanded)
         # A Gamma variable's terms cancel too, and are as large as its shape.

@@ -81,6 +81,12 @@ def test_components_are_found_in_little_memory(rng, rank, options):
     assert "missing" not in fit.summary()
 
 
+@pytest.mark.parametrize("seed", [0, 3, *map(slow, range(4, 10))])
+def test_rounding_over_billions_of_zeros_neither_lowers_the_elbo_nor_fails_a_sweep(seed):
+    fit = ptucker(planted(np.random.default_rng(seed))[0], 3, random_state=0)
+    assert fit.converged and np.diff(fit.elbo_history).min() > -0.01
+
+
 @pytest.mark.parametrize(
     ("function", "rank"), [(ptucker, 3), slow(pbtd, "auto"), slow(pbtd, [(2, 2, 2), (1, 1, 1)])]
 )
