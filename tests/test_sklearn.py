@@ -35,6 +35,7 @@ def test_a_classifier_on_labelled_data_with_holes():
     assert cross_val_score(pipeline, labelled, LABELS, cv=2).min() > 0.9
 
 
+@pytest.mark.slow
 def test_the_score_is_held_out():
     search = GridSearchCV(TensorTransformer(random_state=0), {"rank": [1, 2]}, cv=2).fit(X)
     assert search.best_params_ == {"rank": 2}

@@ -38,6 +38,7 @@ def test_structure_that_is_not_trilinear_is_left_out(shape, missing, options):
     assert table.held_out_error[2] == pytest.approx(found.best.relative_error, rel=0.4)
 
 
+@pytest.mark.slow
 def test_stable_stops_by_itself_and_shows_progress(capsys):
     tensor = nonnegative_cp((14, 12, 10), 3, 0.05)[0]
     found = select_rank(tensor, random_state=0, verbose=True)

@@ -229,6 +229,7 @@ assert blas() == users
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+@pytest.mark.slow
 def test_a_fork_during_a_fit():
     # In a process of its own, because the threads of JAX do not survive a fork.
     done = subprocess.run(

@@ -85,6 +85,7 @@ def test_with_each_likelihood(case):
     assert case in ("pairs", "student") or found.outliers == []  # those have uneven slices
 
 
+@pytest.mark.slow
 def test_blocks_and_the_empty_model():
     tensor = random_btd((12, 11, 10), 2, n_blocks=2, snr_db=30, random_state=0)[0]
     found = pbtd(tensor, 2, n_blocks=2, random_state=0).diagnose(tensor)

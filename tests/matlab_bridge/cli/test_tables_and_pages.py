@@ -147,6 +147,7 @@ def test_a_spreadsheet_marks_what_is_switched_off(pbtd):
     assert list(pd.read_csv("a.csv"))[2:5] == ["component 0", "component 1", "component 2 (off)"]
 
 
+@pytest.mark.slow
 def test_a_filled_table_keeps_its_labels(pbtd):
     whole = CUBE.to_dataframe("level")
     whole.drop(whole.index[7]).to_csv("holes.csv")
