@@ -57,7 +57,7 @@ def real(folder: str | None) -> None:
 def fluorescence(folder: str | None) -> None:
     heading('rank="stable", non-negative, with uneven noise', ["data", "ranks", "s"])
     if (dorrit := public_data(folder, "dorrit.mat", "EEM.data")) is not None:
-        stable("Dorrit", dorrit[:, ::4], SEEDS[:2], constraints="nonneg", noise=[0, (1, 2)])
+        stable("Dorrit", dorrit[:, ::4], SEEDS[:10], constraints="nonneg", noise=[0, (1, 2)])
     if (path := data_file(folder, "portsurvey.npz")) is not None:
         data = np.load(path)
         emission, excitation = data["emission"][:, None], data["excitation"]

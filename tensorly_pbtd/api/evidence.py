@@ -139,13 +139,16 @@ class Study:
         consistency = diagnosis.consistency_of(fit, diagnosis.measured(fit, self.given))
         return best, max(agreement(fit, other._fit, modes) for other in others), consistency
 
-    def evidence(self, rank: int) -> tuple[Evidence, Result]:
-        """And the best fit. A promising rank gets a full search, lest poor starts reject it."""
+    def evidence(self, rank: int, decisive: bool) -> tuple[Evidence, Result]:
+        """And the best fit. ``decisive`` says that the rank below may be chosen if this one fails.
+
+        Such a rank, or a promising one, gets a full search, lest poor starts reject it.
+        """
         with single_thread():
             fits = [self.fit(self.given, rank, n_init=self.options.n_init or 1)]
             fits += [self.fit(self.given, rank, **_ONE_START) for _ in range(_OTHER_STARTS)]
             best, starts, consistency = self._judged(fits)
-            if starts < AGREEING and _is_promising(best, rank, consistency):
+            if starts < AGREEING and (decisive or _is_promising(best, rank, consistency)):
                 best, starts, consistency = self._judged([*fits, self.fit(self.given, rank)])
             fit = best._fit
             row = Evidence(

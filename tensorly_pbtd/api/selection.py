@@ -95,7 +95,8 @@ def select(
     with progress_bar(len(numbers), "ranks", options.verbose) as bar:
         study = _with_likelihood(study, min(numbers[-1], _RANK_FOR_LIKELIHOOD))
         for rank in numbers:
-            row, fits[rank] = study.evidence(rank)
+            decisive = bool(rows) and objection(rows[-1], allowed=1) is None
+            row, fits[rank] = study.evidence(rank, decisive)
             rows.append(row)
             bar.update()
             if ranks is None and _is_hopeless(rows):

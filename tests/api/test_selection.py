@@ -8,6 +8,7 @@ import xarray as xr
 
 import matlab_bridge as mb
 from tensorly_pbtd import PCP, pbtd, pcp, random_btd, select_rank, to_tensor
+from tensorly_pbtd.api.evidence import Study
 from tensorly_pbtd.results.selection import Evidence, choose
 from tests.support import error, nonnegative_cp, slow, with_holes
 
@@ -116,6 +117,19 @@ def test_the_three_amino_acids(data_folder):
     assert (
         pcp(mb.load_tensor(data_folder / "real" / "claus.mat"), "stable", random_state=0).rank == 3
     )
+
+
+def test_poor_starts_do_not_reject_the_rank_after_a_good_one(monkeypatch, rng):
+    tensor, fit = nonnegative_cp((14, 12, 10), 2, 0.05)[0], Study.fit
+
+    def with_poor_starts(study, given, rank, **changes):
+        if rank == 2 and given is study.given and "n_init" in changes:
+            factors = [rng.normal(size=(length, 2)) for length in tensor.shape]
+            changes = {"init": (np.ones(2), factors), "fixed_modes": [0, 1]}
+        return fit(study, given, rank, **changes)
+
+    monkeypatch.setattr(Study, "fit", with_poor_starts)
+    assert select_rank(tensor, [1, 2, 3], random_state=0).rank == 2
 
 
 def test_the_halves_are_taken_along_the_mode_asked_for(rng):
