@@ -10,7 +10,7 @@ from ..data.notices import warn
 from ..data.reading import Input, read
 from ..data.types import TensorLike
 from ..results.result import Result
-from ..results.selection import Evidence, RankSelection, choose, objection
+from ..results.selection import Evidence, RankSelection, choose, is_eligible, objection
 from ..structure.checks import as_count, as_generator, as_mode
 from .driver import fitted
 from .evidence import Study
@@ -95,7 +95,7 @@ def select(
     with progress_bar(len(numbers), "ranks", options.verbose) as bar:
         study = _with_likelihood(study, min(numbers[-1], _RANK_FOR_LIKELIHOOD))
         for rank in numbers:
-            decisive = bool(rows) and objection(rows[-1], allowed=1) is None
+            decisive = bool(rows) and is_eligible(rows[-1])
             row, fits[rank] = study.evidence(rank, decisive)
             rows.append(row)
             bar.update()

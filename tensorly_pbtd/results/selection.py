@@ -76,6 +76,11 @@ def objection(row: Evidence, allowed: int = 0) -> str | None:
     return " and ".join(failures) if len(failures) > allowed else None
 
 
+def is_eligible(row: Evidence) -> bool:
+    """Whether it can be chosen if it stands out. Checks have false alarms, so one may fail."""
+    return objection(row, allowed=1) is None
+
+
 def _gains(rows: Sequence[Evidence]) -> list[float]:
     """In nats for each component, from one row to the next."""
     return [(b.elbo - a.elbo) / (b.rank - a.rank) for a, b in pairwise(rows)]
@@ -97,10 +102,10 @@ def choose(rows: Sequence[Evidence]) -> tuple[int, str, bool]:
     """The rank, the reason, and whether any rank was good enough.
 
     Weak structure that is not multilinear can pass every check, so a rank that stands out wins over
-    higher ones that only pass. Each check has false alarms, so such a rank may fail one.
+    higher ones that only pass.
     """
     passing = [row for row in rows if objection(row) is None]
-    clear = [row for row in _standing_out(rows) if objection(row, allowed=1) is None]
+    clear = [row for row in _standing_out(rows) if is_eligible(row)]
     if not passing and not clear:
         why = objection(rows[0])
         return rows[0].rank, f"No rank is stable, so the lowest is given, although {why}.", False
