@@ -145,3 +145,32 @@ def test_correlated_noise_is_named(mode, missing, rng):
     )
     expected = [] if mode is None else [(mode, pytest.approx(0.5, abs=0.02))]
     assert [(int(n), float(value)) for n, value in said] == expected
+
+
+@pytest.mark.parametrize("layout", [(0, 1, 2), (1, 2, 0)])
+def test_correlations_are_those_of_the_standardised_residuals(layout, rng, monkeypatch):
+    """Each mode has its own correlation, and the noise grows along the last."""
+    monkeypatch.setattr("tensorly_pbtd.data.measuring.SMALL", 0)  # or the layout is lost in a copy
+    signal, noise = nonnegative_cp((14, 20, 16), 2, 0)[1], rng.normal(size=(14, 20, 16))
+    noise += np.roll(noise, 1, 0) + 0.3 * np.roll(noise, 1, 1)
+    tensor = with_holes(signal + noise * np.geomspace(0.002, 0.05, 16), 0.2)
+    tensor = tensor.transpose(layout).copy().transpose(np.argsort(layout))
+    fit = pcp(tensor, 2, noise=[2], random_state=0)
+    errors = (tensor - host(fit.predict())) * np.sqrt(fit._fit.posterior.noise.precision[0])
+    expected = []
+    for along in (np.moveaxis(errors, mode, 0) for mode in range(3)):
+        first, second = along[1:], along[:-1]
+        expected.append(2 * np.nansum(first * second) / np.nansum(first**2 + second**2))
+    assert fit.diagnose(tensor)._correlations == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(("shape", "missing"), [((6, 5, 5), 0), ((12, 8, 8), 0.6)])
+def test_a_few_neighbours_show_no_correlation(shape, missing, rng):
+    noise = rng.normal(size=shape).cumsum(2)
+    tensor = with_holes(nonnegative_cp(shape, 1, 0)[1] + 0.001 * noise, missing)
+    assert "correlate" not in str(pcp(tensor, 1, random_state=0).diagnose(tensor))
+
+
+def test_residuals_of_an_exact_fit_show_no_correlation():
+    tensor = np.einsum("i,j,k->ijk", *(np.linspace(1, 2, n) for n in (14, 20, 16)))
+    assert "correlate" not in str(pcp(tensor, 1, random_state=0).diagnose(tensor))
