@@ -12,11 +12,11 @@ import numpy as np
 
 from ..data.reading import Input, lazy_or_on_host
 from ..data.stored import is_instance
-from ..data.threads import single_thread
 from ..results import diagnosis
 from ..results.agreement import agreement
 from ..results.degeneracy import blocks_in_use, degenerate_pairs
-from ..results.result import Result
+from ..results.posterior import structure
+from ..results.result import Result, result_of
 from ..results.selection import AGREEING, Evidence
 from ..search.limits import StructureLimits
 from .driver import fitted
@@ -48,6 +48,10 @@ def _slices(given: Input, indices: np.ndarray, mode: int) -> Input:
 
 def _with_mask(given: Input, keep: Any) -> Input:
     return replace(given, mask=keep if given.mask is None else given.mask * keep)
+
+
+def _elbo(fit: Result) -> float:
+    return float(fit.elbo or 0)
 
 
 def _is_promising(best: Result, rank: int, consistency: float | None) -> bool:
@@ -129,37 +133,51 @@ class Study:
         fits = [self.fit(half, rank, **_ONE_START) for half in self.halves]
         if promising and agreement(fits[0]._fit, fits[1]._fit, shared) < AGREEING:
             pairs = zip(fits, [self.fit(half, rank) for half in self.halves], strict=True)
-            fits = [max(pair, key=lambda fit: fit.elbo or 0) for pair in pairs]
+            fits = [max(pair, key=_elbo) for pair in pairs]
         return agreement(fits[0]._fit, fits[1]._fit, shared)
 
     def _judged(self, fits: list[Result]) -> tuple[Result, float, float | None]:
         """The best fit, its agreement with the nearest other, and its core consistency."""
-        best, *others = sorted(fits, key=lambda fit: -(fit.elbo or 0))
+        best, *others = sorted(fits, key=_elbo, reverse=True)
         fit, modes = best._fit, range(len(self.given.shape))
         consistency = diagnosis.consistency_of(fit, diagnosis.measured(fit, self.given))
         return best, max(agreement(fit, other._fit, modes) for other in others), consistency
 
-    def evidence(self, rank: int, decisive: bool) -> tuple[Evidence, Result]:
+    def starts(self, rank: int) -> list[Result]:
+        """Quick fits, from the usual start and from random ones."""
+        usual = self.fit(self.given, rank, n_init=self.options.n_init or 1)
+        return [usual, *(self.fit(self.given, rank, **_ONE_START) for _ in range(_OTHER_STARTS))]
+
+    def better_from(self, larger: Result, best: Result) -> Result | None:
+        """Another optimum than ``best``, and a higher one, from ``larger`` less one block."""
+        blocks = structure(larger._fit.posterior)
+        fits = []
+        for left_out in range(len(blocks.ranks)):
+            columns = [np.flatnonzero(owners != left_out) for owners in blocks.column_blocks]
+            start = result_of(larger._fit.selected(columns), self.given.context)
+            fits.append(self.fit(self.given, len(blocks.ranks) - 1, init=start))
+        found, modes = max(fits, key=_elbo), range(len(self.given.shape))
+        is_new = agreement(found._fit, best._fit, modes) < AGREEING
+        return found if is_new and _elbo(found) > _elbo(best) else None
+
+    def evidence(self, rank: int, fits: list[Result], decisive: bool) -> tuple[Evidence, Result]:
         """And the best fit. ``decisive`` says that the rank below may be chosen if this one fails.
 
         Such a rank, or a promising one, gets a full search, lest poor starts reject it.
         """
-        with single_thread():
-            fits = [self.fit(self.given, rank, n_init=self.options.n_init or 1)]
-            fits += [self.fit(self.given, rank, **_ONE_START) for _ in range(_OTHER_STARTS)]
-            best, starts, consistency = self._judged(fits)
-            if starts < AGREEING and (decisive or _is_promising(best, rank, consistency)):
-                best, starts, consistency = self._judged([*fits, self.fit(self.given, rank)])
-            fit = best._fit
-            row = Evidence(
-                rank=rank,
-                in_use=len(blocks_in_use(fit)),
-                elbo=float(fit.elbo or 0),
-                explained_variance=1 - fit.relative_error**2,
-                core_consistency=consistency,
-                start_agreement=starts,
-                split_half=self._split_half(rank, _is_promising(best, rank, consistency)),
-                held_out_error=self._held_out_error(best, rank),
-                degenerate=bool(degenerate_pairs(fit)),
-            )
+        best, starts, consistency = self._judged(fits)
+        if starts < AGREEING and (decisive or _is_promising(best, rank, consistency)):
+            best, starts, consistency = self._judged([*fits, self.fit(self.given, rank)])
+        fit = best._fit
+        row = Evidence(
+            rank=rank,
+            in_use=len(blocks_in_use(fit)),
+            elbo=_elbo(best),
+            explained_variance=1 - fit.relative_error**2,
+            core_consistency=consistency,
+            start_agreement=starts,
+            split_half=self._split_half(rank, _is_promising(best, rank, consistency)),
+            held_out_error=self._held_out_error(best, rank),
+            degenerate=bool(degenerate_pairs(fit)),
+        )
         return row, best

@@ -8,9 +8,17 @@ from typing import Any
 
 from ..data.notices import warn
 from ..data.reading import Input, read
+from ..data.threads import single_thread
 from ..data.types import TensorLike
 from ..results.result import Result
-from ..results.selection import Evidence, RankSelection, choose, is_eligible, objection
+from ..results.selection import (
+    Evidence,
+    RankSelection,
+    choose,
+    is_eligible,
+    is_outgained,
+    objection,
+)
 from ..structure.checks import as_count, as_generator, as_mode
 from .driver import fitted
 from .evidence import Study
@@ -72,6 +80,21 @@ def _is_hopeless(rows: Sequence[Evidence]) -> bool:
     return exhausted or (len(recent) == _FAILURES_IN_A_ROW and all(map(objection, recent)))
 
 
+def _revisit(study: Study, rows: list[Evidence], fits: dict[int, Result]) -> None:
+    """Replace the rows before the last, for as long as the rank above leads to a better fit.
+
+    Starts can all agree on a poor optimum, whose missing components the next rank then finds.
+    """
+    for at in reversed(range(1, len(rows) - 1)):
+        below, row, above = rows[at - 1 : at + 2]
+        if not is_outgained(below, row, above):
+            return
+        if (better := study.better_from(fits[above.rank], fits[row.rank])) is None:
+            return
+        found = [better, fits[row.rank]]
+        rows[at], fits[row.rank] = study.evidence(row.rank, found, is_eligible(below))
+
+
 def select(
     tensor: TensorLike,
     options: Options,
@@ -92,12 +115,13 @@ def select(
     study.limits(numbers[-1], given.shape)  # refuses a bad one before any time is spent
     rows: list[Evidence] = []
     fits: dict[int, Result] = {}
-    with progress_bar(len(numbers), "ranks", options.verbose) as bar:
+    with progress_bar(len(numbers), "ranks", options.verbose) as bar, single_thread():
         study = _with_likelihood(study, min(numbers[-1], _RANK_FOR_LIKELIHOOD))
         for rank in numbers:
             decisive = bool(rows) and is_eligible(rows[-1])
-            row, fits[rank] = study.evidence(rank, decisive)
+            row, fits[rank] = study.evidence(rank, study.starts(rank), decisive)
             rows.append(row)
+            _revisit(study, rows, fits)
             bar.update()
             if ranks is None and _is_hopeless(rows):
                 bar.total = bar.n

@@ -86,6 +86,12 @@ def _gains(rows: Sequence[Evidence]) -> list[float]:
     return [(b.elbo - a.elbo) / (b.rank - a.rank) for a, b in pairwise(rows)]
 
 
+def is_outgained(below: Evidence, row: Evidence, above: Evidence) -> bool:
+    """Whether the very next rank gains more than ``row`` did, a sign that its starts were poor."""
+    gain, next_gain = _gains([below, row, above])
+    return above.in_use == row.rank + 1 == above.rank and next_gain > max(gain, 0)
+
+
 def _standing_out(rows: Sequence[Evidence]) -> list[Evidence]:
     gains = _gains(rows)
     steps = zip(rows[1:], gains, gains[1:], strict=False)

@@ -9,6 +9,7 @@ import xarray as xr
 import matlab_bridge as mb
 from tensorly_pbtd import PCP, pbtd, pcp, random_btd, select_rank, to_tensor
 from tensorly_pbtd.api.evidence import Study
+from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.results.selection import Evidence, choose
 from tests.support import error, nonnegative_cp, slow, with_holes
 
@@ -130,6 +131,36 @@ def test_poor_starts_do_not_reject_the_rank_after_a_good_one(monkeypatch, rng):
 
     monkeypatch.setattr(Study, "fit", with_poor_starts)
     assert select_rank(tensor, [1, 2, 3], random_state=0).rank == 2
+
+
+@pytest.mark.parametrize("block_rank", [None, (2, 2, 1)])
+def test_starts_that_agree_on_a_poor_optimum_are_overruled(monkeypatch, rng, block_rank):
+    """Every start of rank 2 keeps the strongest and the weakest of three terms."""
+    width, fit = 1 if block_rank is None else 2, Study.fit
+    left, right = (np.linalg.qr(rng.normal(size=(n, 3 * width)))[0] for n in (26, 12))
+    third = np.linalg.qr(rng.normal(size=(10, 3)))[0]
+    blocks = [
+        (size * np.eye(width)[..., None], [left[:, t::3], right[:, t::3], third[:, [t]]])
+        for t, size in enumerate((20, 10, 1))
+    ]
+    terms = [np.einsum("abc,ia,jb,kc->ijk", core, *factors) for core, factors in blocks]
+    tensor = sum(terms) + 0.01 * rng.normal(size=terms[0].shape)
+
+    def with_poor_starts(study, given, rank, **changes):
+        if rank == 2 and given is study.given and isinstance(changes.get("init", ""), str):
+            changes = {"init": fit(study, read(tensor - terms[1], None), rank)}
+        return fit(study, given, rank, **changes)
+
+    right_rows = select_rank(tensor, [1, 2, 3], block_rank=block_rank, random_state=0).rows
+    monkeypatch.setattr(Study, "fit", with_poor_starts)
+    alone, revisited = (
+        select_rank(tensor, ranks, block_rank=block_rank, random_state=0).rows[1]
+        for ranks in ([1, 2], [1, 2, 3])
+    )
+    assert alone.start_agreement > 0.99 and alone.explained_variance < 0.85
+    assert revisited.explained_variance == pytest.approx(500 / 501, abs=2e-3)
+    assert revisited.elbo == pytest.approx(right_rows[1].elbo, abs=5)
+    assert revisited.held_out_error < alone.held_out_error / 2
 
 
 def test_the_halves_are_taken_along_the_mode_asked_for(rng):
