@@ -75,7 +75,7 @@ class TensorTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         noise: Any = "homoscedastic",
         likelihood: str = "gaussian",
         smooth: Any = None,
-        center: int | str | None = None,
+        center: int | str | tuple[int | str, ...] | None = None,
         scale: int | str | None = None,
         core_prior: str = "sparse",
         priors: Any = None,
@@ -171,7 +171,9 @@ class TensorTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         fit, X = self.decomposition_._fit, check_array(X)
         if X.shape[1] != self.n_components_:
             raise ValueError(f"X has {X.shape[1]} scores a sample, not {self.n_components_}.")
-        if (steps := fit.preprocessing) and (steps.center not in (None, 0) or steps.scale == 0):
+        if (steps := fit.preprocessing) and (
+            0 not in (steps.centred_modes or (0,)) or steps.scale == 0
+        ):
             raise ValueError(
                 "With this center or scale each sample has an offset or a spread of its own, which "
                 "its scores do not hold. Centre across the samples, and scale another mode."

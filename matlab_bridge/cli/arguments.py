@@ -153,6 +153,11 @@ def _add_model(add: Callable[..., Any], likelihood: str, smooth: str) -> None:
         help="the entries' known standard deviations: a variable or column in FILE, or a file",
     )
     add(
+        "--exposure",
+        metavar="SOURCE",
+        help="for counts, known factors on the rates, such as sequencing depth; like --sigma",
+    )
+    add(
         "--smooth",
         type=_smooth,
         metavar="MODES",
@@ -174,9 +179,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     add("--blocks", type=_whole, metavar="N", help="blocks of that rank; with auto, the most")
     add("--split", type=_mode, metavar="MODE", help="with stable, the mode to take halves along")
     _add_model(add, "gaussian", "none")
-    add(
-        "--center", type=_mode, metavar="MODE", help="the mode, by name or from 0, to centre across"
-    )
+    add("--center", type=_modes, metavar="MODES", help="by name or from 0, to centre across")
     add("--scale", type=_mode, metavar="MODE", help="the mode whose slices get equal spread")
     add("--sum-to-one", type=_mode, metavar="MODE", help="unmix: the mode that holds the spectra")
 

@@ -6,6 +6,7 @@ The numerical libraries are imported only inside `main`, where Ctrl-C and errors
 from __future__ import annotations
 
 import argparse
+import gc
 import io
 import os
 import re
@@ -14,6 +15,7 @@ import warnings
 from collections.abc import Sequence
 
 from .arguments import UsageError, make_parser
+from .delivery import describe_error
 
 # The library's messages name Python arguments. These are the command's words for them.
 _WORDS = {
@@ -38,15 +40,6 @@ def _report(kind: str, message: object) -> None:
     for pattern, words in _WORDS.items():
         line = re.sub(pattern, words, line)
     print(f"pbtd: {kind}: {line}", file=sys.stderr)
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, OSError) and error.filename is not None and error.strerror:
-        return f"{error.filename}: {error.strerror}."
-    if isinstance(error, MemoryError) and not str(error):
-        return "there is not enough memory. Lower the rank, or close other programs."
-    expected = isinstance(error, ValueError | TypeError | OSError | ImportError | MemoryError)
-    return str(error) if expected else f"{type(error).__name__}: {error}"
 
 
 def _check_fit(arguments: argparse.Namespace) -> None:
@@ -74,6 +67,17 @@ def _run(arguments: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    # A writer that has failed complains again as it is collected, with a traceback for each sheet.
+    usual, sys.unraisablehook = sys.unraisablehook, lambda _: None
+    try:
+        if status := _run_reporting(argv):
+            gc.collect()
+        return status
+    finally:
+        sys.unraisablehook = usual
+
+
+def _run_reporting(argv: Sequence[str] | None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # labels may not suit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -94,6 +98,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         _report("error", error)
         return 2
     except Exception as error:
-        _report("error", _explain(error))
+        _report("error", describe_error(error))
         return 1
     return 0

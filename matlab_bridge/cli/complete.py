@@ -6,6 +6,7 @@ import math
 import os
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from typing import Any, BinaryIO
 
@@ -19,6 +20,7 @@ from ..decompositions.labels import label_structs
 from ..matfile.atomic import replacing
 from ..matfile.values import size_text
 from ..matfile.write import write
+from .delivery import deliver
 from .reading import model_options, read_input
 from .spreadsheets import (
     Row,
@@ -85,6 +87,5 @@ def run(arguments: Namespace) -> None:
         if not arguments.quiet:
             print(f"Completing {given.name} ({size_text(given.shape)})", flush=True)
         result = complete(given.data, arguments.level, rank=arguments.rank, **options)
-    _save(output, result, given.data)
-    if not arguments.quiet:
-        print(f"{result.summary()}\nWrote {output}")
+    save = partial(_save, result=result, given=given.data)
+    deliver({output: save}, save, result.summary(), arguments.quiet)

@@ -10,6 +10,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import tensorly as tl
@@ -22,6 +23,7 @@ from ..decompositions.load_save import load_decomposition, save_decomposition
 from ..matfile.atomic import replacing
 from ..matfile.errors import about
 from ..matfile.values import size_text
+from .delivery import Writer, deliver
 from .loadings import write_loadings
 from .pictures import picture_format, require_matplotlib, write_figure
 from .reading import Input, model_options, read_input
@@ -130,7 +132,7 @@ class _Outcome(NamedTuple):
         return "\n\n".join([*(record.summary() for record in records), *self.warnings])
 
 
-def _write_report(arguments: Namespace, outcome: _Outcome) -> None:
+def _write_report(arguments: Namespace, outcome: _Outcome, path: str) -> None:
     from tensorly_pbtd.plotting import html_report
 
     page = html_report(
@@ -140,27 +142,30 @@ def _write_report(arguments: Namespace, outcome: _Outcome) -> None:
         notes=outcome.warnings,
         call=shlex.join(["pbtd", *arguments.words]),
     )
-    with replacing(arguments.report) as file:
+    with replacing(path) as file:
         file.write(page.encode())
 
 
-def _written(arguments: Namespace, outcome: _Outcome) -> Iterator[str]:
-    """The fit comes first, so that neither a closed pipe nor a failed plot can lose it."""
+def _write_plot(fit: Any, path: str) -> None:
+    with replacing(path) as file:
+        write_figure(fit.plot(), file, picture_format(path))
+
+
+def _write_files(arguments: Namespace, outcome: _Outcome) -> None:
     fit, record = outcome.fit, contents_of(outcome.fit).fit
     assert record is not None
-    if not is_spreadsheet(arguments.output):
-        save_decomposition(arguments.output, fit, arguments.layout)
+
+    def save_mat(path: str) -> None:
+        save_decomposition(path, fit, arguments.layout)
+
+    writers: dict[str, Writer] = {arguments.output: save_mat}
     for path in _spreadsheets(arguments):
-        write_loadings(path, record, outcome.text())
-    yield fit.summary()
-    yield from (f"Wrote {path}" for path in (arguments.output, arguments.loadings) if path)
+        writers[path] = partial(write_loadings, fit=record, summary=outcome.text())
     if arguments.plot is not None:
-        with replacing(arguments.plot) as file:
-            write_figure(fit.plot(), file, picture_format(arguments.plot))
-        yield f"Wrote {arguments.plot}"
+        writers[arguments.plot] = partial(_write_plot, fit)
     if arguments.report is not None:
-        _write_report(arguments, outcome)
-        yield f"Wrote {arguments.report}"
+        writers[arguments.report] = partial(_write_report, arguments, outcome)
+    deliver(writers, save_mat, fit.summary(), arguments.quiet)
 
 
 def run(arguments: Namespace) -> None:
@@ -183,6 +188,4 @@ def run(arguments: Namespace) -> None:
             except MemoryError:
                 raise refusal from None
             fit, selection = _fit(arguments, given, init)
-        for line in _written(arguments, _Outcome(given, fit, selection, noted)):
-            if not arguments.quiet:
-                print(line)
+        _write_files(arguments, _Outcome(given, fit, selection, noted))

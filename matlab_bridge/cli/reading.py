@@ -137,9 +137,9 @@ def read_input(arguments: Namespace) -> Input:
     return _read(arguments.file, arguments.variable, arguments.shape, table)
 
 
-def _read_sigma(arguments: Namespace, shape: tuple[int, ...]) -> Any:
-    """From the file that ``--sigma`` names, or from the variable or column of that name."""
-    source, path = arguments.sigma, arguments.file
+def _read_companion(source: str, arguments: Namespace, shape: tuple[int, ...]) -> Any:
+    """Return the array in the file ``source``, or in the variable or column of that name."""
+    path = arguments.file
     is_file = os.path.exists(source) or any(n.lower().endswith(".npy") for n in (source, path))
     path, variable = (source, None) if is_file else (path, source)
     is_matlab, table = is_mat(path), {"decimal": arguments.decimal, "encoding": arguments.encoding}
@@ -154,14 +154,16 @@ def _read_sigma(arguments: Namespace, shape: tuple[int, ...]) -> Any:
     return data.array.reshape(*data.shape, *(1,) * (len(shape) - data.array.ndim))
 
 
-def _sigma_for(arguments: Namespace, tensor: Input) -> Any:
-    """Without labels, it is in the order of the tensor's file."""
+def _companion_for(source: str | None, arguments: Namespace, tensor: Input) -> Any:
+    """Return a ``sigma`` or an ``exposure``. Without labels, it is in the order of the file."""
+    if not source:
+        return None
     if not tensor.axes:
-        return _read_sigma(arguments, tensor.shape)
-    sigma = _read_sigma(arguments, tuple(tensor.shape[n] for n in np.argsort(tensor.axes)))
-    if isinstance(sigma, Gathered):
-        return sigma
-    return _transposed(sigma[(None,) * (len(tensor.axes) - sigma.ndim)], tensor.axes)
+        return _read_companion(source, arguments, tensor.shape)
+    shape = tuple(tensor.shape[n] for n in np.argsort(tensor.axes))
+    if isinstance(array := _read_companion(source, arguments, shape), Gathered):
+        return array
+    return _transposed(array[(None,) * (len(tensor.axes) - array.ndim)], tensor.axes)
 
 
 def model_options(arguments: Namespace, tensor: Input) -> dict[str, Any]:
@@ -171,7 +173,8 @@ def model_options(arguments: Namespace, tensor: Input) -> dict[str, Any]:
         "constraints": arguments.constraints,
         "noise": arguments.noise,
         "likelihood": arguments.likelihood,
-        "sigma": arguments.sigma and _sigma_for(arguments, tensor),
+        "sigma": _companion_for(arguments.sigma, arguments, tensor),
+        "exposure": _companion_for(arguments.exposure, arguments, tensor),
         "smooth": arguments.smooth,
         "random_state": arguments.seed,
         "verbose": not arguments.quiet,

@@ -71,5 +71,6 @@ def write_workbook(path: str, sheets: Iterable[tuple[str, Iterable[Row]]]) -> No
         sheet.freeze_panes = "A2"
         for row in rows:
             sheet.append([cell(sheet, value) for value in row])
+    book.save(packed := io.BytesIO())  # which closes its temporary files, whatever follows
     with replacing(path) as file:
-        book.save(file)
+        file.write(packed.getbuffer())

@@ -24,8 +24,7 @@ def existing_inputs(arguments: Namespace, *others: str | None) -> list[str]:
     for path in inputs:
         if not os.path.exists(path) and not (path == arguments.file and glob.glob(path)):
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
-    if arguments.sigma and os.path.exists(arguments.sigma):
-        inputs.append(arguments.sigma)
+    inputs += filter(os.path.exists, filter(None, (arguments.sigma, arguments.exposure)))
     if not os.path.exists(arguments.file):
         return [*inputs, *glob.glob(arguments.file)]
     if os.path.isdir(arguments.file):

@@ -178,6 +178,12 @@ def _likelihood(struct: Fields, shape: tuple[int, ...]) -> FittedLikelihood:
     sigma = q.stored("sigma", *((1, length) for length in shape)) if q.has("sigma") else None
     unit = q.optional("sigma_unit", 1, least=_POSITIVE)
     q.require(sigma is None or unit is not None, "sigma_unit", "is empty, but sigma needs it")
+    exposure = ceiling = None
+    if "exposure" in q:
+        exposure = q.array("exposure", *((1, length) for length in shape), least=0)
+    if "ceiling" in q:
+        q.require(link == "log", "ceiling", "belongs only to a log link")
+        ceiling = float(q.array("ceiling", 1, least=_POSITIVE)[0])
     return FittedLikelihood(
         name,
         link,
@@ -186,22 +192,21 @@ def _likelihood(struct: Fields, shape: tuple[int, ...]) -> FittedLikelihood:
         None if unit is None else float(unit[0]),
         chosen=bool(q.count("chosen", most=1)),
         advice=q.text("advice") if q.has("advice") else None,
+        exposure=exposure,
+        ceiling=ceiling,
     )
 
 
 def _preprocessing(q: Fields, shape: tuple[int, ...]) -> Preprocessing:
-    center, scale = (
-        q.count(name, least=1, most=len(shape)) - 1 if q.has(name) else None
-        for name in ("center", "scale")
-    )
-    fibres = [1 if center in (None, n) else length for n, length in enumerate(shape)]
+    center = tuple((q.whole("center", None, least=1, most=len(shape)) - 1).tolist())
+    scale = q.count("scale", least=1, most=len(shape)) - 1 if q.has("scale") else None
+    fibres = [length if center and n not in center else 1 for n, length in enumerate(shape)]
     slices = [length if n == scale else 1 for n, length in enumerate(shape)]
-    return Preprocessing(
-        center,
-        scale,
-        q.array("offset", *fibres),
-        q.array("offset_variance", *fibres, least=0),
-        q.array("spread", *slices, least=_POSITIVE),
+    return replace(
+        Preprocessing.neutral(center, scale, len(shape)),
+        offset=q.array("offset", *fibres),
+        offset_variance=q.array("offset_variance", *fibres, least=0),
+        spread=q.array("spread", *slices, least=_POSITIVE),
     )
 
 

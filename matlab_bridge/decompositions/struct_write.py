@@ -29,7 +29,7 @@ from .layouts import factor_moments, weight_mode
 
 STRUCT_NAME = "pbtd"
 FORMAT = "tensorly-pbtd"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MOST_NOISE_ENTRIES = 2**24
 
 
@@ -98,6 +98,7 @@ def _noise(q: NoisePosterior) -> list[dict[str, Any]]:
 
 
 def _likelihood(fitted: FittedLikelihood) -> dict[str, Any]:
+    of_counts = {"exposure": fitted.exposure, "ceiling": fitted.ceiling}
     return {
         "name": fitted.name,
         "link": fitted.link,
@@ -106,12 +107,13 @@ def _likelihood(fitted: FittedLikelihood) -> dict[str, Any]:
         "sigma_unit": fitted.sigma_unit,
         "chosen": np.bool_(fitted.chosen),
         "advice": fitted.advice,
+        **{name: value for name, value in of_counts.items() if value is not None},
     }
 
 
 def _preprocessing(steps: Preprocessing) -> dict[str, Any]:
     return {
-        "center": None if steps.center is None else steps.center + 1.0,
+        "center": None if steps.center is None else np.add(steps.center, 1.0),
         "scale": None if steps.scale is None else steps.scale + 1.0,
         "offset": steps.offset,
         "offset_variance": steps.offset_variance,
@@ -155,7 +157,9 @@ def _version(fit: Fit | None) -> int:
     if fit is None:
         return 1
     by_slice = all(len(group) <= 1 for group in noise_groups(fit.posterior.noise))
-    fitted = fit.likelihood
+    fitted, steps = fit.likelihood, fit.preprocessing
+    if fitted.exposure is not None or fitted.ceiling or (steps and len(steps.centred_modes) > 1):
+        return 3
     plain = by_slice and fitted.name == "gaussian" and fitted.sigma_unit is None
     return 1 if plain and fit.preprocessing is None and not fit.smooth_modes else 2
 

@@ -45,8 +45,7 @@ class Fold:
     def of(cls, given: Input, observed: np.ndarray, holdout: Holdout) -> Fold:
         observed = observed.copy()
         observed.flat[holdout.indices] = False
-        mask = observed if given.sigma is None else given.mask * observed
-        return cls(replace(given, mask=mask), observed, holdout)
+        return cls(given.only(observed), observed, holdout)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +87,11 @@ class Trials:
 
     def run(self, makers: Sequence[Callable[[], Member]]) -> list[tuple[Member, Prediction]]:
         def fitted(make: Callable[[], Member]) -> tuple[Member, Prediction]:
-            outcome = make().predicted()
+            member, prediction = make().predicted()
             self.tick()
-            return outcome
+            if (exposure := self.given.exposure) is not None:
+                prediction = member.at_exposure(prediction, exposure)
+            return member, prediction
 
         return side_by_side([partial(fitted, make) for make in makers])
 
@@ -133,15 +134,16 @@ class Trials:
     def pilots(self, rank: int, at_most: bool) -> tuple[list[Trial], Choice | None]:
         """Variational fits of low rank, and another likelihood that may do better at a higher."""
         name, other = self.options.likelihood, None
-        plain = self._searched(rank, at_most, "gaussian" if name == "auto" else name)
+        is_open = name == "auto" and self.given.exposure is None  # with one, the data are counts
+        plain = self._searched(rank, at_most, "gaussian" if is_open else name)
         member, starts = plain.members[0][0], [(plain, plain.choice)]
         if is_auto(self.options.smooth, self.given):
             request = self.request(self.folds[0].given, rank, at_most)
             self.axes = request.smooth_axes(plain.choice, member.state)
-        if name == "auto" and self._has_small_counts():
+        if is_open and self._has_small_counts():
             counts = self._searched(rank, at_most, "auto")
             starts += [(counts, counts.choice)] * (counts.choice != plain.choice)
-        elif name == "auto":
+        elif is_open:
             choice, other = suggestions(member.problem.data, member.state, plain.choice)
             starts = [(plain, choice)]
             if other is not None and other.name == "student":  # outliers mislead the first fit

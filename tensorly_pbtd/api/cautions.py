@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 
+from ..data.batches import describe_separate_batches, find_separate_batches
 from ..data.notices import ConvergenceWarning, DegeneracyWarning, warn
-from ..data.reading import warn_of_empty_slices
+from ..data.reading import FOLLOW_PRIOR, Input, warn_of_empty_slices
 from ..data.tensor import Data
-from ..model.model import Model
+from ..distributions.ceiling import REACH
 from ..model.state import State
 from ..results import degeneracy
 from ..results.fit import Fit
 from ..search.faintness import relative_uncertainty
-from ..search.fitting import Run
+from ..search.fitting import Problem, Run
 from ..search.limits import StructureLimits
-from ..search.residuals import contradiction
+from ..search.residuals import contradiction, residuals
 from .options import Options
 
 # Beyond this relative error, 95% intervals begin to cover less of the signal than they should.
@@ -37,10 +38,14 @@ def warn_if_unconverged(run: Run, options: Options) -> None:
         )
 
 
-def warn_of_unfitted_slices(data: Data, model: Model) -> None:
-    for mode, family in enumerate(model.families):
-        if not (data.complete or family.smooth):
-            warn_of_empty_slices(data, mode)
+def warn_of_holes(problem: Problem, given: Input, outcome: str = FOLLOW_PRIOR) -> None:
+    """Warn of empty slices, with their ``outcome``, and of batches that nothing links."""
+    data, smooth = problem.data, problem.model.smooth_modes
+    for mode in range(len(data.shape)):
+        if not (data.complete or mode in smooth):
+            warn_of_empty_slices(data, mode, outcome)
+    if batches := find_separate_batches(data, (*smooth, *problem.fixed_modes)):
+        warn(describe_separate_batches(batches, given.labels))
 
 
 def warn_at_limit(state: State, limits: StructureLimits) -> None:
@@ -56,8 +61,9 @@ def warn_at_limit(state: State, limits: StructureLimits) -> None:
             return
 
 
-def warn_if_faint(run: Run, data: Data) -> None:
-    uncertainty = relative_uncertainty(run.state, data, run.model)
+def warn_if_faint(run: Run, problem: Problem) -> None:
+    is_open = problem.limits.ranks is None
+    uncertainty = relative_uncertainty(run.state, problem.data, run.model, is_open)
     if math.isinf(uncertainty):
         warn(
             "Nothing that varies stands above the noise. The data may still hold a faint signal, "
@@ -65,8 +71,19 @@ def warn_if_faint(run: Run, data: Data) -> None:
         )
     elif uncertainty > _FAINT:
         warn(
-            f"The signal is close to the noise: its error is at least {uncertainty:.0%} of its "
+            f"The signal is close to the noise: its error may be {uncertainty:.0%} of its "
             "spread. Weak components may be missed, and intervals for the signal too narrow."
+        )
+
+
+def warn_if_beyond_counts(run: Run, data: Data) -> None:
+    if not (ceiling := run.model.likelihood.ceiling):
+        return
+    if residuals(data, run.state).mean.max() > math.log(ceiling) + REACH:
+        warn(
+            "Some fitted rates lie far above every count, so a decomposition of their logarithm "
+            "suits these data poorly. Predictions are held near the largest count. Try "
+            "constraints='nonneg', which decomposes the rate itself."
         )
 
 

@@ -1,7 +1,4 @@
-"""Offsets that are fitted with the model.
-
-With holes or weights, a fibre's observed mean is not its offset: the holes hide part of the model.
-"""
+"""Centring and scaling around a fit: what is done to the tensor before, and recorded after."""
 
 from __future__ import annotations
 
@@ -10,17 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.preprocessing import Preprocessing, fibre_means, first_steps
-from ..data.tensor import Data
-from ..inference.ascent import Stopping, ascend
+from ..data.notices import warn
+from ..data.preprocessing import Preprocessing, first_steps
 from ..model.state import State
 from ..search.fitting import Problem
+from .axes import is_auto
 from .problems import Request
 
-# The first search sees the errors of the observed means as components, so a second one follows.
-_SEARCHES = 2
-_MOST_TURNS, _SWEEPS_A_TURN = 200, 3
-_SETTLED = 1e-4  # an offset's mean squared change, over its variance
+# With more offsets than this for each value, little is left to fit the components to.
+_MOST_OFFSETS = 0.5
 
 
 class Start(NamedTuple):
@@ -29,69 +24,57 @@ class Start(NamedTuple):
     steps: Preprocessing | None = None
 
 
-def _residual_means(problem: Problem, state: State, mode: int) -> tuple[np.ndarray, np.ndarray]:
-    """And the precision of each, in the engine's units."""
-    likelihood = problem.model.likelihood
-    working = likelihood.working_data(problem.data, state.noise)
-    weights = likelihood.weights(state.noise, len(working.shape))
-    means, totals = fibre_means(working, mode, state.terms, weights)
-    return means, totals * likelihood.precision(state.noise)
-
-
-def _in_units_of(old: Data, new: Data) -> Data:
-    ratio = (new.scale / old.scale) ** 2
-    return replace(new, scale=old.scale, sum_squares=new.sum_squares * ratio, floor=old.floor)
-
-
-def _settled(request: Request, problem: Problem, state: State, steps: Preprocessing) -> Start:
-    """Sweeps in turns with the offsets, which also take the model's own mean along the mode."""
-    mode, model = steps.center, problem.model.with_fixed(problem.fixed_modes)
-    assert mode is not None
-    for _ in range(_MOST_TURNS):
-        state = ascend(state, problem.data, model, Stopping(_SWEEPS_A_TURN)).state
-        shift, precision = _residual_means(problem, state, mode)
-        factors = list(state.factors)
-        if model.families[mode].uncertain:
-            means = [
-                u.mean(0, keepdims=True) if n == mode else u
-                for n, u in enumerate(state.terms.factors)
-            ]
-            shift = shift + state.terms.with_factors(means).to_tensor() * (precision > 0)
-            factors[mode] = factors[mode].moved(factors[mode].mean - means[mode])
-        if np.mean(shift**2 * precision) < _SETTLED:
-            break
-        steps = replace(steps, offset=steps.offset + problem.data.scale * shift)
-        data = _in_units_of(problem.data, steps.applied(request.given).measure())
-        problem, state = replace(problem, data=data), replace(state, factors=tuple(factors))
-        state = replace(state, noise=model.likelihood.moved_to(data, state), elbo=-np.inf)
-    return Start(problem, state, steps)
+def _centre_scores(state: State, mode: int) -> State:
+    """Return the state with no mean in this mode's columns. The offsets will take it up."""
+    factors = list(state.factors)
+    factors[mode] = factors[mode].moved(factors[mode].mean - factors[mode].mean.mean(0))
+    return replace(state, factors=tuple(factors), elbo=-np.inf)
 
 
 def start(request: Request) -> Start:
-    """The problem for the centred and scaled tensor, and a state to fit it from."""
+    """Return the problem for the centred and scaled tensor, and a state to fit it from."""
     center, scale = request.preprocessed_modes
-    if center is None and scale is None:
+    if not center and scale is None:
         return Start(*request.solve())
     request.check()
-    steps = first_steps(request.given, center, scale)
-    for _ in range(_SEARCHES):
-        problem, state = request.on(steps.applied(request.given)).solve()
-        if center is None or (problem.data.complete and problem.model.is_homoscedastic):
-            break
-        problem, state, settled = _settled(request, problem, state, steps)
-        steps = settled or steps
+    steps = first_steps(request.given, center, scale, request.mode_of_smooth_offsets)
+    problem, state = request.on(steps.applied(request.given)).solve()
+    model = problem.model.with_fixed(problem.fixed_modes)
+    if model.offsets and model.smooth_modes and is_auto(request.options.smooth, request.given):
+        named = request.on(request.given, smooth=model.smooth_modes)
+        if named.mode_of_smooth_offsets is not None:
+            return start(named)
+    is_free = model.offsets is not None and not model.offsets.smooth
+    if is_free and len(center) == 1 and model.families[center[0]].uncertain:
+        state = _centre_scores(state, center[0])
     return Start(problem, state, steps)
 
 
-def finished(problem: Problem, state: State, steps: Preprocessing) -> tuple[Preprocessing, float]:
-    """With the offsets' variances; and how many times too small they have made the noise's."""
-    if steps.center is None:
+def finish_steps(
+    problem: Problem, state: State, steps: Preprocessing
+) -> tuple[Preprocessing, float]:
+    """Return the steps with the fitted offsets, and how many times too small the noise is."""
+    center, data = steps.centred_modes, problem.model.centred(problem.data, state.noise)
+    if not center:
         return steps, 1.0
-    data, precision = problem.data, _residual_means(problem, state, steps.center)[1]
-    seen = precision > 0
-    bias = data.n_observed / max(data.n_observed - int(seen.sum()), 1)
-    variance = bias * data.scale**2 / np.where(seen, precision, 1)
+    if data.shift is None:  # the plain means were exact, and the noise knows nothing of them
+        length = data.shape[center[0]]
+        bias = length / (length - 1)
+        of_mean = bias * data.scale**2 / length / problem.model.likelihood.precision(state.noise)
+        return replace(steps, offset_variance=np.full(steps.offset.shape, of_mean)), bias
+    mean, variance = (np.expand_dims(part, center) for part in data.shift[1:])
+    offset, seen = steps.offset + data.scale * mean, variance > 0
+    is_free = problem.model.offsets is not None and not problem.model.offsets.smooth
+    if is_free and seen.sum() > _MOST_OFFSETS * data.n_observed:
+        _warn_of_many_offsets(int(seen.sum()), data.n_observed)
     # A fibre with nothing observed is like the others.
-    offset = np.where(seen, steps.offset, steps.offset[seen].mean())
-    variance = np.where(seen, variance, steps.offset[seen].var())
-    return replace(steps, offset=offset, offset_variance=variance), bias
+    variance = np.where(seen, data.scale**2 * variance, offset[seen].var())
+    offset = np.where(seen, offset, offset[seen].mean())
+    return replace(steps, offset=offset, offset_variance=variance), 1.0
+
+
+def _warn_of_many_offsets(n_offsets: int, n_observed: int) -> None:
+    warn(
+        f"center fits {n_offsets:,} offsets to {n_observed:,} values, so they take up most of the "
+        "signal. Centre across more modes with a tuple, or name a mode as smooth."
+    )

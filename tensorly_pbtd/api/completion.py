@@ -11,7 +11,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from ..data.backends import to_host
-from ..data.holdout import held_out, slice_counts
+from ..data.holdout import find_thin_slices, held_out
 from ..data.memory import require_memory
 from ..data.reading import Input, read
 from ..data.relabelling import like
@@ -19,10 +19,11 @@ from ..data.threads import single_thread
 from ..data.types import TensorLike
 from ..results.completion import Candidate, Completion
 from ..results.stacking import Calibration
+from ..search.borrowing import borrow_for_thin_slices
 from ..search.members import Member, Prediction, Variational, mixture, pooled, within
 from ..structure.checks import as_count, as_level
 from .candidates import Fold, Trial, Trials
-from .cautions import warn_of_unfitted_slices
+from .cautions import warn_of_holes
 from .driver import result_from
 from .ensemble import Ensemble, Values
 from .functions import pcp
@@ -36,6 +37,7 @@ _ARRAYS = 48  # as large as the tensor: three for each prediction, and the membe
 # Small tensors have too few entries in one fold to choose by, and are quick to fit again.
 _FOLD_ENTRIES, _MOST_FOLDS = 100_000, 5
 _MOST_PARAMETERS = 0.5  # for each observed entry
+_BORROWED = "They are filled like a typical slice"
 _FIT_SWEEPS = 4  # at a time, for the fit that is returned; each costs as much as five scans
 
 
@@ -86,10 +88,10 @@ def _interval(
         return low, high
     parts = values.parts(prediction)
     half_width = ensemble.calibration(level).half_width(*parts)
-    for mode in range(mean.ndim):  # nothing that was held out is like a wholly empty slice
-        if (empty := slice_counts(values.observed, mode) == 0).any():
+    for mode in range(mean.ndim):  # nothing that was held out is like a thin slice
+        if (thin := find_thin_slices(values.observed, mode)).any():
             half_width = np.maximum(
-                half_width, empty * Calibration.nominal(level).half_width(*parts)
+                half_width, thin * Calibration.nominal(level).half_width(*parts)
             )
     return values.clipped(mean - half_width), values.clipped(mean + half_width)
 
@@ -146,10 +148,10 @@ def complete(
     rank : int or "auto"
         By default the rank doubles while that lowers the error, up to any ``max_rank``.
     **options
-        ``mask``, ``sigma``, ``max_rank``, ``likelihood``, ``noise``, ``smooth``, ``constraints``,
-        ``core_prior``, ``priors``, ``random_state`` and ``verbose``, as for :func:`pcp`. Here
-        ``likelihood`` and ``smooth`` are ``"auto"`` by default, and progress is shown in a
-        terminal or a notebook.
+        ``mask``, ``sigma``, ``exposure``, ``max_rank``, ``likelihood``, ``noise``, ``smooth``,
+        ``constraints``, ``core_prior``, ``priors``, ``random_state`` and ``verbose``, as for
+        :func:`pcp`. Here ``likelihood`` and ``smooth`` are ``"auto"`` by default, and progress is
+        shown in a terminal or a notebook.
 
     Returns
     -------
@@ -172,8 +174,8 @@ def complete(
         if isinstance(rank, str) and rank == "auto"
         else as_count(rank, "rank, unless it is 'auto',")
     )
-    given = read(tensor, checked.mask, sigma=checked.sigma).require_full("complete")
-    given, values = _on_host(given)
+    given = read(tensor, checked.mask, sigma=checked.sigma, exposure=checked.exposure)
+    given, values = _on_host(given.require_full("complete"))
     most = _most_rank(values, number, checked.max_rank)
     request = Request(given, read_limits(1, None, None, given.shape, "cp"), checked)
     request.problem_for(request.first_choice, request.axes)  # refuses what cannot be fitted
@@ -181,9 +183,11 @@ def complete(
         trials = _trials(request, values, bar.update)
         ensemble = grown(trials, values, number, most)
         prediction, single = _refitted(trials, ensemble)
+        known = values.array, values.observed, values.variance
+        prediction = borrow_for_thin_slices(prediction, *known, skipped=trials.axes)
         mean = ensemble.corrected(prediction)
         low, high = _interval(ensemble, prediction, mean, single, level)
-        warn_of_unfitted_slices(single.problem.data, single.problem.model)
+        warn_of_holes(single.problem, given, _BORROWED)
         fit = result_from(single.problem, single.state, given, checked)
     pairs = zip(ensemble.trials, ensemble.weights, strict=True)
     candidates = tuple(_candidate(t, ensemble.error_of(t), weight) for t, weight in pairs)

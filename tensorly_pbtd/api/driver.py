@@ -31,10 +31,11 @@ from . import centring
 from .cautions import (
     advice_on_noise,
     warn_at_limit,
+    warn_if_beyond_counts,
     warn_if_degenerate,
     warn_if_faint,
     warn_if_unconverged,
-    warn_of_unfitted_slices,
+    warn_of_holes,
 )
 from .centring import Start
 from .options import Kind, Options
@@ -48,7 +49,7 @@ _LAST_SWEEPS, _PREDICTION_TOL = 3, 1e-3
 
 
 def _relative_error(state: State, problem: Problem) -> float:
-    data = problem.data
+    data = problem.model.centred(problem.data, state.noise)
     residual = problem.model.likelihood.residual(data, state)
     return math.sqrt(residual / data.sum_squares) if data.sum_squares else 0.0
 
@@ -94,7 +95,7 @@ def _run(request: Request, kind: str, solve: Callable[[], Start]) -> tuple[Start
     options = request.options
     with progress_bar(options.n_iter_max, "finding a start", options.verbose) as bar:
         start = solve()
-        warn_of_unfitted_slices(start.problem.data, start.problem.model)
+        warn_of_holes(start.problem, request.given)
         watcher = _Watcher(start.problem, request.given, kind, options, bar)
         run = fit(start.problem, start.state, options.n_iter_max, options.tol or 0.0, watcher)
         bar.total = bar.n
@@ -107,16 +108,21 @@ def _fitted_likelihood(
 ) -> FittedLikelihood:
     likelihood, learnt = run.model.likelihood, run.state.noise.parameters
     units, chosen = likelihood.parameter_units, options.likelihood == "auto"
-    sigma = given.sigma if isinstance(given.sigma, np.ndarray) else None
+    sigma, exposure = (
+        part[(None,) * (len(data.shape) - part.ndim)] if isinstance(part, np.ndarray) else None
+        for part in (given.sigma, given.exposure)
+    )
     is_default = likelihood.name == "gaussian" and not likelihood.groups and not chosen
     return FittedLikelihood(
         likelihood.name,
         likelihood.link,
         {name: float(value * data.scale ** units[name]) for name, value in learnt.items()},
-        None if sigma is None else sigma[(None,) * (len(data.shape) - sigma.ndim)],
+        sigma,
         None if data.precision_unit is None else data.precision_unit**-0.5,
         chosen,
         advice_on_noise(run, data) if is_default and not (rough or given.is_sparse) else None,
+        exposure,
+        likelihood.ceiling,
     )
 
 
@@ -124,7 +130,8 @@ def _assembled(
     run: Run, start: Start, given: Input, kind: str, options: Options, rough: bool
 ) -> Fit:
     problem = start.problem
-    state, model, data = run.state, run.model, problem.data
+    state, data = run.state, run.model.centred(problem.data, run.state.noise)
+    model = replace(run.model, offsets=None)
     posterior, shift = assembly.variational(state, data, model), _shift(data)
     record = Fit(
         kind,
@@ -153,12 +160,12 @@ def _assembled(
             record,
             elbo_history=history,
             elbo=float(history[-1]),
-            pruned_elbo=float(history[-1] if rough else pruned_elbo(run, data) + shift),
+            pruned_elbo=float(history[-1] if rough else pruned_elbo(run, problem.data) + shift),
             widening=None if rough else assembly.widening(posterior, state, data, model),
         )
     steps = None
     if start.steps is not None:
-        steps, bias = centring.finished(problem, state, start.steps)
+        steps, bias = centring.finish_steps(problem, state, start.steps)
         posterior = assembly.with_more_noise(posterior, bias)
     means = Terms(state.structure, posterior.core.mean, posterior.factor_means)
     lengths = [np.sqrt(gram.diagonal()) for gram in posterior.factor_second_moments]
@@ -171,7 +178,7 @@ def _assembled(
 
 
 def _read(kind: str, tensor: Any, rank: Any, options: Options) -> tuple[Input, StructureLimits]:
-    given = read(tensor, options.mask, sigma=options.sigma)
+    given = read(tensor, options.mask, sigma=options.sigma, exposure=options.exposure)
     if given.is_sparse:
         check_sparse_options(options)
     limits = read_limits(rank, options.n_blocks, options.max_rank, given.shape, kind)
@@ -201,7 +208,8 @@ def fitted(
         start, run, errors = _run(request, kind, partial(centring.start, request))
         if limits.ranks is None:
             warn_at_limit(run.state, start.problem.limits)
-        warn_if_faint(run, start.problem.data)
+        warn_if_faint(run, start.problem)
+        warn_if_beyond_counts(run, start.problem.data)
         record = _assembled(run, start, given, kind, options, rough)
         warn_if_degenerate(record)
         result = result_of(record, given.context)

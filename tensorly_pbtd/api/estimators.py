@@ -69,13 +69,14 @@ class _Estimator(Generic[ResultType]):
         *,
         mask: TensorLike | None = None,
         sigma: TensorLike | None = None,
+        exposure: TensorLike | None = None,
         return_std: bool = False,
     ) -> Array:
         """The loadings of new slices; see the result's ``transform``."""
         if not hasattr(self, "decomposition_"):
             raise ValueError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self.decomposition_.transform(
-            tensor, mode, mask=mask, sigma=sigma, return_std=return_std
+            tensor, mode, mask=mask, sigma=sigma, exposure=exposure, return_std=return_std
         )
 
     def __repr__(self) -> str:

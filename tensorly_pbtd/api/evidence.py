@@ -40,14 +40,11 @@ def _taken(array: Any, indices: np.ndarray, mode: int, order: int) -> Any:
 
 
 def _slices(given: Input, indices: np.ndarray, mode: int) -> Input:
-    arrays, order = (lazy_or_on_host(given.array), given.mask, given.sigma), len(given.shape)
-    array, mask, sigma = (_taken(values, indices, mode, order) for values in arrays)
+    arrays = lazy_or_on_host(given.array), given.mask, given.sigma, given.exposure
+    order = len(given.shape)
+    array, mask, *known = (_taken(values, indices, mode, order) for values in arrays)
     labels = given.labels and replace(given.labels, coordinates=(None,) * order)
-    return Input(array, mask, given.context, labels, sigma)
-
-
-def _with_mask(given: Input, keep: Any) -> Input:
-    return replace(given, mask=keep if given.mask is None else given.mask * keep)
+    return Input(array, mask, given.context, labels, *known)
 
 
 def _elbo(fit: Result) -> float:
@@ -124,8 +121,8 @@ class Study:
     def _held_out_error(self, whole: Result, rank: int) -> float:
         if not self.hidden.any():
             return math.nan
-        fit = self.fit(_with_mask(self.given, ~self.hidden), rank, init=whole)._fit
-        data = diagnosis.measured(fit, _with_mask(self.given, self.hidden))
+        fit = self.fit(self.given.only(~self.hidden), rank, init=whole)._fit
+        data = diagnosis.measured(fit, self.given.only(self.hidden))
         return math.sqrt(diagnosis.squared_residuals(fit, data).sum() / (data.sum_squares or 1))
 
     def _split_half(self, rank: int, promising: bool) -> float:

@@ -74,8 +74,9 @@ def pbtd(
     noise: NoiseModes = "homoscedastic",
     likelihood: LikelihoodName = "gaussian",
     sigma: TensorLike | None = None,
+    exposure: TensorLike | None = None,
     smooth: Modes | None = None,
-    center: Mode | None = None,
+    center: Modes | None = None,
     scale: Mode | None = None,
     sum_to_one: Mode | None = None,
     inference: Inference = "variational",
@@ -140,15 +141,22 @@ def pbtd(
     sigma : array, optional
         Each entry's standard deviation, up to a common factor that is learnt. It must broadcast to
         the tensor. Infinity is missing.
+    exposure : array, optional
+        For counts, a known factor on each entry's rate, such as a sample's sequencing depth. It
+        must broadcast to the tensor. The decomposition is of the rate for an exposure of one;
+        predictions and intervals are of the counts.
     smooth : int, str, sequence or "auto", optional
         The modes whose loadings change slowly from one slice to the next, at a rate that is learnt
         for each column. Their empty slices are interpolated or forecast. A labelled mode's
         coordinates give the distances. ``"auto"`` finds such modes. All factors are then normal,
         unless ``constraints`` says otherwise.
-    center, scale : int or str, optional
-        The mode to centre across, and the mode whose slices are scaled to equal spread. The
-        decomposition is of that tensor; predictions, intervals and ``transform`` are in the
-        original units.
+    center : int, str or sequence, optional
+        The mode or modes to centre across: there is an offset for each combination of the other
+        modes' indices. With holes, the offsets follow a ``smooth`` mode.
+    scale : int or str, optional
+        The mode whose slices are scaled to equal spread. With ``rank="auto"`` each of them has its
+        own noise level. The decomposition is of the centred and scaled tensor; predictions,
+        intervals and ``transform`` are in the original units.
     sum_to_one : int or str, optional
         For unmixing with (L, L, 1) terms, the mode that holds the spectra. They are found at the
         purest pixels, or taken from ``init``, and keep the data's units. The blocks' maps sum to
@@ -196,6 +204,7 @@ def pbtd(
         noise=noise,
         likelihood=likelihood,
         sigma=sigma,
+        exposure=exposure,
         smooth=smooth,
         center=center,
         scale=scale,
@@ -248,8 +257,9 @@ def pcp(
     noise: NoiseModes = "homoscedastic",
     likelihood: LikelihoodName = "gaussian",
     sigma: TensorLike | None = None,
+    exposure: TensorLike | None = None,
     smooth: Modes | None = None,
-    center: Mode | None = None,
+    center: Modes | None = None,
     scale: Mode | None = None,
     inference: Inference = "variational",
     n_draws: int = 300,
@@ -297,6 +307,7 @@ def pcp(
         noise=noise,
         likelihood=likelihood,
         sigma=sigma,
+        exposure=exposure,
         smooth=smooth,
         center=center,
         scale=scale,
@@ -355,8 +366,9 @@ def ptucker(
     noise: NoiseModes = "homoscedastic",
     likelihood: LikelihoodName = "gaussian",
     sigma: TensorLike | None = None,
+    exposure: TensorLike | None = None,
     smooth: Modes | None = None,
-    center: Mode | None = None,
+    center: Modes | None = None,
     scale: Mode | None = None,
     inference: Inference = "variational",
     n_draws: int = 300,
@@ -403,6 +415,7 @@ def ptucker(
         noise=noise,
         likelihood=likelihood,
         sigma=sigma,
+        exposure=exposure,
         smooth=smooth,
         center=center,
         scale=scale,

@@ -193,6 +193,11 @@ def build_model(
             f"likelihood={choice.name!r} has no noise level, so it does not combine with "
             f"{'noise' if choice.groups else 'sigma'}. Leave that out."
         )
+    if options.exposure is not None and not issubclass(kind, Poisson):
+        raise CombinationError(
+            f"exposure is for counts, and does not combine with likelihood={choice.name!r}. Use "
+            "'poisson', 'negative_binomial' or 'auto'."
+        )
     noisy = {mode: f"noise in mode {mode}" for group in choice.groups for mode in group}
     if kind.entrywise:
         noisy = dict.fromkeys(range(order), _weighing(choice))
@@ -231,23 +236,23 @@ def build_model(
 
 
 def check_preprocessing(
-    model: Model, center: int | None, scale: int | None, has_sigma: bool
+    model: Model, center: tuple[int, ...], scale: int | None, has_sigma: bool
 ) -> None:
-    likelihood, argument = model.likelihood, "scale" if center is None else "center"
-    if (center is not None or scale is not None) and not likelihood.has_scale:
+    likelihood, argument = model.likelihood, "center" if center else "scale"
+    if (center or scale is not None) and not likelihood.has_scale:
         raise CombinationError(
             f"likelihood={likelihood.name!r} does not combine with {argument}, which would change "
             "the values that it needs. Leave that out."
         )
-    if center is not None and likelihood.name == "power":
+    if center and likelihood.name == "power":
         raise CombinationError(
             "likelihood='power' does not combine with center, which takes away the mean that the "
             "variance follows. Leave that out."
         )
-    if center is not None and not model.families[center].signed:
+    if len(center) == 1 and not model.families[center[0]].signed:
         raise CombinationError(
-            f"center does not combine with {model.families[center].name!r} factors in mode "
-            f"{center}, whose columns must sum to zero. Constrain only the other modes."
+            f"center does not combine with {model.families[center[0]].name!r} factors in mode "
+            f"{center[0]}, whose columns must sum to zero. Constrain only the other modes."
         )
     if scale is not None and has_sigma:
         raise CombinationError(
@@ -257,16 +262,14 @@ def check_preprocessing(
 
 def in_units(model: Model, priors: Priors, data: Data) -> Model:
     """The model with its rates, given or default, in the units that the engine has for the data."""
-    prior, noise = model.core.prior, model.likelihood
+    prior, noise = model.core.prior, model.likelihood.for_data(data)
     # Where a precision is a product of several variables, they share its units equally.
     root = 1 / len(model.families) if prior.name == "ard" else 1
     if priors.core_rate is None:
         core_rate = CORE_RATE * data.noise_level**root
     else:
         core_rate = priors.core_rate / data.scale ** (2 * root)
-    if priors.noise_rate is None:
-        noise = noise.for_data(data)
-    else:
+    if priors.noise_rate is not None:
         noise = replace(
             noise, rate=priors.noise_rate / data.scale ** (2 / (len(noise.groups) or 1))
         )

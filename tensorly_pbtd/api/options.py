@@ -60,8 +60,9 @@ class CPKeywords(FitKeywords, total=False):
     noise: NoiseModes
     likelihood: LikelihoodName
     sigma: TensorLike | None
+    exposure: TensorLike | None
     smooth: Modes | None
-    center: Mode | None
+    center: Modes | None
     scale: Mode | None
     inference: Inference
     n_draws: int
@@ -80,6 +81,7 @@ class BlockTermKeywords(TuckerKeywords, total=False):
 class CompletionKeywords(TypedDict, total=False):
     mask: TensorLike | None
     sigma: TensorLike | None
+    exposure: TensorLike | None
     max_rank: int | None
     likelihood: LikelihoodName
     noise: NoiseModes
@@ -114,8 +116,9 @@ class Options:
     noise: NoiseModes = "homoscedastic"
     likelihood: LikelihoodName = "gaussian"
     sigma: TensorLike | None = None
+    exposure: TensorLike | None = None
     smooth: Modes | None = None
-    center: Mode | None = None
+    center: Modes | None = None
     scale: Mode | None = None
     sum_to_one: Mode | None = None
     inference: Inference = "variational"

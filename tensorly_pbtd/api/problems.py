@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from ..data.notices import warn
+from ..data.preprocessing import other_modes
 from ..data.reading import Input, require_observed
 from ..data.sparse import SparseData
 from ..data.tensor import Data
 from ..distributions.autoregression import Axis
 from ..model.model import Model
+from ..model.offsets import Offsets, SmoothOffsets
 from ..model.priors import Priors
 from ..model.state import State
 from ..results.containers import terms_of
@@ -84,23 +89,38 @@ class Request:
         return fixed
 
     @cached_property
-    def preprocessed_modes(self) -> tuple[int | None, int | None]:
-        """Those of ``center`` and ``scale``."""
-        shape, given = (
-            self.limits.shape,
-            {"center": self.options.center, "scale": self.options.scale},
-        )
-        center, scale = (
-            None if mode is None else as_mode(mode, len(shape), name, self.given.names)
-            for name, mode in given.items()
-        )
-        if center is not None and shape[center] == 1:
-            raise ValueError(f"center is mode {center}, of length 1, so nothing would be left.")
-        return center, scale
+    def preprocessed_modes(self) -> tuple[tuple[int, ...], int | None]:
+        """Those of ``center``, and that of ``scale``."""
+        shape, names = self.limits.shape, self.given.names
+        center, scale = self.options.center, self.options.scale
+        across = as_modes(() if center is None else center, len(shape), "center", names)
+        if across and math.prod(shape[mode] for mode in across) == 1:
+            raise ValueError(f"center is {center!r}, of length 1, so nothing would be left.")
+        return across, None if scale is None else as_mode(scale, len(shape), "scale", names)
 
-    def on(self, given: Input) -> Request:
-        """The same request, for other values."""
-        return Request(given, self.limits, replace(self.options, random_state=self.rng))
+    @cached_property
+    def mode_of_smooth_offsets(self) -> int | None:
+        """The longest smooth mode that is not centred across, if there are holes to bridge."""
+        center = self.preprocessed_modes[0]
+        modes = [mode for mode in self.axes if center and mode not in center]
+        if not modes or self.data.complete:
+            return None
+        return max(modes, key=self.limits.shape.__getitem__)
+
+    def _offsets_for(self, model: Model) -> Offsets | None:
+        """Return the offsets to fit, or None if there are none or the plain means are exact."""
+        center = self.preprocessed_modes[0]
+        is_plain = model.is_homoscedastic and self.options.likelihood != "auto"
+        if not center or (len(center) == 1 and is_plain and self.data.complete):
+            return None
+        group = other_modes(center, len(self.limits.shape))
+        if (mode := self.mode_of_smooth_offsets) is None:
+            return Offsets(group).for_data(self.data)
+        return SmoothOffsets(group, mode=mode, axis=self.axes[mode]).for_data(self.data)
+
+    def on(self, given: Input, **changes: Any) -> Request:
+        """The same request, for other values and with these options changed."""
+        return Request(given, self.limits, replace(self.options, random_state=self.rng, **changes))
 
     @cached_property
     def init(self) -> str | Terms:
@@ -128,6 +148,7 @@ class Request:
         if model.smooth_modes and not data.complete:
             limits = for_smooth_holes(limits, model)
         model = in_units(model, options.priors or Priors(), data)
+        model = replace(model, offsets=self._offsets_for(model))
         warm = isinstance(options.init, Result)
         return Problem(data, model, limits, rng, self.init, warm, options.n_init, fixed)
 
@@ -144,8 +165,17 @@ class Request:
     @cached_property
     def first_choice(self) -> Choice:
         name = self.options.likelihood
+        if name == "auto":
+            name = "gaussian" if self.given.exposure is None else "poisson"
         groups = noise_groups(self.options.noise, len(self.limits.shape), self.given.names)
-        return Choice("gaussian" if name == "auto" else name, groups)
+        scale = self.preprocessed_modes[1]
+        # Scaling makes even noise uneven, and the noisiest slices would pass for components.
+        if scale is not None and self.limits.ranks is None and all(scale not in g for g in groups):
+            uneven = Choice(name, tuple(sorted((*groups, (scale,)))))
+            with suppress(CombinationError):
+                self._model_for(uneven, self.axes)
+                return uneven
+        return Choice(name, groups)
 
     def check(self) -> None:
         """Refuse what cannot work, with no pass over the data."""

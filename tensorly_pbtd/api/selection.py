@@ -104,7 +104,8 @@ def select(
 ) -> tuple[RankSelection, Any]:
     """The selection, and what the fitting function returns for its rank."""
     _check(options)
-    numbers, given = _read_ranks(ranks, options), read(tensor, options.mask, sigma=options.sigma)
+    numbers = _read_ranks(ranks, options)
+    given = read(tensor, options.mask, sigma=options.sigma, exposure=options.exposure)
     given.require_full("A stable rank")
     if len(given.shape) < 3:
         raise ValueError(

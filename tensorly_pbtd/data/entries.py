@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,14 @@ from .tiles import Tile, WeightedTile, Weights
 
 #: The modes whose combinations of indices each have a value. With none, all entries share one.
 Group = tuple[int, ...]
+
+
+class Shift(NamedTuple):
+    """Uncertain offsets in the engine's units, with an axis for each mode of ``group``."""
+
+    group: Group
+    mean: np.ndarray
+    variance: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +62,7 @@ class Moments:
     scale, precision_unit : what the values and their known precisions are divided by
     mean : the model, or None for zero
     squares : terms that add up to its variance, or with ``raw`` to its second moment
+    shift : offsets that have been taken out of the values, whose variance adds to the model's
     """
 
     scale: float
@@ -61,6 +70,7 @@ class Moments:
     mean: Terms | None = None
     squares: Sequence[Terms] = ()
     raw: bool = False
+    shift: Shift | None = None
 
     def __call__(self, tile: Tile) -> Entries:
         if not isinstance(tile, Entries):
@@ -75,6 +85,8 @@ class Moments:
             if self.raw:
                 variance -= mean * mean
             np.maximum(variance, 0, out=variance)
+        if self.shift is not None:
+            variance = variance + spread_over(tile, [self.shift.group], [self.shift.variance])
         return replace(tile, mean=mean, variance=variance)
 
     def _on_host(self, tile: Tile) -> Entries:
@@ -103,6 +115,25 @@ def summed_into(tile: Tile, values: np.ndarray, group: Group) -> np.ndarray:
     kept = [mode for mode in tile.axes if mode in group]
     sums = values.sum(tuple(axis for axis, mode in enumerate(tile.axes) if mode not in group))
     return np.asarray(sums, dtype=float).transpose(np.argsort(kept).astype(int))
+
+
+def subtract(group: Group, offsets: np.ndarray, tile: Tile) -> Tile:
+    """Return the tile on the host, less an offset for each combination of the group's indices."""
+    values = to_host(tile.values) - spread_over(tile, [group], [offsets])
+    if tile.observed is None:
+        return replace(tile, values=values)
+    present = to_host(tile.observed)
+    return replace(tile, values=values * present, observed=present)
+
+
+def shift_errors(shift: Shift, weights: Weights, mode: int, tile: Tile) -> np.ndarray:
+    """Return the offsets' variance at each observed entry, weighted but for ``mode``."""
+    errors = spread_over(tile, [shift.group], [shift.variance]) * tile.indicator
+    return errors * tile.weight(weights, skip=mode) if weights else errors
+
+
+def observed(tile: Entries) -> np.ndarray:
+    return tile.observed
 
 
 def sums(tile: Tile, function: Callable[[Any], np.ndarray], group: Group) -> list[np.ndarray]:

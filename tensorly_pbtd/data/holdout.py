@@ -13,6 +13,7 @@ import numpy as np
 _SHARE, _MOST_ENTRIES = 0.1, 50_000
 # The correlation between neighbouring holes above which they come in runs, and in whole slabs.
 _RUNS, _SLABS = 0.1, 0.9
+_THIN = 0.2  # of the typical count: errors in such a slice are not like those that are held out
 _MOST_OF_A_SLICE = 0.5  # of its observed entries, so that its loadings can still be fitted
 
 
@@ -26,6 +27,12 @@ class Holdout(NamedTuple):
 def slice_counts(marked: np.ndarray, mode: int) -> np.ndarray:
     """The marked entries of each slice, broadcastable against the tensor."""
     return marked.sum(tuple(n for n in range(marked.ndim) if n != mode), keepdims=True)
+
+
+def find_thin_slices(observed: np.ndarray, mode: int) -> np.ndarray:
+    """Return which slices have far fewer values than that of a typical value, broadcastable."""
+    counts = slice_counts(observed, mode)
+    return counts < _THIN * np.sum(counts**2.0) / counts.sum()
 
 
 def _persistence(missing: np.ndarray, mode: int) -> float:
@@ -81,4 +88,5 @@ def held_out(observed: np.ndarray, rng: np.random.Generator) -> Holdout:
     for mode, count in enumerate(counts):
         if count.size > 1:
             hidden &= slice_counts(hidden, mode) <= _MOST_OF_A_SLICE * count
+            hidden &= ~find_thin_slices(observed, mode)
     return Holdout(np.flatnonzero(hidden), runs[hidden])

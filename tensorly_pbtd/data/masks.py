@@ -1,4 +1,4 @@
-"""The entries of a mask or of sigma, put where their labels say that they belong in the data."""
+"""The entries of a mask, sigma or exposure, put where their labels say that they belong."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ def aligned_mask(mask: Any, tensor: Any, data: Gathered, name: str = "mask") -> 
     """``mask`` as an array that lines up by position with ``data``, gathered from ``tensor``."""
     given = gather(mask, name)
     array, own, labels = (
-        _filled(given.array, 0 if name == "mask" else np.inf),
+        _filled(given.array, {"mask": 0, "sigma": np.inf, "exposure": np.nan}[name]),
         given.labels,
         data.labels,
     )

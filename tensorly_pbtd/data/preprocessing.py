@@ -1,6 +1,6 @@
-"""Centring across one mode and scaling within one, which keep a multilinear model multilinear.
+"""Centring across modes, and scaling within one (Bro and Smilde, 2003).
 
-See Bro and Smilde (2003). The data are ``spread * (model + offset)``.
+The data are ``spread * (model + offset)``.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..structure.terms import Terms
-from .entries import Entries
+from .entries import Entries, Group
 from .reading import Input, lazy_or_on_host
 from .tensor import Data
 from .tiles import Tile, WeightedTile, Weights
@@ -23,21 +23,25 @@ class Preprocessing:
 
     Attributes
     ----------
-    center, scale : the modes, or None
-    offset, offset_variance : for each fibre along ``center``, in units of ``spread``
+    center, scale : the modes, or None; ``center`` is a tuple if it has several
+    offset, offset_variance : for each combination of the other modes, in units of ``spread``
     spread : for each slice of ``scale``
     """
 
-    center: int | None
+    center: int | Group | None
     scale: int | None
     offset: np.ndarray
     offset_variance: np.ndarray
     spread: np.ndarray
 
     @classmethod
-    def neutral(cls, center: int | None, scale: int | None, order: int) -> Preprocessing:
+    def neutral(cls, center: Group, scale: int | None, order: int) -> Preprocessing:
         zero = np.zeros((1,) * order)
-        return cls(center, scale, zero, zero, zero + 1)
+        return cls(center[0] if len(center) == 1 else center or None, scale, zero, zero, zero + 1)
+
+    @property
+    def centred_modes(self) -> Group:
+        return (self.center,) if isinstance(self.center, int) else self.center or ()
 
     def applied(self, given: Input) -> Input:
         """A lazy tensor stays lazy. It is worked in float64, so a large offset costs no digits."""
@@ -59,26 +63,35 @@ def _weight(weights: Weights, tile: Tile) -> np.ndarray:
     return tile.precision * tile.weight(weights)
 
 
-def fibre_means(
-    data: Data, mode: int, terms: Terms | None = None, weights: Weights = ()
+def other_modes(modes: Group, order: int) -> Group:
+    return tuple(mode for mode in range(order) if mode not in modes)
+
+
+def residual_sums(
+    data: Data, group: Group, terms: Terms | None, weights: Weights
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals' weighted mean along ``mode``, in the engine's units, and its weight."""
+    """Return the weighted residuals, and their weights, summed into the modes of ``group``."""
     entries = data if data.weighted else data.mapped(data.moments())
-    others = tuple(n for n in range(len(data.shape)) if n != mode)
-    weights = weights or [None] * len(data.shape)
-    pull, total = (
-        np.expand_dims(entries.sums(function, others), mode)
-        for function in (partial(_pull, terms, weights), partial(_weight, weights))
-    )
-    return pull / np.where(total > 0, total, 1), total
+    pull = entries.sums(partial(_pull, terms, weights), group)
+    return pull, entries.sums(partial(_weight, weights), group)
 
 
-def centred(steps: Preprocessing, given: Input) -> Preprocessing:
-    """With the mean of each fibre's observed entries taken out."""
-    if steps.center is None:
+def residual_means(
+    data: Data, across: Group, terms: Terms | None = None, weights: Weights = ()
+) -> np.ndarray:
+    """Return the residuals' means across these modes, broadcastable, in the engine's units."""
+    order = len(data.shape)
+    pull, total = residual_sums(data, other_modes(across, order), terms, weights or [None] * order)
+    return np.expand_dims(pull / np.where(total > 0, total, 1), across)
+
+
+def centred(steps: Preprocessing, given: Input, smooth: int | None = None) -> Preprocessing:
+    """Return the steps with the observed means taken out, across any ``smooth`` mode too."""
+    if not (across := steps.centred_modes):
         return steps
     data = steps.applied(given).measure()
-    return replace(steps, offset=steps.offset + data.scale * fibre_means(data, steps.center)[0])
+    means = residual_means(data, across if smooth is None else (*across, smooth))
+    return replace(steps, offset=steps.offset + data.scale * means)
 
 
 def scaled(steps: Preprocessing, given: Input) -> Preprocessing:
@@ -95,8 +108,11 @@ def scaled(steps: Preprocessing, given: Input) -> Preprocessing:
     return replace(steps, offset=offset, spread=steps.spread * spread)
 
 
-def first_steps(given: Input, center: int | None, scale: int | None) -> Preprocessing:
+def first_steps(
+    given: Input, center: Group, scale: int | None, smooth: int | None = None
+) -> Preprocessing:
+    """Return the steps before any fit. Offsets that will be smooth begin as constants."""
     steps = Preprocessing.neutral(center, scale, len(given.shape))
-    if center == scale:  # in one mode, scaling would undo the centring
-        return centred(scaled(steps, given), given)
-    return scaled(centred(steps, given), given)
+    if scale in center:  # in one mode, scaling would undo the centring
+        return centred(scaled(steps, given), given, smooth)
+    return scaled(centred(steps, given, smooth), given)

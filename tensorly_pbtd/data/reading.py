@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import tensorly as tl
 
 from . import backends
 from .backends import Context
+from .known_factors import read_exposure, read_sigma, require_broadcast
 from .labels import Labels
 from .masks import aligned_mask
 from .measuring import measure
@@ -24,7 +25,7 @@ from .stored import as_dask, is_instance
 from .tables import is_table, warn_if_long
 from .tensor import Data
 
-_LEAST_SIGMA = 1e-120  # as for the data, so that its square can be represented
+FOLLOW_PRIOR = "The data say nothing about their loadings, which follow the prior"
 
 
 def _as_array(tensor: Any) -> Any:
@@ -48,12 +49,12 @@ def _as_array(tensor: Any) -> Any:
     return tensor.detach() if backend == "pytorch" else tensor
 
 
-def _check(array: Any) -> None:
+def _check(array: Any, least_order: int = 2) -> None:
     name, shape = backends.dtype_name(array), tuple(array.shape)
     if name.startswith("complex"):
         raise ValueError(
-            f"tensor is complex ({name}), and the model is real. Fit its magnitude, or stack its "
-            "real and imaginary parts along a new mode."
+            f"tensor is complex ({name}), and complex data are not supported. Its real and "
+            "imaginary parts do not have its rank. pyTensorlab decomposes complex tensors."
         )
     if not name.startswith(("float", "bfloat", "int", "uint", "bool")):
         raise TypeError(f"tensor must be an array of real numbers, but its dtype is {name}.")
@@ -61,26 +62,15 @@ def _check(array: Any) -> None:
         raise ValueError("tensor has chunks of unknown size. Call its compute_chunk_sizes().")
     if 0 in shape:
         raise ValueError(f"tensor is empty: its shape is {shape}. Every mode needs an entry.")
-    if len(shape) < 2:
+    if len(shape) < least_order:
         raise ValueError(f"tensor needs at least two modes, but its shape is {shape}.")
-
-
-def _require_broadcast(name: str, own: tuple[int, ...], shape: tuple[int, ...]) -> None:
-    try:
-        fits = np.broadcast_shapes(own, shape) == shape
-    except ValueError:
-        fits = False
-    if not fits:
-        raise ValueError(
-            f"{name} has shape {own}, which does not broadcast to the tensor's {shape}."
-        )
 
 
 def _read_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     """Booleans of a shape that broadcasts; a lazy mask stays lazy."""
     lazy = as_dask(mask)
     mask = backends.to_host(mask) if lazy is None else lazy
-    _require_broadcast("mask", mask.shape, shape)
+    require_broadcast("mask", mask.shape, shape)
     if mask.dtype == bool:
         return mask
     if mask.dtype.kind not in "iuf" or not ((mask == 0) | (mask == 1)).all():
@@ -88,47 +78,17 @@ def _read_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     return mask != 0
 
 
-def _read_sigma(sigma: Any, shape: tuple[int, ...]) -> Any:
-    """Standard deviations of a shape that broadcasts; infinity or NaN where missing."""
-    lazy = as_dask(sigma)
-    sigma = backends.to_host(sigma) if lazy is None else lazy
-    _require_broadcast("sigma", sigma.shape, shape)
-    if sigma.dtype.kind not in "iuf":
-        raise TypeError(f"sigma must hold real numbers, but its dtype is {sigma.dtype}.")
-    sigma = sigma.astype(float)
-    if (bad := (sigma < _LEAST_SIGMA) | ((sigma > 1 / _LEAST_SIGMA) & (sigma < np.inf))).any():
-        index = np.unravel_index(int(bad.argmax()), sigma.shape)
-        raise ValueError(
-            f"sigma must be positive, from {_LEAST_SIGMA} to {1 / _LEAST_SIGMA:.0e}, but is "
-            f"{float(sigma[index])} at {tuple(map(int, index))}. Infinity marks a missing entry."
-        )
-    return sigma
-
-
 def lazy_or_on_host(array: Any) -> Any:
     """An array that NumPy's arithmetic works on, without loading a lazy one."""
     return array if is_instance(array, "dask.array", "Array") else backends.to_host(array)
-
-
-def _require_sigma_where_observed(sigma: Any, array: Any, mask: Any) -> None:
-    if not np.isnan(sigma).any():
-        return
-    values = lazy_or_on_host(array)
-    unknown = np.isnan(sigma) & ~np.isnan(values) & (True if mask is None else mask)
-    if unknown.any():
-        index = np.unravel_index(int(unknown.argmax()), unknown.shape)
-        raise ValueError(
-            f"sigma is NaN at {tuple(map(int, index))}, where the tensor has a value. Give its "
-            "standard deviation, or infinity to leave the entry out."
-        )
 
 
 @dataclass(frozen=True, eq=False)
 class Input:
     """A checked tensor whose values have not been read yet.
 
-    ``context`` is the kind of array to hand results back in. With ``sigma``, the mask holds
-    precisions.
+    ``context`` is the kind of array to hand results back in. With ``sigma`` the mask holds
+    precisions, and with ``exposure`` it holds that.
     """
 
     array: Any
@@ -136,6 +96,7 @@ class Input:
     context: Context
     labels: Labels | None
     sigma: Any | None = None
+    exposure: Any | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -157,7 +118,12 @@ class Input:
     def measure(self) -> Data:
         if self.is_sparse:
             return self.array.measure()
-        return measure(self.array, self.mask, self.context.dtype)
+        data = measure(self.array, self.mask, self.context.dtype)
+        return data if self.exposure is None else replace(data, precision_unit=None)
+
+    def only(self, kept: Any) -> Input:
+        """Return the input with the entries that are not marked as missing."""
+        return replace(self, mask=kept if self.mask is None else self.mask * kept)
 
 
 def require_observed(data: Data) -> None:
@@ -168,12 +134,11 @@ def require_observed(data: Data) -> None:
         )
 
 
-def warn_of_empty_slices(data: Data, mode: int) -> None:
+def warn_of_empty_slices(data: Data, mode: int, outcome: str = FOLLOW_PRIOR) -> None:
     if len(empty := np.flatnonzero(data.counts(mode) == 0)):
         listed = ", ".join(map(str, empty[:5])) + (", ..." if len(empty) > 5 else "")
         warn(
-            f"Mode {mode} has nothing observed in {len(empty)} of its slices ({listed}). The "
-            "data say nothing about their loadings, which follow the prior."
+            f"Mode {mode} has nothing observed in {len(empty)} of its slices ({listed}). {outcome}."
         )
 
 
@@ -201,7 +166,7 @@ def _read_sparse(
     slice_of: tuple[tuple[int, ...], int] | None,
 ) -> Input:
     if is_weighted:
-        raise NeedsFullTensor.of("mask or sigma")
+        raise NeedsFullTensor.of("mask, sigma or exposure")
     if slice_of is not None:
         shape, mode = slice_of
         if len(array.shape) < len(shape):
@@ -215,6 +180,7 @@ def read(
     mask: Any = None,
     slice_of: tuple[tuple[int, ...], int] | None = None,
     sigma: Any = None,
+    exposure: Any = None,
 ) -> Input:
     """With ``slice_of``, a shape and a mode, the tensor must be new slices along that mode."""
     is_labelled = isinstance(tensor, Gathered) or is_instance(tensor, "xarray", "DataArray")
@@ -222,9 +188,8 @@ def read(
     if (sparse := as_sparse(outer.array)) is not None:
         _check(sparse)
         if not sparse.is_small:
-            return _read_sparse(
-                sparse, outer.labels, mask is not None or sigma is not None, slice_of
-            )
+            is_weighted = any(part is not None for part in (mask, sigma, exposure))
+            return _read_sparse(sparse, outer.labels, is_weighted, slice_of)
         tensor = Gathered(sparse.full(), outer.labels)
     data = gather(tensor, "tensor")
     first = tensor
@@ -236,6 +201,8 @@ def read(
         mask = aligned_mask(mask, tensor, data)
     if sigma is not None:
         sigma = aligned_mask(sigma, tensor, data, "sigma")
+    if exposure is not None:
+        exposure = aligned_mask(exposure, tensor, data, "exposure")
     tensor, labels = data.array, data.labels
     hidden = np.ma.getmask(tensor) if np.ma.isMaskedArray(tensor) else np.ma.nomask
     array = as_dask(tensor)
@@ -245,12 +212,15 @@ def read(
         mask = _read_mask(mask, tuple(array.shape))
     if hidden is not np.ma.nomask:
         mask = ~hidden if mask is None else mask & ~hidden
+    _check(array, least_order=2 if slice_of is None else 1)
+    if sigma is not None and exposure is not None:
+        raise ValueError("sigma is for measurements, and exposure for counts. Give only one.")
     if sigma is not None:
-        sigma = _read_sigma(sigma, tuple(array.shape))
-        _require_sigma_where_observed(sigma, array, mask)
-        precision = np.where(np.isnan(sigma), 0.0, sigma**-2)
+        sigma, precision = read_sigma(sigma, lazy_or_on_host(array), mask)
         mask = precision if mask is None else mask * precision
+    if exposure is not None:
+        exposure, known = read_exposure(exposure, lazy_or_on_host(array), mask)
+        mask = known if mask is None else mask * known
     if slice_of is not None:
         array, mask = _as_slices(array, mask, *slice_of)
-    _check(array)
-    return Input(array, mask, Context.like(array), labels, sigma)
+    return Input(array, mask, Context.like(array), labels, sigma, exposure)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..structure.coupling import Coupling
 from ..structure.layout import Structure
@@ -83,6 +84,11 @@ class SparseData(Data):
 
     def counts(self, mode: int) -> np.ndarray:
         return super().counts(mode) if self.complete else self.coordinates.slice_sums(None, mode)
+
+    def meetings(self, pair: tuple[int, int]) -> sparse.csr_array:
+        indices = tuple(self.coordinates.indices[mode] for mode in pair)
+        shape = tuple(self.shape[mode] for mode in pair)
+        return sparse.csr_array((np.ones(len(self.values), bool), indices), shape)
 
     def squares(self, terms: Terms | None, weights: Weights, mode: int) -> np.ndarray:
         if any(weight is not None for weight in weights):

@@ -10,12 +10,13 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..structure.coupling import Coupling
 from ..structure.layout import Structure
 from ..structure.terms import Terms
 from . import backends, entries, tiles
-from .entries import Group, Moments
+from .entries import Group, Moments, Shift
 from .listed import ListedSource
 from .mapped import MappedSource, Transform
 from .sources import ArraySource, Kernel, Source
@@ -60,6 +61,7 @@ class Data:
     weighted : the tiles are pseudo-observations, each with its weight
     n_zeros : observed zeros of sparse counts, which say too little to count in ``n_observed``
     outside : of a compressed tensor, the part of ``sum_squares`` that the source does not hold
+    shift : fitted offsets that have been taken out of the values
     """
 
     source: Source
@@ -76,6 +78,7 @@ class Data:
     sample: Tile | None = None
     weighted: bool = False
     n_zeros: int = 0
+    shift: Shift | None = None
     _recent: deque[MappedSource] = field(default_factory=deque)
     _counts: dict[Hashable, np.ndarray] = field(default_factory=dict)
 
@@ -229,6 +232,12 @@ class Data:
         kernel = partial(tiles.counts, mode=mode)
         return self.remembered(mode, lambda: self._pass(kernel, {mode: 0}, True)[0])
 
+    def meetings(self, pair: tuple[int, int]) -> sparse.csr_array:
+        """One pass: for two modes in order, which of their slices share an observed entry."""
+        marked = self.mapped(self.moments())
+        met = self.remembered(("met", pair), lambda: marked.sums(entries.observed, pair) > 0)
+        return sparse.csr_array(met)
+
     def remembered(self, key: Hashable, compute: Callable[[], np.ndarray]) -> np.ndarray:
         """A fact about which entries are observed, found once for all tensors made from this."""
         if key not in self._counts:
@@ -241,9 +250,23 @@ class Data:
         sample = None if self.sample is None else self.moments()(self.sample)
         return replace(self, source=source, scale=1.0, sample=sample)
 
+    def shifted(self, shift: Shift) -> Data:
+        """One pass: return the tensor less these offsets, in the same units."""
+        subtract = partial(entries.subtract, shift.group, self.scale * shift.mean)
+        source = MappedSource(self.source, subtract, self._recent)
+        sample = None if self.sample is None else subtract(self.sample)
+        data = replace(self, source=source, sample=sample, shift=shift, sum_squares=math.nan)
+        return replace(data, sum_squares=data.energy)
+
+    def shift_errors(self, weights: Weights, mode: int) -> np.ndarray:
+        """One pass: return what the offsets' variance adds to each slice's squared error."""
+        if self.shift is None:
+            return np.zeros(1)
+        return self.sums(partial(entries.shift_errors, self.shift, weights, mode), (mode,))
+
     def moments(self, mean: Terms | None = None, *squares: Terms, raw: bool = False) -> Moments:
         """What makes ``Entries`` of this tensor's tiles, or of its sample."""
-        return Moments(self.scale, self.precision_unit or 1.0, mean, squares, raw)
+        return Moments(self.scale, self.precision_unit or 1.0, mean, squares, raw, self.shift)
 
     def pseudo_observations(self, transform: Transform) -> Data:
         """``mapped``, for a transform that weights the entries. It has no sum of squares yet."""

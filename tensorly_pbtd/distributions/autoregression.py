@@ -24,6 +24,7 @@ LENGTHS = np.concatenate([[0.0], np.geomspace(0.2, 1e6, 111)])
 _LOG_PRIOR = np.log(np.where(LENGTHS == 0, 0.5, 0.5 / (len(LENGTHS) - 1)))
 _LEAST_GAP = 1e-3  # of the typical one; nearer neighbours would make the precision singular
 _GAP_STEP = 0.01  # gaps within this share of each other are taken as equal, to keep tables small
+_WAVES = 6  # cosines in a random curve: enough to overlap any slow one
 _NEGLIGIBLE = 1e-12  # a length's posterior probability
 
 
@@ -181,6 +182,16 @@ class Axis:
         coupling = (c.T @ chosen)[classes]
         kept = rng.logistic(size=coupling.shape) < 2 * precision * coupling * pairs.products
         return self._links(chosen, pairs, np.where(kept, coupling, -coupling))
+
+    def random_curves(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return columns that rise and fall a few times along the line."""
+        angles = np.pi * self.restored(self.positions) / self.positions[-1]
+        return np.cos(np.outer(angles, np.arange(_WAVES))) @ rng.standard_normal((_WAVES, count))
+
+    def links_at(self, length: float, width: int) -> Links:
+        """Return the links of columns that all have about this length, in typical gaps."""
+        chosen = np.eye(len(LENGTHS))[:, [np.abs(LENGTHS - length).argmin()] * width]
+        return self._links(chosen, Neighbours.of(np.zeros((len(self.order), width))))
 
     def guess(self, values: np.ndarray, noise: np.ndarray, kept: np.ndarray) -> Links:
         """Links to start from, for columns that are known on some slices, with these variances."""

@@ -57,10 +57,16 @@ def moments(blocks: np.ndarray, pull: np.ndarray, linear: np.ndarray) -> Rows:
     return Rows(rows.mean[..., 0], covariance, cross, rows.log_determinant)
 
 
+def column_moments(diagonal: np.ndarray, pull: np.ndarray, linear: np.ndarray) -> Rows:
+    """Return the moments of independent columns, with a variance for each entry: all (I, R)."""
+    rows = _reduced(*(values[..., None, None] for values in (diagonal, pull, linear)))
+    mean, variance, cross = (values[..., 0, 0] for values in rows[:3])
+    return Rows(mean, variance, cross, rows.log_determinant)
+
+
 def column_variances(diagonal: np.ndarray, pull: np.ndarray) -> np.ndarray:
     """Of each entry, where the columns are independent and ``diagonal`` is (I, R)."""
-    blocks, links = diagonal[..., None, None], pull[..., None, None]
-    return _reduced(blocks, links, np.zeros_like(blocks)).covariance[..., 0, 0]
+    return column_moments(diagonal, pull, np.zeros_like(diagonal)).covariance
 
 
 def solve_column(diagonal: np.ndarray, pull: np.ndarray, linear: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ MOST_COUPLED = 1500
 NEGLIGIBLE = 0.1
 #: Numbers in the rows' R x R matrices, beyond which they would outgrow most data.
 MOST_ROW_ENTRIES = 2**26
+_ROUNDING = 1e-13  # of a sum of products, with a margin
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,10 @@ class Mode:
 
     def covariances(self, information: np.ndarray) -> np.ndarray:
         """Of each row, with the other modes held."""
-        return np.linalg.inv(information + self.prior[..., None] * np.eye(len(self.gram)))
+        # In precise data the prior is lost in the rounding of components that repeat each other.
+        least = _ROUNDING * information.diagonal(axis1=-2, axis2=-1)
+        prior = np.maximum(self.prior, least)
+        return np.linalg.inv(information + prior[..., None] * np.eye(len(self.gram)))
 
 
 def _others(modes: Sequence[Mode], weights: np.ndarray, *skipped: int) -> np.ndarray:

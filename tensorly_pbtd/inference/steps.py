@@ -70,6 +70,8 @@ class Objective:
                 result = sweep(origin, self.data, self.model, joint, damping, self.with_residual)
         except np.linalg.LinAlgError as error:
             raise StepFailure(f"a matrix could not be solved or factorised ({error})") from error
+        except FloatingPointError as error:
+            raise StepFailure(str(error)) from error
         if not np.isfinite(result.elbo):
             raise StepFailure("it gave NaN or infinite values")
         if result.elbo < lowest:

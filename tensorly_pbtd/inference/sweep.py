@@ -14,6 +14,16 @@ from ..model.state import Core, State
 from ..model.statistics import CoreStatistics, RowStatistics
 from .allocation import allocation_sweep
 
+# Components with this many times the energy of their sum leave it only half of its digits.
+_MOST_CANCELLED = 1e8
+
+
+def _require_precision(core: Core, totals: CoreStatistics, n_observed: int) -> None:
+    """Refuse components that cancel so far that their ELBO would be rounding error."""
+    apart, together = totals.diagonal @ core.mean**2, abs(totals.linear @ core.mean)
+    if apart > _MOST_CANCELLED * (together + n_observed):
+        raise FloatingPointError("components cancel each other beyond the precision of float64")
+
 
 def row_statistics(
     error: SquaredError, model: Model, core: Core, noise_precision: float, mode: int
@@ -55,6 +65,7 @@ def sweep(
     if isinstance(model.likelihood, SparsePoisson):
         assert isinstance(data, SparseData)
         return allocation_sweep(state, data, model)
+    state = model.update_offsets(state, data)
     structure, core = state.structure, state.core
     error = model.squared_error(data, state)
     noise_precision = model.likelihood.precision(state.noise)
@@ -79,6 +90,8 @@ def sweep(
     totals = error.core()
     pull = with_closure(totals, error, model, noise_precision)
     core = model.core.update(structure, core, pull, noise_precision, joint)  # equations 19 to 26
+    if model.core.shrinks:  # least squares may diverge, and then loses the competition
+        _require_precision(core, totals, data.n_observed)
     return _completed(state, error, model, core, totals, with_residual)
 
 
@@ -92,6 +105,8 @@ def _completed(
     noise, elbo, residual = model.likelihood.update(error, core, totals, state.noise, None)
     elbo += model.core.bound(structure, core)
     elbo += model.factor_priors.bound(model.families, factors, precisions)
+    if (offsets := state.noise.offsets) is not None:
+        noise, elbo = replace(noise, offsets=offsets), elbo + offsets.bound
     if model.closure is not None:
         elbo += model.closure.bound(structure, factors, core)
     if with_residual and residual is None and error.data.complete and model.is_homoscedastic:

@@ -22,6 +22,7 @@ from .factors.precisions import FactorPriors
 from .factors.rowwise import expected
 from .likelihoods.gaussian import Gaussian, ProfileGaussian
 from .likelihoods.likelihood import Likelihood
+from .offsets import Offsets
 from .squared_error import FilledError, MaskedError, SquaredError, can_contract_mask
 from .state import Core, Noise, State
 
@@ -33,6 +34,7 @@ class Model:
     likelihood: Likelihood = field(default_factory=Gaussian)
     factor_priors: FactorPriors = field(default_factory=FactorPriors)
     closure: Closure | None = None
+    offsets: Offsets | None = None
 
     @classmethod
     def least_squares(cls, order: int) -> Model:
@@ -70,7 +72,27 @@ class Model:
         return not (self.likelihood.modes or self.likelihood.entrywise)
 
     def homoscedastic(self) -> Model:
-        return self if self.is_homoscedastic else replace(self, likelihood=Gaussian())
+        """Return the model for data that have been centred and whitened."""
+        likelihood = self.likelihood if self.is_homoscedastic else Gaussian()
+        return replace(self, likelihood=likelihood, offsets=None)
+
+    def centred(self, data: Data, noise: Noise | None = None) -> Data:
+        """Return the data less the offsets that came with this noise, or less the first ones."""
+        if self.offsets is None:
+            return data
+        fitted = (noise and noise.offsets) or self.offsets.first
+        return data if fitted is None else fitted.data
+
+    def update_offsets(self, state: State, data: Data) -> State:
+        """Return the state with the best offsets for its means."""
+        if self.offsets is None:
+            return state
+        likelihood, noise = self.likelihood, state.noise
+        precisions = likelihood.precision(noise), likelihood.weights(noise, len(data.shape))
+        working = likelihood.working_data(data, noise)
+        fitted = self.offsets.update(data, working, state.terms, precisions, noise.offsets)
+        noise = replace(likelihood.moved_to(fitted.data, state), offsets=fitted)
+        return replace(state, noise=noise)
 
     @property
     def smooth_modes(self) -> tuple[int, ...]:
@@ -144,7 +166,7 @@ class Model:
         self, data: Data, state: State, rng: np.random.Generator | None = None
     ) -> SquaredError:
         """The least-squares problem that the likelihood poses. ``rng`` draws latent entries."""
-        data = self.likelihood.working_data(data, state.noise)
+        data = self.likelihood.working_data(self.centred(data, state.noise), state.noise)
         weights = self.likelihood.weights(state.noise, state.structure.order)
         parts = (state.structure, state.factors, weights)
         if data.complete:

@@ -130,6 +130,22 @@ class Core:
 
 
 @dataclass(frozen=True, eq=False)
+class OffsetPosterior:
+    """q of the offsets.
+
+    Attributes
+    ----------
+    data : the tensor less their means; its ``shift`` holds their moments
+    bound : their expected log prior, plus their entropy
+    prior : for smooth offsets, q of each curve's length, and its precision
+    """
+
+    data: Data
+    bound: float
+    prior: tuple[Links, np.ndarray] | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Noise:
     """What a likelihood has learnt.
 
@@ -141,6 +157,7 @@ class Noise:
     observations : the data as ``Entries``, with any precisions that stay fixed
     working : the pseudo-observations for the next sweep
     constant : the part of the log likelihood that only ``parameters`` change
+    offsets : those that the last sweep took out of the data, if the model has any
     """
 
     precisions: tuple[Gamma, ...]
@@ -149,6 +166,7 @@ class Noise:
     observations: Data | None = None
     working: Data | None = None
     constant: float = 0.0
+    offsets: OffsetPosterior | None = None
 
 
 @dataclass(frozen=True, eq=False)

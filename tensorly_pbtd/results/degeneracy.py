@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..structure.coupling import Coupling
@@ -45,7 +47,9 @@ def degenerate_pairs(fit: Fit) -> list[tuple[int, int]]:
 def describe(pairs: list[tuple[int, int]], fit: Fit) -> str:
     noun = "Components" if fit.model == "cp" else "Blocks"
     others = f", as do {len(pairs) - 1} more of the pairs" if len(pairs) > 1 else ""
+    has_holes = fit.n_observed < math.prod(fit.shape)
+    holes = ", and they need not cancel at the missing entries" if has_holes else ""
     return (
         f"{noun} {pairs[0][0]} and {pairs[0][1]} largely cancel each other{others}. Their weights "
-        f"and loadings cannot be interpreted, though predictions still hold. {REMEDIES}"
+        f"and loadings cannot be interpreted{holes}. {REMEDIES}"
     )

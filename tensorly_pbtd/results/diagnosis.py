@@ -9,10 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from ..data.batches import describe_separate_batches, find_separate_batches
 from ..data.entries import Entries, spread_over
+from ..data.notices import warn
 from ..data.reading import Input, require_observed
 from ..data.tensor import Data
 from ..inference.scoring import weighted_data
+from ..model.factors.fixed import Fixed
+from ..model.moments import second_moment
 from ..structure.terms import Terms
 from . import degeneracy, outliers
 from .consistency import core_consistency
@@ -63,6 +67,7 @@ class Diagnosis:
     outliers: list[int]
     _fit: Fit = field(kw_only=True)
     _correlations: np.ndarray = field(kw_only=True)
+    _unlinked: str | None = field(default=None, kw_only=True)
 
     def _name(self, index: int) -> str:
         labels = self._fit.labels
@@ -77,6 +82,8 @@ class Diagnosis:
                 doubt = "doubtful" if consistency >= INCONSISTENT else "not valid"
                 verdict = f"this structure is {doubt}; try a lower rank, or see select_rank's table"
             yield f"core consistency {consistency:.1f}%: {verdict}"
+        if self._unlinked:
+            yield self._unlinked
         if self.degenerate:
             yield degeneracy.describe(self.degenerate, self._fit)
 
@@ -123,10 +130,23 @@ def measured(fit: Fit, given: Input) -> Data:
     return replace(data, scale=1.0, sum_squares=data.sum_squares * data.scale**2)
 
 
+def _expected(fit: Fit, entries: Entries) -> np.ndarray:
+    family = fit.likelihood.family
+    return family.expected(entries.mean, entries.variance)[0] * family.exposure(entries)
+
+
+def _with_moments(fit: Fit, data: Data) -> Data:
+    """Return the data with the model's mean, and its variance where the expected data need it."""
+    mean = mean_terms(fit.posterior)
+    if fit.likelihood.link != "log":
+        return data.mapped(data.moments(mean))
+    held = held_model(fit, 0)
+    square = second_moment(held.structure, held.factors, held.core)
+    return data.mapped(data.moments(mean, square, raw=True))
+
+
 def _squared_residuals(fit: Fit, entries: Entries) -> np.ndarray:
-    return (
-        entries.values - fit.likelihood.family.inverse_link(entries.mean)
-    ) ** 2 * entries.observed
+    return (entries.values - _expected(fit, entries)) ** 2 * entries.observed
 
 
 def _standardised(fit: Fit, entries: Entries) -> np.ndarray:
@@ -136,14 +156,15 @@ def _standardised(fit: Fit, entries: Entries) -> np.ndarray:
         (g, p) for g, p in zip(noise_groups(noise), noise.precision, strict=False) if 0 not in g
     ]
     precision = spread_over(entries, [g for g, _ in groups], [p for _, p in groups])
-    expected = fitted.family.inverse_link(entries.mean)
-    variance = fitted.family.variance_function(expected, fitted.parameters)
-    return _squared_residuals(fit, entries) * entries.precision * precision / variance
+    if fitted.exposure is None:
+        precision = precision * entries.precision
+    variance = fitted.family.variance_function(_expected(fit, entries), fitted.parameters)
+    return _squared_residuals(fit, entries) * precision / variance
 
 
 def _neighbours(fit: Fit, entries: Entries) -> np.ndarray:
     """For each mode, over its pairs of adjacent residuals: the products, squares and number."""
-    signs = np.sign(entries.values - fit.likelihood.family.inverse_link(entries.mean))
+    signs = np.sign(entries.values - _expected(fit, entries))
     errors = signs * np.sqrt(_standardised(fit, entries))
     sums = np.zeros((errors.ndim, 3))
     for axis, mode in enumerate(entries.axes):
@@ -157,19 +178,19 @@ def _neighbours(fit: Fit, entries: Entries) -> np.ndarray:
 
 def _correlations(fit: Fit, data: Data) -> np.ndarray:
     """Of adjacent residuals along each mode; zero where there are too few, or only rounding."""
-    entries = data.mapped(data.moments(mean_terms(fit.posterior)))
+    entries = _with_moments(fit, data)
     products, squares, pairs = entries.totals(partial(_neighbours, fit)).reshape(-1, 3).T
     is_known = (pairs >= _LEAST_PAIRS) & (fit.relative_error**2 > data.floor)
     return np.divide(products, squares, np.zeros(len(pairs)), where=is_known)
 
 
 def slice_sums(fit: Fit, data: Data, function: Callable[[Fit, Entries], np.ndarray]) -> np.ndarray:
-    return data.mapped(data.moments(mean_terms(fit.posterior))).sums(partial(function, fit), (0,))
+    return _with_moments(fit, data).sums(partial(function, fit), (0,))
 
 
 def squared_residuals(fit: Fit, data: Data) -> np.ndarray:
     """For each first-mode slice."""
-    if fit.likelihood.link == "identity":
+    if fit.likelihood.is_direct:
         return data.squares(mean_terms(fit.posterior), [None] * len(fit.shape), 0)
     return slice_sums(fit, data, _squared_residuals)
 
@@ -179,7 +200,7 @@ def consistency_of(fit: Fit, data: Data) -> float | None:
         return None
     held, terms = held_model(fit, 0), mean_terms(fit.pruned().posterior)
     variance = fit.relative_error**2 * data.sum_squares / data.n_observed
-    if fit.likelihood.link != "identity":  # the same share, on the scale of the terms
+    if not fit.likelihood.is_direct:  # the same share, on the scale of the terms
         variance = fit.relative_error**2 * degeneracy.block_products(fit).sum() / data.size
     return core_consistency(weighted_data(held, data), terms, held.weights, variance)
 
@@ -195,7 +216,7 @@ def _flagged(fit: Fit, data: Data, terms: Terms) -> list[int]:
 def _percentages(fit: Fit, data: Data, terms: Terms) -> np.ndarray:
     """Over the observed entries, since a component may be large where nothing was measured."""
     products = degeneracy.block_products(fit)
-    if fit.likelihood.link != "identity":  # the components are not on the data's scale
+    if not fit.likelihood.is_direct:  # the components are not on the data's scale
         return 100 * products.diagonal() / products.sum()
     energies, scores = products.diagonal(), terms.factors[0]
     if not data.complete:
@@ -207,7 +228,10 @@ def _percentages(fit: Fit, data: Data, terms: Terms) -> np.ndarray:
 
 def diagnose(fit: Fit, data: Data) -> Diagnosis:
     terms, squares = mean_terms(fit.posterior), squared_residuals(fit, data)
-    total = data.sum_squares or 1.0
+    total, unlinked = data.sum_squares or 1.0, None
+    fixed = [mode for mode, q in enumerate(fit.posterior.factors) if q.family == Fixed.name]
+    if batches := find_separate_batches(data, (*fit.smooth_modes, *fixed)):
+        warn(unlinked := describe_separate_batches(batches, fit.labels))
     return Diagnosis(
         explained_variance=float(1 - squares.sum() / total),
         components=tuple(degeneracy.blocks_in_use(fit).tolist()),
@@ -219,4 +243,5 @@ def diagnose(fit: Fit, data: Data) -> Diagnosis:
         outliers=_flagged(fit, data, terms),
         _fit=fit,
         _correlations=_correlations(fit, data),
+        _unlinked=unlinked,
     )

@@ -68,6 +68,8 @@ class FittedLikelihood:
     sigma_unit : the ``sigma`` of an entry for which the precisions hold as they are
     chosen : ``likelihood="auto"`` chose it
     advice : what to try, where the residuals contradict it
+    exposure : the given factors on the rates, broadcastable
+    ceiling : under a log link, about the largest rate that the data showed
     """
 
     name: str = "gaussian"
@@ -77,10 +79,17 @@ class FittedLikelihood:
     sigma_unit: float | None = None
     chosen: bool = False
     advice: str | None = None
+    exposure: np.ndarray | None = None
+    ceiling: float | None = None
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the decomposition is on the scale of the data, with no link or exposure."""
+        return self.link == "identity" and self.exposure is None
 
     @property
     def family(self) -> Likelihood:
-        return LIKELIHOODS[self.name](additive=self.link == "identity")
+        return LIKELIHOODS[self.name](additive=self.link == "identity", ceiling=self.ceiling)
 
 
 #: The default, which a result pickled without the field finds on its class.

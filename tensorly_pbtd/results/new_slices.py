@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..data.preprocessing import Preprocessing, centred, fibre_means, scaled
+from ..data.preprocessing import Preprocessing, centred, residual_means, scaled
 from ..data.reading import Input, warn_of_empty_slices
 from ..data.sparse_input import SparseArray
 from ..inference.allocation import new_rows
@@ -25,14 +25,13 @@ _SETTLED = 1e-4  # a loading's squared change over its variance
 
 def _steps_for(fitted: Preprocessing, slices: Input, mode: int) -> Preprocessing:
     """What differs from slice to slice is found afresh, and the rest is the fit's."""
-    steps = Preprocessing.neutral(fitted.center, fitted.scale, len(slices.shape))
-    if fitted.center == fitted.scale == mode:
+    steps = Preprocessing.neutral(fitted.centred_modes, fitted.scale, len(slices.shape))
+    is_shared = mode in fitted.centred_modes
+    if is_shared and fitted.scale == mode:
         return replace(scaled(steps, slices), offset=fitted.offset)
     if fitted.scale != mode:
         steps = replace(steps, spread=fitted.spread)
-    steps = (
-        replace(steps, offset=fitted.offset) if fitted.center == mode else centred(steps, slices)
-    )
+    steps = replace(steps, offset=fitted.offset) if is_shared else centred(steps, slices)
     return scaled(steps, slices) if fitted.scale == mode else steps
 
 
@@ -71,13 +70,13 @@ def scores(fit: Fit, slices: Input, mode: int) -> Scores:
     data = measured_for(fit, steps.applied(slices) if steps else slices)
     warn_of_empty_slices(data, mode)
     mean, variance = score(held, data)
-    if steps is None or steps.center is None or steps.center == mode or data.complete:
+    if steps is None or not (across := steps.centred_modes) or mode in across:
         return Scores(mean, variance, steps)
     terms = mean_terms(fit.posterior)
-    for _ in range(_MOST_TURNS):  # holes hide part of the model from each fibre's mean
+    weights = [weight if n in across else None for n, weight in enumerate(held.weights)]
+    for _ in range(_MOST_TURNS):  # the data's means may hold part of the model
         terms = terms.with_factors(mean if n == mode else u for n, u in enumerate(terms.factors))
-        assert steps.center is not None
-        shift = fibre_means(replace(data, scale=1.0), steps.center, terms)[0]
+        shift = residual_means(replace(data, scale=1.0), across, terms, weights)
         steps = replace(steps, offset=steps.offset + shift)
         data, before = measured_for(fit, steps.applied(slices)), mean
         mean, variance = score(held, data)

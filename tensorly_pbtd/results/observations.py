@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..model.likelihoods.likelihood import Likelihood
 from .fit import Fit
 from .posterior import Posterior, noise_groups
 from .prediction import Positions, shaped, signal_draws, signal_mean, signal_moments
@@ -23,10 +24,30 @@ def _at(values: np.ndarray, fit: Fit, positions: Positions) -> np.ndarray:
     return values if positions is None else np.broadcast_to(values, fit.shape)[tuple(positions)]
 
 
+def _exposure(fit: Fit, positions: Positions) -> np.ndarray | float:
+    return 1.0 if (known := fit.likelihood.exposure) is None else _at(known, fit, positions)
+
+
+def _drawn_moments(family: Likelihood, draws: np.ndarray) -> np.ndarray:
+    """Return the mean and variance of the expected data, from draws of the decomposition."""
+    values, moments = family.inverse_link(draws), (draws.mean(0), draws.var(0))
+    plain = np.array([values.mean(0), values.var(0)])
+    return np.where(family.is_capped(*moments), family.expected(*moments), plain)
+
+
+def _drawn_interval(family: Likelihood, draws: np.ndarray, level: float) -> np.ndarray:
+    plain = family.inverse_link(np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0))
+    moments = draws.mean(0), draws.var(0)
+    return np.where(family.is_capped(*moments), family.signal_interval(*moments, level), plain)
+
+
 def _restored(
     fit: Fit, positions: Positions, mean: np.ndarray, variance: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Moments with any centring and scaling undone."""
+    """Moments with any centring and scaling undone, and at the entries' exposure."""
+    if fit.likelihood.exposure is not None:
+        exposure = _exposure(fit, positions)
+        return mean * exposure, np.asarray(variance * exposure**2)
     if (steps := fit.preprocessing) is None:
         return mean, np.asarray(variance)
     spread, offset, more = (
@@ -51,8 +72,8 @@ def expected_moments(fit: Fit, positions: Positions) -> tuple[np.ndarray, np.nda
     posterior, family = fit.posterior, fit.likelihood.family
     if posterior.core.draws is None:
         return _restored(fit, positions, *family.expected(*signal_moments(posterior, positions)))
-    draws = map(family.inverse_link, signal_draws(posterior, positions))
-    mean, variance = shaped([np.array([d.mean(0), d.var(0)]) for d in draws], posterior, positions)
+    parts = [_drawn_moments(family, draws) for draws in signal_draws(posterior, positions)]
+    mean, variance = shaped(parts, posterior, positions)
     return _restored(fit, positions, mean, variance)
 
 
@@ -74,8 +95,8 @@ def interval(
     if fit.preprocessing is not None:
         return family.signal_interval(*expected_moments(fit, positions), level)
     if posterior.core.draws is None:
-        return family.signal_interval(*signal_moments(posterior, positions), level)
-    tails = [(1 - level) / 2, (1 + level) / 2]
-    parts = [np.quantile(d, tails, axis=0) for d in signal_draws(posterior, positions)]
-    low, high = family.inverse_link(shaped(parts, posterior, positions))
-    return low, high
+        low, high = family.signal_interval(*signal_moments(posterior, positions), level)
+    else:
+        parts = [_drawn_interval(family, d, level) for d in signal_draws(posterior, positions)]
+        low, high = shaped(parts, posterior, positions)
+    return low * _exposure(fit, positions), high * _exposure(fit, positions)

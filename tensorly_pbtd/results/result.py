@@ -260,6 +260,7 @@ class Result(Plottable):
         *,
         mask: TensorLike | None = None,
         sigma: TensorLike | None = None,
+        exposure: TensorLike | None = None,
         return_std: bool = False,
     ) -> Array:
         """The loadings of new slices, on the scale of the fitted factor. Nothing is refitted.
@@ -274,6 +275,8 @@ class Result(Plottable):
             True or 1 where observed.
         sigma : array, optional
             The new entries' standard deviations, on the scale of the fit's ``sigma``.
+        exposure : array, optional
+            The new entries' exposures, which a fit that had them needs.
         return_std : bool
             Return ``(loadings, std)``.
 
@@ -285,7 +288,10 @@ class Result(Plottable):
         mode = as_mode(mode, len(fit.shape), "mode", fit.labels.names if fit.labels else ())
         if sigma is not None and fit.likelihood.sigma_unit is None:
             raise ValueError("sigma needs a fit that was given sigma too, to set its scale.")
-        slices = read(tensor, mask, (fit.shape, mode), sigma)
+        if (exposure is None) != (fit.likelihood.exposure is None):
+            had = "had none. Leave it out" if exposure is not None else "had one. Give theirs too"
+            raise ValueError(f"exposure must be given for new slices as for the fit, which {had}.")
+        slices = read(tensor, mask, (fit.shape, mode), sigma, exposure)
         require_agreement(slices.labels, fit.labels, free=mode)
         with single_thread():
             mean, variance, _ = scores(fit, slices, mode)
@@ -307,8 +313,9 @@ class Result(Plottable):
         if given.shape != fit.shape:
             raise ValueError(f"tensor has shape {given.shape}, but the fitted one {fit.shape}.")
         require_agreement(given.labels, fit.labels)
-        if fit.likelihood.sigma is not None:
-            given = replace(read(tensor, given.mask, sigma=fit.likelihood.sigma), labels=None)
+        known = fit.likelihood.sigma, fit.likelihood.exposure
+        if any(part is not None for part in known):
+            given = replace(read(tensor, given.mask, None, *known), labels=None)
         with single_thread():
             data = measured(fit, given)
             if data.n_observed != fit.n_observed:

@@ -108,8 +108,11 @@ def _notes(fit: Fit) -> list[str]:
     if fit.n_observed < math.prod(fit.shape):
         notes.append(f"{1 - fit.n_observed / math.prod(fit.shape):.1%} of the entries are missing")
     if steps := fit.preprocessing:
-        modes = {"centred across": steps.center, "scaled within": steps.scale}
-        done = " and ".join(f"{verb} {names[n]}" for verb, n in modes.items() if n is not None)
+        scaled = () if steps.scale is None else (steps.scale,)
+        modes = {"centred across": steps.centred_modes, "scaled within": scaled}
+        done = " and ".join(
+            f"{verb} {' x '.join(names[n] for n in own)}" for verb, own in modes.items() if own
+        )
         notes.append(f"{done}; the figures below are for that tensor")
     families = [
         q.family if q.prior == "constant" else f"{q.family} {q.prior}" for q in posterior.factors

@@ -63,7 +63,8 @@ class Chooser:
         best = self._trial(Choice("gaussian", self.groups))
         tried: set[Choice] = set()
         while best is not None and len(tried) < CHOICES.most_likelihoods:
-            entries = residuals(best.problem.data, best.state)
+            data = best.problem.model.centred(best.problem.data, best.state.noise)
+            entries = residuals(data, best.state)
             found = gains(entries, with_patterns=not self.groups)
             held = 0.0 if self.groups else found.get(best.choice, 0.0)
             needed = CHOICES.worthwhile_gain * np.sum(entries.observed) + CHOICES.least_gain
@@ -96,7 +97,7 @@ class Chooser:
         if not self.groups and data.precision_unit is None:
             if first_refused(data, Bernoulli.is_allowed) is None:
                 best = self._trial(Choice("bernoulli"))
-            elif first_refused(data, Poisson.is_allowed) is None:
+            if best is None and first_refused(data, Poisson.is_allowed) is None:
                 best = self._counts()
         if best is None or self._has_large_values():
             best = _better(best, self._measurements())

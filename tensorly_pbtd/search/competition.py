@@ -72,7 +72,8 @@ class Competition:
     def refreshed(self, state: State) -> State:
         """The state with the likelihood's fixed parts fitted to it, in turns, until both settle."""
         for _ in range(SETTINGS.refreshes):
-            if (noise := self.model.likelihood.refreshed(self.data, state)) is None:
+            data = self.model.centred(self.data, state.noise)
+            if (noise := self.model.likelihood.refreshed(data, state)) is None:
                 break
             state = self.settle(replace(state, noise=noise, elbo=-np.inf))
         return state
@@ -89,6 +90,8 @@ class Competition:
         if (state := self.state_of(blocks, noise)) is None:
             return None
         state = self._ascend(state, SETTINGS.trial_sweeps, target - self.score.correction(state))
+        if blocks and not np.isfinite(state.elbo):  # least squares has diverged: grow afresh
+            return self.trial([], noise, target)
         if self.limits.ranks is None:
             self.leaders.add(state, self.score(state))
         return state

@@ -38,11 +38,15 @@ def _overlaps(state: State) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Contest:
-    """``moves`` says whether the structure in use may be changed."""
+    """``moves`` says whether the structure in use may be changed.
+
+    ``shares_filling`` says that all starts saw one guess at the holes, and so count as one.
+    """
 
     competition: Competition
     tally: Tally
     moves: bool
+    shares_filling: bool = False
 
     @property
     def _reach(self) -> float:
@@ -146,5 +150,9 @@ class Contest:
 
         near = score(best) - same_optimum(self.competition.data.n_observed)
         agreed = [c for s, c in ends if score(s) > near and ranks_in_use(s) == ranks_in_use(best)]
-        self.tally.count(made + len(rivals), sum(agreed), not incumbent or score(incumbent) < near)
+        overtook = not incumbent or score(incumbent) < near
+        if not self.shares_filling:
+            self.tally.count(made + len(rivals), sum(agreed), overtook)
+        elif overtook:  # otherwise the incumbent filled the holes, and agrees only with itself
+            self.tally.count(1, 1, overtook)
         return best

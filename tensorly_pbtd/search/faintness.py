@@ -16,11 +16,15 @@ from .blocks import blocks_in_use, reweighted
 from .compression import degrees_of_freedom
 from .settings import CHOICES
 
+# The energy, in noise variances for each loading, at which a component repays its cost in the ELBO.
+_WEAKEST_KEPT = 3
 
-def relative_uncertainty(state: State, data: Data, model: Model) -> float:
+
+def relative_uncertainty(state: State, data: Data, model: Model, is_open: bool) -> float:
     """The error that noise gives a fit of this size, over the signal's spread about its mean.
 
-    It is infinite for the empty model, and zero if no noise shows above the rounding.
+    It is infinite for the empty model, and zero if no noise shows above the rounding. Where
+    the structure ``is_open`` or has been cut, the error includes a component just too weak to keep.
     """
     if model.likelihood.typical_precision(state.noise) * data.floor > CHOICES.at_rounding:
         return 0.0
@@ -45,4 +49,6 @@ def relative_uncertainty(state: State, data: Data, model: Model) -> float:
     if not model.likelihood.entrywise:  # whose weights allow for the holes
         energy *= data.n_observed / math.prod(data.shape)
     freedom = degrees_of_freedom(data.shape, terms.structure.ranks)
+    if is_open or not all(on.all() for on in state.supported_columns()):
+        freedom += _WEAKEST_KEPT * sum(length - 1 for length in data.shape)
     return math.sqrt(freedom / energy) if energy > 0 else math.inf

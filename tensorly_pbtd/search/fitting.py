@@ -69,7 +69,9 @@ def _from_terms(problem: Problem, terms: Terms, model: Model) -> State:
     terms = replace(terms, core=terms.core / data.scale)
     candidates = [fitted_into(terms, problem.limits, model, reorient=not problem.warm)]
     likelihood = model.likelihood
-    working = likelihood.working_data(data, likelihood.start(data, 1.0))
+    noise = likelihood.start(data, 1.0)
+    noise = model.update_offsets(model.start(candidates[0], noise), data).noise
+    working = likelihood.working_data(model.centred(data, noise), noise)
     if not problem.warm and model.core.shrinks:
         # From a rough guess the noise would look so large that every block switched off.
         plain = model.as_least_squares()

@@ -87,6 +87,11 @@ class Member(ABC):
     def precision(self) -> float:
         return self.problem.model.likelihood.typical_precision(self.state.noise)
 
+    def at_exposure(self, prediction: Prediction, exposure: np.ndarray) -> Prediction:
+        """Return the prediction of counts, from that of their rate for an exposure of one."""
+        mean, spread = prediction.mean * exposure, prediction.spread * exposure**2
+        return _prediction(self.problem, self.state, mean, spread)
+
     @abstractmethod
     def predicted(self) -> tuple[Member, Prediction]:
         """The prediction, and the member as making it has left it."""

@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.preprocessing import other_modes
 from ..data.tensor import SMALL, Data
 from ..data.tiles import Weights
 from ..inference.ascent import Stopping, ascend
+from ..model.factors.orthonormal import Orthogonal
 from ..model.model import Model
 from ..model.state import Noise, State
 from ..structure.layout import Ranks
@@ -23,6 +25,7 @@ from .contest import Contest, same_optimum
 from .filling import Compressor
 from .least_squares import polish, race
 from .limits import StructureLimits
+from .restarts import Restarts
 from .settings import SETTINGS
 from .starts import Field, Start, Starts, random_terms
 from .tally import Tally
@@ -59,7 +62,7 @@ class Search:
 
     @property
     def _is_plain(self) -> bool:
-        return self.data.complete and self.model.is_homoscedastic
+        return self.data.complete and self.model.is_homoscedastic and not self.model.offsets
 
     @property
     def _is_rigid(self) -> bool:
@@ -72,11 +75,11 @@ class Search:
 
     def _first_view(self) -> View:
         """With no fit to go by."""
-        data, likelihood = self.data, self.model.likelihood
+        data, likelihood = self.model.centred(self.data), self.model.likelihood
         if likelihood.entrywise:
             working = likelihood.working_data(data, likelihood.start(data, 1.0))
             compression = Compressor(working, working.balance, self.limits, self.rng).first()[0]
-            noise = likelihood.start(data, 1 / compression.variance)
+            noise = likelihood.start(self.data, 1 / compression.variance)
             return View(compression, working.balance, noise)
         weights: list[np.ndarray | None] = [None] * len(data.shape)
         for mode in likelihood.modes:  # as if each slice were all noise
@@ -84,10 +87,12 @@ class Search:
         compression, settled = Compressor(data, weights, self.limits, self.rng).first()
         precision = data.size / data.n_observed / compression.variance
         noise = likelihood.start(data, precision, weights)
-        return View(compression, weights, noise, settled and self.model.is_homoscedastic)
+        settled &= self.model.is_homoscedastic and not self.model.offsets
+        return View(compression, weights, noise, settled)
 
     def _view_around(self, best: State) -> View:
-        working = self.model.likelihood.working_data(self.data, best.noise)
+        centred = self.model.centred(self.data, best.noise)
+        working = self.model.likelihood.working_data(centred, best.noise)
         weights = self.model.slice_weights(best.noise, len(self.data.shape))
         compression = Compressor(working, weights, self.limits, self.rng).around(best.terms)
         return View(compression, weights, best.noise)
@@ -125,6 +130,16 @@ class Search:
         if self._is_rigid:
             return self._nonnegative(found.starts, compression)
         return found
+
+    def _restore_means(self, blocks: list[Block]) -> list[Block]:
+        """Return a first start with the column means that the first offsets took away."""
+        if (offsets := self.model.offsets) is None or offsets.flattened_mode is None:
+            return blocks
+        order = len(self.data.shape)
+        model = Model.least_squares(order).with_fixed(other_modes((offsets.flattened_mode,), order))
+        model = replace(model, offsets=offsets)
+        state = polish(Terms.from_blocks(blocks), self.data, model, SETTINGS.unguided_sweeps)
+        return state.terms.blocks()
 
     def _rivals(self, view: View, rng: np.random.Generator) -> list[State]:
         """The CP and Tucker fits, where block terms are to be found in data of no sharp rank.
@@ -164,6 +179,8 @@ class Search:
         held = [] if best is None or first else blocks_in_use(best)
         starts, made = self._starts(competition.compression, reweighted(held, weights, 0.5))
         starts = [Start(reweighted(blocks, weights, -0.5), count) for blocks, count in starts]
+        if best is None:
+            starts = [Start(self._restore_means(blocks), count) for blocks, count in starts]
         alone = self._is_one_shot and len(starts) == 1
         if alone and (state := competition.state_of(starts[0].blocks, noise)):
             return state
@@ -171,35 +188,8 @@ class Search:
             starts, made = [start for start in starts if len(start.blocks) > 1], made - 1
         entered = list(filter(None, (self._entered(competition, s, noise) for s in rivals)))
         moves = self.method == "auto" or self.limits.ranks is None
-        return Contest(competition, self.tally, moves).winner(best, entered, starts, made, noise)
-
-    def _restarted(self, direct: Competition, best: State) -> State:
-        """The best of this state and of random starts that learn their own weights.
-
-        A least-squares start takes scatter for a component. The weights then discount the real one
-        that it displaced, and no move can see it.
-        """
-        likelihood, plain = self.model.likelihood, self.model.as_least_squares()
-        if self.method != "auto" or (noise := likelihood.forgetful(self.data, best.noise)) is None:
-            return best
-        working, best = likelihood.working_data(self.data, noise), direct.improve(best)
-        ranks = self.limits.ranks or best.structure.ranks
-        agreed = 0
-        for _ in range(self.n_init or SETTINGS.weighted_starts):
-            terms = self._random(ranks, plain)
-            blocks = polish(terms, working, plain, SETTINGS.weighted_start_sweeps).terms.blocks()
-            rival = direct.challenge(None, blocks, noise)
-            if rival is None:
-                break
-            gain = direct.score(rival) - direct.score(best)
-            self.tally.count(1, gain >= -self._enough, gain > self._enough)
-            if gain > self._enough:
-                best, agreed = direct.refreshed(direct.settle(rival)), 0
-                noise = likelihood.forgetful(self.data, best.noise) or noise
-            agreed += abs(gain) <= self._enough
-            if agreed >= SETTINGS.agreeing_starts and self.n_init is None:
-                break
-        return best
+        contest = Contest(competition, self.tally, moves, shares_filling=not self.data.complete)
+        return contest.winner(best, entered, starts, made, noise)
 
     @property
     def _enough(self) -> float:
@@ -251,14 +241,44 @@ class Search:
         assert result is not None
         return direct.refreshed(result), False
 
+    @property
+    def _may_grow_freely(self) -> bool:
+        """Whether a given structure is searched for among holes, by a model that can change it."""
+        model = self.model
+        is_tied = model.pinned or any(isinstance(f, Orthogonal) for f in model.families)
+        is_free = model.core.shrinks and not (is_tied or model.core.diagonal)
+        is_given = self.limits.ranks is not None
+        return is_free and is_given and self.method == "auto" and not self.data.complete
+
+    def _grow_freely(self) -> State:
+        """Return the winner of a search with the rank left open, and a little room to spare.
+
+        Spare components take up what a wrong guess at the holes leaves, and are then pruned.
+        """
+        limits, spare = self.limits, SETTINGS.spare_columns
+        widths = tuple(width + spare for width in limits.widths)
+        if limits.max_blocks == 1 and not limits.is_cp:
+            limits = replace(limits, largest=tuple(map(min, widths, limits.shape)))
+        else:
+            limits = replace(limits, max_blocks=limits.max_blocks + spare)
+        limits = replace(limits, ranks=None, widths=widths)
+        return replace(self, limits=limits, n_init=None, tally=Tally()).run()
+
     def run(self, given: State | None = None) -> State:
         """The best state found. ``given`` competes with the search's own starts."""
         best, final = self._round(given, first=True)
+        direct = Competition(self.data, self.model, self.limits, self.rng)
+        restarts = Restarts(direct, self.tally, self.n_init)
+        if self.method == "auto":
+            best = restarts.uncrowd(best)
+            if not final or (self.n_init and not self.data.complete):
+                best = restarts.restart(best)
         if final:
             return best
-        best = self._restarted(Competition(self.data, self.model, self.limits, self.rng), best)
         for _ in range(SETTINGS.later_rounds):
             previous, best = best, self._round(best, first=False)[0]
             if best.elbo - previous.elbo < self._enough:
                 break
+        if self._may_grow_freely and self.tally.n_agreed <= SETTINGS.agreeing_starts:
+            best = restarts.cut_down(best, self._grow_freely())
         return best

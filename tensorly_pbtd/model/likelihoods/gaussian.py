@@ -39,6 +39,7 @@ class Gaussian(Likelihood):
         rng: np.random.Generator | None,
     ) -> NoiseUpdate:
         total, residual = error.total(core, statistics)
+        total += error.data.shift_errors((), 0).sum()
         count, rate = error.data.n_observed, self.prior_rate(error.data)
         q = Gamma.of(self.shape + count / 2, rate + total / 2, rng)
         fit = (count * (q.mean_log - np.log(2 * np.pi)) - q.value * total) / 2

@@ -16,7 +16,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
-from ...data.entries import Group
+from ...data.entries import Entries, Group
 from ...data.tensor import Data
 from ...data.tiles import Weights
 from ...structure.terms import Terms
@@ -45,6 +45,7 @@ class Likelihood(ABC):
     shape, rate : of the Gamma prior on a noise precision; with no rate, the default one
     groups : each combination of the indices of a group of modes has a precision of its own
     additive : the factors and the cores are non-negative, so they can add up to a rate
+    ceiling : for counts under a log link, the rate that predictions should not far exceed
     """
 
     name: ClassVar[str]
@@ -61,6 +62,7 @@ class Likelihood(ABC):
     rate: float | None = None
     groups: tuple[Group, ...] = ()
     additive: bool = False
+    ceiling: float | None = None
 
     @property
     def modes(self) -> tuple[int, ...]:
@@ -135,6 +137,14 @@ class Likelihood(ABC):
     def expected(self, mean: np.ndarray, variance: np.ndarray) -> Pair:
         """The mean and variance of the expected data, from those of the decomposition."""
         return mean, variance
+
+    def exposure(self, entries: Entries) -> np.ndarray | float:
+        """Return the known factor on each entry's expected value."""
+        return 1.0
+
+    def is_capped(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Return where the ceiling bears on a decomposition with these moments."""
+        return np.zeros(np.shape(mean), dtype=bool)
 
     def signal_interval(self, mean: np.ndarray, variance: np.ndarray, level: float) -> Pair:
         """For the expected data, from the moments of the decomposition."""

@@ -97,18 +97,26 @@ class Linked(Entrywise):
     def first_guess(self, values: np.ndarray, average: float) -> Pair:
         """Pseudo-observations and weights from the data alone, whose average is given."""
 
+    def first_for(self, entries: Entries, average: float) -> Pair:
+        """Return ``first_guess`` for these entries, with whatever else is known of them."""
+        return self.first_guess(entries.values, average)
+
     def first_parameters(self) -> dict[str, float]:
         return {}
 
     def _first(self, average: float, tile: Tile) -> WeightedTile:
         assert isinstance(tile, Entries)
-        guess, weights = self.first_guess(tile.values, average)
+        guess, weights = self.first_for(tile, average)
         weights = weights * tile.observed
         return tile.weighted(weights, weights * guess)
 
     def _average(self, observations: Data) -> float:
         """Never quite at an end of the support, where the link would be infinite."""
         return (float(observations.sums(_values)) + 0.5) / (observations.n_observed + 1)
+
+    def information_unit(self, observations: Data) -> float:
+        """Return how many times the exposures multiply a typical entry's weight."""
+        return 1.0
 
     def refusal(self, value: str) -> ValueError:
         return ValueError(
@@ -120,8 +128,10 @@ class Linked(Entrywise):
         if refused := first_refused(data, self.is_allowed):
             raise self.refusal(refused)
         data = replace(data, scale=1.0, sum_squares=data.sum_squares * data.scale**2)
-        average = self._average(data.mapped(data.moments()))
+        entries = data.mapped(data.moments())
+        average = self._average(entries)
         weight = np.mean(self.first_guess(np.array([average]), average)[1])
+        weight *= self.information_unit(entries)
         return replace(data, noise_level=1 / float(weight), floor=RESOLUTION["float64"] ** 2)
 
     def with_constant(self, noise: Noise) -> Noise:
@@ -149,7 +159,7 @@ class Linked(Entrywise):
         pull += weight * tile.mean
         if tile.observed.ndim:
             pull, weight = pull * tile.observed, weight * tile.observed
-        return tile.weighted(weight, pull, tile.total(value))
+        return replace(tile.weighted(weight, pull, tile.total(value)), precision=tile.precision)
 
     def with_working(self, entries: Data, noise: Noise) -> Noise:
         working = entries.pseudo_observations(partial(self._weighted, noise.parameters))
@@ -173,9 +183,9 @@ class Linked(Entrywise):
         self, parameters: Mapping[str, float], terms: Terms, tile: WeightedTile
     ) -> np.ndarray:
         mean = tile.model(terms)
-        entries = Entries(
-            tile.response, np.asarray(tile.observed), tile.axes, tile.window, mean=mean
-        )
+        known = np.ones(()) if tile.precision is None else tile.precision
+        where = np.asarray(tile.observed), tile.axes, tile.window
+        entries = Entries(tile.response, *where, known, mean)
         exact = self.slopes(entries, parameters).value * tile.observed
         return exact - mean * (tile.values - tile.weights * mean / 2)
 
@@ -184,7 +194,7 @@ class Linked(Entrywise):
         return noise.working.sums(partial(self._excess, noise.parameters, terms), (mode,))
 
     def _squared_residuals(self, entries: Entries) -> np.ndarray:
-        expected = self.expected(entries.mean, entries.variance)[0]
+        expected = self.expected(entries.mean, entries.variance)[0] * self.exposure(entries)
         return (entries.values - expected) ** 2 * entries.observed
 
     def residual(self, data: Data, state: State) -> float:

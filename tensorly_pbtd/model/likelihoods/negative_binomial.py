@@ -40,7 +40,7 @@ class NegativeBinomial(Poisson):
         counts, dispersion = entries.values, parameters["dispersion"]
         return -special.betaln(counts + 1, dispersion) - np.log(counts + dispersion)
 
-    def slopes(self, entries: Entries, parameters: Mapping[str, float]) -> Slopes:
+    def count_slopes(self, entries: Entries, parameters: Mapping[str, float]) -> Slopes:
         counts, dispersion = entries.values, parameters["dispersion"]
         trials = counts + dispersion
         if not self.additive:

@@ -62,6 +62,7 @@ class SliceGaussian(Likelihood):
         bound = -data.n_observed / 2 * np.log(2 * np.pi)
         for number, mode in enumerate(self.modes):
             errors, counts = error.slice_errors(mode, core), data.counts(mode)
+            errors = errors + data.shift_errors(error.weights, mode)
             rate = self.rates[number] if self.rate is None else self.rate
             q = Gamma.of(self.shape + counts / 2, rate + errors / 2, rng)
             error.set_mode(mode, error.factors[mode], q.value)

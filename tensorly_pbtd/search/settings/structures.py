@@ -117,10 +117,16 @@ class Settings:
     least_random_starts: int = 2
     most_random_starts: int = 8
     nonnegative_starts: int = 4
-    #: Random starts that learn their own weights, and how many that only match the best end them.
-    weighted_starts: int = 6
+    #: Random starts on the data themselves, and how many that only match the best end them.
+    restarts: int = 6
     agreeing_starts: int = 2
-    #: Their least-squares sweeps only set the scale. More would lead them all to the same outliers.
+    #: Columns beyond a given structure, where its starts disagree about the holes.
+    spare_columns: int = 3
+    #: Batches to fit outwards from. One may be too small to show every component.
+    batch_starts: int = 2
+    #: A structure with more parameters than this for each entry can hide in the noise estimate.
+    crowded: float = 0.25
+    #: Sweeps of starts that learn their own weights. More would lead all to the same outliers.
     weighted_start_sweeps: int = 3
     #: Pairs of blocks that are split afresh: in all, for one fit, and among how many blocks.
     most_exchanges: int = 12

@@ -1,0 +1,135 @@
+"""Offsets that stand between the data and the multilinear model, and are fitted with it.
+
+With holes or weights, or across several modes, the mean of the data is not their offset: it holds
+part of the model. The offsets' variance counts in the squared error, or a slice could take all the
+weight, pull the offsets onto itself, and seem to have no noise.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ..data.entries import Group, Shift
+from ..data.preprocessing import other_modes, residual_sums
+from ..data.tensor import Data
+from ..data.tiles import Weights
+from ..distributions import tridiagonal
+from ..distributions.autoregression import Axis, Neighbours
+from ..structure.terms import Terms
+from .state import OffsetPosterior
+
+# Turns between smooth offsets and their prior. They need no pass over the data, and are slow to
+# settle where there is little to follow.
+_TURNS, _FIRST_UPDATES = 3, 8
+_LEAST_IN_A_FIBRE = 3  # observed values, without which its mean is most of them
+_FIRST_LENGTH = 1.0  # in spans of the axis: rough starts would take the components for offsets
+
+
+@dataclass(frozen=True, eq=False)
+class Offsets:
+    """One offset for each combination of the indices of ``group``, under a flat prior.
+
+    ``first`` has the data from which the search takes its first starts, if not the given ones.
+    Starts from there lack the means of their columns in ``flattened_mode``.
+    """
+
+    #: A prior ties neighbours together, so the offsets cannot take up every mean for free.
+    smooth: ClassVar[bool] = False
+
+    group: Group
+    first: OffsetPosterior | None = None
+    flattened_mode: int | None = None
+
+    def for_data(self, data: Data) -> Offsets:
+        """Return these offsets, ready for data whose plain means have been taken out.
+
+        Means across several modes leave a spurious component, and those across one do not.
+        """
+        across = [mode for mode in data.modes if mode not in self.group]
+        fibres = Offsets(other_modes((across[0],), len(data.shape)))
+        if len(across) == 1 or data.evenness * data.shape[across[0]] < _LEAST_IN_A_FIBRE:
+            return self
+        even = 1.0, [None] * len(data.shape)
+        first = fibres.update(data, data, None, even, None)
+        return replace(self, first=first, flattened_mode=across[0])
+
+    def _solve(
+        self, data: Data, linear: np.ndarray, precision: np.ndarray, old: OffsetPosterior | None
+    ) -> OffsetPosterior:
+        seen = precision > 0
+        variance = seen / np.where(seen, precision, 1)
+        entropy = float(np.log(2 * np.pi * np.e * variance[seen]).sum() / 2)
+        shift = Shift(self.group, linear * variance, variance)
+        return OffsetPosterior(data.shifted(shift), entropy)
+
+    def update(
+        self,
+        data: Data,
+        working: Data,
+        terms: Terms | None,
+        noise: tuple[float, Weights],
+        old: OffsetPosterior | None,
+    ) -> OffsetPosterior:
+        """Return the best offsets for these terms, under this precision and these slice weights.
+
+        ``working`` is the likelihood's weighted form of ``data``, less any earlier offsets.
+        """
+        pull, total = residual_sums(working, self.group, terms, noise[1])
+        if working.shift is not None:
+            pull = pull + total * working.shift.mean
+        return self._solve(data, noise[0] * pull, noise[0] * total, old or self.first)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmoothOffsets(Offsets):
+    """Offsets that change slowly along ``mode``, with a size and a length for each curve."""
+
+    smooth = True
+
+    mode: int
+    axis: Axis
+
+    def for_data(self, data: Data) -> Offsets:
+        """Return these offsets, starting from their fit to the data with no components."""
+        fitted, precision = None, 1.0
+        for _ in range(_FIRST_UPDATES):
+            fitted = self.update(data, data, None, (precision, [None] * len(data.shape)), fitted)
+            errors = fitted.data.sum_squares + fitted.data.shift_errors((), 0).sum()
+            precision = 1 / (errors / data.n_observed + data.floor)
+        return replace(self, first=fitted)
+
+    def _solve(
+        self, data: Data, linear: np.ndarray, precision: np.ndarray, old: OffsetPosterior | None
+    ) -> OffsetPosterior:
+        axis, along = self.axis, self.group.index(self.mode)
+        shape = np.moveaxis(linear, along, 0).shape
+        linear, precision = (
+            np.moveaxis(values, along, 0).reshape(shape[0], -1)[axis.order]
+            for values in (linear, precision)
+        )
+        if old is None or old.prior is None:
+            width = linear.shape[1]
+            links, prior = axis.links_at(_FIRST_LENGTH * axis.positions[-1], width), np.ones(width)
+        else:
+            links, prior = old.prior
+        for _ in range(_TURNS):
+            diagonal = precision + prior * (1 + links.diagonal)
+            q = tridiagonal.column_moments(diagonal, prior * links.pull, linear)
+            links = axis.posterior(Neighbours.of(q.mean, q.covariance, q.cross), prior)
+            squares = q.mean**2 + q.covariance
+            prior = len(linear) / (squares.sum(0) + links.energy)
+            # With the best prior precision, its energy cancels the constant of the entropy.
+            bound = (len(linear) * np.log(prior).sum() - q.log_determinant) / 2 + links.bound
+            # Scaling a curve with its prior keeps that bound, and saves hundreds of turns.
+            stretch = np.sum(linear * q.mean, 0) / (np.sum(precision * squares, 0) + 1e-300)
+            stretch = np.clip(stretch, np.sqrt(np.minimum(prior * data.floor, 1)), None)
+            prior = prior / stretch**2
+        mean, variance = (
+            np.moveaxis(axis.restored(values).reshape(shape), 0, along)
+            for values in (stretch * q.mean, stretch**2 * q.covariance)
+        )
+        shifted = data.shifted(Shift(self.group, mean, variance))
+        return OffsetPosterior(shifted, float(bound), (links, prior))
