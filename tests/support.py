@@ -86,3 +86,20 @@ def slow(*values):
 def variational_only(fit):
     """The result without the trade-offs between CP components: what ``sample`` draws from."""
     return type(fit)(replace(fit._fit, widening=None), fit._context)
+
+
+def uniform_cp(seed, shape=(12, 10, 8), rank=2, noise=0.02):
+    """The data, the signal and its factors. Uniform loadings make the components alike."""
+    rng = np.random.default_rng(seed)
+    factors = [rng.random((length, rank)) for length in shape]
+    signal = np.einsum("ir,jr,kr->ijk", *factors)
+    return signal + noise * rng.standard_normal(shape), signal, factors
+
+
+def coverage(interval, values, where=...):
+    low, high = map(host, interval)
+    return np.mean(((low <= values) & (values <= high))[where])
+
+
+def root_mean_square(values):
+    return np.sqrt(np.mean(np.square(values)))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data.notices import warn
 from ..data.preprocessing import Preprocessing, first_steps
+from ..model.model import Model
 from ..model.state import State
 from ..search.fitting import Problem
 from .axes import is_auto
@@ -24,10 +25,12 @@ class Start(NamedTuple):
     steps: Preprocessing | None = None
 
 
-def _centre_scores(state: State, mode: int) -> State:
-    """Return the state with no mean in this mode's columns. The offsets will take it up."""
+def _centre_scores(state: State, mode: int, model: Model) -> State:
+    """Return the state with no weighted mean in this mode's columns. The offsets take it up."""
     factors = list(state.factors)
-    factors[mode] = factors[mode].moved(factors[mode].mean - factors[mode].mean.mean(0))
+    weights = model.slice_weights(state.noise, len(factors))[mode]
+    mean = np.average(factors[mode].mean, 0, weights)
+    factors[mode] = factors[mode].moved(factors[mode].mean - mean)
     return replace(state, factors=tuple(factors), elbo=-np.inf)
 
 
@@ -46,7 +49,7 @@ def start(request: Request) -> Start:
             return start(named)
     is_free = model.offsets is not None and not model.offsets.smooth
     if is_free and len(center) == 1 and model.families[center[0]].uncertain:
-        state = _centre_scores(state, center[0])
+        state = _centre_scores(state, center[0], model)
     return Start(problem, state, steps)
 
 

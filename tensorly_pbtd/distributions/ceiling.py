@@ -11,8 +11,8 @@ from scipy import special
 
 #: The variance of the half Gaussian: a rate three times the ceiling is two deviations out.
 _LEEWAY = 0.3
-#: How far above the ceiling a log rate is believed, however sure the fit is: ten times the rate.
-REACH = np.log(10)
+#: How far above the ceiling a log rate is believed, however sure the fit is: five times the rate.
+REACH = np.log(5)
 _CLEAR = 6.0  # deviations below the ceiling from which it changes nothing
 _LEAST_VARIANCE = 1e-12  # so that a known log rate can be divided by its deviation
 

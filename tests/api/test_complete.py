@@ -6,11 +6,15 @@ import tensorly as tl
 import xarray as xr
 
 from tensorly_pbtd import complete, random_btd
+from tensorly_pbtd.api.candidates import Fold, Trial
+from tensorly_pbtd.api.ensemble import Ensemble, Values
 from tensorly_pbtd.data import kriging
 from tensorly_pbtd.data.holdout import held_out
+from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.results.stacking import Calibration, model_weights
+from tensorly_pbtd.search.borrowing import borrow_for_thin_slices
 from tensorly_pbtd.search.members import Prediction, pooled, within
-from tests.support import error, host, nonnegative_cp, slow, with_holes
+from tests.support import error, host, nonnegative_cp, slow, uniform_cp, with_holes
 
 
 def coverage(result, tensor, where):
@@ -129,3 +133,45 @@ def test_residuals_of_other_slices_predict_a_hole(rng):
     observed = rng.random(residuals.shape) < 0.7
     estimate = kriging.from_other_slices(residuals * observed, observed, 0)
     assert error(estimate[~observed], residuals[~observed]) < 0.36
+
+
+@pytest.mark.filterwarnings("ignore:.*filled like a typical slice")
+@pytest.mark.parametrize(("count", "mode"), [(0, 1), slow(1, 0), slow(2, 2), slow(3, 0)])
+def test_a_slice_with_few_values_or_none(count, mode, rng):
+    shares, errors = [], []
+    for seed in range(3 if count else 1):
+        tensor = np.moveaxis(uniform_cp(seed)[0] + 20, mode, 0)
+        holes = np.zeros(tensor.shape, bool)
+        holes[3].flat[rng.permutation(holes[3].size)[count:]] = True
+        result = complete(np.where(holes, np.nan, tensor), random_state=0)
+        assert np.mean(host(result.high - result.low)[holes]) < 1.5
+        shares.append(coverage(result, tensor, holes))
+        errors.append(np.abs(host(result.filled) - tensor)[holes].mean())
+    assert np.mean(shares) > 0.88 and np.mean(errors) < 0.15
+
+
+def test_thin_slices_get_the_conditional_of_their_population(rng):
+    basis, centre = rng.normal(size=(2, 30)), 1e3 + rng.normal(size=30)
+    signal = centre + rng.normal(size=(400, 2)) @ basis
+    values, observed = signal + 0.5 * rng.normal(size=signal.shape), np.ones(signal.shape, bool)
+    observed[:200, 1:] = False
+    fitted = Prediction(signal * observed.all(1)[:, None], np.zeros(()), np.array(0.25))
+    found = borrow_for_thin_slices(fitted, values * observed, observed, np.ones(()), skipped=[1])
+    covariance, centre = np.cov(signal[200:].T), signal[200:].mean(0)
+    gain = covariance[0] / (covariance[0, 0] + 0.25)
+    wanted = centre + np.outer(values[:200, 0] - centre[0], gain)
+    assert np.abs(found.mean[:200] - wanted).max() < 0.05
+    assert found.spread[0] == pytest.approx(covariance.diagonal() - gain * covariance[0], rel=0.03)
+    assert np.array_equal(found.mean[200:], signal[200:])
+
+
+def test_what_the_model_misses_is_corrected_from_the_residuals(rng):
+    tensor = 50 + rng.normal(size=(1, 30, 30)) + 0.1 * rng.normal(size=(8, 30, 30))
+    observed = rng.random(tensor.shape) < 0.8
+    fold = Fold.of(read(tensor), observed, held_out(observed, rng))
+    flat = Prediction(np.full(tensor.shape, 50.0), np.zeros(tensor.shape), np.ones(()))
+    values = Values(tensor * observed, observed, np.ones(()))
+    ensemble = Ensemble(values, [fold], [Trial(None, [], [flat])], {})
+    assert ensemble.error < 0.3
+    left = (ensemble.corrected(flat) - tensor)[~observed]
+    assert left.std() == pytest.approx(ensemble.error, rel=0.3)

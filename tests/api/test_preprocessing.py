@@ -3,9 +3,10 @@
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 
 from tensorly_pbtd import pbtd, pcp, ptucker
-from tests.support import error, host, slow, with_holes
+from tests.support import coverage, error, host, root_mean_square, slow, uniform_cp, with_holes
 
 SHAPE = (18, 14, 12)
 
@@ -108,3 +109,71 @@ def test_constant_slices_and_empty_fibres():
 def test_refusals(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pcp(np.ones((5, 4, 1)), 1, **options)
+
+
+@pytest.mark.parametrize("count", [4, slow(3), slow(5), slow(6)])
+@pytest.mark.parametrize("options", [{}, slow({"likelihood": "student"}), slow({"sigma": 3.0})])
+def test_no_noise_level_collapses_onto_the_offsets(count, options):
+    for seed in range(3):
+        tensor = 1e4 * (uniform_cp(seed, (count, 10, 8))[0] + 5)
+        fit = pcp(tensor, 2, center=0, noise=[0], random_state=0, **options)
+        assert host(fit.noise_std).ravel() == pytest.approx([200] * count, rel=0.35)
+        assert np.abs(host(fit.transform(tensor)) - host(fit.factors[0])).max() < 0.02
+        assert (
+            np.abs(np.average(host(fit.factors[0]), 0, host(fit.noise_std).ravel() ** -2)).max()
+            < 0.01
+        )
+
+
+def visits(seed, rank, n_days):
+    """Subjects who are each seen on ten days, which come in a random order."""
+    rng = np.random.default_rng(seed)
+    days = rng.permutation(n_days)
+    courses = np.sin(np.outer(days / n_days, [10, 17][:rank]) + seed)
+    signal = np.einsum(
+        "ir,jr,kr->ijk", 1 + rng.normal(size=(40, rank)), rng.normal(size=(6, rank)), courses
+    )
+    signal += 50 + rng.normal(size=(6, 1)) * (3 + np.cos(6 * days / n_days))
+    seen = rng.permuted(np.broadcast_to(np.arange(n_days) < 10, (40, 1, n_days)), axis=2)
+    tensor = np.where(seen, signal + 0.3 * rng.normal(size=signal.shape), np.nan)
+    return xr.DataArray(tensor, {"day": days}, ("subject", "marker", "day")), signal, courses
+
+
+@pytest.mark.parametrize(
+    ("seed", "rank", "asked", "n_days"),
+    [(0, 1, 1, 150), slow(1, 1, "auto", 400), slow(2, 2, 2, 400), slow(3, 2, 2, 400)],
+)
+def test_offsets_follow_a_smooth_mode(seed, rank, asked, n_days):
+    tensor, signal, courses = visits(seed, rank, n_days)
+    fit = pcp(tensor, asked, center="subject", smooth="day", random_state=0)
+    correlations = np.corrcoef(courses.T, host(fit.factors[2]).T)[:rank, rank:]
+    assert fit.rank == rank and np.abs(correlations).max(1).min() > 0.98
+    assert root_mean_square(host(fit.predict()) - signal) < 0.16
+    assert coverage(fit.interval(), signal) > 0.9
+
+
+@pytest.mark.slow
+def test_free_offsets_that_take_up_the_data_are_reported():
+    with pytest.warns(UserWarning, match="offsets to 2,400 values"):
+        pcp(visits(0, 1, 400)[0], 1, center="subject", random_state=0)
+
+
+@pytest.mark.parametrize(("seed", "rank"), [(2, 3), slow(5, 3), slow(1, 2), slow(0, 1)])
+@pytest.mark.parametrize("is_open", [False, slow(True)])
+def test_one_offset_for_each_variable(seed, rank, is_open):
+    tensor, signal, _ = uniform_cp(seed, rank=rank)
+    offsets = 100 * np.random.default_rng(seed).normal(size=(10, 1))
+    fit = pcp(tensor + offsets, "auto" if is_open else rank, center=(0, -1), random_state=0)
+    assert fit.rank == rank and fit.n_iter < 500
+    assert root_mean_square(host(fit.predict()) - signal - offsets) < 0.008
+    assert "centred across mode 0 x mode 2" in fit.summary()
+
+
+@pytest.mark.parametrize("function", [pcp, slow(ptucker), slow(pbtd)])
+def test_scaling_adds_no_components(function, rng):
+    factors = [rng.normal(size=(n, 2)) for n in (20, 12, 8)]
+    factors[1] *= 10 ** rng.uniform(-1, 1, (12, 1))
+    tensor = np.einsum("ir,jr,kr->ijk", *factors) + 0.1 * rng.normal(size=(20, 12, 8))
+    fit = function(tensor, center=0, scale=1, random_state=0)
+    assert np.sum(fit.effective_ranks, axis=0).tolist() == [2, 2, 2]
+    assert host(fit.noise_std) == pytest.approx([0.1] * 12, rel=0.25)

@@ -181,3 +181,33 @@ def test_a_fit_goes_on_from_the_noise_that_it_had_learnt(data_folder):
     options = {"constraints": "nonneg", "noise": [0, (1, 2)], "random_state": 0}
     first = pcp(tensor, 2, **options)
     assert pcp(tensor, 2, init=first, **options).elbo > first.elbo - 3
+
+
+def test_the_held_out_error_is_of_entries_that_the_fit_did_not_see(monkeypatch):
+    tensor, seen, fit = nonnegative_cp((12, 10, 8), 2, 0.1)[0], [], Study.fit
+
+    def watched(study, given, rank, **changes):
+        if given.shape == tensor.shape and given.mask is not None:
+            seen.append(given.mask & study.hidden)
+        return fit(study, given, rank, **changes)
+
+    monkeypatch.setattr(Study, "fit", watched)
+    select_rank(tensor, [1, 2], random_state=0)
+    assert len(seen) >= 2 and not np.any(seen)
+
+
+def test_a_rank_whose_components_cancel_is_never_chosen():
+    good = {"explained_variance": 0.9, "core_consistency": 99, "held_out_error": 0.1}
+    good |= {"start_agreement": 1.0, "split_half": 1.0}
+    elbos = {1: 0, 2: 1000, 3: 2000, 4: 2001}
+    for cancelling, wanted in (((4,), 3), ((3, 4), 2)):
+        rows = [Evidence(r, r, e, **good, degenerate=r in cancelling) for r, e in elbos.items()]
+        assert choose(rows)[0] == wanted
+
+
+@pytest.mark.slow
+def test_the_table_marks_components_that_cancel(rng):
+    (a, b), (c, d), (e, f) = (rng.normal(size=(2, n)) for n in (14, 10, 8))
+    tensor = sum(np.einsum("i,j,k->ijk", *v) for v in ((a, c, f), (a, d, e), (b, c, e)))
+    found = select_rank(tensor + 1e-3 * rng.normal(size=tensor.shape), [1, 2], random_state=0)
+    assert [row.degenerate for row in found] == [False, True] and found.rank == 1

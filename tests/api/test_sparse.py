@@ -23,8 +23,11 @@ from tensorly_pbtd.model.cores.rates import RateCore
 from tensorly_pbtd.model.factors.gamma import GammaFactor, geometric_mean
 from tensorly_pbtd.model.likelihoods.sparse_poisson import SparsePoisson
 from tensorly_pbtd.model.model import Model
+from tensorly_pbtd.search.limits import StructureLimits
+from tensorly_pbtd.search.sparse import SparseSearch
 from tensorly_pbtd.search.starts import random_terms
-from tests.support import host, slow
+from tensorly_pbtd.structure.terms import Terms
+from tests.support import error, host, slow
 
 pytestmark = pytest.mark.filterwarnings("error::tensorly_pbtd.ConvergenceWarning")
 
@@ -223,3 +226,12 @@ def test_refusals(rng):
         pcp(X * np.inf, 2)
     with pytest.raises(ValueError, match="lists no entries"):
         pcp(coo_array(SHAPE), 2)
+
+
+def test_the_compressed_start_for_counts_is_in_their_own_units(rng):
+    factors = [rng.gamma(0.7, size=n) + 0.02 for n in (30, 25, 20)]
+    rate = 20 * np.einsum("i,j,k->ijk", *factors)
+    data = SparsePoisson().prepared(SparseArray.of_full(1.0 * rng.poisson(rate), None).measure())
+    model = Model((GammaFactor(),) * 3, RateCore(), SparsePoisson(additive=True))
+    search = SparseSearch(data, model, StructureLimits.fixed(rate.shape, ((1, 1, 1),)), rng)
+    assert error(Terms.from_blocks(search._from_the_core(None)).to_tensor(), rate) < 0.05

@@ -10,7 +10,7 @@ from tests.common.cases import draw_case
 from tests.support import host, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:The signal is close to the noise")
-QUICK, ALL = (0, 6, 9), range(24)
+QUICK, ALL = (3, 12, 21), range(24)
 
 
 @pytest.fixture(scope="module", params=[seed if seed in QUICK else slow(seed) for seed in ALL])

@@ -4,6 +4,7 @@ import re
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -201,3 +202,12 @@ def test_western_labels_need_no_encoding(read):
 def test_a_no_break_space_makes_no_new_label(read):
     table = LONG.replace("s10", "s\N{NO-BREAK SPACE}10", 1).replace("s10", "s 10")
     assert sorted(read(table, **KEYS).subject.values) == ["s 10", "s2"]
+
+
+@given(st.permutations([1, 2, 3, 10, 20, 100, 21]))
+def test_each_value_stays_with_its_label_in_natural_order(numbers):
+    rows = [(f"s{n}", day, 10.0 * n + day) for n in numbers for day in (2, 1)]
+    table = pd.DataFrame(rows, columns=["sample", "day", "level"])
+    tensor = to_tensor(table, modes=["sample", "day"])
+    assert tensor["sample"].values.tolist() == [f"s{n}" for n in sorted(numbers)]
+    assert tensor.values.tolist() == [[10 * n + 1, 10 * n + 2] for n in sorted(numbers)]

@@ -264,3 +264,9 @@ def test_sum_to_one(pbtd, calls):
     assert pbtd("fit data.mat --rank 2,2,1 --blocks 2 --sum-to-one 2")[0] == 0
     assert calls[0]["sum_to_one"] == 2
     assert pbtd("fit data.mat --model cp --sum-to-one 2 --force")[0] == 2
+
+
+def test_an_exposure_and_several_centred_modes(pbtd, calls):
+    write("both.mat", {"X": X, "depth": np.arange(1.0, 8)[:, None]})
+    assert pbtd("fit both.mat --variable X --exposure depth --center 0,2")[0] == 0
+    assert calls[0]["center"] == [0, 2] and tuple(calls[0]["exposure"].shape) == (7, 1, 1)
