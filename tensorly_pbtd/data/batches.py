@@ -19,6 +19,7 @@ from .tensor import Data
 from .tiles import Tile, WeightedTile, Weights
 
 _MOST_NAMED = 6
+_MOST_PAIRS = 2**24  # of slices; beyond, their table could outgrow the memory of a chunked fit
 
 
 class Batch(NamedTuple):
@@ -41,6 +42,8 @@ def _meetings(
     """Yield each pair of modes in which some slices never meet, and which of them do."""
     modes = [mode for mode, length in enumerate(data.shape) if length > 1 and mode not in skipped]
     for pair in () if data.complete else combinations(modes, 2):
+        if min(math.prod(data.shape[mode] for mode in pair), data.n_values) > _MOST_PAIRS:
+            continue
         met = data.meetings(pair)
         if met.nnz < math.prod(np.count_nonzero(data.counts(mode)) for mode in pair):
             yield pair, met

@@ -204,7 +204,7 @@ def test_a_no_break_space_makes_no_new_label(read):
     assert sorted(read(table, **KEYS).subject.values) == ["s 10", "s2"]
 
 
-@given(st.permutations([1, 2, 3, 10, 20, 100, 21]))
+@given(st.lists(st.integers(1, 200), min_size=5, max_size=9, unique=True))
 def test_each_value_stays_with_its_label_in_natural_order(numbers):
     rows = [(f"s{n}", day, 10.0 * n + day) for n in numbers for day in (2, 1)]
     table = pd.DataFrame(rows, columns=["sample", "day", "level"])
