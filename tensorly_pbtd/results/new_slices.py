@@ -20,6 +20,7 @@ from .held import held_model, measured_for
 from .posterior import gamma_parameters, mean_terms
 
 _MOST_TURNS = 200
+_DIVERGED = 100  # times the first change of the offsets, which later ones should stay below
 _SETTLED = 1e-4  # a loading's squared change over its variance
 
 
@@ -74,9 +75,16 @@ def scores(fit: Fit, slices: Input, mode: int) -> Scores:
         return Scores(mean, variance, steps)
     terms = mean_terms(fit.posterior)
     weights = [weight if n in across else None for n, weight in enumerate(held.weights)]
-    for _ in range(_MOST_TURNS):  # the data's means may hold part of the model
+    first_size = np.inf
+    for turn in range(_MOST_TURNS):  # the data's means may hold part of the model
         terms = terms.with_factors(mean if n == mode else u for n, u in enumerate(terms.factors))
         shift = residual_means(replace(data, scale=1.0), across, terms, weights)
+        first_size = first_size if turn else float(np.abs(shift).max())
+        if np.abs(shift).max() > _DIVERGED * first_size:
+            raise ValueError(
+                f"The offsets of these slices along mode {mode} cannot be told from their "
+                "loadings. Fit them together with the others, or with a lower rank."
+            )
         steps = replace(steps, offset=steps.offset + shift)
         data, before = measured_for(fit, steps.applied(slices)), mean
         mean, variance = score(held, data)

@@ -125,6 +125,14 @@ def test_no_noise_level_collapses_onto_the_offsets(count, options):
         )
 
 
+@pytest.mark.parametrize("mode", [1, 2])
+def test_new_variables_are_centred_with_the_weights_of_the_samples(mode):
+    tensor, signal, _ = uniform_cp(0, (4, 10, 8))
+    tensor = signal + (tensor - signal) * np.reshape([0.01, 0.01, 30, 0.01], (4, 1, 1))
+    fit = pcp(tensor, 2, center=0, noise=[0], random_state=0)
+    assert error(fit.transform(with_holes(tensor, 0.1), mode), fit.factors[mode]) < 0.05
+
+
 def visits(seed, rank, n_days):
     """Subjects who are each seen on ten days, which come in a random order."""
     rng = np.random.default_rng(seed)
