@@ -128,6 +128,15 @@ def test_a_wild_member_does_not_move_the_prediction():
     assert within(members[3], members[0]).mean == 4
 
 
+def test_neighbours_are_those_along_the_axis(rng):
+    positions = rng.permutation(60)
+    residuals, observed = np.sin(positions / 9)[None], rng.random((1, 60)) < 0.8
+    estimate = kriging.from_neighbours(
+        residuals * observed, observed, 1, np.argsort(positions), 0.2
+    )
+    assert error(estimate[~observed], residuals[~observed]) < 0.3
+
+
 def test_residuals_of_other_slices_predict_a_hole(rng):
     residuals = rng.normal(size=(1, 40, 50)) + 0.3 * rng.normal(size=(8, 40, 50))
     observed = rng.random(residuals.shape) < 0.7

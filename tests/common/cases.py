@@ -113,8 +113,8 @@ def draw_measurements(terms, options, rng):
     for group in options.get("noise", ()):
         std *= np.exp(0.5 * rng.normal(size=spanning(group)))
     if "scale" not in options and rng.random() < 0.3:
-        arrays["sigma"] = np.exp(0.5 * rng.normal(size=SHAPE))
-        std *= arrays["sigma"]
+        arrays["sigma"] = 1e-3 * np.exp(0.5 * rng.normal(size=SHAPE))
+        std *= 1e3 * arrays["sigma"]
     if "center" in options:
         others = [name for name in NAMES if name not in options["center"]]
         signal = signal + 20 + 5 * rng.normal(size=spanning(others))

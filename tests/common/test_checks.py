@@ -48,6 +48,11 @@ def test_intervals_hold_the_signal_neither_too_seldom_nor_too_often(case):
     assert 0.66 < np.mean((low < signal) & (signal < high)) < 0.92
 
 
+def test_standard_deviations_are_of_the_size_of_the_errors(case):
+    mean, std = moments(case)
+    assert 0.5 < np.median(np.abs(mean - case.arrays["signal"].values) / std) < 0.9
+
+
 def test_intervals_hold_the_observations_neither_too_seldom_nor_too_often(case):
     low, high = map(host, case.fit.interval(0.8, noise=True))
     data = case.arrays["data"].values
