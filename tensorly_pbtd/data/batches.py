@@ -19,6 +19,7 @@ from .tensor import Data
 from .tiles import Tile, WeightedTile, Weights
 
 _MOST_NAMED = 6
+_NEARLY_ALL = 0.9  # of the pairs of slices: where so many meet, the holes do not come in blocks
 _MOST_PAIRS = 2**24  # of slices; beyond, their table could outgrow the memory of a chunked fit
 
 
@@ -102,6 +103,8 @@ def find_full_batches(data: Data) -> list[Batch]:
     """
     batches = []
     for pair, met in _meetings(data, ()):
+        if met.nnz > _NEARLY_ALL * math.prod(met.shape):
+            continue
         patterns, labels, counts = np.unique(
             met.toarray() > 0, axis=0, return_inverse=True, return_counts=True
         )

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..structure.coupling import Coupling
-from ..structure.layout import Structure
+from ..structure.layout import Structure, structure_of
 from ..structure.terms import Terms
 from . import backends, entries, tiles
 from .entries import Group, Moments, Shift
@@ -234,9 +234,14 @@ class Data:
 
     def meetings(self, pair: tuple[int, int]) -> sparse.csr_array:
         """One pass: for two modes in order, which of their slices share an observed entry."""
-        marked = self.mapped(self.moments())
-        met = self.remembered(("met", pair), lambda: marked.sums(entries.observed, pair) > 0)
-        return sparse.csr_array(met)
+        return sparse.csr_array(self.remembered(("met", pair), partial(self._meet, pair)))
+
+    def _meet(self, pair: tuple[int, int]) -> np.ndarray:
+        ones = {n: np.ones((length, 1)) for n, length in enumerate(self.shape) if n not in pair}
+        if not ones:
+            return self.mapped(self.moments()).sums(entries.observed, pair) > 0
+        (counts,), layout = self.contract(structure_of(((1,) * len(self.shape),)), ones, True)
+        return counts[0].transpose(np.argsort(layout)).reshape([self.shape[n] for n in pair]) > 0
 
     def remembered(self, key: Hashable, compute: Callable[[], np.ndarray]) -> np.ndarray:
         """A fact about which entries are observed, found once for all tensors made from this."""

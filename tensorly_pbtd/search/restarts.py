@@ -107,9 +107,9 @@ class Restarts:
             rival = competition.improve(rival)
         gain = competition.score(rival) - competition.score(best)
         self.tally.count(1, gain >= -enough, gain > enough)
-        if gain > enough:
-            return competition.refreshed(competition.settle(rival)), False
-        return best, gain >= -enough
+        if gain > SETTINGS.round_gain:
+            best = competition.refreshed(competition.settle(rival))
+        return best, abs(gain) <= enough
 
     def uncrowd(self, best: State) -> State:
         """Return the best of this state and of larger fits that start from their own noise."""
@@ -161,9 +161,9 @@ class Restarts:
             if not reweighs:
                 noise = likelihood.start(data, 1 / self._variance(terms, working))
             winner, agrees = self._challenge(best, terms.blocks(), noise)
-            agreed += agrees
             if winner is not best:
-                best, agreed, noise = winner, 0, self._even_noise(winner)[0]
+                best, agreed, noise = winner, agreed * agrees, self._even_noise(winner)[0]
+            agreed += agrees
             if agreed >= SETTINGS.agreeing_starts and self.n_init is None:
                 break
         return best

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.batches import find_full_batches
 from ..data.preprocessing import other_modes
 from ..data.tensor import SMALL, Data
 from ..data.tiles import Weights
@@ -248,7 +249,21 @@ class Search:
         is_tied = model.pinned or any(isinstance(f, Orthogonal) for f in model.families)
         is_free = model.core.shrinks and not (is_tied or model.core.diagonal)
         is_given = self.limits.ranks is not None
-        return is_free and is_given and self.method == "auto" and not self.data.complete
+        return is_free and is_given and not self.data.complete
+
+    def _is_doubtful(self, best: State, final: bool) -> bool:
+        """Return whether starts on the data themselves might beat the first round's winner."""
+        if self.method != "auto" or self._is_plain:
+            return False
+        if not self.data.complete and (self.n_init or find_full_batches(self.data)):
+            return True
+        if final or self.model.likelihood.entrywise or self.model.smooth_modes:
+            return not final
+        view = self._view_around(best)
+        blocks = reweighted(blocks_in_use(best), view.weights, 0.5)
+        return not (
+            blocks and Starts(view.compression, self.limits, self.rng).is_explained_by(blocks)
+        )
 
     def _grow_freely(self) -> State:
         """Return the winner of a search with the rank left open, and a little room to spare.
@@ -271,14 +286,18 @@ class Search:
         restarts = Restarts(direct, self.tally, self.n_init)
         if self.method == "auto":
             best = restarts.uncrowd(best)
-            if not final or (self.n_init and not self.data.complete):
-                best = restarts.restart(best)
+        if is_doubtful := self._is_doubtful(best, final):
+            best = restarts.restart(best)
         if final:
             return best
         for _ in range(SETTINGS.later_rounds):
             previous, best = best, self._round(best, first=False)[0]
             if best.elbo - previous.elbo < self._enough:
                 break
-        if self._may_grow_freely and self.tally.n_agreed <= SETTINGS.agreeing_starts:
+        if (
+            is_doubtful
+            and self._may_grow_freely
+            and self.tally.n_agreed <= SETTINGS.agreeing_starts
+        ):
             best = restarts.cut_down(best, self._grow_freely())
         return best

@@ -110,6 +110,11 @@ def test_entries_are_held_out_as_the_holes_lie(mode, rng):
     assert whole == [n == mode for n in range(3)]
 
 
+def test_thin_slices_keep_all_of_their_values(rng):
+    observed = rng.random((40, 30, 20)) < np.repeat([0.9, 0.05], 20)[:, None, None]
+    assert np.unravel_index(held_out(observed, rng).indices, observed.shape)[0].max() == 19
+
+
 def test_weights_of_independent_errors_follow_their_precisions(rng):
     weights = model_weights(rng.normal(size=(20_000, 3)) * [1, 2, 30], np.arange(20_000))
     assert weights == pytest.approx([0.8, 0.2, 0], abs=0.02)

@@ -196,6 +196,14 @@ def test_the_held_out_error_is_of_entries_that_the_fit_did_not_see(monkeypatch):
     assert len(seen) >= 2 and not np.any(seen)
 
 
+def test_each_half_keeps_its_own_mask_and_exposure(rng):
+    tensor = 1.0 + rng.poisson(9, (13, 4, 3))
+    given = read(tensor, tensor % 2 == 0, exposure=tensor)
+    for half in Study(given, None, None, rng, 0).halves:
+        assert np.array_equal(half.mask, half.array * (half.array % 2 == 0))
+        assert np.array_equal(half.exposure, half.array)
+
+
 def test_a_rank_whose_components_cancel_is_never_chosen():
     good = {"explained_variance": 0.9, "core_consistency": 99, "held_out_error": 0.1}
     good |= {"start_agreement": 1.0, "split_half": 1.0}

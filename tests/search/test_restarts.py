@@ -1,6 +1,7 @@
 """Data on which all starts from one compression go wrong together."""
 
 import warnings
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -9,7 +10,10 @@ from tensorly_pbtd import pbtd, pcp, ptucker
 from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.inference.steps import Objective, StepFailure
 from tensorly_pbtd.search.competition import Competition
+from tensorly_pbtd.search.contest import Contest
 from tensorly_pbtd.search.limits import StructureLimits
+from tensorly_pbtd.search.restarts import Restarts
+from tensorly_pbtd.search.tally import Tally
 from tensorly_pbtd.structure.terms import Block, Terms
 from tests.support import error, host, model_of, root_mean_square, slow, uniform_cp, with_holes
 
@@ -35,6 +39,31 @@ def test_a_chain_of_shuffled_batches_with_loadings_of_either_sign(seed):
     seen = rng.permutation(rng.permutation(seen), axis=1)
     fit = pcp(signal + 0.02 * rng.normal(size=signal.shape), 3, mask=seen, random_state=seed)
     assert error(fit, signal) < 0.03
+
+
+def test_a_fit_grows_outwards_from_one_batch(rng):
+    signal = np.einsum("ir,jr,kr->ijk", *(rng.normal(size=(n, 2)) for n in (12, 10, 8)))
+    seen = np.ones((12, 10, 1), bool)
+    seen[:6, 6:] = seen[6:, :4] = False
+    data, ranks = read(signal, seen).measure(), ((1, 1, 1),) * 2
+    competition = Competition(data, model_of(), StructureLimits.fixed(data.shape, ranks), rng)
+    starts = Restarts(competition, Tally(), None)._starts(ranks, data, reweighs=False)
+    for terms in islice(starts, 2):
+        assert error(data.scale * terms.to_tensor(), signal) < 1e-3
+
+
+def test_starts_from_whitened_data_are_in_the_units_of_the_data(rng, monkeypatch):
+    signal = uniform_cp(0)[1] * 10 ** rng.uniform(-2, 2, (12, 1, 1))
+    seen, winner = [], Contest.winner
+
+    def watched(contest, incumbent, rivals, starts, *others):
+        scale = contest.competition.data.scale
+        seen.extend(scale * Terms.from_blocks(start.blocks).to_tensor() for start in starts)
+        return winner(contest, incumbent, rivals, starts, *others)
+
+    monkeypatch.setattr(Contest, "winner", watched)
+    pcp(signal * (1 + 0.01 * rng.normal(size=signal.shape)), 2, noise=[0], random_state=0)
+    assert error(seen[0], signal) < 0.02
 
 
 def test_starts_from_one_filling_count_as_one():
