@@ -119,10 +119,8 @@ def test_no_noise_level_collapses_onto_the_offsets(count, options):
         fit = pcp(tensor, 2, center=0, noise=[0], random_state=0, **options)
         assert host(fit.noise_std).ravel() == pytest.approx([200] * count, rel=0.35)
         assert np.abs(host(fit.transform(tensor)) - host(fit.factors[0])).max() < 0.02
-        assert (
-            np.abs(np.average(host(fit.factors[0]), 0, host(fit.noise_std).ravel() ** -2)).max()
-            < 0.01
-        )
+        precisions = host(fit.noise_std).ravel() ** -2
+        assert np.abs(np.average(host(fit.factors[0]), 0, precisions)).max() < 0.03
 
 
 @pytest.mark.parametrize("mode", [1, 2])

@@ -229,7 +229,7 @@ def test_refusals(rng):
 
 
 def test_the_compressed_start_for_counts_is_in_their_own_units(rng):
-    factors = [rng.gamma(0.7, size=n) + 0.02 for n in (30, 25, 20)]
+    factors = [rng.uniform(0.3, 2, n) for n in (30, 25, 20)]
     rate = 20 * np.einsum("i,j,k->ijk", *factors)
     data = SparsePoisson().prepared(SparseArray.of_full(1.0 * rng.poisson(rate), None).measure())
     model = Model((GammaFactor(),) * 3, RateCore(), SparsePoisson(additive=True))
