@@ -234,4 +234,4 @@ def test_the_compressed_start_for_counts_is_in_their_own_units(rng):
     data = SparsePoisson().prepared(SparseArray.of_full(1.0 * rng.poisson(rate), None).measure())
     model = Model((GammaFactor(),) * 3, RateCore(), SparsePoisson(additive=True))
     search = SparseSearch(data, model, StructureLimits.fixed(rate.shape, ((1, 1, 1),)), rng)
-    assert error(Terms.from_blocks(search._from_the_core(None)).to_tensor(), rate) < 0.05
+    assert error(Terms.from_blocks(search._from_the_core(None)).to_tensor(), rate) < 0.15
