@@ -26,8 +26,9 @@ from .data.stacking import Gathered, gather
 from .data.stored import as_dask, dask_array_module, hdf5_as_dask, is_instance, open_hdf5
 from .data.unwritten import unwritten_hdf5
 from .loading.axes import matching_axes
+from .loading.no_table import NoTable
 from .loading.npy import NPY_MARK, map_npy
-from .loading.sheets import NoTable
+from .loading.sparse_files import read_listed_tensor
 from .model.factors.fixed import Fixed
 from .model.factors.gamma import GammaFactor
 from .model.factors.registry import FAMILIES
@@ -112,6 +113,7 @@ __all__ = [  # noqa: RUF022 (grouped by purpose)
     "is_instance",
     "map_npy",
     "open_hdf5",
+    "read_listed_tensor",
     "unwritten_hdf5",
 ]
 

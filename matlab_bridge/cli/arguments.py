@@ -112,8 +112,8 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="a .mat, .set, .npy, .npz, HDF5, NetCDF or Zarr file; a table or a workbook; or a "
-        "folder with a table for each sample",
+        help="a .mat, .set, .npy, .npz, .tns, HDF5, NetCDF, Zarr, R, NIfTI or ENVI file; a table "
+        "or a workbook; or a folder with a table for each sample",
     )
     add = parser.add_argument_group("input").add_argument
     add("--variable", metavar="NAME", help='the array in a file, such as X or "runs{2}.X"')

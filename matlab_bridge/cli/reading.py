@@ -19,6 +19,7 @@ from tensorly_pbtd.interchange import (
     gather,
     is_instance,
     map_npy,
+    read_listed_tensor,
     should_stay_on_disk,
 )
 
@@ -123,6 +124,9 @@ def _read(path: str, variable: str | None, shape: Any, table: dict[str, Any]) ->
         name, data = read_tensor(path, values, _is_large, shape, labelled=True, sparse=True)
         data = Gathered(to_backend(data.array), data.labels)
         return _with_modes(data, modes, path, f"{name} in {path}")
+    if (listed := read_listed_tensor(path, values)) is not None:
+        data = listed if shape is None else Input(listed, path).made_full().data
+        return _with_modes(_reshaped(data, shape, path), modes, path, path)
     table = table | {"values": values, "modes": None if shape else modes}
     try:
         labelled = to_tensor(path, **table)

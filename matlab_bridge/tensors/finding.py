@@ -138,7 +138,12 @@ class _Search:
         owner, beside = self.owner(source.variable)
         if source.labels is None and owner is not None and owner.matlab_class == "dataset":
             return dataset_labels(owner, source.shape, {})
-        own = source.labels() if source.labels else recordings.dimord_labels(source.shape, beside)
+        field = source.variable.rpartition(".")[2]
+        own = (
+            source.labels()
+            if source.labels
+            else recordings.dimord_labels(field, source.shape, beside)
+        )
         is_recording = recordings.is_eeglab(beside) or recordings.is_fieldtrip(beside)
         return own if own and is_recording else with_neighbours(own, source.shape, beside)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -27,6 +27,9 @@ _DIMENSIONS = {
     "freq": ("frequency", "freq"),
 }
 _DIMENSIONS |= {"rpt": ("trial", ""), "subj": ("subject", "")}
+_REPEATS = ("rpt", "rpttap", "subj")
+#: The fields whose modes FieldTrip knows by their name, whatever the struct's ``dimord`` says.
+_KNOWN_FIELDS = ("avg", "var", "dof", "trial", "individual", "cov", "crsspctrm")
 _SAME_TIME = 0.01  # of a sample
 
 
@@ -72,7 +75,7 @@ def fieldtrip(prefix: str, fields: Mapping[str, Node]) -> Source | None:
         )
         padded = (first.shape[0], max(lengths), len(trials))
         return replace(first, variable=path, shape=padded, refusal=refusal)
-    if (source := first if len(trials) == 1 else stacked(path, cell)) is None:
+    if (source := first if len(trials) == 1 else stacked(path, cell, least_axes=1)) is None:
         return None
     shape = source.shape
 
@@ -83,13 +86,38 @@ def fieldtrip(prefix: str, fields: Mapping[str, Node]) -> Source | None:
     return replace(source, labels=labels) if len(shape) <= len(_NAMES) else source
 
 
-def dimord_labels(shape: tuple[int, ...], fields: Mapping[str, Node]) -> Labels | None:
-    """For FieldTrip's averages and spectra, which say what each mode of their arrays is."""
-    words = (text_of(fields["dimord"]) or "").split("_") if "dimord" in fields else []
-    if len(words) != len(shape):
-        return None
-    names, sources = zip(*(_DIMENSIONS.get(word, (word, "")) for word in words), strict=True)
-    return named(names, list(map(vector_of, map(fields.get, sources), shape)))
+def _words(node: Node | None) -> list[str]:
+    text = None if node is None else text_of(node)
+    return re.sub(r"[{}()]", "", text).split("_") if text else []
+
+
+def _possible_dimords(field: str, fields: Mapping[str, Node]) -> Iterator[list[str]]:
+    """Yield the field's own ``dimord``, or else what the struct's and the field's name imply."""
+    if own := _words(fields.get(f"{field}dimord")):
+        yield own
+    elif words := _words(fields.get("dimord")):
+        single = [word for word in words if word not in _REPEATS]
+        repeats = [word for word in words if word in _REPEATS] or ["rpt"]
+        if field == "cov":
+            single = words = ["chan", "chan"]
+        elif field == "crsspctrm" and "labelcmb" in fields:
+            single, words = (
+                ["chancmb" if w == "chan" else w for w in own] for own in (single, words)
+            )
+        yield from (words, single, repeats + single) if field in _KNOWN_FIELDS else (words,)
+
+
+def dimord_labels(field: str, shape: tuple[int, ...], fields: Mapping[str, Node]) -> Labels | None:
+    """Return the labels of one of FieldTrip's averages or spectra, if its sizes agree with them."""
+    for words in _possible_dimords(field, fields):
+        names, sources = zip(*(_DIMENSIONS.get(word, (word, "")) for word in words), strict=True)
+        sizes = (*shape, *(1,) * (len(words) - len(shape)))  # MATLAB drops trailing ones
+        vectors = [vector_of(fields.get(own), n) for own, n in zip(sources, sizes, strict=False)]
+        known = [own in fields for own in sources]
+        fits = len(words) == len(sizes) and [v is not None for v in vectors] == known
+        if fits and all(known[len(shape) :]):
+            return named(names[: len(shape)], vectors[: len(shape)])
+    return None
 
 
 def _samples_file(set_path: str, stated: str) -> str:
@@ -97,8 +125,9 @@ def _samples_file(set_path: str, stated: str) -> str:
     folder, name = os.path.dirname(set_path), re.split(r"[/\\]", stated)[-1]
     if not name.lower().endswith(".fdt"):
         raise Refusal(f"its samples are in {name!r}, not in an .fdt file. Save the set again.")
-    renamed = f"{os.path.splitext(set_path)[0]}.fdt"
-    for path in (os.path.join(folder, name), renamed):
+    # As in EEGLAB: once files are renumbered, the stated name is that of another set's samples.
+    stem = os.path.splitext(set_path)[0]
+    for path in (f"{stem}.fdt", f"{stem}.FDT", os.path.join(folder, name)):
         if "\0" not in path and os.path.isfile(path):
             return path
     raise Refusal(f"its samples are in {name}, which is not beside it. Copy both files together.")

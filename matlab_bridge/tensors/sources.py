@@ -125,12 +125,15 @@ def folded(source: Source, beside: Mapping[str, Node]) -> Source | None:
     return replace(cube, labels=lambda: Labels(("row", "column", "band"), (None,) * 3))
 
 
-def stacked(path: str, node: Node) -> Source | None:
-    """A cell of arrays of one size, as ``cat`` joins them along further modes."""
+def stacked(path: str, node: Node, least_axes: int = 2) -> Source | None:
+    """A cell of arrays of one size, as ``cat`` joins them along further modes.
+
+    Each needs ``least_axes`` that are longer than one.
+    """
     if node.kind != "cell" or not 1 < node.size <= MAX_ITEMS:
         return None
     inner = node.child(0).shape
-    if sum(size > 1 for size in inner) < 2 or 0 in inner:
+    if sum(size > 1 for size in inner) < least_axes or 0 in inner:
         return None
     items = [item for _, item in node.children()]
     if not all(item.is_array and item.shape == inner for item in items):

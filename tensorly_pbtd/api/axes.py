@@ -8,6 +8,7 @@ import numpy as np
 
 from ..data.notices import warn
 from ..data.reading import Input
+from ..data.times import time_positions
 from ..distributions.autoregression import Axis
 from ..structure.checks import as_modes
 
@@ -17,8 +18,11 @@ def is_auto(smooth: Any, given: Input) -> bool:
 
 
 def _coordinates(given: Input, mode: int) -> np.ndarray | None:
-    """As numbers, if they are numbers or dates."""
+    """As numbers, if they are numbers, dates or rising times."""
     values = given.labels.coordinates[mode] if given.labels else None
+    if values is not None and values.dtype.kind == "U":
+        times = time_positions(values)  # clocks that pass midnight are in no such order
+        return times if times is not None and (np.diff(times) > 0).all() else None
     if values is None or values.dtype.kind not in "iufM":
         return None
     if values.dtype.kind == "M":

@@ -68,7 +68,11 @@ def as_coordinates(labels: Any) -> np.ndarray:
             values = numbers
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "s")
-    return values if values.dtype.kind in "iufM" else np.array([str(v) for v in values])
+    if values.dtype.kind in "iufM":
+        return values
+    return np.array(
+        [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values]
+    )
 
 
 def labels_of(tensor: Any) -> Labels:

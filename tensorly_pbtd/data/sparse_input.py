@@ -21,7 +21,7 @@ _SMALL, _ENTRIES_A_LISTED = 2**22, 8
 
 @dataclass(frozen=True, eq=False)
 class SparseArray:
-    """``fill`` is the value of the entries that are not listed. Repeated ones add up."""
+    """``fill`` is the value of the entries not listed. Repeated ones add up, unless true."""
 
     shape: tuple[int, ...]
     indices: tuple[np.ndarray, ...]
@@ -40,6 +40,10 @@ class SparseArray:
         return self.values.dtype
 
     @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
     def is_small(self) -> bool:
         return math.prod(self.shape) <= max(_SMALL, _ENTRIES_A_LISTED * len(self.values))
 
@@ -55,8 +59,12 @@ class SparseArray:
         require_memory(math.prod(self.shape) * dtype.itemsize, "The full tensor", "Keep it sparse.")
         full = np.full(self.shape, self.fill, dtype)
         full[self.indices] = 0
-        np.add.at(full, self.indices, self.values)
+        self._combine.at(full, self.indices, self.values)
         return full
+
+    @property
+    def _combine(self) -> np.ufunc:
+        return np.maximum if self.dtype == bool else np.add
 
     def measure(self) -> SparseData:
         complete = self.fill == 0
@@ -71,7 +79,7 @@ class SparseArray:
         order = np.argsort(key, kind="stable")
         firsts = np.flatnonzero(np.diff(key[order], prepend=-1))
         values = self.values[order].astype(float)
-        values = np.add.reduceat(values, firsts) if len(firsts) < len(values) else values
+        values = self._combine.reduceat(values, firsts) if len(firsts) < len(values) else values
         kept = values != 0 if complete else ~np.isnan(values)
         order, values = order[firsts[kept]], values[kept]
         if len(values) and not (
@@ -86,9 +94,24 @@ class SparseArray:
         return SparseData.of(Coordinates(self.shape, indices), values, complete)
 
 
+def _signed(index: np.ndarray) -> np.ndarray:
+    """Return indices that stay whole beside others: with uint64, NumPy's sums are floats."""
+    return index.astype(np.int64) if index.dtype == np.uint64 else index
+
+
+def _flatten_hybrid(indices: np.ndarray, values: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Return the entries of a tensor that lists a dense block for each of its leading indices."""
+    if values.ndim == 1:
+        return indices, values
+    entry, *inner = np.nonzero(values)
+    return [*indices[:, entry], *inner], values[(entry, *inner)]
+
+
 def as_sparse(tensor: Any) -> SparseArray | None:
     """None if it is not sparse. The user's arrays are shared, and never written to."""
     fill = 0.0
+    if isinstance(tensor, SparseArray):
+        return tensor
     if scipy.sparse.issparse(tensor):
         listed = tensor.tocoo()
         indices, values = listed.coords, listed.data
@@ -99,8 +122,8 @@ def as_sparse(tensor: Any) -> SparseArray | None:
         indices = tensor.subs.reshape(-1, tensor.ndims).astype(np.int64, copy=False).T
         values = tensor.vals.ravel()
     elif backend_of(tensor) == "pytorch" and "sparse" in str(tensor.layout):
-        listed = tensor.to_sparse_coo().coalesce().to_sparse(tensor.ndim)
-        indices, values = to_host(listed.indices()), to_host(listed.values())
+        listed = tensor.to_sparse_coo().coalesce()
+        indices, values = _flatten_hybrid(to_host(listed.indices()), to_host(listed.values()))
     else:
         return None
-    return SparseArray(tuple(map(int, tensor.shape)), tuple(indices), values, fill)
+    return SparseArray(tuple(map(int, tensor.shape)), tuple(map(_signed, indices)), values, fill)

@@ -52,7 +52,7 @@ def _pivot(keys: list[Any], value: Any) -> str:
 
 def _not_numbers(frame: Any, texts: list[Any], name: str) -> TypeError:
     columns = frame.columns.tolist()
-    keys = _key_columns(frame) or texts
+    keys = key_columns(frame) or texts
     value = next((column for column in reversed(columns) if column not in keys + texts), "value")
     keys = [column for column in columns if column in keys + texts][:_MOST_LONG_COLUMNS]
     return TypeError(
@@ -87,7 +87,7 @@ def _log_chance_of_no_repeat(n_rows: int, n_cells: int) -> float:
     return float(np.log1p(-np.arange(min(n_rows, n_cells)) / float(n_cells)).sum())
 
 
-def _key_columns(frame: Any) -> list[Any]:
+def key_columns(frame: Any) -> list[Any]:
     """Columns that repeat their values, yet tell the rows apart as chance would not."""
     n_rows, n_columns = frame.shape
     if not 3 <= n_columns <= _MOST_LONG_COLUMNS:
@@ -126,7 +126,7 @@ def warn_if_long(table: Any) -> None:
     columns = table.columns.tolist()
     if table.index.nlevels > 1 and len(columns) == 1:
         sign, pivot = "its index holds the keys", "to_tensor(table)"
-    elif keys := _key_columns(table):
+    elif keys := key_columns(table):
         value = next((column for column in reversed(columns) if column not in keys), "value")
         sign, pivot = f"its columns {keys!r} look like keys", _pivot(keys, value)
     else:

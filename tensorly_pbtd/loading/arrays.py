@@ -1,8 +1,11 @@
-"""Files of named arrays: NumPy archives, HDF5, NetCDF and Zarr."""
+"""Files of named arrays: NumPy archives, HDF5 and Zarr."""
 
 from __future__ import annotations
 
+import base64
 import math
+import os
+import struct
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,40 +15,20 @@ from typing import Any
 import numpy as np
 import xarray
 
+from ..data.extras import import_reader
 from ..data.labels import as_coordinates
 from ..data.memory import require_memory, should_stay_on_disk
 from ..data.stored import as_dask, dask_array_module, open_hdf5
 from ..data.unwritten import unwritten_hdf5
 from .axes import matching_axes
-from .grids import Axis, Grid, with_modes
+from .choice import choose_array
+from .conventions import decode_values
+from .datasets import read_named_zarr, read_netcdf
+from .grids import Axis, Grid
 from .npy import map_npy, numpy_errors
 
-_MOST_LISTED = 12
-
-
-def _chosen(path: str, arrays: Mapping[str, Any], values: Any) -> str:
-    """The array that is named, or the only one of numbers with the most long axes, up to three."""
-
-    def listing(names: Sequence[str]) -> str:
-        parts = [f"{name!r} {tuple(arrays[name].shape)}" for name in names]
-        return ", ".join(parts[:_MOST_LISTED]) + ", ..." * (len(parts) > _MOST_LISTED) or "nothing"
-
-    if values is not None:
-        if (name := str(values).strip("/")) not in arrays:
-            raise ValueError(f"values is {values!r}, but {path} holds {listing(list(arrays))}.")
-        return name
-    ranks = {
-        name: min(sum(length > 1 for length in array.shape), 3)
-        for name, array in arrays.items()
-        if np.dtype(array.dtype).kind in "biufc" and len(array.shape) > 1
-    }
-    if not ranks:
-        raise ValueError(f"{path} holds no array with two or more modes: {listing(list(arrays))}.")
-    best = [name for name, rank in ranks.items() if rank == max(ranks.values())]
-    best = [name for name in best if arrays[name].dtype != bool] or best  # not its mask
-    if len(best) > 1:
-        raise ValueError(f"{path} holds several arrays: {listing(best)}. Name one with values=.")
-    return best[0]
+#: Attributes that only NetCDF-4 gives a file or its arrays. Older files lack the first.
+_NETCDF_MARKS = {"_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates"}
 
 
 def _values(array: Any, path: str, can_wait: bool = True) -> Any:
@@ -61,10 +44,7 @@ def _values(array: Any, path: str, can_wait: bool = True) -> Any:
 
 
 def _labels(vector: Any) -> np.ndarray:
-    values = vector[...].tolist() if vector.dtype.kind in "SOT" else vector[...]
-    if isinstance(values, list):
-        values = [v.decode("utf-8", "replace") if isinstance(v, bytes) else v for v in values]
-    return as_coordinates(values)
+    return as_coordinates(vector[...].tolist() if vector.dtype.kind in "SOT" else vector[...])
 
 
 def _with_axes(
@@ -126,30 +106,9 @@ def read_npz(path: str, modes: Sequence[str] | None, values: Any) -> xarray.Data
                 shape, _, dtype = header(file)
             if not dtype.hasobject:
                 arrays[member.removesuffix(".npy")] = _Member(shape, dtype, partial(read, member))
-        name = _chosen(path, arrays, values)
+        name = choose_array(path, arrays, values)
         tensor = _values(arrays[name], path, can_wait=False)
         return _with_axes(path, arrays, name, tensor, modes).named(modes).rename(name)
-
-
-def from_dataset(dataset: Any, path: str, modes: Sequence[str] | None, values: Any) -> Any:
-    array = dataset[_chosen(path, {str(k): v for k, v in dataset.data_vars.items()}, values)]
-    if should_stay_on_disk(array.shape, array.dtype):
-        dask_array_module()
-        return with_modes(array.chunk("auto"), modes)
-    with dataset:
-        return with_modes(array.load(), modes)
-
-
-def read_netcdf(path: str, modes: Sequence[str] | None, values: Any) -> xarray.DataArray:
-    group, _, name = ("", "", None) if values is None else str(values).rpartition("/")
-    try:
-        dataset = xarray.open_dataset(path, **({"group": group} if group else {}))
-    except (ValueError, OSError) as error:
-        raise ValueError(
-            f"{path} cannot be read as NetCDF: {str(error).splitlines()[0]} It may be damaged, or "
-            "need: pip install h5netcdf"
-        ) from error
-    return from_dataset(dataset, path, modes, name)
 
 
 def _with_scales(grid: Grid, dataset: Any) -> Grid:
@@ -164,6 +123,12 @@ def _with_scales(grid: Grid, dataset: Any) -> Grid:
     return Grid(grid.source, grid.values, tuple(axes))
 
 
+def _is_of_netcdf(item: Any) -> bool:
+    name = item.attrs.get("NAME") if "NAME" in item.attrs else None
+    is_dimension = isinstance(name, bytes) and name.startswith(b"This is a netCDF dimension")
+    return is_dimension or not _NETCDF_MARKS.isdisjoint(item.attrs)
+
+
 def read_hdf5(path: str, modes: Sequence[str] | None, values: Any) -> xarray.DataArray:
     import h5py
 
@@ -172,16 +137,17 @@ def read_hdf5(path: str, modes: Sequence[str] | None, values: Any) -> xarray.Dat
     except OSError as error:
         raise ValueError(f"{path} is truncated or damaged ({error}). Copy it again.") from error
     with file:
-        if "_NCProperties" not in file.attrs:
-            items: dict[str, Any] = {}
-            file.visititems(items.__setitem__)
+        items: dict[str, Any] = {}
+        file.visititems(items.__setitem__)
+        if not any(map(_is_of_netcdf, (file, *items.values()))):
             arrays = {k: v for k, v in items.items() if isinstance(v, h5py.Dataset) and v.shape}
             arrays = {k: v for k, v in arrays.items() if not (v.external or v.is_virtual)}
-            name = _chosen(path, arrays, values)
-            if cause := unwritten_hdf5(arrays[name]):
+            array = arrays[name := choose_array(path, arrays, values)]
+            if cause := unwritten_hdf5(array):
                 raise ValueError(f"The dataset {name} in {path} {cause}")
-            grid = _with_axes(path, arrays, name, _values(arrays[name], path), modes)
-            return _with_scales(grid, arrays[name]).named(modes).rename(name)
+            tensor = decode_values(_values(array, path), array.attrs)
+            grid = _with_axes(path, arrays, name, tensor, modes)
+            return _with_scales(grid, array).named(modes).rename(name)
     return read_netcdf(path, modes, values)
 
 
@@ -189,23 +155,50 @@ def _zarr_names(array: Any) -> Any:
     return getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
 
 
+def _zarr_values(array: Any, path: str) -> Any:
+    """Return the decoded values of an array that xarray cannot open."""
+    attributes = dict(array.attrs)
+    if isinstance(fill := attributes.get("_FillValue"), str):  # as xarray writes a float there
+        attributes["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
+    if array.metadata.zarr_format == 2 and _zarr_names(array) and array.fill_value:
+        attributes.setdefault("_FillValue", array.fill_value)
+    return decode_values(_values(array, path), attributes)
+
+
+def _find_store(path: str) -> tuple[str, str]:
+    """Return the outermost group that holds this folder, and the folder's name in it."""
+    store = whole = os.path.abspath(path)
+    while (parent := os.path.dirname(store)) != store and any(
+        os.path.isfile(os.path.join(parent, name)) for name in ("zarr.json", ".zgroup")
+    ):
+        store = parent
+    return (path, "") if store == whole else (store, whole[len(store) + 1 :].replace(os.sep, "/"))
+
+
 def read_zarr(path: str, modes: Sequence[str] | None, values: Any) -> xarray.DataArray:
-    try:
-        import zarr
-    except ImportError as error:
-        raise ImportError(
-            f"{path} is a Zarr store. Install its reader: pip install zarr"
-        ) from error
-    root: Any = zarr.open(path, mode="r")
+    zarr = import_reader("zarr", path, "a Zarr store")
+    store, inner = _find_store(path)
+    root = zarr.open(store, mode="r")
     if isinstance(root, zarr.Array):
         names = _zarr_names(root) or [None] * root.ndim
-        return Grid(path, _values(root, path), tuple(map(Axis, names))).named(modes)
+        return Grid(path, _zarr_values(root, path), tuple(map(Axis, names))).named(modes)
     arrays = {key: item for key, item in root.members(None) if isinstance(item, zarr.Array)}
-    if arrays and all(
-        "/" not in key and (_zarr_names(a) or not a.ndim) for key, a in arrays.items()
-    ):
-        dataset = xarray.open_dataset(path, engine="zarr", consolidated=False)
-        return from_dataset(dataset, path, modes, values)
-    name = _chosen(path, arrays, values)
-    grid = _with_axes(path, arrays, name, _values(arrays[name], path), modes)
-    return grid.named(modes).rename(name)
+    name = inner
+    if inner not in arrays:
+        prefix = f"{inner}/".lstrip("/")
+        # As in xarray, an array that another one names among its coordinates is not data.
+        labels = {w for a in arrays.values() for w in str(a.attrs.get("coordinates", "")).split()}
+        within = {k.removeprefix(prefix): a for k, a in arrays.items() if k.startswith(prefix)}
+        within = {k: a for k, a in within.items() if k.rpartition("/")[2] not in labels}
+        name = prefix + choose_array(path, within, values)
+    folders = [name.rsplit("/", up)[0] for up in range(1, name.count("/") + 1)] + [""]
+    family = (a for key, a in arrays.items() if key.rpartition("/")[0] in folders)
+    if all(all(_zarr_names(a) or [not a.ndim]) for a in family):
+        return read_named_zarr(store, folders, modes, name)
+    grid = _with_axes(path, arrays, name, _zarr_values(arrays[name], path), modes)
+    axes = list(grid.axes)
+    for mode, own in enumerate(_zarr_names(arrays[name]) or ()):
+        vector = arrays.get(f"{folders[0]}/{own}".lstrip("/"))
+        is_axis = vector is not None and vector.shape == grid.values.shape[mode : mode + 1]
+        axes[mode] = Axis(own, _labels(vector) if is_axis else None) if own else axes[mode]
+    return Grid(path, grid.values, tuple(axes)).named(modes).rename(name)

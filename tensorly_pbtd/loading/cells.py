@@ -5,18 +5,18 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Callable
-from datetime import date
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.notices import warn
+from .dates import read_dates, read_durations
 
 _MISSING = re.compile(
     r"(?i)|n/?a|n\.[ad]\.?|-?nan|null|none|<na>|missing|[-\u2013\u2014.?]|--+|#[A-Z/0 ]+[!?]?"
 )
+_OUT_OF_RANGE = re.compile(r"(?i)[<>\u2264\u2265].*|nd|b[dq]l|l?lo[dq]|over\w*|ovrflw|saturated")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _GROUP_MARKS = " '\u2019"
 
@@ -34,13 +34,6 @@ _PLAIN = {
     ",": str.maketrans(",", ".", "." + _GROUP_MARKS),
 }
 _WITH_UNIT = re.compile(r"(.*[0-9])(?: ?(nm)| ([^\W\d][^\s]*))")
-_TIME = r"(?:[T ][0-9]{1,2}:[0-9]{2}.*)?"
-_CLOCK = re.compile(r"[0-9]{1,2}(?::[0-5][0-9]){1,2}(?:\.[0-9]+)?(?i: ?[ap]m)?")
-_YEAR_FIRST = re.compile(rf"[0-9]{{4}}([-/])[0-9]{{1,2}}\1[0-9]{{1,2}}{_TIME}")
-_YEAR_LAST = re.compile(rf"([0-9]{{1,2}})([-/.])([0-9]{{1,2}})\2([0-9]{{4}})({_TIME})")
-_MONTH_NAME = re.compile(
-    rf"(?:[0-9]{{1,2}}[- ][A-Za-z]{{3,9}}|[A-Za-z]{{3,9}} [0-9]{{1,2}},?)[- ][0-9]{{4}}{_TIME}"
-)
 
 
 def trimmed(text: str) -> str:
@@ -74,9 +67,9 @@ def is_number(cell: Any) -> bool:
     return as_number(cell, ".") is not None or as_number(cell, ",") is not None
 
 
-def is_moment(cell: str) -> bool:
-    """Whether it is spelt as a date or as a time of day."""
-    return any(spelling.fullmatch(cell) for spelling in (_CLOCK, _YEAR_FIRST, _YEAR_LAST))
+def is_reading(cell: Any) -> bool:
+    """Return whether it is a number, or what an instrument writes for one that is out of range."""
+    return is_number(cell) or bool(_OUT_OF_RANGE.fullmatch(str(cell)))
 
 
 def is_text(cell: Any) -> bool:
@@ -168,42 +161,13 @@ def _numeric_labels(cells: list[Any], decimal: str) -> np.ndarray | None:
     return None
 
 
-def _parsed_dates(cells: list[Any]) -> np.ndarray | None:
-    try:
-        moments = pd.to_datetime(pd.Index(cells, object), format="mixed", utc=True)
-    except (ValueError, OverflowError):
-        return None
-    return moments.tz_localize(None).to_numpy().astype("M8[us]")
-
-
-def _date_labels(cells: list[Any], where: str) -> np.ndarray | None:
-    texts = [str(cell) for cell in cells if not isinstance(cell, date | np.datetime64)]
-    if all(_YEAR_FIRST.fullmatch(text) or _MONTH_NAME.fullmatch(text) for text in texts):
-        return _parsed_dates(cells)
-    parts = [match for cell in cells if (match := _YEAR_LAST.fullmatch(str(cell)))]
-    if len(parts) < len(cells):
-        return None
-    # Dates with dots have the day first everywhere.
-    orders = [(3, 1)] if parts[0][2] == "." else [(3, 1), (1, 3)]
-    readings = [
-        [f"{p[4]}-{p[month]:0>2}-{p[day]:0>2}{p[5]}" for p in parts]
-        for month, day in orders
-        if all(int(p[month]) <= 12 for p in parts)
-    ]
-    if len(readings) == 2 and readings[0] != readings[1]:
-        warn(
-            f"{where}: dates such as {cells[0]!r} may have the day or the month first, so they "
-            "are kept as text, which may be out of order. Write them as 2024-01-31."
-        )
-        return None
-    return _parsed_dates(readings[0]) if readings else None
-
-
 def as_labels(cells: Any, where: str, decimal: str = ".") -> np.ndarray:
-    """Numbers if all of the cells are, or else dates, or else text."""
+    """Return numbers if all of the cells are, or else durations, or dates, or text."""
     cells = list(cells)
     if (labels := _numeric_labels(cells, decimal)) is None:
-        labels = _date_labels(cells, where)
+        labels = read_durations(cells)
+    if labels is None:
+        labels = read_dates(cells, where)
     return np.array([str(cell) for cell in cells]) if labels is None else labels
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ import xarray
 
 from ..data.labels import absent_from, is_in_order, positions_in, unnamed
 from ..data.memory import require_memory
+from ..data.notices import warn
 
 SAMPLE = "sample"
 
@@ -36,6 +38,19 @@ def shown(label: Any) -> str:
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, "auto"))
     return repr(str(label)) if isinstance(label, str) else str(label)
+
+
+def _warn_of_look_alikes(source: str, mode: str, labels: np.ndarray | None) -> None:
+    """Warn of labels that differ only in case, spacing, width or a final full stop."""
+    spellings: dict[str, str] = {}
+    for label in labels.tolist() if labels is not None and labels.dtype.kind == "U" else ():
+        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        if (other := spellings.setdefault(plain, label)) != label:
+            warn(
+                f"{source} has both {other!r} and {label!r} along {mode!r}, which are kept as "
+                "separate slices. If they mean the same, spell them alike."
+            )
+            return
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +139,10 @@ class Grid:
                 f"modes has {len(modes)} names, {list(modes)}, but {self.source} gives a tensor of "
                 f"shape {self.values.shape}. Give a name for each of its {len(names)} modes."
             )
+        for name, axis in zip(
+            modes if modes and not set(modes) & set(names) else names, self.axes, strict=True
+        ):
+            _warn_of_look_alikes(self.source, name, axis.labels)
         labelled = xarray.DataArray(self.values, dims=names)
         pairs = zip(names, self.axes, strict=True)
         labelled = labelled.assign_coords({n: a.labels for n, a in pairs if a.labels is not None})

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -14,12 +15,18 @@ import pandas as pd
 from ..data.labels import as_coordinates
 from ..data.memory import require_memory
 from ..data.notices import warn
+from ..data.tables import key_columns
+from ..data.times import time_positions
 from .cells import as_labels, as_numbers, is_missing, is_number, is_text, natural_key, trimmed
+from .dates import read_dates
 from .grids import Axis, Grid, shown
 from .sheets import MARGIN, Sheet
 
 VARIABLE = "variable"
 _MOST_LISTED = 12
+_ROW_NUMBERS = re.compile(
+    r"(?i)unnamed: 0|\.\.\.1|x|#|index|(?:row|record|obs)?[ _.]?(?:id|no\.?|nr\.?)?"
+)
 
 
 def _plain(name: Any) -> str:
@@ -41,6 +48,7 @@ class Columns:
     columns: list[pd.Series]
     rows: Any
     sheet: Sheet | None = None
+    _codes: dict[int, np.ndarray] = field(default_factory=dict)
 
     def position(self, name: Any) -> int | None:
         for spelling in (lambda text: text, _plain):
@@ -66,6 +74,22 @@ class Columns:
             )
         return position
 
+    def codes(self, position: int) -> np.ndarray:
+        """Return a number for each cell of a column, which equal cells share."""
+        if position not in self._codes:
+            found = pd.factorize(self.columns[position], use_na_sentinel=False)[0]
+            self._codes[position] = found.astype(np.int32)
+        return self._codes[position]
+
+    def without_row_numbers(self) -> Columns:
+        """Return the table less a first column that only numbers its rows."""
+        is_index = len(self.names) > 3 and _ROW_NUMBERS.fullmatch(str(self.names[0]))
+        if not (is_index and _are_row_numbers(self.columns[0].to_numpy()[:MARGIN])):
+            return self
+        if not self.columns[0].is_unique:
+            return self
+        return Columns(self.source, self.names[1:], self.columns[1:], self.rows, self.sheet)
+
     def holds_numbers(self, position: int) -> bool:
         column = self.columns[position]
         if column.dtype.kind in "biuf":
@@ -86,6 +110,12 @@ def columns_of_frame(table: Any, source: str) -> Columns:
     return Columns(source, [*names, *frame.columns], columns, rows)
 
 
+def _are_row_numbers(cells: Any) -> bool:
+    """Return whether the cells are distinct whole numbers, as a table's rows keep in any order."""
+    texts = [str(cell) for cell in cells[:MARGIN]]
+    return len(set(texts)) == len(texts) > 1 and all(map(str.isdecimal, texts))
+
+
 def _header(sheet: Sheet, wanted: Sequence[Any]) -> int | None:
     """The row with most of the wanted names, or else the names above the first number."""
     head = sheet.cells[:MARGIN]
@@ -100,7 +130,9 @@ def _header(sheet: Sheet, wanted: Sequence[Any]) -> int | None:
         cells = row[row != ""]
         if len(cells) >= width and any(map(is_number, cells)):
             break
-        if len(set(cells)) == len(cells) >= max(width, 2):
+        # R and pandas give the column of row numbers no name.
+        is_numbered = row[0] == "" and _are_row_numbers(head[number + 1 :, 0])
+        if len(set(cells)) == len(cells) >= max(width - is_numbered, 2):
             named.append(number)
     return sheet.last_paragraph(named)[0] if named else None
 
@@ -122,7 +154,10 @@ def columns_of_sheet(sheet: Sheet, wanted: Sequence[Any]) -> Columns | None:
     while start < stop and np.all(cells[stop - 1, 1:] == "") and sheet.lengths[stop - 1] < 2:
         stop -= 1  # a note below the table
     sheet.require_width(range(start, stop), int(used[-1]) + 1)
-    columns = [pd.Series(cells[start:stop, n], dtype=object) for n in used]
+    for n in () if wanted else np.setdiff1d(range(1, used[-1]), used):
+        if (cells[start:stop, n] != "").any():
+            raise ValueError(f"{sheet.place(header, n)} has no name for the values below it.")
+    columns = [pd.Series(cells[start:stop, n], dtype=object, copy=False) for n in used]
     return Columns(sheet.source, list(cells[header, used]), columns, sheet.rows[start:stop], sheet)
 
 
@@ -130,8 +165,12 @@ def _count(codes: Sequence[np.ndarray]) -> int:
     """The distinct combinations."""
     joint = np.zeros(len(codes[0]) if codes else 1, np.int64)
     for own in codes:
-        joint = pd.factorize(joint * (own.max(initial=0) + 1) + own)[0]
-    return int(joint.max(initial=-1)) + 1
+        if int(joint.max(initial=0)) > 2**31:  # the next product could overflow
+            joint = np.unique(joint, return_inverse=True)[1]
+        joint *= int(own.max(initial=0)) + 1
+        joint += own
+    joint.sort()
+    return int(np.count_nonzero(joint[1:] != joint[:-1])) + bool(len(joint))
 
 
 def guess_keys(table: Columns, taken: Sequence[int] = ()) -> list[int]:
@@ -143,7 +182,7 @@ def guess_keys(table: Columns, taken: Sequence[int] = ()) -> list[int]:
     for n in texts + numeric[: None if taken else -1]:  # the values are most often last
         if _count(list(codes.values())) == n_rows:
             break
-        own = pd.factorize(table.columns[n], use_na_sentinel=False)[0]
+        own = table.codes(n)
         if own.max(initial=0) < (n_rows / 2 if n in numeric else n_rows - 1):
             codes[n] = own
         elif n in numeric and codes and n > min(codes):  # the values have begun
@@ -157,10 +196,10 @@ def guess_keys(table: Columns, taken: Sequence[int] = ()) -> list[int]:
 
 def _warn_of_spare_keys(table: Columns, keys: Sequence[int], used: Sequence[int]) -> None:
     """A column of text that follows no key may be one itself, in a table with many gaps."""
-    codes = [pd.factorize(table.columns[n], use_na_sentinel=False)[0] for n in keys]
+    codes = [table.codes(n) for n in keys]
     for n in range(len(table.names)):
         if n not in (*keys, *used) and not table.holds_numbers(n):
-            own = pd.factorize(table.columns[n], use_na_sentinel=False)[0]
+            own = table.codes(n)
             if all(_count([key, own]) > _count([key]) for key in codes):
                 warn(
                     f"{table.source}: {table.listing(keys)} tell the rows apart, so the column "
@@ -168,18 +207,25 @@ def _warn_of_spare_keys(table: Columns, keys: Sequence[int], used: Sequence[int]
                 )
 
 
-def looks_long(table: Columns) -> bool:
-    """A matrix has a label of its own for each row, and no other text."""
+def looks_long(table: Columns, is_open: bool) -> bool:
+    """Return whether it has keys. A matrix has a label for each row, and no other text.
+
+    If the reading ``is_open``, keys are also looked for behind a column of distinct values.
+    """
     if len(table.names) < 3 or not len(table.rows):
         return False
     if any(
-        not table.holds_numbers(n) and not table.columns[n].map(is_missing).all()
+        not table.holds_numbers(n) and not all(map(is_missing, table.columns[n]))
         for n in range(1, len(table.names))
     ):
         return True
-    if table.columns[0].is_unique or len(keys := guess_keys(table)) < 2:
-        return False
-    codes = [pd.factorize(table.columns[n], use_na_sentinel=False)[0] for n in keys]
+    if table.codes(0).max() == len(table.rows) - 1 or len(keys := guess_keys(table)) < 2:
+        if not is_open or not table.holds_numbers(0):
+            return False
+        return bool(
+            key_columns(pd.DataFrame({n: c.to_numpy() for n, c in enumerate(table.columns)}))
+        )
+    codes = [table.codes(n) for n in keys]
     cells = math.prod(int(own.max()) + 1 for own in codes)
     # Columns of small counts repeat themselves too, but fill their grid thinly and by chance.
     return not table.holds_numbers(0) or cells < 2 * _count(codes) > 1.8 * len(table.rows)
@@ -220,11 +266,16 @@ def _value_columns(table: Columns, values: Any, keys: Sequence[int]) -> tuple[li
 
 
 def in_order(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct labels, rising or in natural order, and where each given one is among them."""
+    """Return the distinct labels by size, time or natural order, and each given one's position."""
     distinct, codes = np.unique(labels, return_inverse=True)
     if distinct.dtype.kind != "U":
         return distinct, codes
-    order = np.array(sorted(range(len(distinct)), key=lambda n: natural_key(distinct[n])))
+    if (times := time_positions(distinct)) is None:
+        times = read_dates(distinct.tolist(), None)
+    if times is None:
+        order = np.array(sorted(range(len(distinct)), key=lambda n: natural_key(distinct[n])))
+    else:
+        order = np.argsort(times, kind="stable")
     return distinct[order], np.argsort(order)[codes]
 
 
@@ -242,15 +293,16 @@ def _key(table: Columns, position: int) -> tuple[np.ndarray, np.ndarray]:
             "or remove the row."
         )
     if table.sheet is not None:
-        mark = table.sheet.decimal or ("," if table.sheet.separator == ";" else ".")
-        labels = as_labels(distinct, f"{table.source}, column {name!r}", mark)
+        labels = as_labels(distinct, f"{table.source}, column {name!r}", table.sheet.label_decimal)
     else:
         distinct = distinct.tz_convert(None) if getattr(distinct, "tz", None) else distinct
         labels = as_coordinates(np.asarray(distinct))
+        if labels.dtype.kind == "U" and not is_ordered:  # only to warn if their order is unknown
+            read_dates(labels.tolist(), f"{table.source}, column {name!r}")
     if is_ordered:
         return labels, codes
     labels, positions = in_order(labels)
-    return labels, positions[codes]
+    return labels, positions.astype(np.int32)[codes]
 
 
 def frame_numbers(
@@ -265,6 +317,8 @@ def frame_numbers(
 def records_of(table: Columns, modes: Sequence[Any] | None, values: Any) -> Records:
     if not len(table.rows):
         raise ValueError(f"{table.source} has a header, but no rows.")
+    if not any(table.position(name) == 0 for name in (*(modes or ()), values) if np.isscalar(name)):
+        table = table.without_row_numbers()
     if modes is None:
         named = [] if values is None or "*" in str(values) else _value_columns(table, values, ())[0]
         keys = guess_keys(table, named)
@@ -338,8 +392,8 @@ def pivoted(records: Records) -> Grid:
         "Check that modes names only keys. If it does, fit the entries as a sparse array.",
     )
     flat = np.ravel_multi_index(records.codes, shape)
-    if (repeats := pd.Index(flat).duplicated()).any():
-        second = int(repeats.argmax())
+    if _count(records.codes) < len(flat):
+        second = int(pd.Index(flat).duplicated().argmax())
         first = int(np.argmax(flat == flat[second]))
         parts = zip(records.names, records.labels, records.codes, strict=True)
         key = ", ".join(f"{name} = {shown(labels[codes[first]])}" for name, labels, codes in parts)
@@ -350,7 +404,7 @@ def pivoted(records: Records) -> Grid:
         )
     values = np.full((math.prod(shape), width), np.nan)
     values[flat] = records.values
-    axes = list(map(Axis, records.names, records.labels))
+    axes = [Axis(n or None, own) for n, own in zip(records.names, records.labels, strict=True)]
     if records.variables is None:
         return Grid(records.source, values.reshape(shape), tuple(axes))
     axes.append(Axis(VARIABLE, np.array(records.variables)))

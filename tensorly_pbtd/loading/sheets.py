@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from array import array
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..data.memory import require_memory
+from ..data.notices import warn
+from .cells import as_labels, as_numbers, is_missing, is_number, is_text, without_unit
+from .grids import Axis
+from .no_table import NoTable
+
 #: Titles and footers are looked for within this many rows of either end.
 MARGIN = 500
-
-
-class NoTable(ValueError):
-    """A file or a sheet holds no table of numbers, as one of notes does."""
+_NUMBERS_IN_A_NOTE = 2
+_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A)")  # of a spreadsheet
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,24 +47,78 @@ class Sheet:
 
     @classmethod
     def of(
-        cls, source: str, rows: Sequence[tuple[int, Sequence[Any]]], **conventions: str | None
+        cls, source: str, rows: Iterable[tuple[int, Sequence[Any]]], **conventions: str | None
     ) -> Sheet:
-        """From each row's number and cells."""
-        rows = [(number, row) for number, row in rows if any(cell != "" for cell in row)]
-        if not rows:
+        """Return the sheet of these rows, each given as its number and its cells."""
+        flat, numbers, sizes = list[Any](), array("i"), array("i")
+        for number, row in rows:
+            if row.count("") < len(row):
+                flat += row
+                numbers.append(number)
+                sizes.append(len(row))
+        if not flat:
             raise NoTable(f"{source} is empty. Export or copy it again.")
-        lengths = np.array([len(row) for _, row in rows])
-        cells = np.full((len(rows), lengths.max()), "", object)
-        for target, (_, row) in zip(cells, rows, strict=True):
-            target[: len(row)] = row
+        lengths = np.asarray(sizes)
+        require_memory(8 * len(lengths) * int(lengths.max()), source, "Remove its longest row.")
+        cells, flat = np.fromiter(flat, object, len(flat)), []
+        if (lengths < lengths.max()).any():
+            given, cells = cells, np.full((len(lengths), lengths.max()), "", object)
+            cells[np.arange(lengths.max()) < lengths[:, None]] = given
+        cells = cells.reshape(len(lengths), -1)
         used = np.flatnonzero((cells != "").any(0))
-        start, numbers = int(used[0]), np.array([number for number, _ in rows])
+        start = int(used[0])
         cells = cells[:, start : used[-1] + 1]
-        return cls(source, cells, numbers, lengths - start, start + 1, **conventions)
+        return cls(source, cells, np.asarray(numbers), lengths - start, start + 1, **conventions)
 
     def place(self, row: int, column: int | None = None) -> str:
         where = f"{self.source}, row {self.rows[row]}"
         return where if column is None else f"{where}, column {column + self.first_column}"
+
+    @property
+    def label_decimal(self) -> str:
+        return self.decimal or ("," if self.separator == ";" else ".")
+
+    def numbers(self, rows: Any, columns: Any) -> np.ndarray:
+        """Return the cells in these rows and columns as a matrix of floats."""
+
+        def place(position: int) -> str:
+            return self.place(rows[position // len(columns)], columns[position % len(columns)])
+
+        return as_numbers(self.cells[np.ix_(rows, columns)], place, self.separator, self.decimal)
+
+    def axis(self, cells: Any, name: Any, word: str, places: np.ndarray) -> Axis:
+        """Return these cells as labels. They stand in the rows or columns numbered ``places``."""
+        blank = [cell == "" or bool(_ERROR.fullmatch(str(cell))) for cell in cells]
+        if all(is_number(c) or is_missing(c) for c in cells) and any(map(is_number, cells)):
+            blank = list(map(is_missing, cells))
+        if any(blank):
+            cell = cells[at := blank.index(True)]
+            raise ValueError(
+                f"{self.source}, {word} {places[at]} has values but no label"
+                f"{f', only {cell!r}' if cell else ''}. Give it one, or remove it."
+            )
+        labels = as_labels(without_unit(cells), self.source, self.label_decimal)
+        texts = np.flatnonzero(list(map(is_text, cells)))
+        if len(texts) == 1 < len(cells) - 1:
+            warn(
+                f"{self.source}, {word} {places[texts[0]]}: the label {cells[texts[0]]!r} is not a "
+                "number as the others are, so all of them are kept as text."
+            )
+        return Axis(name if is_text(name) else None, labels, word, places)
+
+    def row_axis(self, rows: Any, column: int, name: Any = "") -> Axis:
+        return self.axis(self.cells[rows, column], name, "row", self.rows[rows])
+
+    def column_axis(self, row: int, columns: Any, name: Any = "") -> Axis:
+        places = np.add(columns, self.first_column)
+        return self.axis(self.cells[row, columns], name, "column", places)
+
+    def warn_of_numbers(self, skipped: Iterable[int]) -> None:
+        """Warn of the first of these rows that has too many numbers for a note."""
+        for row in skipped:
+            if sum(map(is_number, self.cells[row])) > _NUMBERS_IN_A_NOTE:
+                warn(f"{self.place(row)} holds numbers, but is outside the table and is left out.")
+                return
 
     def require_width(self, rows: range, width: int) -> None:
         """A short row may have been cut off, and a long one has moved its values."""

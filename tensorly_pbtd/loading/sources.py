@@ -11,26 +11,37 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray
 
+from ..data.extras import import_reader
 from ..data.notices import warn
-from ..data.stacking import is_list
+from ..data.sparse_input import SparseArray
+from ..data.stacking import Gathered, is_list
 from ..data.tables import is_table
 from . import arrays
 from .cells import natural_key, trimmed
-from .grids import Grid, with_modes
+from .datasets import from_dataset, read_netcdf
+from .grids import Axis, Grid, with_modes
+from .images import find_envi_header, read_envi, read_nifti
 from .long import VARIABLE, Records
+from .no_table import NoTable
 from .npy import NPY_MARK
-from .sheets import NoTable, Sheet
+from .r_data import read_r_object
+from .sheets import Sheet
+from .sparse_files import read_listed_tensor
 from .tables import Reader, array_grid, grid_of, grid_of_samples
 from .text import read_text
 from .workbooks import read_workbook
 
-_TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".asc", ".prn")
-_SAMPLE_SUFFIXES = (*_TEXT_SUFFIXES, ".xlsx", ".xlsm", ".xls", ".ods", ".npy")
+_TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".asc", ".prn", ".sp", ".arw")
+_NIFTI_SUFFIXES, _R_SUFFIXES = (".nii", ".nii.gz"), (".rda", ".rdata", ".rds")
+_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
+_SAMPLE_SUFFIXES = (*_TEXT_SUFFIXES, *_WORKBOOK_SUFFIXES, ".npy", ".rds", *_NIFTI_SUFFIXES)
 _NOTES = re.compile(r"(?i)(read.?me|notes?|info|about|licen[cs]e|meta.?data|sheet ?[0-9]+)\b.*")
 _MARKS = {
     NPY_MARK: "npy",
@@ -44,7 +55,9 @@ _MARKS = {
 _ARRAY_READERS = {
     "npz": arrays.read_npz,
     "hdf5": arrays.read_hdf5,
-    "netcdf": arrays.read_netcdf,
+    "netcdf": read_netcdf,
+    "nifti": read_nifti,
+    "envi": read_envi,
     "zarr": arrays.read_zarr,
 }
 Part = Grid | Records
@@ -63,6 +76,33 @@ def _kind_of_archive(path: str) -> str:
     return "workbook"
 
 
+def _kind_without_mark(path: str) -> str:
+    """Return the kind of a file that may be compressed, or that begins with its data or a note."""
+    import h5py
+
+    name = path.lower()
+    if name.endswith(_R_SUFFIXES):
+        return "r"
+    if not name.endswith(_TEXT_SUFFIXES[:4]) and find_envi_header(path):
+        return "envi"
+    if name.endswith((*_NIFTI_SUFFIXES, ".img", ".hdr")):
+        return "nifti"
+    return "hdf5" if h5py.is_hdf5(path) else "text"
+
+
+def _listed_grid(listed: Gathered, path: str) -> Grid:
+    """Return the tensor, as pydata's sparse array if it is sparse and that is there or needed."""
+    array = listed.array
+    if isinstance(array, SparseArray) and array.is_small and not find_spec("sparse"):
+        array = array.full()
+    elif isinstance(array, SparseArray):
+        listing = np.stack(array.indices), array.values, array.shape
+        fill = {"fill_value": array.fill} if array.fill != 0 else {}
+        array = import_reader("sparse", path, "a large sparse tensor").COO(*listing, **fill)
+    labels = listed.labels.coordinates if listed.labels else (None,) * array.ndim
+    return Grid(path, array, tuple(Axis(None, own) for own in labels))
+
+
 def _kind(path: str) -> str:
     """By what the file begins with, since instruments give text any extension."""
     if os.path.isdir(path):
@@ -79,6 +119,8 @@ def _kind(path: str) -> str:
         raise ValueError(
             f"{path} is a MAT-file. Read it with matlab_bridge.load_tensor(path, labelled=True)."
         )
+    if kind == "text":
+        return _kind_without_mark(path)
     return _kind_of_archive(path) if kind == "zip" else kind
 
 
@@ -124,7 +166,13 @@ class Loader:
         return grid_of_samples(path, parts) if len(parts) > 1 else parts.popitem()[1]
 
     def _file(self, path: str, samples: bool) -> Part:
-        if (kind := _kind(path)) == "text":
+        kind = _kind(path)
+        if kind in ("text", "npz") and (listed := read_listed_tensor(path, self.values)):
+            return _listed_grid(listed, path)
+        if kind == "r":
+            table, values = read_r_object(path, self.values)
+            return Reader(self.modes, values, samples).read(table, path)
+        if kind == "text":
             return self._sheet(read_text(path, self.encoding, self.decimal), samples)
         if kind == "workbook":
             return self._workbook(path, samples)
@@ -136,7 +184,7 @@ class Loader:
 
     def _files(self, source: str, paths: Sequence[str], is_found: bool) -> Grid:
         """A sample in each, named after it. Those that were only found may hold notes."""
-        names = [trimmed(Path(path).stem) for path in paths]
+        names = [trimmed(Path(path.removesuffix(".gz")).stem) for path in paths]
         if len(set(names)) < len(names):  # such as run1/eem.csv and run2/eem.csv
             root = os.path.commonpath(list(map(os.path.abspath, paths)))
             names = [os.path.splitext(os.path.relpath(path, root))[0] for path in paths]
@@ -190,14 +238,16 @@ class Loader:
 
     def load(self, data: Any) -> xarray.DataArray:
         if isinstance(data, xarray.Dataset):
-            return arrays.from_dataset(data, "data", self.modes, self.values)
+            return from_dataset(data, "data", self.modes, self.values)
         if isinstance(data, xarray.DataArray):
             return with_modes(data.copy(), self.modes)
         if isinstance(data, str | os.PathLike):
             path = os.path.expanduser(data)
             if not os.path.exists(path) and (found := glob.glob(path)):
                 return self._named(self._found(path, found))
-            if (kind := _kind(path)) in _ARRAY_READERS:
+            if (kind := _kind(path)) == "npz" and (listed := read_listed_tensor(path, self.values)):
+                return self._named(_listed_grid(listed, path))
+            if kind in _ARRAY_READERS:
                 return _ARRAY_READERS[kind](path, self.modes, self.values)
             return self._named(grid_of(self._file(path, False)))
         if is_list(data) or isinstance(data, Mapping):

@@ -14,6 +14,7 @@ from ..data.stacking import gather
 from ..data.tables import is_table
 from .cells import as_labels, is_text, without_unit
 from .grids import SAMPLE, Axis, Grid, stacked
+from .instruments import INSTRUMENTS
 from .long import (
     Columns,
     Records,
@@ -25,6 +26,7 @@ from .long import (
     pivoted,
     records_of,
 )
+from .nested import read_map, read_stacked_header
 from .sheets import Sheet
 from .wide import read_matrix
 
@@ -100,12 +102,20 @@ class Reader:
     def read(self, table: Any, source: str) -> Grid | Records:
         if not (isinstance(table, Sheet) or is_table(table)):
             return table if isinstance(table, Grid) else array_grid(table, source).tidied()
+        if isinstance(table, Sheet) and self.values is None:
+            for read_layout in (*INSTRUMENTS, read_stacked_header, read_map):
+                if (grid := read_layout(table)) is not None:
+                    return grid
         if (columns := self._columns(table, source)) is not None:
             keys = self._keys(columns)
             if keys is None and is_table(table) and table.index.nlevels > 1:
                 keys = columns.names[: table.index.nlevels]
             is_named = keys is not None and len(keys) > 1 and columns.has(keys)
-            if self.values is not None or is_named or looks_long(columns):
+            if (
+                self.values is not None
+                or is_named
+                or looks_long(columns.without_row_numbers(), keys is None)
+            ):
                 return records_of(columns, keys, self.values)
         if not isinstance(table, Sheet):
             return _frame_matrix(table, source)

@@ -11,13 +11,21 @@ from typing import Any
 import numpy as np
 
 from ..data.notices import warn
-from .cells import as_labels, as_number, as_numbers, is_missing, is_number, is_text, without_unit
+from .cells import as_number, is_missing, is_number, is_reading, is_text
 from .grids import Axis, Grid
-from .sheets import MARGIN, NoTable, Sheet
+from .nested import refuse_unnamed_keys, split_stacked_scans
+from .no_table import NoTable
+from .sheets import MARGIN, Sheet
 
 _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
 _JUDGED_CELLS = 64  # of a row, to tell what kind it is
 _LEAST_EVEN = 4  # fewer numbers can be evenly spaced by chance
+_LEAST_MONOTONIC = 6  # fewer can rise or fall by chance
+_NAME_OF_A_MODE = re.compile(
+    r"(?i).*\\.*|(?:sample|subject|name|id|label|channel|well|site|gene|time|day|wavelength|nm)s?"
+    r"(?:[ _]?(?:id|name)| ?[(\[].*)?"
+)
+_BARE_TITLES = 2  # rows of numbers alone that may stand above a table, such as a run and a year
 _UNEVENNESS = 0.02  # of a step, from labels that were rounded
 
 
@@ -32,9 +40,17 @@ def _is_monotonic(cells: Any) -> bool:
     return bool(np.any(steps) and (np.all(steps >= 0) or np.all(steps <= 0)))
 
 
-def _is_even(cells: Any) -> bool:
+def _has_equal_steps(cells: Any) -> bool:
     steps = _steps(cells)
-    return len(cells) >= _LEAST_EVEN and bool(np.ptp(steps) < _UNEVENNESS * abs(steps[0]))
+    return bool(np.ptp(steps) < _UNEVENNESS * abs(steps[0]))
+
+
+def _is_even(cells: Any) -> bool:
+    return len(cells) >= _LEAST_EVEN and _has_equal_steps(cells)
+
+
+def _are_whole(cells: Any) -> bool:
+    return not any((as_number(cell, ".") or as_number(cell, ",") or 0) % 1 for cell in cells)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +110,47 @@ class _Layout:
             return next(row for row in rows if is_number(cells[row, 0]))
         return next(filter(self._is_full, rows), rows[0])
 
+    def _heads_named_rows(self, row: int) -> bool:
+        """Return whether a row of numbers labels the columns, where every row has a name."""
+        cells = self.sheet.cells
+        labels = [cell for cell in cells[row, self._filled] if not is_missing(cell)]
+        below = cells[row + 1 : row + _JUDGED_CELLS, self._filled]
+        if _NAME_OF_A_MODE.fullmatch(str(cells[row, 0])) or (
+            len(labels) > 2 and _has_equal_steps(labels)
+        ):
+            return True
+        is_distinct = len(set(labels)) == len(labels) > 1
+        if is_distinct and _are_whole(labels) and not any(map(_are_whole, below)):
+            return True
+        if _is_monotonic(labels) and (
+            len(labels) < _LEAST_MONOTONIC or all(map(_is_monotonic, below))
+        ):
+            warn(f"{self.sheet.place(row)} rises or falls, so it is taken as the columns' labels.")
+        return _is_monotonic(labels)
+
+    def could_label(self, row: int) -> bool:
+        """Return whether the row has a number for each of several columns, rising or falling."""
+        labels = self.sheet.cells[row, self._filled]
+        is_axis = len(labels) > 2 and abs(np.sign(_steps(labels)).sum()) == len(labels) - 1
+        return bool(is_axis) and not self.counts_columns(row)
+
+    def has_only_numbers(self, row: int) -> bool:
+        cells = self.sheet.cells[row]
+        return cells[0] != "" and all(map(is_number, cells[cells != ""]))
+
+    def is_like_data(self, row: int) -> bool:
+        """Return whether the row has a number in most of several columns."""
+        count = sum(map(is_number, self.sheet.cells[row, self._filled]))
+        return count > max(len(self._filled) / 2, 1)
+
+    def counts_columns(self, row: int) -> bool:
+        numbers = [as_number(cell, ".") for cell in self.sheet.cells[row, self._filled]]
+        return numbers == list(range(1, len(numbers) + 1))
+
     def _is_header_of_numbers(self, row: int) -> bool:
         corner, labels = self.sheet.cells[row, 0], self.sheet.cells[row, self._filled]
         if corner == "" or not self._is_numbered:
-            return corner == "" or _is_monotonic(labels)
+            return corner == "" or self._heads_named_rows(row)
         below = self.sheet.cells[row + 1 : row + MARGIN, : self._reach]
         if len(below) < 2 or _is_even(below[0, 1:]):
             return False
@@ -112,10 +165,13 @@ class _Layout:
         return False
 
     def _has_gaps_in_labels(self, row: int) -> bool:
-        """Whether it is a header that lacks some labels, which is then reported."""
+        """Return whether it is a header that lacks some labels, which is then reported."""
         cells = self.sheet.cells
         is_corner = cells[row, 0] == "" and np.all(cells[row + 1 : row + MARGIN, 0] != "")
-        return bool(is_corner and np.mean(cells[row, self._filled] != "") > 0.5)
+        share = np.mean(cells[row, self._filled] != "")
+        if is_corner or self._is_numbered:
+            return bool(share > 0.5 and (is_corner or is_text(cells[row, 0])))
+        return bool(share > 0.5 and (not self._has_values(row) or self._heads_named_rows(row)))
 
     @cached_property
     def header(self) -> int | None:
@@ -131,6 +187,7 @@ class _Layout:
             return first
         if full:
             near = self.sheet.last_paragraph(full)
+            near = [row for row in near if not self.counts_columns(row)] or near
             return next(filter(self._has_values, near), near[0] if self._reach > 2 else near[-1])
         if first and self._has_gaps_in_labels(first - 1):
             return first - 1
@@ -151,6 +208,8 @@ class _Layout:
         if is_number(label) and self._is_numbered and self.sheet.lengths[row] > 1:
             return False
         if not self._has_values(row):
+            if self._is_full(row) and not self._is_numbered and any(map(is_reading, cells)):
+                return False  # a sample, whose spoilt values are reported
             return (
                 any(map(is_text, cells))
                 or self.sheet.lengths[row] < self.width
@@ -159,8 +218,6 @@ class _Layout:
         if not is_text(label):
             return False
         if _SUMMARY.fullmatch(str(label)) or (self._is_numbered and self._is_spectral):
-            if self._is_full(row) and self.width > 2:
-                warn(f"{self.sheet.place(row)}, {label!r}, is not a row of data, and is left out.")
             return True
         return self._is_numbered and (self.width == 2 or not self._is_full(row))
 
@@ -174,6 +231,8 @@ class _Layout:
         start, stop = 0 if self.header is None else self.header + 1, len(self.sheet.cells)
         if self.header is None and not self._is_numbered:
             start = self._first_values
+            while start and self.is_like_data(start - 1):  # a first row with holes
+                start -= 1
         while start < stop and self._is_margin(start):
             start += 1
         while start < stop and self._is_margin(stop - 1):
@@ -190,9 +249,11 @@ class _Layout:
             return True
         if self.header is None:
             is_axis = _is_even(first) and not _is_even(second)
-            if is_axis:
+            is_scan = self.width == 2 and len(first) >= _LEAST_MONOTONIC and _is_monotonic(first)
+            how = "is evenly spaced" if is_axis else "rises or falls"
+            if is_axis := is_axis or (is_scan and not _is_monotonic(second)):
                 place = f"{self.sheet.source}, column {self.sheet.first_column}"
-                warn(f"{place} is evenly spaced, so it is taken as the rows' labels.")
+                warn(f"{place} {how}, so it is taken as the rows' labels.")
             return is_axis
         header = self.sheet.cells[self.header, : self.width]
         if self._has_values(self.header):
@@ -204,48 +265,61 @@ class _Layout:
         return len(set(first)) == len(first) and is_whole == [True, False]
 
 
-def _axis(sheet: Sheet, cells: Any, name: Any, word: str, places: np.ndarray) -> Axis:
-    blank = [cell == "" for cell in cells]
-    if all(is_number(cell) or is_missing(cell) for cell in cells) and any(map(is_number, cells)):
-        blank = list(map(is_missing, cells))
-    if any(blank):
+def _require_one_block(sheet: Sheet, header: int | None) -> None:
+    if header is not None and sheet.cells.shape[1] > 2:
+        again = np.flatnonzero((sheet.cells[header + 1 :] == sheet.cells[header]).all(1))
+        if len(again):
+            raise ValueError(
+                f"{sheet.place(header + 1 + again[0])} repeats the header of row "
+                f"{sheet.rows[header]}, so it looks like several blocks, one under another. Save "
+                "each block in a file or a sheet of its own."
+            )
+
+
+def _account_for_margins(layout: _Layout) -> None:
+    """Refuse a row outside the table that could be its header, and warn of other numbers there."""
+    sheet, header, body = layout.sheet, layout.header, layout.body
+    above = [row for row in range(body.start) if row != header]
+    rivals = list(filter(layout.could_label, above))
+    if header is not None and rivals and layout.could_label(header):
+        first, second = sorted((sheet.rows[header], sheet.rows[rivals[0]]))
         raise ValueError(
-            f"{sheet.source}, {word} {places[blank.index(True)]} has values but no label. Give "
-            "it one, or remove it."
+            f"{sheet.source}, rows {first} and {second} both hold numbers that could label the "
+            "columns, as in an instrument's list of settings. Remove all but the right one."
         )
-    decimal = sheet.decimal or ("," if sheet.separator == ";" else ".")
-    labels = as_labels(without_unit(cells), sheet.source, decimal)
-    texts = np.flatnonzero(list(map(is_text, cells)))
-    if len(texts) == 1 < len(cells) - 1:
-        warn(
-            f"{sheet.source}, {word} {places[texts[0]]}: the label {cells[texts[0]]!r} is not a "
-            "number as the others are, so all of them are kept as text."
+    below = range(body.stop, len(sheet.cells))
+    bare = [row for row in above if layout.has_only_numbers(row)]
+    for row in [*bare[_BARE_TITLES:], *filter(layout.has_only_numbers, below)]:
+        raise ValueError(
+            f"{sheet.place(row)} holds only numbers, but does not fit the table in rows "
+            f"{sheet.rows[body[0]]} to {sheet.rows[body[-1]]}. It may be cut short, or in an "
+            "instrument's own layout. Keep only the header and the rows of values."
         )
-    return Axis(name if is_text(name) else None, labels, word, places)
+    skipped = [*(row for row in above if not layout.counts_columns(row)), *below]
+    for row in filter(layout.is_like_data, skipped):
+        warn(f"{sheet.place(row)}, {sheet.cells[row, 0]!r}, is not a row of data, and is left out.")
 
 
 def read_matrix(sheet: Sheet) -> Grid:
-    """A vector, if the table has labels and a single column of values."""
+    """Return the matrix; or a vector, if the table has labels and a single column of values."""
     layout = _Layout(sheet)
     header, body, width = layout.header, layout.body, layout.width
+    _require_one_block(sheet, header)
     sheet.require_width(body, width)
     first, cells = int(layout.has_row_labels), sheet.cells[body.start : body.stop, :width]
     # A column with neither label nor values only sets others apart.
     top = sheet.cells[body.start if header is None else header, :width]
     columns = np.flatnonzero((cells != "").any(0) | (top != "") | (header is None))
     columns = columns[columns >= first]
-
-    def place(position: int) -> str:
-        return sheet.place(body[position // len(columns)], columns[position % len(columns)])
-
-    values = as_numbers(cells[:, columns], place, sheet.separator, sheet.decimal)
+    values = sheet.numbers(body, columns)
+    _account_for_margins(layout)
     corner = str(top[0]) if first and header is not None else ""
     names = [part.strip() for part in re.split(r"\\", corner, maxsplit=1)] + [""]
-    rows, across = Axis(word="row"), Axis(word="column")
-    if first:
-        rows = _axis(sheet, cells[:, 0], names[0], "row", sheet.rows[body.start : body.stop])
+    rows = sheet.row_axis(body, 0, names[0]) if first else Axis(word="row")
     if first and len(columns) == 1:
         return Grid(sheet.source, values[:, 0], (rows,)).tidied()
-    if header is not None:
-        across = _axis(sheet, top[columns], names[1], "column", columns + sheet.first_column)
-    return Grid(sheet.source, values, (rows, across)).tidied()
+    across = Axis(word="column") if header is None else sheet.column_axis(header, columns, names[1])
+    matrix = Grid(sheet.source, values, (rows, across))
+    if not first and header is None:
+        refuse_unnamed_keys(matrix)
+    return (matrix if first else split_stacked_scans(matrix)).tidied()

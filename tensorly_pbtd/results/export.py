@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -64,7 +65,9 @@ def frames_of(fit: Fit) -> list[Any]:
 
 
 def _unused(name: str, taken: set[str]) -> str:
-    """A mode may be called "component" too."""
+    """Return a name that is free, and that NetCDF and Zarr allow: to them a slash is a folder."""
+    name = re.sub(r"[/\\\0-\x1f]", "_", name).strip()
+    name = name if re.match(r"\w", name) else f"_{name}"
     while name in taken:
         name += "_"
     taken.add(name)
