@@ -134,7 +134,7 @@ def _read_sparse_archive(path: str, values: Any) -> Gathered | None:
         return None
     require_memory(size, f"The arrays in {path}", "Save a part of the tensor.")
     with numpy_errors(path):
-        if {"format", "data"} <= names:
+        if {"format", "data"} <= names and "fill_value" not in names:  # only pydata has that
             return Gathered(as_sparse(scipy.sparse.load_npz(path)))
         with np.load(path, allow_pickle=False) as opened:
             archive = {name: opened[name] for name in names if _is_plain(opened, name)}

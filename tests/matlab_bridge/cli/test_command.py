@@ -270,3 +270,13 @@ def test_an_exposure_and_several_centred_modes(pbtd, calls):
     write("both.mat", {"X": X, "depth": np.arange(1.0, 8)[:, None]})
     assert pbtd("fit both.mat --variable X --exposure depth --center 0,2")[0] == 0
     assert calls[0]["center"] == [0, 2] and tuple(calls[0]["exposure"].shape) == (7, 1, 1)
+
+
+def test_a_tns_file_stays_sparse(pbtd, rng):
+    entries = np.c_[rng.integers(1, 6, (300, 3)), rng.integers(1, 9, 300)]
+    np.savetxt("large.tns", np.r_[entries, [[30_000, 20_000, 10_000, 1]]], "%d")
+    status, out, _ = pbtd("info large.tns")
+    assert status == 0 and "30000x20000x10000" in out.replace(" ", "").replace(",", "")
+    line = "fit large.tns --model cp --rank 1 --likelihood poisson --constraints nonneg -o fit.mat"
+    assert pbtd(line)[0] == 0
+    assert mb.load_decomposition("fit.mat").shape == (30_000, 20_000, 10_000)

@@ -136,6 +136,36 @@ def test_eeglab(tmp_path, version, in_struct):
         load(path)
 
 
+def test_a_renumbered_set_keeps_its_own_samples(tmp_path):
+    for number in (1, 2):
+        (number * X).astype("<f4").T.tofile(tmp_path / f"s{number}.fdt")
+    write(tmp_path / "s2.set", {"data": "s1.fdt", "nbchan": 3, "pnts": 8, "trials": 5}, "7")
+    assert_array_equal(load(tmp_path / "s2.set"), (2 * X).astype("f4"))
+
+
+def test_each_field_has_its_own_dimord(path):
+    fields = {"label": CHANNELS, "time": TIMES, "dimord": "chan_time", "avg": X[..., 0]}
+    fields |= {"trial": X.transpose(2, 0, 1), "extra": X, "extradimord": "chan_time_subj"}
+    write(path, {"erp": fields}, "7")
+    for field, dims in (
+        ("avg", ("channel", "time")),
+        ("trial", ("trial", "channel", "time")),
+        ("extra", ("channel", "time", "subject")),
+    ):
+        assert mb.load_tensor(path, f"erp.{field}", labelled=True).dims == dims
+
+
+def test_a_single_channel(tmp_path):
+    path, one = tmp_path / "one.set", X[:1].astype("<f4")
+    one.T.tofile(tmp_path / "one.fdt")
+    sizes = {"nbchan": 1, "pnts": 8, "trials": 5, "times": TIMES}
+    trials = {"trial": [one[..., n] for n in range(5)], "time": [TIMES] * 5, "label": ["Cz"]}
+    for fields in ({"data": "one.fdt", **sizes}, {"data": one, **sizes}, trials):
+        write(path, {"EEG": fields}, "7")
+        assert_array_equal(labelled := mb.load_tensor(path, labelled=True), one)
+        assert axes(labelled)["time"] == TIMES.tolist()
+
+
 def test_shape_is_column_major(path):
     write(path, {"V": X.reshape(3, 40, order="F"), "other": np.ones((7, 7)), "t": TIMES})
     for shape in ((3, 8, 5), [3, -1, 5], np.array([[3.0, 8, 5]])):
