@@ -18,6 +18,7 @@ from .no_table import NoTable
 from .sheets import MARGIN, Sheet
 
 _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
+_NO_UNITS = re.compile("[-\u2013\u2014]+")
 _JUDGED_CELLS = 64  # of a row, to tell what kind it is
 _LEAST_EVEN = 4  # fewer numbers can be evenly spaced by chance
 _LEAST_MONOTONIC = 6  # fewer can rise or fall by chance
@@ -157,7 +158,9 @@ class _Layout:
         is_filler = is_missing(corner) or as_number(corner, ".") == 0
         if is_filler and _is_monotonic(labels) and _is_monotonic(below[:, 0]):
             return True
-        if _is_even(labels) or _is_even([corner, *labels]):
+        whole = [corner, *labels]  # three can be even by chance, but hardly whole as well
+        stands_out = len(whole) > 2 and _are_whole(whole) and not any(map(_are_whole, below[:2]))
+        if _is_even(labels) or _is_even(whole) or (stands_out and _has_equal_steps(whole)):
             warn(
                 f"{self.sheet.place(row)} is evenly spaced, so it is taken as the columns' labels."
             )
@@ -208,6 +211,8 @@ class _Layout:
         if is_number(label) and self._is_numbered and self.sheet.lengths[row] > 1:
             return False
         if not self._has_values(row):
+            if self.header is not None and _NO_UNITS.fullmatch("".join(map(str, (label, *cells)))):
+                return label in ("", "-")
             if self._is_full(row) and not self._is_numbered and any(map(is_reading, cells)):
                 return False  # a sample, whose spoilt values are reported
             return (
@@ -257,7 +262,7 @@ class _Layout:
             return is_axis
         header = self.sheet.cells[self.header, : self.width]
         if self._has_values(self.header):
-            return not _is_even(header) or _is_monotonic(first)
+            return not (len(header) > 2 and _has_equal_steps(header)) or _is_monotonic(first)
         if header[0] == "" or _is_monotonic(first) or any(map(is_text, first)):
             return True
         # Distinct whole numbers beside measurements are codes.

@@ -42,8 +42,12 @@ MAPS = {
         "",
         *scan_rows(";"),
     ],
-    "Cary's Z axis": ["Wavelength (nm),Intensity,Z Axis", ",".join(["", *NAMES]), ",1,2,3"]
-    + scan_rows(),
+    "Cary's Z axis": [
+        "Wavelength (nm),Intensity,Z Axis",
+        ",".join(["", *NAMES]),
+        ",1,2,3",
+        *scan_rows(),
+    ],
     "Cary's pairs": [
         ",,".join(NAMES) + ",",
         ",".join(["Wavelength (nm),Intensity"] * 3),
@@ -63,11 +67,18 @@ def test_scans_have_their_own_wavelengths(read, form):
     assert_array_equal(X.sel(emission=EMISSION, excitation=EXCITATION), SCANS)
 
 
-@pytest.mark.parametrize("units", [",mg/L,mg/L,%", "unit,[mg/L],[uM],[-]", "-,mg/L,1/cm,°C"])
+@pytest.mark.parametrize(
+    "units", [",mg/L,mg/L,%", ",-,-,-", "unit,[mg/L],[uM],[-]", "-,mg/L,1/cm,°C"]
+)
 def test_a_row_of_units_under_names(read, units):
     X = read("site,nitrate,iron,oxygen", units, "b,1.5,2,3", "a,4,5.5,6", "c,7,8,9.5")
     assert X.sel(site="a").values.tolist() == [4, 5.5, 6]
     assert X[X.dims[1]].values.tolist() == ["nitrate", "iron", "oxygen"]
+
+
+def test_three_wavelengths_are_no_data(read):
+    with pytest.warns(UserWarning, match="taken as the columns' labels"):
+        assert read("230,235,240", "9.5,54.8,2.5", "3.8,1.5,2", "4.1,12,7").shape == (3, 3)
 
 
 def test_scans_one_under_another(read):
