@@ -1,12 +1,25 @@
+import json
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 
+@pytest.fixture(scope="session", params=["7eb401c", "546fdbd"])
+def release(request):
+    return Path(__file__).parents[1] / "fixtures" / f"release_{request.param}"
+
+
 @pytest.fixture(scope="session")
-def release():
-    return Path(__file__).parents[1] / "fixtures" / "release_7eb401c"
+def pinned(release):
+    with np.load(release / "values.npz") as values:
+        return dict(values)
+
+
+@pytest.fixture(scope="session")
+def released(release):
+    return json.loads((release / "interface.json").read_text())
 
 
 @pytest.fixture

@@ -11,6 +11,13 @@ RECORDS = (
     "tensorly_pbtd.results.posterior.NoisePosterior",
     "tensorly_pbtd.results.fit.Diagnostics",
     "tensorly_pbtd.results.containers.LeastSquaresResult",
+    "tensorly_pbtd.results.fit.SearchReport",
+    "tensorly_pbtd.results.diagnosis.Diagnosis",
+    "tensorly_pbtd.results.selection.RankSelection",
+    "tensorly_pbtd.results.selection.Evidence",
+    "tensorly_pbtd.results.completion.Completion",
+    "tensorly_pbtd.results.completion.Candidate",
+    "tensorly_pbtd.sklearn.TensorTransformer",
 )
 
 

@@ -1,11 +1,9 @@
 """Released names, arguments, members and flags stay as they are. Additions are allowed."""
 
-import json
 import pkgutil
 import re
 from pathlib import Path
 
-import pytest
 import tensorly.decomposition
 
 import tensorly_pbtd as tp
@@ -13,7 +11,6 @@ from matlab_bridge.cli.arguments import make_parser
 from tests.promises.interface import RECORDS, arguments, flags, members, public_names
 
 TESTS = Path(__file__).parents[1]
-RELEASED = json.loads((TESTS / "fixtures" / "release_7eb401c" / "interface.json").read_text())
 
 
 def assert_same_calls_work(now, released, name):
@@ -21,26 +18,26 @@ def assert_same_calls_work(now, released, name):
     assert not [key for key in now.keys() - released if now[key].endswith("required")], name
 
 
-@pytest.mark.parametrize("name", RELEASED["arguments"])
-def test_names_and_arguments(name):
-    assert name in public_names()
-    assert_same_calls_work(arguments(pkgutil.resolve_name(name)), RELEASED["arguments"][name], name)
+def test_names_and_arguments(released):
+    for name, then in released["arguments"].items():
+        assert name in public_names()
+        assert_same_calls_work(arguments(pkgutil.resolve_name(name)), then, name)
 
 
-@pytest.mark.parametrize("holder", RELEASED["members"])
-def test_members(unpickled, holder):
-    now = members(unpickled(holder))
-    for name, released in RELEASED["members"][holder].items():
-        assert name in now
-        assert (now[name] is None) == (released is None), name
-        if released is not None:
-            assert_same_calls_work(now[name], released, name)
+def test_members(unpickled, released):
+    for holder, its_members in released["members"].items():
+        now = members(unpickled(holder))
+        for name, then in its_members.items():
+            assert name in now, holder
+            assert (now[name] is None) == (then is None), name
+            if then is not None:
+                assert_same_calls_work(now[name], then, name)
 
 
-@pytest.mark.parametrize("name", RELEASED["options"])
-def test_options_of_the_classes(name):
-    now, released = getattr(tp, name)().get_params(), RELEASED["options"][name]
-    assert {key: repr(now[key]) for key in released} == released
+def test_options_of_the_classes(released):
+    for name, then in released["options"].items():
+        now = getattr(tp, name)().get_params()
+        assert {key: repr(now[key]) for key in then} == then
 
 
 def test_names_on_tensorly():
@@ -48,16 +45,16 @@ def test_names_on_tensorly():
         assert getattr(tensorly.decomposition, name) is getattr(tp, name)
 
 
-def test_flags_and_choices():
+def test_flags_and_choices(released):
     now = flags(make_parser())
-    for flag, released in RELEASED["flags"].items():
+    for flag, then in released["flags"].items():
         assert flag in now
         for key in ("nargs", "required", "default"):
-            assert now[flag][key] == released[key], flag
+            assert now[flag][key] == then[key], flag
         if now[flag]["choices"] is not None:
-            assert released["choices"] and set(released["choices"]) <= set(now[flag]["choices"])
-    commands = {flag.rpartition(" ")[0] for flag in RELEASED["flags"]}
-    added = [flag for flag in now.keys() - RELEASED["flags"] if flag.rpartition(" ")[0] in commands]
+            assert then["choices"] and set(then["choices"]) <= set(now[flag]["choices"])
+    commands = {flag.rpartition(" ")[0] for flag in released["flags"]}
+    added = [flag for flag in now.keys() - released["flags"] if flag.rpartition(" ")[0] in commands]
     assert added and not [flag for flag in added if now[flag]["required"]]
 
 

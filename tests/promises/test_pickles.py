@@ -32,12 +32,6 @@ ESTIMATORS = ["PCP", "PBTD", "PTucker"]
 NOISE_SHARE = 0.04
 
 
-@pytest.fixture(scope="module")
-def pinned(release):
-    with np.load(release / "values.npz") as values:
-        return dict(values)
-
-
 def assert_pinned(found, pinned, prefix):
     expected = {k.removeprefix(prefix): v for k, v in pinned.items() if k.startswith(prefix)}
     assert expected
@@ -149,3 +143,32 @@ def test_a_pickle_is_the_first_to_import_the_package(release, name):
     with (release / f"{name}.pickle").open("rb") as file:
         root = Path(tp.__file__).parents[1]
         subprocess.run([sys.executable, "-c", code], stdin=file, cwd=root, check=True)
+
+
+since_546fdbd = pytest.mark.parametrize("release", ["546fdbd"], indirect=True)
+
+
+@since_546fdbd
+@pytest.mark.parametrize("name", ["student", "smooth", "centred", "counts", "unmixed"])
+def test_fits_with_options(unpickled, pinned, name, tmp_path):
+    new_slices = pinned["counts"][:2] if name in ("counts", "unmixed") else pinned["new_slices"]
+    mb.save_decomposition(tmp_path / "fit.mat", unpickled(name))
+    for fit in (unpickled(name), mb.load_decomposition(tmp_path / "fit.mat")):
+        assert_pinned(observe(fit, new_slices), pinned, f"{name}/")
+
+
+@since_546fdbd
+def test_a_sparse_fit(unpickled, pinned):
+    predicted = unpickled("sparse").predict(np.s_[:5, 1, 2], return_std=True)
+    assert_pinned(flattened("", predicted), pinned, "sparse/")
+
+
+@since_546fdbd
+def test_records_of_workflows(unpickled, pinned):
+    selection, completion = unpickled("selection"), unpickled("completion")
+    assert selection.rank == selection.best.rank == 1 and selection.reason in selection.summary()
+    assert selection.plot().axes and unpickled("diagnosis").plot().axes
+    assert f"{unpickled('diagnosis').explained_variance:.2%}" in repr(unpickled("diagnosis"))
+    assert error(completion.filled, pinned["X"]) < NOISE_SHARE and repr(completion)
+    assert unpickled("transformer").transform(pinned["new_slices"]).shape == (2, 3)
+    assert [str(raised) for raised in unpickled("errors")] == ["cause"] * 6
