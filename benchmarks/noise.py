@@ -20,13 +20,11 @@ from scipy.optimize import linear_sum_assignment
 
 from tensorly_pbtd import pcp
 from tensorly_pbtd.api.options import Options
-from tensorly_pbtd.api.problems import Request
-from tensorly_pbtd.api.ranks import read_limits
-from tensorly_pbtd.data.reading import read
-from tensorly_pbtd.data.threads import single_thread
+from tensorly_pbtd.api.requests import read_request
 from tensorly_pbtd.inference.sweep import sweep
+from tensorly_pbtd.runtime.threads import single_thread
+from tensorly_pbtd.workflows.preparation import prepare_fit
 
-DEFAULTS = pcp.__kwdefaults__
 SHAPE, SEEDS = (40, 30, 20), range(1000, 1010)
 
 
@@ -279,11 +277,9 @@ def choice(_: str | None) -> None:
 
 def sweep_time(tensor: np.ndarray, truth: Any, **options: Any) -> float:
     """Of the engine's own sweep, since a callback would add a pass for the residual."""
-    rank, settings = truth[1][0].shape[1], Options(**DEFAULTS | options | {"init": truth})
-    given = read(tensor, settings.mask, sigma=settings.sigma)
-    request = Request(given, read_limits(rank, None, None, given.shape, "cp"), settings)
+    request = read_request("cp", tensor, truth[1][0].shape[1], Options(**options, init=truth))
     with single_thread():
-        problem, state = request.solve()
+        problem, state, *_ = prepare_fit(request)
         return min(timed(sweep, state, problem.data, problem.model)[1] for _ in range(15))
 
 

@@ -1,9 +1,11 @@
 """Exchange tensors and decompositions with MATLAB, through MAT-files."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+import sys as _sys
+from typing import TYPE_CHECKING
 
-from ._aliases import register_aliases as _register_aliases
+from tensorly_pbtd import _imports
+
+from . import _aliases
 
 if TYPE_CHECKING:
     from .decompositions.load_save import load_decomposition, save_decomposition
@@ -20,18 +22,10 @@ __all__ = [
     "save_tensor",
 ]
 
-_register_aliases()
-
-
-# Imported on first use, so that the command can answer --help, and catch Ctrl-C, at once.
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    homes = (".matfile.errors", ".tensors.load_save", ".decompositions.load_save")
-    modules = (import_module(home, __name__) for home in homes)
-    globals()[name] = next(getattr(module, name) for module in modules if hasattr(module, name))
-    return globals()[name]
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+_HOMES = {
+    "matlab_bridge.decompositions.load_save": "load_decomposition save_decomposition",
+    "matlab_bridge.matfile.errors": "MatFileError",
+    "matlab_bridge.tensors.load_save": "Variable list_variables load_tensor save_tensor",
+}
+_imports.offer_names(_sys.modules[__name__], _HOMES)
+_imports.register_aliases(_aliases.ALIASES)

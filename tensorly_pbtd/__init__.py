@@ -3,21 +3,25 @@
 The names exported here are public, as are ``plotting`` and ``sklearn``. All else is private.
 """
 
-import tensorly.decomposition as _decomposition
+import sys as _sys
+from types import ModuleType as _ModuleType
+from typing import TYPE_CHECKING
 
+from . import _aliases, _imports
 from ._version import __version__ as __version__
-from .api.aliases import register_aliases as _register_aliases
-from .api.comparison import compare_models, select_rank
-from .api.completion import complete
-from .api.conversion import to_tensor
-from .api.estimators import PBTD, PCP, PTucker
-from .api.functions import btd, pbtd, pcp, ptucker
-from .api.synthetic import random_btd
-from .data.notices import ConvergenceWarning, DegeneracyWarning
-from .model.priors import Priors
-from .results.containers import BlockTermTensor
-from .results.posterior import Posterior
-from .results.result import BTDResult, CPResult
+
+if TYPE_CHECKING:
+    from .api.comparison import compare_models, select_rank
+    from .api.completion import complete
+    from .api.conversion import to_tensor
+    from .api.estimators import PBTD, PCP, PTucker
+    from .api.functions import btd, pbtd, pcp, ptucker
+    from .api.synthetic import random_btd
+    from .model.priors import Priors
+    from .results.containers import BlockTermTensor
+    from .results.posterior import Posterior
+    from .results.result import BTDResult, CPResult
+    from .runtime.notices import ConvergenceWarning, DegeneracyWarning
 
 __all__ = [
     "PBTD",
@@ -41,9 +45,32 @@ __all__ = [
     "to_tensor",
 ]
 
-_register_aliases()
+_HOMES = {
+    "api.comparison": "compare_models select_rank",
+    "api.completion": "complete",
+    "api.conversion": "to_tensor",
+    "api.estimators": "PBTD PCP PTucker",
+    "api.functions": "btd pbtd pcp ptucker",
+    "api.synthetic": "random_btd",
+    "model.priors": "Priors",
+    "results.containers": "BlockTermTensor",
+    "results.posterior": "Posterior",
+    "results.result": "BTDResult CPResult",
+    "runtime.notices": "ConvergenceWarning DegeneracyWarning",
+}
+_ON_TENSORLY = "btd pbtd pcp ptucker PBTD PCP PTucker"
 
+
+def _offer_to_tensorly(decomposition: _ModuleType) -> None:
+    _imports.offer_names(decomposition, {__name__: _ON_TENSORLY})
+
+
+_imports.offer_names(_sys.modules[__name__], {f"{__name__}.{k}": v for k, v in _HOMES.items()})
+_imports.register_aliases(_aliases.ALIASES)
 # TensorLy has no registry. A name that it already has stays its own.
-for _name in ("btd", "pbtd", "pcp", "ptucker", "PBTD", "PCP", "PTucker"):
-    if not hasattr(_decomposition, _name):
-        setattr(_decomposition, _name, globals()[_name])
+if "tensorly" in _sys.modules:
+    import tensorly.decomposition as _decomposition
+
+    _offer_to_tensorly(_decomposition)
+else:
+    _sys.meta_path.insert(0, _imports.AfterImport("tensorly.decomposition", _offer_to_tensorly))

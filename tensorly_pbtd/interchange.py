@@ -1,7 +1,7 @@
-"""A result to plain records and back: all that ``matlab_bridge`` may use beyond the public names.
+"""A result to plain records and back.
 
-`contents_of` and `container_of` are the two directions. The other names in ``__all__`` are the
-records that `Contents` is made of, and the helpers that a reader of files shares with a fit.
+`contents_of` and `container_of` are the two directions. The other names are the records that
+`Contents` is made of, and what follows from them.
 """
 
 from __future__ import annotations
@@ -15,20 +15,7 @@ import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
-from .data.backends import Context, to_host
-from .data.extras import require_tables
-from .data.labels import Labels, unnamed
-from .data.memory import TooLargeError, require_memory, should_stay_on_disk
-from .data.preprocessing import Preprocessing
-from .data.sparse import NeedsFullTensor
-from .data.sparse_input import as_sparse
-from .data.stacking import Gathered, gather
-from .data.stored import as_dask, dask_array_module, hdf5_as_dask, is_instance, open_hdf5
-from .data.unwritten import unwritten_hdf5
-from .loading.axes import matching_axes
-from .loading.no_table import NoTable
-from .loading.npy import NPY_MARK, map_npy
-from .loading.sparse_files import read_listed_tensor
+from .io.preprocessing import Preprocessing
 from .model.factors.fixed import Fixed
 from .model.factors.gamma import GammaFactor
 from .model.factors.registry import FAMILIES
@@ -42,7 +29,6 @@ from .results.containers import (
     terms_of,
     tucker_blocks,
 )
-from .results.export import Loadings, loadings_of
 from .results.fit import Diagnostics, Fit, FittedLikelihood, SearchReport, Widening
 from .results.observations import noise_variance
 from .results.posterior import (
@@ -54,67 +40,37 @@ from .results.posterior import (
     noise_groups,
 )
 from .results.result import Result, result_of
-from .results.summary import describe_ranks
+from .runtime.backends import Context, to_host
 from .structure.layout import Ranks, Structure, structure_of
 from .structure.terms import Block, Terms
 
-__all__ = [  # noqa: RUF022 (grouped by purpose)
-    # To records and back
-    "Contents",
-    "LoadedBlockTerms",
-    "LoadedCP",
-    "container_of",
-    "contents_of",
-    # The records
+__all__ = [
     "FAMILY_MEMBERS",
     "LIKELIHOODS",
-    "FittedLikelihood",
     "Block",
+    "Contents",
     "CorePosterior",
     "Diagnostics",
     "FactorPosterior",
     "Fit",
-    "Labels",
+    "FittedLikelihood",
+    "LoadedBlockTerms",
+    "LoadedCP",
     "NoisePosterior",
     "Posterior",
     "Preprocessing",
     "Progress",
     "Ranks",
+    "SearchReport",
     "Structure",
     "Terms",
-    "SearchReport",
     "Widening",
-    # What follows from them
-    "describe_ranks",
-    "Loadings",
-    "loadings_of",
-    "noise_variance",
+    "container_of",
+    "contents_of",
     "noise_groups",
-    "structure_of",
-    # One limit on memory, for files and fits alike
-    "TooLargeError",
+    "noise_variance",
     "require_dense_core",
-    "require_memory",
-    "should_stay_on_disk",
-    # Labels
-    "Gathered",
-    "matching_axes",
-    "require_tables",
-    "unnamed",
-    # Arrays of other libraries, and on disk
-    "NPY_MARK",
-    "NeedsFullTensor",
-    "NoTable",
-    "as_sparse",
-    "as_dask",
-    "dask_array_module",
-    "gather",
-    "hdf5_as_dask",
-    "is_instance",
-    "map_npy",
-    "open_hdf5",
-    "read_listed_tensor",
-    "unwritten_hdf5",
+    "structure_of",
 ]
 
 #: What each family's posterior has beside its moments: always, and unless it was sampled.

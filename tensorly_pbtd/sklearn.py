@@ -18,14 +18,14 @@ except ImportError as error:
 
 from .api.functions import FUNCTIONS
 from .api.options import Kind
-from .data.backends import backend_of, to_host
-from .data.labels import require_agreement
-from .data.reading import Input, read
-from .data.stacking import Gathered, gather
-from .data.tables import is_table
-from .data.threads import single_thread
+from .io.labels import require_agreement
+from .io.reading import Input, read
+from .io.stacking import Gathered, gather
+from .io.tables import is_table
 from .results.new_slices import Scores, rebuilt, scores
 from .results.posterior import mean_terms
+from .runtime.backends import backend_of, to_host
+from .runtime.threads import single_thread
 from .structure.checks import as_choice
 from .structure.coupling import Coupling
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tensorly as tl
 
-from tensorly_pbtd.data.reading import read
+from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.model.cores.gaussian import GaussianCore
 from tensorly_pbtd.model.cores.nonnegative import NonNegativeCore
 from tensorly_pbtd.model.cores.precisions import CORE_PRIORS

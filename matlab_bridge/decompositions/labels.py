@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorly_pbtd.interchange import Labels
+from tensorly_pbtd.io.labels import Labels
 
 from ..matfile.values import cell
 from .fields import Fields

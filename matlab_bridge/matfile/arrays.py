@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tensorly_pbtd.interchange import gather, is_instance, require_memory
+from tensorly_pbtd.io.stacking import gather
+from tensorly_pbtd.runtime.libraries import is_instance
+from tensorly_pbtd.runtime.memory import require_memory
 
 
 def to_numpy(value: Any) -> np.ndarray:

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from tensorly_pbtd.interchange import TooLargeError
+from tensorly_pbtd.runtime.memory import TooLargeError
 
 FilePath = str | os.PathLike[str]
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import h5py
 
-from tensorly_pbtd.interchange import require_memory
+from tensorly_pbtd.runtime.memory import require_memory
 
 from .errors import MAX_SKIPPED, Refusal, about, damaged, truncated
 

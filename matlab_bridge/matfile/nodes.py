@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from tensorly_pbtd.interchange import require_memory
+from tensorly_pbtd.runtime.memory import require_memory
 
 from .errors import MAX_AXES, Refusal, check_depth, check_items, damaged
 from .values import DTYPES, MatObject, Opaque, StructArray, cell, matlab_shape, size_text

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from tensorly_pbtd.interchange import require_memory
+from tensorly_pbtd.runtime.memory import require_memory
 
 from .errors import check_items, damaged, truncated
 from .nodes import Listed, Node

@@ -13,7 +13,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from tensorly_pbtd.interchange import require_memory
+from tensorly_pbtd.runtime.memory import require_memory
 
 from .errors import MAX_DEPTH, MAX_ITEMS, MAX_SKIPPED, check_items, damaged, truncated
 from .nodes import Listed, Node, checked_shape

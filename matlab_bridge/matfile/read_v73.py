@@ -10,14 +10,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tensorly_pbtd.interchange import (
-    TooLargeError,
-    dask_array_module,
-    hdf5_as_dask,
-    open_hdf5,
-    require_memory,
-    unwritten_hdf5,
-)
+from tensorly_pbtd.io.stored import hdf5_as_dask, open_hdf5
+from tensorly_pbtd.io.unwritten import unwritten_hdf5
+from tensorly_pbtd.runtime.libraries import dask_array_module
+from tensorly_pbtd.runtime.memory import TooLargeError, require_memory
 
 from .errors import MAX_AXES, MAX_SKIPPED, Refusal, check_items, damaged
 from .hdf5_checks import check_structure, hdf5_refusal, readable

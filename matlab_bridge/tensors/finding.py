@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from tensorly_pbtd.interchange import Labels
+from tensorly_pbtd.io.labels import Labels
 
 from ..matfile.errors import Refusal
 from ..matfile.files import MatFile

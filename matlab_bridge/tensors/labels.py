@@ -7,7 +7,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from tensorly_pbtd.interchange import Labels, matching_axes, unnamed
+from tensorly_pbtd.io.files.axes import matching_axes
+from tensorly_pbtd.io.labels import Labels, unnamed
 
 from ..matfile.errors import MAX_ITEMS, Refusal
 from ..matfile.nodes import Node

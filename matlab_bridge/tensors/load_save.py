@@ -10,7 +10,9 @@ import numpy as np
 import tensorly as tl
 from scipy.sparse import coo_array
 
-from tensorly_pbtd.interchange import Gathered, require_tables, unnamed
+from tensorly_pbtd.io.labels import unnamed
+from tensorly_pbtd.io.stacking import Gathered
+from tensorly_pbtd.runtime.libraries import require_tables
 
 from ..matfile.arrays import to_numpy
 from ..matfile.errors import FilePath, Refusal, about, naming

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorly_pbtd.interchange import require_memory
+from tensorly_pbtd.runtime.memory import require_memory
 
 from ..matfile.errors import Refusal
 from ..matfile.nodes import Listed, Node

@@ -11,7 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from tensorly_pbtd.interchange import Labels, as_dask, dask_array_module, require_memory
+from tensorly_pbtd.io.labels import Labels
+from tensorly_pbtd.io.stored import as_dask
+from tensorly_pbtd.runtime.libraries import dask_array_module
+from tensorly_pbtd.runtime.memory import require_memory
 
 from ..matfile.errors import Refusal
 from ..matfile.nodes import Node

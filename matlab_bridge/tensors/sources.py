@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from tensorly_pbtd.interchange import Labels, dask_array_module, require_memory
+from tensorly_pbtd.io.labels import Labels
+from tensorly_pbtd.runtime.libraries import dask_array_module
+from tensorly_pbtd.runtime.memory import require_memory
 
 from ..matfile.errors import MAX_AXES, MAX_ITEMS, Refusal
 from ..matfile.nodes import Listed, Node

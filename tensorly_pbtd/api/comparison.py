@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
-from ..data.reading import read
-from ..data.types import TensorLike
+from ..io.reading import read
 from ..results.result import Result
 from ..results.selection import RankSelection
 from ..results.summary import Table, describe_ranks
+from ..runtime.types import TensorLike
+from ..search.ranks import read_limits
 from ..structure.checks import as_choice
-from .functions import FUNCTIONS, ptucker
+from .functions import FUNCTIONS
 from .options import BlockRanks, BlockTermKeywords, Kind, Options, TuckerKeywords
-from .ranks import read_limits
 from .selection import select
 
 
@@ -141,7 +141,5 @@ def select_rank(
     >>> select_rank(X, random_state=0).rank
     2
     """
-    defaults = ptucker.__kwdefaults__ or {}
-    if unknown := sorted(set(options) - set(defaults) | set(options) & {"return_errors"}):
-        raise TypeError(f"select_rank has no option {unknown[0]!r}.")
-    return select(tensor, Options(**{**defaults, **options}), ranks, block_rank, split)[0]
+    checked = Options.of_keywords(options, TuckerKeywords, "select_rank")
+    return select(tensor, checked, ranks, block_rank, split)[0]

@@ -6,7 +6,7 @@ import codecs
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-from ..data.extras import require_tables
+from ..runtime.libraries import require_tables
 from ..structure.checks import as_choice
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def to_tensor(
     ((2, 2, 2), ['s2', 's10'])
     """
     require_tables("to_tensor")
-    from ..loading.sources import Loader
+    from ..io.files.sources import Loader
 
     if isinstance(modes, str) or (modes is not None and len(set(modes)) < len(modes)):
         raise ValueError(f"modes must be a list of distinct names, but is {modes!r}.")

@@ -6,8 +6,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack
 
-from ..data.types import Array, TensorLike
 from ..results.result import BTDResult, CPResult
+from ..runtime.types import Array, TensorLike
 from .functions import pbtd, pcp, ptucker
 from .options import BlockRanks, BlockTermKeywords
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Unpack, overload
 
-from ..data.types import Seed, TensorLike
 from ..model.priors import Priors
 from ..results.containers import LeastSquaresResult
 from ..results.result import BTDResult, CPResult
-from .driver import decompose, least_squares
+from ..runtime.types import Seed, TensorLike
+from ..workflows.fitting import fit_least_squares, fit_model
 from .options import (
     BlockRanks,
     BlockTermKeywords,
@@ -30,7 +30,13 @@ from .options import (
     TuckerKeywords,
     TuckerRank,
 )
+from .requests import read_request
 from .selection import select
+
+
+def _decompose(kind: str, tensor: Any, rank: Any, options: Options) -> Any:
+    request = read_request(kind, tensor, rank, options)
+    return fit_model(request).for_user(request)
 
 
 @overload
@@ -190,36 +196,7 @@ def pbtd(
     >>> sorted(pbtd(X, random_state=0).block_ranks)
     [(2, 2, 1), (3, 3, 3)]
     """
-    options = Options(
-        n_blocks=n_blocks,
-        max_rank=max_rank,
-        n_iter_max=n_iter_max,
-        tol=tol,
-        init=init,
-        n_init=n_init,
-        core_prior=core_prior,
-        priors=priors,
-        constraints=constraints,
-        nonnegative_core=nonnegative_core,
-        noise=noise,
-        likelihood=likelihood,
-        sigma=sigma,
-        exposure=exposure,
-        smooth=smooth,
-        center=center,
-        scale=scale,
-        sum_to_one=sum_to_one,
-        inference=inference,
-        n_draws=n_draws,
-        n_chains=n_chains,
-        mask=mask,
-        fixed_modes=fixed_modes,
-        random_state=random_state,
-        verbose=verbose,
-        callback=callback,
-        return_errors=return_errors,
-    )
-    return decompose("btd", tensor, rank, options)
+    return _decompose("btd", tensor, rank, Options.of_call(locals()))
 
 
 @overload
@@ -295,35 +272,10 @@ def pcp(
     >>> pcp(X, rank=6, random_state=0).prune().rank
     3
     """
-    options = Options(
-        max_rank=max_rank,
-        n_iter_max=n_iter_max,
-        tol=tol,
-        init=init,
-        n_init=n_init,
-        core_prior=core_prior,
-        priors=priors,
-        constraints=constraints,
-        noise=noise,
-        likelihood=likelihood,
-        sigma=sigma,
-        exposure=exposure,
-        smooth=smooth,
-        center=center,
-        scale=scale,
-        inference=inference,
-        n_draws=n_draws,
-        n_chains=n_chains,
-        mask=mask,
-        fixed_modes=fixed_modes,
-        random_state=random_state,
-        verbose=verbose,
-        callback=callback,
-        return_errors=return_errors,
-    )
+    options = Options.of_call(locals())
     if isinstance(rank, str) and rank == "stable":
         return select(tensor, options)[1]
-    return decompose("cp", tensor, rank, options)
+    return _decompose("cp", tensor, rank, options)
 
 
 @overload
@@ -402,34 +354,7 @@ def ptucker(
     >>> ptucker(X, rank=8, random_state=0).effective_ranks
     ((4, 3, 2),)
     """
-    options = Options(
-        max_rank=max_rank,
-        n_iter_max=n_iter_max,
-        tol=tol,
-        init=init,
-        n_init=n_init,
-        core_prior=core_prior,
-        priors=priors,
-        constraints=constraints,
-        nonnegative_core=nonnegative_core,
-        noise=noise,
-        likelihood=likelihood,
-        sigma=sigma,
-        exposure=exposure,
-        smooth=smooth,
-        center=center,
-        scale=scale,
-        inference=inference,
-        n_draws=n_draws,
-        n_chains=n_chains,
-        mask=mask,
-        fixed_modes=fixed_modes,
-        random_state=random_state,
-        verbose=verbose,
-        callback=callback,
-        return_errors=return_errors,
-    )
-    return decompose("tucker", tensor, rank, options)
+    return _decompose("tucker", tensor, rank, Options.of_call(locals()))
 
 
 @overload
@@ -489,20 +414,11 @@ def btd(
     >>> btd(X, (2, 2, 1), n_blocks=2, random_state=0).relative_error < 1e-5
     True
     """
-    options = Options(
-        n_blocks=n_blocks,
-        n_iter_max=n_iter_max,
-        tol=tol,
-        init=init,
-        n_init=n_init,
-        mask=mask,
-        fixed_modes=fixed_modes,
-        random_state=random_state,
-        verbose=verbose,
-        callback=callback,
-        return_errors=return_errors,
-    )
-    return least_squares(tensor, rank, options)
+    options = Options.of_call(locals())
+    if isinstance(rank, str):
+        raise ValueError(f"btd needs the ranks as numbers, not {rank!r}. pbtd can find them.")
+    result, errors = fit_least_squares(read_request("btd", tensor, rank, options, needs_full="btd"))
+    return (result, errors) if return_errors else result
 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {"btd": pbtd, "cp": pcp, "tucker": ptucker}

@@ -11,9 +11,9 @@ from typing import Any, Literal, TypeAlias, TypedDict, get_args
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
-from ..data.types import Array, Seed, Shaped, TensorLike
 from ..model.likelihoods.registry import LIKELIHOODS
 from ..model.priors import Priors
+from ..runtime.types import Array, Seed, Shaped, TensorLike
 from ..structure.checks import as_choice, as_count
 
 Kind: TypeAlias = Literal["btd", "cp", "tucker"]
@@ -97,16 +97,16 @@ class CompletionKeywords(TypedDict, total=False):
 class Options:
     """The arguments after ``tensor`` and ``rank``, as the functions document them."""
 
-    n_iter_max: int
-    tol: float
-    init: Start | Decomposition
-    n_init: int | None
-    mask: TensorLike | None
-    fixed_modes: Modes | None
-    random_state: Seed
-    verbose: bool | int
-    callback: Callback | None
-    return_errors: bool
+    n_iter_max: int = 10_000
+    tol: float = 1e-6
+    init: Start | Decomposition = "auto"
+    n_init: int | None = None
+    mask: TensorLike | None = None
+    fixed_modes: Modes | None = None
+    random_state: Seed = None
+    verbose: bool | int = False
+    callback: Callback | None = None
+    return_errors: bool = False
     n_blocks: int | None = None
     max_rank: int | Sequence[int] | None = None
     core_prior: CorePriorName = "sparse"
@@ -124,6 +124,19 @@ class Options:
     inference: Inference = "variational"
     n_draws: int = 300
     n_chains: int = 4
+
+    @classmethod
+    def of_call(cls, arguments: Mapping[str, Any]) -> Options:
+        """Return the options among a fitting function's ``locals()``."""
+        return cls(**{k: v for k, v in arguments.items() if k not in ("tensor", "rank")})
+
+    @classmethod
+    def of_keywords(cls, given: Mapping[str, Any], allowed: type, function: str) -> Options:
+        """Return the options of a function that takes only the keywords of ``allowed``."""
+        if unknown := sorted(set(given) - set(allowed.__annotations__)):
+            known = ", ".join(allowed.__annotations__)
+            raise TypeError(f"{function} has no option {unknown[0]!r}. It has {known}.")
+        return cls(**given)
 
     def __post_init__(self) -> None:
         as_count(self.n_iter_max, "n_iter_max")

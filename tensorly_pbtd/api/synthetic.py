@@ -8,14 +8,14 @@ from numbers import Real
 
 import numpy as np
 
-from ..data.backends import Context
-from ..data.memory import require_memory
-from ..data.types import Array, Seed
 from ..results.containers import BlockTermTensor
+from ..runtime.backends import Context
+from ..runtime.memory import require_memory
+from ..runtime.types import Array, Seed
+from ..search.ranks import read_ranks
 from ..structure.checks import as_count, as_generator
 from ..structure.terms import Block, Terms
 from .options import BlockRanks
-from .ranks import read_ranks
 
 
 def random_btd(

@@ -14,11 +14,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .entries import Entries
-from .labels import Labels, unnamed
 from .tensor import Data
 from .tiles import Tile, WeightedTile, Weights
 
-_MOST_NAMED = 6
 _NEARLY_ALL = 0.9  # of the pairs of slices: where so many meet, the holes do not come in blocks
 _MOST_PAIRS = 2**24  # of slices; beyond, their table could outgrow the memory of a chunked fit
 
@@ -63,31 +61,6 @@ def find_separate_batches(data: Data, skipped: Collection[int] = ()) -> list[Bat
             members = (_group_indices(labels, numbers) for labels in (rows, columns))
             return [Batch(pair, slices) for slices in zip(*members, strict=True)]
     return []
-
-
-def _describe_slices(mode: int, slices: np.ndarray, labels: Labels | None) -> str:
-    values = None if labels is None else labels.coordinates[mode]
-    names = [
-        str(name) for name in (slices if values is None else values[slices])[: _MOST_NAMED + 1]
-    ]
-    if len(names) > _MOST_NAMED:
-        names[-1] = f"... ({len(slices)} in all)"
-    return f"{labels.names[mode] if labels else unnamed(mode)}: {', '.join(names)}"
-
-
-def describe_separate_batches(batches: list[Batch], labels: Labels | None) -> str:
-    """Return a warning's text, which names the first few batches."""
-    groups = [
-        " with ".join(_describe_slices(*part, labels) for part in zip(*batch, strict=True))
-        for batch in batches[:_MOST_NAMED]
-    ]
-    listed = "; ".join(f"[{group}]" for group in groups) + "; ..." * (len(batches) > _MOST_NAMED)
-    return (
-        f"The observed entries fall into {len(batches)} groups that share no slices: {listed}. The "
-        "data cannot identify how these two modes' loadings compare between groups, nor the "
-        "entries between them, whatever the error bars say. Measure some slices in more than one "
-        "group, or merge the two modes into one."
-    )
 
 
 def _group_indices(labels: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..runtime.threads import in_parallel
 from ..structure.layout import Group
 from ..structure.terms import Terms
-from .threads import in_parallel
 
 #: The numbers in one piece's products, so that they stay in a core's cache.
 _PIECE = 2**17
@@ -23,7 +23,7 @@ _TASKS, _LEAST_TASK = 16, 2**15
 
 
 def joint_key(indices: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
-    """A number for each combination of indices, in their order, however large the shape."""
+    """Return a number for each combination of indices, in their order, however large the shape."""
     key, bound = indices[0].astype(np.int64), shape[0]
     for index, length in zip(indices[1:], shape[1:], strict=True):
         if bound * length >= 2**63:
@@ -104,7 +104,7 @@ class Coordinates:
     def contracted(
         self, values: np.ndarray | None, group: Group, factors: Sequence[np.ndarray], mode: int
     ) -> np.ndarray:
-        """Each slice times the other modes' columns: (length, blocks, their combinations).
+        """Return each slice times the other modes' columns: (length, blocks, their combinations).
 
         Without ``values`` the entries are ones.
         """

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..runtime.backends import to_host
 from ..structure.terms import Terms
-from .backends import to_host
 from .tiles import Tile, WeightedTile, Weights
 
 #: The modes whose combinations of indices each have a value. With none, all entries share one.
@@ -43,7 +43,7 @@ class Entries(Tile):
         return errors
 
     def total(self, values: np.ndarray) -> float:
-        """The sum over the observed entries."""
+        """Return the sum over the observed entries."""
         return float((values * self.observed if self.observed.ndim else values).sum())
 
     def weighted(self, weights: np.ndarray, pull: np.ndarray, bound: float = 0.0) -> WeightedTile:
@@ -99,7 +99,7 @@ class Moments:
 
 
 def spread_over(tile: Tile, groups: Sequence[Group], values: Sequence[np.ndarray]) -> np.ndarray:
-    """The product of each group's values, broadcastable against the tile."""
+    """Return the product of each group's values, broadcastable against the tile."""
     product = np.ones(())
     for group, array in zip(groups, values, strict=True):
         for axis, mode in enumerate(group):
@@ -110,7 +110,7 @@ def spread_over(tile: Tile, groups: Sequence[Group], values: Sequence[np.ndarray
 
 
 def summed_into(tile: Tile, values: np.ndarray, group: Group) -> np.ndarray:
-    """The sum over each of the group's combinations of indices, with its modes in order."""
+    """Return the sum over each of the group's combinations of indices, with its modes in order."""
     values = np.broadcast_to(values, tile.values.shape)
     kept = [mode for mode in tile.axes if mode in group]
     sums = values.sum(tuple(axis for axis, mode in enumerate(tile.axes) if mode not in group))
@@ -150,11 +150,11 @@ def bound(tile: Tile) -> list[np.ndarray]:
 
 
 def known_weights(tile: Tile) -> WeightedTile:
-    """The observations, weighted by their known precisions."""
+    """Return the observations, weighted by their known precisions."""
     assert isinstance(tile, Entries)
     return tile.weighted(tile.precision, tile.precision * tile.values)
 
 
 def balanced_weights(tile: WeightedTile, balance: Weights, power: int = 1) -> np.ndarray:
-    """A power of what is left of the weights once ``balance`` is taken out."""
+    """Return a power of what is left of the weights once ``balance`` is taken out."""
     return (tile.weights / tile.weight(balance)) ** power

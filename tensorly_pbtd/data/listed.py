@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..runtime.threads import in_parallel
 from ..structure.coupling import Coupling
 from ..structure.terms import Terms
 from .sources import ArraySource, Kernel, Pieces, Source, fold_tiles, merge
-from .threads import in_parallel
 from .tiles import TILE_ENTRIES, Filling, Tile, Weights, Window, windows
 
 #: The observed share below which sparse products beat dense ones, once filling is counted in.

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 
-from . import backends, tiles
-from .backends import Context
+from ..runtime import backends
+from ..runtime.backends import Context
+from ..runtime.libraries import is_instance
+from . import tiles
 from .listed import ListedSource
 from .noise_level import Grid, noise_variance, sample, sample_grid
 from .sources import ArraySource, DaskSource, Source, chunked_mask
-from .stored import is_instance
-from .tensor import RESOLUTION, SMALL, Data
+from .tensor import RESOLUTION, Data
+from .tree import SMALL
 
 # Products stay in float32 only if the noise variance is this many times what they can resolve.
 _SINGLE_MARGIN = 100

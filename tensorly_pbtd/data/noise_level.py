@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from . import backends
+from ..runtime import backends
 from .tiles import Tile
 
 Grid = Sequence[np.ndarray]
@@ -51,7 +51,7 @@ def sample(tile: Tile, grid: Grid) -> list[np.ndarray]:
 
 
 def _spare(observed: np.ndarray, rank: int) -> float:
-    """The observed entries that a matrix of this rank does not use up."""
+    """Return the observed entries that a matrix of this rank does not use up."""
     used = sum(np.minimum(observed.sum(axis), rank).sum() for axis in (0, 1))
     return float(observed.sum() - used + rank**2)
 
@@ -80,7 +80,7 @@ def _variance_with_holes(values: np.ndarray, observed: np.ndarray) -> float:
 
 
 def noise_variance(values: np.ndarray, observed: np.ndarray) -> float:
-    """What a low-rank matrix leaves of the sample, whose tensor has unit mean square."""
+    """Return what a low-rank matrix leaves of the sample, whose tensor has unit mean square."""
     longest = int(np.argmax(values.shape))
     values, observed = (
         np.moveaxis(array, longest, 0).reshape(array.shape[longest], -1)

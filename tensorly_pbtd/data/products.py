@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from .backends import backend_of, beside, to_host
-from .precision import full_precision
-from .threads import in_parallel, thread_count
+from ..runtime.backends import backend_of, beside, to_host
+from ..runtime.precision import full_precision
+from ..runtime.threads import in_parallel, thread_count
 
 _LONG = 1024  # a middle axis of this length is taken in runs that stay in cache
 _WIDE = 48  # rows of the small matrix that repay a copy of the values with the axis in front

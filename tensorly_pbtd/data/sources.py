@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from . import backends
-from .stored import dask_array_module
-from .threads import helping
+from ..runtime import backends
+from ..runtime.libraries import dask_array_module
+from ..runtime.threads import helping
 from .tiles import TILE_ENTRIES, Tile, Window, windows
 
 Kernel = Callable[[Tile], list[np.ndarray]]
@@ -59,11 +59,11 @@ class Source(ABC):
         """Sum a kernel over the tiles. Ask for small ones if it makes arrays as large as a tile."""
 
     def fold_listed(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
-        """The same, for a kernel that uses only a tile's methods, and so can take a list."""
+        """Return the same, for a kernel that uses only a tile's methods, and so can take a list."""
         return self.fold(kernel, kept, small_tiles)
 
     def with_holes(self) -> Source:
-        """The same tensor in float64, with NaN and the mask marking entries as missing."""
+        """Return the same tensor in float64, with NaN and the mask marking entries as missing."""
         return self
 
     def in_memory(self) -> Iterable[Tile] | None:

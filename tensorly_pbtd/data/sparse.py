@@ -10,14 +10,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..runtime.memory import require_memory
 from ..structure.coupling import Coupling
 from ..structure.layout import Structure
 from ..structure.terms import Terms
 from .coordinates import Coordinates
-from .memory import require_memory
-from .sources import Kernel, Pieces, Source
+from .sources import Kernel, Pieces, Source, fold_tiles
 from .tensor import Data
-from .tiles import Weights
+from .tiles import TILE_ENTRIES, Tile, Weights, Window, windows
 
 #: The least noise variance. The zeros' error is found by subtraction, which leaves eight digits.
 SPARSE_FLOOR = 1e-8
@@ -36,16 +36,27 @@ class NeedsFullTensor(ValueError):
 
 
 class SparseSource(Source):
-    """It has no tiles."""
+    """Full tiles, made as they are needed, for the few passes that must visit every entry."""
 
     dtype = "float64"
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.shape = self.extent = shape
+    def __init__(self, coordinates: Coordinates, values: np.ndarray, complete: bool) -> None:
+        self._indices, self._values, self._complete = coordinates.indices, values, complete
+        self.shape = self.extent = coordinates.shape
         self.axes = tuple(range(len(self.shape)))
 
+    def _tile(self, window: Window) -> Tile:
+        rows = slice(*np.searchsorted(self._indices[0], (window[0].start, window[0].stop)))
+        at = np.array([own[rows] - n.start for own, n in zip(self._indices, window, strict=True)])
+        values = np.full([n.stop - n.start for n in window], 0.0 if self._complete else np.nan)
+        inside = ((at.T >= 0) & (values.shape > at.T)).all(1)
+        values[tuple(at[:, inside])] = self._values[rows][inside]
+        observed = None if self._complete else ~np.isnan(values)
+        return Tile(np.nan_to_num(values), observed, self.axes, window)
+
     def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
-        raise NeedsFullTensor.of("This")
+        tiles = map(self._tile, windows(self.shape, self.axes, TILE_ENTRIES))
+        return fold_tiles(tiles, kernel, kept)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,6 +66,8 @@ class SparseData(Data):
     ``values`` are in the source's units.
     """
 
+    can_fill = False
+
     coordinates: Coordinates
     values: np.ndarray
 
@@ -63,7 +76,13 @@ class SparseData(Data):
         count = math.prod(coordinates.shape) if complete else len(values)
         total = float(values @ values)
         scale = math.sqrt(total / count) if total else 1.0
-        parts = (SparseSource(coordinates.shape), scale, count, total / scale**2, complete)
+        parts = (
+            SparseSource(coordinates, values, complete),
+            scale,
+            count,
+            total / scale**2,
+            complete,
+        )
         return cls(*parts, SPARSE_FLOOR, coordinates=coordinates, values=values)
 
     @property
@@ -81,6 +100,11 @@ class SparseData(Data):
 
     def cancels(self, error: float | np.ndarray, total: float | np.ndarray) -> bool:
         return False  # the floor keeps the noise above what does
+
+    def tree(
+        self, structure: Structure, factors: Sequence[np.ndarray], of_mask: bool = False
+    ) -> SparseTree:
+        return SparseTree(self, structure, factors, of_mask)
 
     def counts(self, mode: int) -> np.ndarray:
         return super().counts(mode) if self.complete else self.coordinates.slice_sums(None, mode)
@@ -116,7 +140,7 @@ class SparseData(Data):
 
 
 class SparseTree:
-    """As ``Tree``, with a pass for each mode. The last one serves the cores too."""
+    """Contractions with a pass over the listed entries for each mode."""
 
     def __init__(
         self, data: SparseData, structure: Structure, factors: Sequence[np.ndarray], of_mask: bool

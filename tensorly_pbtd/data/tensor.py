@@ -7,36 +7,26 @@ from collections import deque
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
+from ..runtime import backends
 from ..structure.coupling import Coupling
 from ..structure.layout import Structure, structure_of
 from ..structure.terms import Terms
-from . import backends, entries, tiles
+from . import entries, tiles
 from .entries import Group, Moments, Shift
 from .listed import ListedSource
 from .mapped import MappedSource, Transform
 from .sources import ArraySource, Kernel, Source
 from .tiles import TILE_ENTRIES, Filling, Tile, Weights
+from .tree import Contractions, Partial, Tree
 
-#: Tensors up to this size are worked on in float64 on the host, which is quicker than any dispatch.
-SMALL = 2**17
 #: The least noise that can be told from rounding, relative to the root mean square. In float64 it
 #: leaves five digits for the normal equations to lose.
 RESOLUTION = {"float64": 1e-11, "float32": 2e-7}
-
-
-class Partial(NamedTuple):
-    """The tensor with some modes contracted: an array (count, ...) for each group of blocks.
-
-    ``layout`` names the mode of each axis after the first. The arrays may be in float32.
-    """
-
-    arrays: list[np.ndarray]
-    layout: tuple[int, ...]
 
 
 def _after(filling: Filling, kernel: Kernel, tile: Tile) -> list[np.ndarray]:
@@ -63,6 +53,9 @@ class Data:
     outside : of a compressed tensor, the part of ``sum_squares`` that the source does not hold
     shift : fitted offsets that have been taken out of the values
     """
+
+    #: The holes can be filled, so they need not be integrated out.
+    can_fill: ClassVar[bool] = True
 
     source: Source
     scale: float
@@ -132,14 +125,14 @@ class Data:
         return bool(np.any(error < self.least_expanded * total))
 
     def inward(self, factor: np.ndarray, mode: int) -> np.ndarray:
-        """A factor in the source's rows."""
+        """Return a factor in the source's rows."""
         basis = None if self.bases is None else self.bases[mode]
         if basis is None:
             return factor
         return basis[:, None] * factor if basis.ndim == 1 else basis.T @ factor
 
     def outward(self, rows: np.ndarray, mode: int) -> np.ndarray:
-        """The source's rows as this tensor's."""
+        """Return the source's rows as this tensor's."""
         basis = None if self.bases is None else self.bases[mode]
         if basis is None:
             return rows
@@ -168,6 +161,12 @@ class Data:
                     results.append(np.zeros(shape))
                 results[number][tuple(where)] += array
         return results
+
+    def tree(
+        self, structure: Structure, factors: Sequence[np.ndarray], of_mask: bool = False
+    ) -> Contractions:
+        """Return the contractions of the tensor, or of its mask, with these factors."""
+        return Tree(self, structure, factors, of_mask)
 
     def contract(
         self, structure: Structure, factors: Mapping[int, np.ndarray], of_mask: bool = False
@@ -226,7 +225,7 @@ class Data:
         return self._pass(partial(tiles.row_grams, terms=terms, mode=mode), {mode: 0}, True)[0]
 
     def counts(self, mode: int) -> np.ndarray:
-        """The number of observed entries in each slice of ``mode``."""
+        """Return the number of observed entries in each slice of ``mode``."""
         if self.complete:
             return np.full(self.shape[mode], math.prod(self.shape) / self.shape[mode])
         kernel = partial(tiles.counts, mode=mode)
@@ -250,7 +249,7 @@ class Data:
         return self._counts[key]
 
     def mapped(self, transform: Transform) -> Data:
-        """The same tensor with each tile transformed, in the engine's units."""
+        """Return the same tensor with each tile transformed, in the engine's units."""
         source = MappedSource(self.source, transform, self._recent)
         sample = None if self.sample is None else self.moments()(self.sample)
         return replace(self, source=source, scale=1.0, sample=sample)
@@ -270,7 +269,7 @@ class Data:
         return self.sums(partial(entries.shift_errors, self.shift, weights, mode), (mode,))
 
     def moments(self, mean: Terms | None = None, *squares: Terms, raw: bool = False) -> Moments:
-        """What makes ``Entries`` of this tensor's tiles, or of its sample."""
+        """Return what makes ``Entries`` of this tensor's tiles, or of its sample."""
         return Moments(self.scale, self.precision_unit or 1.0, mean, squares, raw, self.shift)
 
     def pseudo_observations(self, transform: Transform) -> Data:

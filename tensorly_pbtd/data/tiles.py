@@ -15,10 +15,11 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime import backends
 from ..structure.algebra import batch_mode_dot
 from ..structure.layout import Structure
 from ..structure.terms import Terms
-from . import backends, products
+from . import products
 
 TILE_ENTRIES = 2**19
 #: For each mode, a slice; or indices, for a sample of the tensor.
@@ -74,7 +75,7 @@ class Tile:
         return [other for other in self.axes if other != mode]
 
     def local(self, terms: Terms) -> Terms:
-        """The rows of ``terms`` that this tile covers, in its precision."""
+        """Return the rows of ``terms`` that this tile covers, in its precision."""
         dtype = backends.dtype_name(self.values)
         rows = (
             u[at].astype(dtype, copy=False)
@@ -86,7 +87,7 @@ class Tile:
         return backends.beside(self.local(terms).to_tensor(self.axes), self.values)
 
     def weight(self, weights: Weights, skip: int = -1) -> np.ndarray:
-        """The product of the modes' weights, broadcastable against ``values``."""
+        """Return the product of the modes' weights, broadcastable against ``values``."""
         total = np.ones((1,) * len(self.axes))
         for axis, mode in enumerate(self.axes):
             if mode != skip and (weight := weights[mode]) is not None:
@@ -114,7 +115,7 @@ class Tile:
         return residual
 
     def squares(self, terms: Terms | None, weights: Weights, mode: int, scale: float) -> np.ndarray:
-        """Each slice's sum of squared observed residuals, weighted in the other modes.
+        """Return each slice's sum of squared observed residuals, weighted in the other modes.
 
         The model is formed in float64: in float32 its rounding can exceed the noise of the data.
         """
@@ -205,7 +206,7 @@ def contract(
 
 
 def gather(tile: Tile, terms: Terms, mode: int, of_mask: bool) -> list[np.ndarray]:
-    """Each slice of ``mode`` times what each of that mode's columns multiplies."""
+    """Return each slice of ``mode`` times what each of that mode's columns multiplies."""
     design = tile.local(terms).design(mode, tile.others(mode))
     return [tile.gather(design, tile.axes.index(mode), of_mask)]
 
@@ -228,14 +229,14 @@ def row_grams(tile: Tile, terms: Terms, mode: int) -> list[np.ndarray]:
 
 
 def counts(tile: Tile, mode: int) -> list[np.ndarray]:
-    """The number of observed entries in each slice."""
+    """Return the number of observed entries in each slice."""
     if isinstance(tile, WeightedTile):
         return [1.0 * tile.slice_sums(np.broadcast_to(np.asarray(tile.observed), tile.shape), mode)]
     return [tile.slice_sums(tile.indicator, mode)]
 
 
 def census(tile: Tile) -> list[np.ndarray]:
-    """The number of observed entries, their sum of squares, and how many tiles are not zero.
+    """Return the number of observed entries, their sum of squares, and how many tiles are not zero.
 
     A fourth entry counts the tiles that hold an infinity, and a fifth sums the log precisions.
     """

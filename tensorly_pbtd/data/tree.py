@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,8 +12,34 @@ from ..structure.algebra import batch_mode_dot
 from ..structure.layout import Structure
 from ..structure.terms import Terms
 from .listed import ListedSource
-from .sparse import SparseData, SparseTree
-from .tensor import SMALL, Data, Partial
+
+if TYPE_CHECKING:
+    from .tensor import Data
+
+#: Tensors up to this size are worked on in float64 on the host, which is quicker than any dispatch.
+SMALL = 2**17
+
+
+class Partial(NamedTuple):
+    """The tensor with some modes contracted: an array (count, ...) for each group of blocks.
+
+    ``layout`` names the mode of each axis after the first. The arrays may be in float32.
+    """
+
+    arrays: list[np.ndarray]
+    layout: tuple[int, ...]
+
+
+class Contractions(Protocol):
+    """What a sweep asks of a tensor, or of its mask, while one factor after another changes."""
+
+    def set_factor(self, mode: int, factor: np.ndarray) -> None: ...
+
+    def rows(self, mode: int, core: np.ndarray) -> np.ndarray:
+        """Return each slice of ``mode`` times what each of its columns multiplies: (I, width)."""
+
+    def core(self) -> np.ndarray:
+        """Return the projection on each core element's rank-one tensor."""
 
 
 def lean_split(data: Data, structure: Structure, extent: Sequence[int]) -> int:
@@ -99,7 +126,6 @@ class Tree:
         return [array.transpose(axes) for array in arrays]
 
     def rows(self, mode: int, core: np.ndarray) -> np.ndarray:
-        """Each slice of ``mode`` times what each of its columns multiplies: shape (I, width)."""
         structure = self._structure
         if self._early == (mode,):
             self._partials = {}
@@ -113,16 +139,7 @@ class Tree:
         return self._data.outward(rows / self._unit, mode)
 
     def core(self) -> np.ndarray:
-        """The projection on each core element's rank-one tensor."""
         projection = np.empty(self._structure.size)
         for group, array in zip(self._structure.groups, self.keeping(None), strict=True):
             projection[group.elements] = array.ravel()
         return projection / self._unit
-
-
-def tree_of(
-    data: Data, structure: Structure, factors: Sequence[np.ndarray], of_mask: bool = False
-) -> Tree | SparseTree:
-    if isinstance(data, SparseData):
-        return SparseTree(data, structure, factors, of_mask)
-    return Tree(data, structure, factors, of_mask)

@@ -100,7 +100,7 @@ class Axis:
         return cls(order, np.concatenate([[0], np.cumsum(gaps / np.median(gaps))]))
 
     def part(self, kept: np.ndarray) -> Axis:
-        """The slices that ``kept`` marks, with the gaps that the others leave."""
+        """Return the slices that ``kept`` marks, with the gaps that the others leave."""
         on = kept[self.order]
         return Axis(self.order[on], self.positions[on])
 
@@ -163,7 +163,7 @@ class Axis:
         return pull
 
     def posterior(self, pairs: Neighbours, precision: np.ndarray) -> Links:
-        """The best q of the lengths."""
+        """Return the best q of the lengths."""
         logs = self.log_joint(pairs, precision)
         probabilities, pull = special.softmax(logs, axis=0), None
         if pairs.products is not None:
@@ -173,7 +173,7 @@ class Axis:
         return links._replace(bound=float(np.sum(bound)))
 
     def draw(self, pairs: Neighbours, precision: np.ndarray, rng: np.random.Generator) -> Links:
-        """The lengths, and any changes of sign, given drawn columns."""
+        """Return the lengths, and any changes of sign, given drawn columns."""
         logs = self.log_joint(pairs, precision)
         chosen = np.eye(len(LENGTHS))[:, np.argmax(logs + rng.gumbel(size=logs.shape), axis=0)]
         if pairs.products is None:
@@ -210,7 +210,7 @@ class Axis:
         return self._links(probabilities, Neighbours.of(np.zeros((len(self.order), width))))
 
     def evidence(self, values: np.ndarray) -> float:
-        """The log Bayes factor for smoothness of the columns about their means."""
+        """Return the log Bayes factor for smoothness of the columns about their means."""
         values = values[self.order] - values[self.order].mean(0)
         values = values[:, values.any(0)]
         if not values.size:

@@ -41,7 +41,7 @@ def expected_softplus(
 
 
 def sigmoid_moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the variance of 1 / (1 + exp(-x))."""
+    """Return the mean and the variance of 1 / (1 + exp(-x))."""
     centre, std = special.expit(mean), np.sqrt(variance)
     first, second = np.zeros((2, *np.shape(mean)))
     for node, weight in zip(_FINE_NODES, _FINE_WEIGHTS / _FINE_WEIGHTS.sum(), strict=True):

@@ -37,7 +37,7 @@ class Frames(NamedTuple):
         return self.left * scaled if scaled.shape[1] == 1 else self.left @ scaled
 
     def on_columns(self, spectrum: np.ndarray) -> np.ndarray:
-        """The D x D matrices with this spectrum on the right singular vectors."""
+        """Return the D x D matrices with this spectrum on the right singular vectors."""
         return (self.right.swapaxes(1, 2) * spectrum[:, None]) @ self.right
 
 
@@ -105,7 +105,7 @@ def row_covariances(concentration: np.ndarray) -> np.ndarray:
 
 
 def variances(concentration: np.ndarray) -> np.ndarray:
-    """The diagonals of ``row_covariances``, without forming them."""
+    """Return the diagonals of ``row_covariances``, without forming them."""
     left, coupled, diagonal, right = _covariance_parts(concentration)
     result = diagonal @ right**2
     for column in range(left.shape[2]):

@@ -64,7 +64,7 @@ def moments(shift: np.ndarray, precision: np.ndarray, upper: float) -> Moments:
 
 
 def mean(shift: np.ndarray, precision: np.ndarray, upper: float) -> np.ndarray:
-    """The first of ``moments``, in a fraction of their time."""
+    """Return the first of ``moments``, in a fraction of their time."""
     if upper < np.inf:
         return _unit_interval(shift, precision)[0]
     scale = np.maximum(precision, 1e-200) ** -0.5

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.tensor import Data
-from ..model.likelihoods.sparse_poisson import SparsePoisson
 from ..model.model import Model
 from ..model.state import State
 from .crawling import NewtonSweep
@@ -64,14 +63,17 @@ class Ascent(NamedTuple):
     unfinished: bool = False
 
 
-def _steps(objective: Objective) -> list[Step]:
-    """In the order in which the loop tries them."""
-    if isinstance(objective.model.likelihood, SparsePoisson):
-        return [PlainSweep(objective)]
+def _make_steps(objective: Objective) -> list[Step]:
+    """Return the steps that the model asks for, in the order in which the loop tries them."""
     joint = JointSweep(objective)
-    if objective.model.likelihood.majorised:
-        return [NewtonSweep(AcceleratedSweep(joint)), joint, PlainSweep(objective)]
-    return [AcceleratedSweep(joint), ShortenedSweep(objective)]
+    steps: dict[str, Step] = {
+        "newton": NewtonSweep(AcceleratedSweep(joint)),
+        "accelerated": AcceleratedSweep(joint),
+        "joint": joint,
+        "shortened": ShortenedSweep(objective),
+        "plain": PlainSweep(objective),
+    }
+    return [steps[name] for name in objective.model.likelihood.steps]
 
 
 def _first_success(steps: Sequence[Step], state: State) -> State:
@@ -89,9 +91,9 @@ def ascend(
     observe: Callable[[State], bool] | None = None,
 ) -> Ascent:
     """Raise the ELBO from ``state``. ``observe`` sees each new state, and can stop the loop."""
-    steps = _steps(Objective(data, model, with_residual=observe is not None))
+    steps = _make_steps(Objective(data, model, with_residual=observe is not None))
     # The search's budgets are of work. A user's is of the sweeps that can be seen.
-    charged = [step for step in steps if isinstance(step, NewtonSweep) and observe is None]
+    charged = steps if observe is None else []
     gains: list[float] = []
     while len(gains) + sum(step.surcharge for step in charged) < stopping.n_sweeps:
         try:

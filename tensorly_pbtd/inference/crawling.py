@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.state import State
 from . import newton
-from .steps import AcceleratedSweep, Objective, StepFailure
+from .steps import AcceleratedSweep, Objective, Step, StepFailure
 
 # Sweeps crawl if a span of them gains this share of what the span before did.
 _SPAN, _CRAWL = 2, 0.3
@@ -22,14 +22,10 @@ _CREDIT, _RATE_DECAY = 3.0, 0.7
 
 
 @dataclass(eq=False)
-class NewtonSweep:
-    """A sweep from the end of a Gauss-Newton step, or else the ``usual`` one.
-
-    ``surcharge`` is what the steps have cost so far, in sweeps, beyond their own.
-    """
+class NewtonSweep(Step):
+    """A sweep from the end of a Gauss-Newton step, or else the ``usual`` one."""
 
     usual: AcceleratedSweep
-    surcharge: float = 0.0
     _damping: float = _FIRST_DAMPING
     _elbos: list[float] = field(default_factory=list)  # since the last step
     _patience: float = 1.0

@@ -21,7 +21,7 @@ _ROUNDS = 24
 
 
 def evidence_of(state: State, model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """Each core element as the data alone have it, and the precision with which they do."""
+    """Return each core element as the data alone have it, and the precision with which they do."""
     psi = model.core.prior.expected(state.structure, state.core.precisions)
     evidence = np.maximum(1 / state.core.variance - psi, 1e-6 * psi)
     return state.core.mean * (1 + psi / evidence), evidence
@@ -35,14 +35,17 @@ class Gauge:
 
     def apply(self, state: State, model: Model) -> State:
         structure, factors = state.structure, list(state.factors)
-        unshrunk, evidence = evidence_of(state, model)
+        (unshrunk, evidence), curvatures = evidence_of(state, model), dict(state.curvatures)
         for mode, matrix in self.matrices.items():
+            if mode in curvatures:
+                inverse = np.linalg.pinv(matrix)
+                curvatures[mode] = inverse @ curvatures[mode] @ inverse.T
             factors[mode] = factors[mode].times(matrix)
             squares = (matrix**2).sum(0)  # each matrix is a rotation, then a scaling
             unshrunk = structure.transform_core(unshrunk, (matrix / squares).T, mode)
             evidence = evidence * squares[structure.element_columns[mode]]
         core = model.core.start(structure, unshrunk, evidence)
-        return replace(state, factors=tuple(factors), core=core)
+        return replace(state, factors=tuple(factors), core=core, curvatures=curvatures)
 
 
 def _sparse_cost(squares: np.ndarray) -> np.ndarray:
@@ -133,7 +136,7 @@ def _rotations(
 
 
 def _scaling(state: State, model: Model, mode: int) -> tuple[np.ndarray, float]:
-    """The column lengths that a row-wise prior likes best, and the nats that they gain."""
+    """Return the column lengths that a row-wise prior likes best, and the nats that they gain."""
     family, factor = model.families[mode], state.factors[mode]
     precision = expected(state.factor_precisions[mode])
     if not isinstance(family, Rowwise) or family.power == 0 or precision.ndim == 3:
@@ -146,7 +149,7 @@ def _scaling(state: State, model: Model, mode: int) -> tuple[np.ndarray, float]:
 
 
 def regauge(state: State, model: Model, worthwhile: float) -> Gauge | None:
-    """A change of basis that promises at least ``worthwhile`` nats, if there is one."""
+    """Return a change of basis that promises at least ``worthwhile`` nats, if there is one."""
     structure, total = state.structure, 0.0
     matrices: dict[int, np.ndarray] = {}
     for group in structure.groups:

@@ -9,10 +9,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ..data.tensor import Data
-from ..distributions.stiefel_sampling import draw_frames
-from ..model.factors.orthonormal import Orthonormal
 from ..model.model import Model
-from ..model.state import Factor, State
+from ..model.state import State
 from ..structure.algebra import polar
 from ..structure.terms import Terms
 from .scan import gibbs_scan
@@ -30,15 +28,9 @@ class Draws:
 
 
 def _first_draw(state: State, model: Model, rng: np.random.Generator) -> State:
-    """A point of the variational posterior that meets the constraints."""
-    factors = []
-    for mode, (family, factor) in enumerate(zip(model.families, state.factors, strict=True)):
-        value = factor.mean.copy()
-        if isinstance(family, Orthonormal):
-            for group in family.partition(state.structure).groups:
-                frames = draw_frames(group.factors(factor.natural[0], mode), rng)
-                group.set_factors(value, mode, frames)
-        factors.append(replace(Factor.point(value), links=factor.links))
+    """Return a point of the variational posterior that meets the constraints."""
+    pairs = enumerate(zip(model.families, state.factors, strict=True))
+    factors = [family.first_draw(q, model.context(state, n), rng) for n, (family, q) in pairs]
     core = replace(state.core, variance=np.zeros_like(state.core.variance))
     return replace(state, factors=tuple(factors), core=core)
 
@@ -63,7 +55,7 @@ def _reordered(terms: Terms, reference: Terms) -> Terms:
 
 
 def aligned(terms: Terms, reference: State, model: Model) -> Terms:
-    """The same tensor, in the reference's order, scale, signs and rotation."""
+    """Return the same tensor, in the reference's order, scale, signs and rotation."""
     if not model.pinned:
         terms = _reordered(terms, reference.terms)
     structure, core, factors = terms.structure, terms.core, list(terms.factors)
@@ -92,7 +84,7 @@ def sample_chains(
     rng: np.random.Generator,
     tick: Callable[[], object],
 ) -> Draws:
-    """Each chain warms up for a third as many scans as it keeps."""
+    """Return each chain warms up for a third as many scans as it keeps."""
     total, structure = n_chains * n_draws, start.structure
     draws = Draws(
         n_chains,

@@ -12,7 +12,6 @@ from ..model.state import State
 from ..structure import newton
 from ..structure.algebra import times_rows
 from ..structure.terms import Terms
-from .sweep import row_statistics
 
 # What a sweep's calls cost whatever the data, in multiplications, for each shape of block.
 _OVERHEAD = 6e6
@@ -45,7 +44,7 @@ class Linearised:
             [np.empty(0)] * structure.order,
         )
         for mode in data.modes:
-            factor, statistics = state.factors[mode], row_statistics(error, model, core, tau, mode)
+            factor, statistics = state.factors[mode], model.row_statistics(error, core, tau, mode)
             added = model.families[mode].added_curvature(factor, model.context(state, mode, core))
             fitted = times_rows(statistics.for_means(statistics.quadratic), factor.mean)
             self._slopes[mode] = (statistics.linear - fitted - factor.mean @ added) / self._evidence
@@ -61,7 +60,7 @@ class Linearised:
             self._core_slope = (pull - psi * core.mean) / self._evidence
 
     def step(self, damping: float) -> tuple[State, float]:
-        """A point to sweep from, and the nats that it promises."""
+        """Return a point to sweep from, and the nats that it promises."""
         state = self._state
         system = newton.GaussNewton(state.terms, self._normals, self._ridge, damping)
         change: Terms = system.step(self._slopes, self._core_slope)

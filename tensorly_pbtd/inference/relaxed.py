@@ -30,7 +30,7 @@ def _under(new: Model, state: State, old: Model) -> State:
 
 
 def relaxed(state: State, data: Data, model: Model, stopping: Stopping) -> State:
-    """A state to sweep from, near the optimum under one precision for each block."""
+    """Return a state to sweep from, near the optimum under one precision for each block."""
     prior = Scale(model.core.prior.shape, model.core.prior.rate)
     smooth = replace(model, core=replace(model.core, prior=prior))
     return _under(model, ascend(_under(smooth, state, model), data, smooth, stopping).state, smooth)

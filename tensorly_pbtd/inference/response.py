@@ -16,12 +16,9 @@ from itertools import permutations
 import numpy as np
 
 from ..data.tensor import Data
-from ..model.factors.gamma import GammaFactor
-from ..model.factors.orthonormal import Orthogonal
 from ..model.model import Model
 from ..model.squared_error import MaskedError, can_contract_mask
 from ..model.state import Factor, State
-from .sweep import row_statistics
 
 #: Beyond this N R^2 the solve outweighs the fit, and only trade-offs within a mode are allowed for.
 MOST_COUPLED = 1500
@@ -33,7 +30,7 @@ _ROUNDING = 1e-13  # of a sum of products, with a margin
 
 
 @dataclass(frozen=True, eq=False)
-class Mode:
+class ModeResponse:
     """One mode's columns in use.
 
     Attributes
@@ -70,12 +67,12 @@ class Mode:
         return np.linalg.inv(information + prior[..., None] * np.eye(len(self.gram)))
 
 
-def _others(modes: Sequence[Mode], weights: np.ndarray, *skipped: int) -> np.ndarray:
+def _others(modes: Sequence[ModeResponse], weights: np.ndarray, *skipped: int) -> np.ndarray:
     grams = [mode.gram for n, mode in enumerate(modes) if n not in skipped]
     return np.prod([np.outer(weights, weights), *grams], axis=0)
 
 
-def _coupling_matters(modes: Sequence[Mode]) -> bool:
+def _coupling_matters(modes: Sequence[ModeResponse]) -> bool:
     """Two columns at the cosine c trade c^2 / (1 - c^2) of their variance along each other."""
     lengths = [np.sqrt(mode.gram.diagonal()) for mode in modes]
     cosines = [mode.gram / np.outer(d, d) for mode, d in zip(modes, lengths, strict=True)]
@@ -85,7 +82,9 @@ def _coupling_matters(modes: Sequence[Mode]) -> bool:
     return max(np.max(share @ traded) for share in shares) > NEGLIGIBLE
 
 
-def _coupling(modes: Sequence[Mode], weights: np.ndarray, free: Sequence[int]) -> np.ndarray:
+def _coupling(
+    modes: Sequence[ModeResponse], weights: np.ndarray, free: Sequence[int]
+) -> np.ndarray:
     """K, with the axes (mode, fitted column, changed column) twice."""
     rank = len(weights)
     coupling, (r, s) = np.zeros((len(free), rank, rank) * 2), np.indices((rank, rank))
@@ -99,7 +98,7 @@ def _coupling(modes: Sequence[Mode], weights: np.ndarray, free: Sequence[int]) -
 
 
 def _woodbury(
-    coupling: np.ndarray, modes: Sequence[Mode], rows: Sequence[np.ndarray]
+    coupling: np.ndarray, modes: Sequence[ModeResponse], rows: Sequence[np.ndarray]
 ) -> np.ndarray:
     """M, with which the covariance is inv(D) - inv(D) Z M Z' inv(D)."""
     count, rank = coupling.shape[:2]
@@ -114,7 +113,7 @@ def _woodbury(
 
 
 def marginal_variances(
-    modes: Sequence[Mode], weights: np.ndarray, free: Sequence[int]
+    modes: Sequence[ModeResponse], weights: np.ndarray, free: Sequence[int]
 ) -> tuple[dict[int, np.ndarray], np.ndarray]:
     """Of the free modes' entries, with each column's length held, and of the weights."""
     rank, moving = len(weights), [modes[n] for n in free]
@@ -164,11 +163,9 @@ def _slice_weights(state: State, data: Data, model: Model, trust: float) -> list
 
 
 def _from_neighbours(state: State, data: Data, model: Model, mode: int) -> np.ndarray:
-    """The precision that each entry of a smooth factor has beyond that of its own slice."""
+    """Return the precision that each entry of a smooth factor has beyond that of its own slice."""
     factor, precision = state.factors[mode], model.likelihood.precision(state.noise)
-    statistics = row_statistics(
-        model.squared_error(data, state), model, state.core, precision, mode
-    )
+    statistics = model.row_statistics(model.squared_error(data, state), state.core, precision, mode)
     if factor.rows is not None and factor.rows.ndim == 3:
         total = np.linalg.inv(factor.rows).diagonal(axis1=1, axis2=2)
     else:
@@ -178,7 +175,7 @@ def _from_neighbours(state: State, data: Data, model: Model, mode: int) -> np.nd
 
 def _mode(
     state: State, data: Data, model: Model, n: int, weights: np.ndarray, on: np.ndarray
-) -> Mode:
+) -> ModeResponse:
     family, factor = model.families[n], state.factors[n]
     length = len(factor.mean)
     spread = factor.weighted_spread(np.broadcast_to(weights, length))
@@ -186,19 +183,24 @@ def _mode(
         spread = spread * weights.mean()
     gram = factor.mean.T @ (factor.mean * weights[:, None]) + spread
     prior = length / np.maximum(factor.gram.diagonal(), 1e-300)[None]
-    if (concentration := getattr(family, "concentration", None)) is not None:
+    if (concentration := family.prior_directions()) is not None:
         prior = prior + np.linalg.norm(concentration, axis=0)
     if family.uncertain and not family.signed:  # an entry that is pressed against zero cannot move
-        prior = prior + np.maximum(1 / factor.variance - factor.natural[1], 0)
+        prior = prior + np.maximum(1 / factor.variance - factor.own.natural[1], 0)
     if family.smooth:  # what the neighbours say of an entry counts as its prior
         prior = prior + _from_neighbours(state, data, model, n)
-    return Mode(factor.mean[:, on], weights, gram[np.ix_(on, on)], prior[:, on])
+    return ModeResponse(factor.mean[:, on], weights, gram[np.ix_(on, on)], prior[:, on])
 
 
 def _for_uneven_rows(
-    state: State, data: Data, model: Model, modes: Sequence[Mode], on: np.ndarray, trust: float
+    state: State,
+    data: Data,
+    model: Model,
+    modes: Sequence[ModeResponse],
+    on: np.ndarray,
+    trust: float,
 ) -> dict[int, np.ndarray]:
-    """What each row's own holes and weights change in its variances."""
+    """Return what each row's own holes and weights change in its variances."""
     likelihood, structure = model.likelihood, state.structure
     working = likelihood.working_data(data, state.noise)
     if working.complete or not can_contract_mask(working, structure, exact=True):
@@ -226,7 +228,7 @@ def cp_variances(
     free = [n for n, family in enumerate(model.families) if family.uncertain]
     if not state.structure.is_cp or on.sum() < 2 or not free:
         return None
-    if any(isinstance(family, Orthogonal | GammaFactor) for family in model.families):
+    if not all(family.responds for family in model.families):
         return None
     if max(data.shape) * on.sum() ** 2 > MOST_ROW_ENTRIES:
         return None

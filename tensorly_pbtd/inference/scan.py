@@ -10,7 +10,6 @@ from ..data.tensor import Data
 from ..model.model import Model
 from ..model.state import State
 from ..structure.terms import Terms
-from .sweep import row_statistics, with_closure
 
 
 def gibbs_scan(state: State, data: Data, model: Model, rng: np.random.Generator) -> State:
@@ -28,7 +27,7 @@ def gibbs_scan(state: State, data: Data, model: Model, rng: np.random.Generator)
         return likelihood.excess(state.noise, proposal, mode) - before
 
     for mode in data.modes:
-        statistics = row_statistics(error, model, core, noise_precision, mode)
+        statistics = model.row_statistics(error, core, noise_precision, mode)
         context = model.context(state, mode)._replace(reversible=corrected)
         value = model.families[mode].draw(state.factors[mode], statistics, context, rng)
         if corrected:
@@ -43,7 +42,7 @@ def gibbs_scan(state: State, data: Data, model: Model, rng: np.random.Generator)
 
     factors, totals = tuple(error.factors), error.core()
     orthonormal = all(family.orthonormal for family in model.families)
-    pull = with_closure(totals, error, model, noise_precision)
+    pull = model.core_statistics(error, totals, noise_precision)
     drawn = model.core.draw(
         structure, core, pull, noise_precision, rng, orthonormal, accepts if corrected else None
     )

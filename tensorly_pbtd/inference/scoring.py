@@ -59,7 +59,7 @@ class HeldModel:
         factors, weights = list(self.factors), list(self.weights)
         size = (data.shape[self.mode], self.structure.widths[self.mode])
         factors[self.mode], weights[self.mode] = Factor.point(np.zeros(size)), None
-        rowwise = all(factor.ridge is None for factor in self.factors)
+        rowwise = all(factor.own is None for factor in self.factors)
         if not data.complete and rowwise and can_contract_mask(data, self.structure, exact=True):
             return MaskedError(data, self.structure, factors, weights, exact=True)
         return SquaredError(data, self.structure, factors, weights)
@@ -68,7 +68,7 @@ class HeldModel:
 def _orthonormal(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
     mode, fitted, error = held.mode, held.factors[held.mode], held.squared_error(data)
     linear, quadratic, _ = error.rows(mode, held.core.mean, None).weighted(held.noise_precision)
-    for_mean = quadratic + fitted.ridge
+    for_mean = quadratic + fitted.own.ridge
     for_covariance = (for_mean + for_mean.T) / 2
     if not data.complete:
         white = whitened_terms(held.terms(error), held.noise_precision, error.weights)
@@ -170,7 +170,7 @@ def _entrywise(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
 
 
 def weighted_data(held: HeldModel, data: Data) -> Data:
-    """The fitted tensor itself, with the weights that the fit gives its entries."""
+    """Return the fitted tensor itself, with the weights that the fit gives its entries."""
     if held.likelihood is None or held.noise is None:
         return data
     likelihood = replace(held.likelihood, new_mode=-1)  # so that every precision is held
@@ -185,7 +185,7 @@ def weighted_data(held: HeldModel, data: Data) -> Data:
 
 
 def score(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the variance of each new slice's loadings."""
+    """Return the mean and the variance of each new slice's loadings."""
     method = _orthonormal if held.family is None else _rowwise
     if held.likelihood is not None:
         method = _entrywise

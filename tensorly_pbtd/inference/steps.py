@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Protocol
 
 import numpy as np
 
 from ..data.tensor import Data
-from ..model.factors.gamma import GammaFactor
 from ..model.model import Model
 from ..model.state import State
 from .gauge import Gauge, regauge
-from .sweep import shortened, sweep
+from .sweep import shorten_sweep, sweep
 
 # Damping grows fourfold when a joint sweep overshoots. It fades slowly, or it is needed again.
 _LEAST_DAMPING, _DAMPING_GROWTH, _DAMPING_DECAY = 1e-6, 4, 0.97
@@ -28,9 +27,13 @@ class StepFailure(FloatingPointError):
     """A step gave no better posterior. The message says why."""
 
 
-class Step(Protocol):
+class Step(ABC):
+    #: What its steps have cost so far, in sweeps, beyond their own.
+    surcharge: float = 0.0
+
+    @abstractmethod
     def take(self, state: State) -> State:
-        """A state whose ELBO is no lower than this one's beyond rounding, or ``StepFailure``."""
+        """Return a state whose ELBO is no lower beyond rounding, or raise ``StepFailure``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,19 +55,18 @@ class Objective:
         return of_sums + energy * (10 * data.rounding) ** 2 + 1e-14 * data.n_observed
 
     def worst_rounding(self, state: State) -> float:
-        """How far rounding can move the ELBO, if its errors do not average out."""
+        """Return how far rounding can move the ELBO, if its errors do not average out."""
         data = self.data
         expanded = min(self._energy(state), data.n_observed / data.least_expanded)
         # A Gamma variable's terms cancel too, and are as large as its shape.
         gammas = (*state.noise.precisions, *state.core.precisions)
         shapes = sum(float(np.max(q.shape)) * q.rate.size for q in gammas)
-        for family, factor in zip(self.model.families, state.factors, strict=True):
-            if isinstance(family, GammaFactor) and factor.natural:
-                shapes += float(np.sum(factor.natural[0] + 1))
+        pairs = zip(self.model.families, state.factors, strict=True)
+        shapes += sum(family.cancelled_size(factor) for family, factor in pairs)
         return self.rounding(state) + 10 * data.rounding * expanded + 1e-13 * shapes
 
     def swept(self, origin: State, lowest: float, joint: bool, damping: float = 0.0) -> State:
-        """A sweep from ``origin``, which fails unless its ELBO reaches ``lowest``."""
+        """Return a sweep from ``origin``, which fails unless its ELBO reaches ``lowest``."""
         try:
             with np.errstate(all="ignore"):
                 result = sweep(origin, self.data, self.model, joint, damping, self.with_residual)
@@ -80,7 +82,7 @@ class Objective:
 
 
 @dataclass(eq=False)
-class PlainSweep:
+class PlainSweep(Step):
     """Coordinate ascent. If it fails, something is wrong."""
 
     objective: Objective
@@ -93,7 +95,7 @@ class PlainSweep:
 
 
 @dataclass(eq=False)
-class ShortenedSweep:
+class ShortenedSweep(Step):
     """A plain sweep, halved until the ELBO rises, for a likelihood under which it can overshoot."""
 
     objective: Objective
@@ -106,7 +108,7 @@ class ShortenedSweep:
             if result.elbo >= lowest:
                 return result
             with np.errstate(all="ignore"):
-                result = shortened(state, whole, 0.5**halvings, data, objective.model)
+                result = shorten_sweep(state, whole, 0.5**halvings, data, objective.model)
         # So short a step loses what its slope says, and at an optimum there is no slope.
         if result.elbo >= lowest - _FLAT * data.n_observed:
             return result if result.elbo >= lowest else state
@@ -114,7 +116,7 @@ class ShortenedSweep:
 
 
 @dataclass(eq=False)
-class JointSweep:
+class JointSweep(Step):
     """A sweep that solves for correlated parts together, damped once that has overshot."""
 
     objective: Objective
@@ -125,7 +127,7 @@ class JointSweep:
         self.damping = min(max(_DAMPING_GROWTH * self.damping, _LEAST_DAMPING), 1.0)
 
     def attempt(self, origin: State, state: State) -> State:
-        """The sweep from ``origin``, which must do as well as ``state``."""
+        """Return the sweep from ``origin``, which must do as well as ``state``."""
         if origin is self._failed_from:
             raise StepFailure("the same sweep has just failed")
         lowest = state.elbo - self.objective.rounding(state)
@@ -173,7 +175,7 @@ def _extrapolated(state: State, previous: State, step: float, model: Model) -> S
 
 
 @dataclass(eq=False)
-class AcceleratedSweep:
+class AcceleratedSweep(Step):
     """A joint sweep from a better gauge, and from further along the last step (Nesterov)."""
 
     joint: JointSweep
@@ -187,7 +189,7 @@ class AcceleratedSweep:
         return regauge(state, objective.model, worthwhile + 10 * objective.rounding(state))
 
     def _ahead(self, base: State, gauge: Gauge | None) -> State:
-        """``base``, carried on in the direction that led to it."""
+        """Return ``base``, carried on in the direction that led to it."""
         objective, previous = self.joint.objective, self._previous
         if previous is None or self._streak < 2:
             return base

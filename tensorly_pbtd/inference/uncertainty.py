@@ -11,8 +11,6 @@ import numpy as np
 
 from ..data.tensor import Data
 from ..data.tiles import Weights
-from ..data.tree import Tree
-from ..model.factors.orthonormal import Orthonormal
 from ..model.model import Model
 from ..model.squared_error import MaskedError, SquaredError, can_contract_mask
 from ..model.state import Factor, State
@@ -21,7 +19,7 @@ from ..structure.terms import Terms
 
 
 class FactorUncertainty(NamedTuple):
-    """Each entry's variance; ``ridge`` as in ``Factor``; and what holes add to each row's."""
+    """Each entry's variance; ``ridge`` as in ``Frames``; and what holes add to each row's."""
 
     variance: np.ndarray
     ridge: np.ndarray | None
@@ -29,7 +27,7 @@ class FactorUncertainty(NamedTuple):
 
 
 def whitened_terms(terms: Terms, tau: float, weights: Weights) -> Terms:
-    """The terms in units of each entry's noise."""
+    """Return the terms in units of each entry's noise."""
     factors = (
         u if w is None else u * np.sqrt(w)[:, None]
         for u, w in zip(terms.factors, weights, strict=True)
@@ -37,7 +35,8 @@ def whitened_terms(terms: Terms, tau: float, weights: Weights) -> Terms:
     return Terms(terms.structure, terms.core * np.sqrt(tau), tuple(factors))
 
 
-def _observed_grams(data: Data, terms: Terms, mode: int) -> np.ndarray:
+def observed_grams(data: Data, terms: Terms, mode: int) -> np.ndarray:
+    """Return each slice's Gram matrix of the design, over its observed entries."""
     if not can_contract_mask(data, terms.structure, exact=False):
         return data.row_grams(terms, mode)
     points = [Factor.point(factor) for factor in terms.factors]
@@ -54,7 +53,7 @@ def observed_precisions(
     covariance is too small; the second matrix runs from ``normal`` down to ``prior`` instead.
     """
     whole = Coupling(white.structure, [u.T @ u for u in white.factors]).rows(mode, white.core)
-    observed = _observed_grams(data, white, mode)
+    observed = observed_grams(data, white, mode)
     values, axes = np.linalg.eigh((normal + normal.T) / 2 - whole)
     rest = axes * np.maximum(values, 1e-13 * whole.trace() + 1e-9) @ axes.T
     share = (data.counts(mode) * data.shape[mode] / data.size)[:, None, None]
@@ -70,14 +69,12 @@ def _positive_part(matrices: np.ndarray) -> np.ndarray:
 def factor_uncertainty(state: State, data: Data, model: Model, mode: int) -> FactorUncertainty:
     family, factor, structure = model.families[mode], state.factors[mode], state.structure
     context = model.context(state, mode, state.core)
-    variance, ridge = family.variances(factor, context), None
+    variance = family.variances(factor, context)
     tau = model.likelihood.precision(state.noise)
     weights = model.likelihood.weights(state.noise, structure.order)
     coupling = SquaredError(data, structure, state.factors, weights).coupling
     quadratic = tau * coupling.rows(mode, state.core.mean)
-    if isinstance(family, Orthonormal):
-        normal = family.normal_matrix(factor, quadratic, context)
-        ridge = normal - quadratic
+    ridge = family.ridge(factor, quadratic, context)
     if (excess := model.likelihood.overconfidence(state.noise) - 1) and factor.rows is not None:
         rows = (
             factor.rows
@@ -91,8 +88,7 @@ def factor_uncertainty(state: State, data: Data, model: Model, mode: int) -> Fac
     prior, own = np.diag(len(factor.mean) / factor.gram.diagonal()), weights[mode]
     typical = 1.0 if own is None else float(np.median(own))
     white = whitened_terms(state.terms, tau * typical, weights)
-    if ridge is None:
-        normal = typical * quadratic + prior
+    normal = typical * quadratic + prior if ridge is None else quadratic + ridge
     added = np.linalg.inv(observed_precisions(data, white, mode, normal, prior)[1])
     added = _positive_part(added - np.linalg.inv((normal + normal.T) / 2))
     if own is not None:
@@ -106,7 +102,7 @@ def core_variance(state: State, data: Data, model: Model) -> np.ndarray:
         return core.variance * model.likelihood.overconfidence(state.noise)
     # Only the observed share of an element's rank-one tensor informs it.
     squares = [factor.mean**2 + 1e-12 for factor in state.factors]
-    share = Tree(data, structure, squares, of_mask=True).core()
+    share = data.tree(structure, squares, of_mask=True).core()
     share /= structure.element_products([square.sum(0) for square in squares])
     psi = model.core.prior.expected(structure, core.precisions)
     return 1 / (share / core.variance + (1 - share) * psi)

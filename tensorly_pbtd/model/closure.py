@@ -10,12 +10,14 @@ import numpy as np
 
 from ..data.tensor import Data
 from ..structure.layout import Structure
+from .observation import Observation
 from .squared_error import SquaredError
 from .state import Core, Factor
+from .statistics import CoreStatistics, RowStatistics
 
 
 @dataclass(frozen=True, eq=False)
-class Closure:
+class Closure(Observation):
     """``mode`` holds the spectra, and ``precision`` is that of each position's sum."""
 
     shape: tuple[int, ...]
@@ -27,13 +29,26 @@ class Closure:
         ones = np.ones([1 if n == self.mode else length for n, length in enumerate(self.shape)])
         return Data.compressed(ones, None, ones.size, 0.0, 0.0)
 
-    def error(self, structure: Structure, factors: Sequence[Factor]) -> SquaredError:
-        """Of the maps' sum."""
+    def _error(self, structure: Structure, factors: Sequence[Factor]) -> SquaredError:
         factors = list(factors)
         factors[self.mode] = Factor.point(np.ones((1, structure.widths[self.mode])))
         return SquaredError(self._ones, structure, factors, [None] * len(factors))
 
+    def rows(
+        self,
+        structure: Structure,
+        factors: Sequence[Factor],
+        core: tuple[np.ndarray, np.ndarray | None],
+        mode: int,
+    ) -> RowStatistics | None:
+        if mode == self.mode:
+            return None
+        return self._error(structure, factors).rows(mode, *core).weighted(self.precision)
+
+    def core(self, structure: Structure, factors: Sequence[Factor]) -> tuple[CoreStatistics, float]:
+        return self._error(structure, factors).core(), self.precision
+
     def bound(self, structure: Structure, factors: Sequence[Factor], core: Core) -> float:
-        """It leaves out the prior's normalising constant, which could only add to the evidence."""
-        error = self.error(structure, factors)
+        # The prior's normalising constant is left out. It could only add to the evidence.
+        error = self._error(structure, factors)
         return -self.precision * error.total(core, error.core())[0] / 2

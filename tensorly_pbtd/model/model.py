@@ -10,31 +10,33 @@ import numpy as np
 from ..data.tensor import Data
 from ..data.tiles import Weights
 from ..structure.terms import Terms
-from .closure import Closure
+from .cores.family import CoreFamily
 from .cores.gaussian import GaussianCore
 from .cores.point import HeldDiagonal, PointCore
 from .factors.family import FactorContext, Family
 from .factors.fixed import Fixed
-from .factors.held import Held
 from .factors.least_squares import LeastSquares, NonNegativeLeastSquares
-from .factors.orthonormal import Orthonormal
 from .factors.precisions import FactorPriors
 from .factors.rowwise import expected
 from .likelihoods.gaussian import Gaussian, ProfileGaussian
 from .likelihoods.likelihood import Likelihood
-from .offsets import Offsets
+from .observation import Observation
 from .squared_error import FilledError, MaskedError, SquaredError, can_contract_mask
 from .state import Core, Noise, State
+from .statistics import CoreStatistics, RowStatistics
+from .transform import LatentTransform
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """The tensor's own parts, and any further ``observations`` that share its factors."""
+
     families: tuple[Family, ...]
-    core: GaussianCore = field(default_factory=GaussianCore)
+    core: CoreFamily = field(default_factory=GaussianCore)
     likelihood: Likelihood = field(default_factory=Gaussian)
     factor_priors: FactorPriors = field(default_factory=FactorPriors)
-    closure: Closure | None = None
-    offsets: Offsets | None = None
+    observations: tuple[Observation, ...] = ()
+    transform: LatentTransform | None = None
 
     @classmethod
     def least_squares(cls, order: int) -> Model:
@@ -42,7 +44,7 @@ class Model:
         return cls((LeastSquares(),) * order, PointCore(), ProfileGaussian())
 
     def as_least_squares(self) -> Model:
-        """The least-squares problem with this model's fixed and non-negative parts."""
+        """Return the least-squares problem with this model's fixed and non-negative parts."""
 
         def counterpart(family: Family) -> Family:
             if not family.learnt:
@@ -57,15 +59,9 @@ class Model:
         return replace(self, families=tuple(families))
 
     def with_columns(self, keep: Sequence[np.ndarray]) -> Model:
-        """The model for a structure that is cut down to the marked columns."""
-        families = list(self.families)
-        for mode, family in enumerate(families):
-            if isinstance(family, Orthonormal) and family.concentration is not None:
-                families[mode] = replace(family, concentration=family.concentration[:, keep[mode]])
-            if isinstance(family, Held):
-                centre, std = family.centre[:, keep[mode]], family.std[:, keep[mode]]
-                families[mode] = replace(family, centre=centre, std=std)
-        return replace(self, families=tuple(families))
+        """Return the model for a structure that is cut down to the marked columns."""
+        pairs = zip(self.families, keep, strict=True)
+        return replace(self, families=tuple(family.with_columns(own) for family, own in pairs))
 
     @property
     def is_homoscedastic(self) -> bool:
@@ -74,24 +70,21 @@ class Model:
     def homoscedastic(self) -> Model:
         """Return the model for data that have been centred and whitened."""
         likelihood = self.likelihood if self.is_homoscedastic else Gaussian()
-        return replace(self, likelihood=likelihood, offsets=None)
+        return replace(self, likelihood=likelihood, transform=None)
 
-    def centred(self, data: Data, noise: Noise | None = None) -> Data:
-        """Return the data less the offsets that came with this noise, or less the first ones."""
-        if self.offsets is None:
+    def transformed(self, data: Data, noise: Noise | None = None) -> Data:
+        """Return the data as the latent transform left them with this noise, or at first."""
+        if self.transform is None:
             return data
-        fitted = (noise and noise.offsets) or self.offsets.first
+        fitted = (noise and noise.transformed) or self.transform.first
         return data if fitted is None else fitted.data
 
-    def update_offsets(self, state: State, data: Data) -> State:
-        """Return the state with the best offsets for its means."""
-        if self.offsets is None:
+    def update_transform(self, state: State, data: Data) -> State:
+        """Return the state with the latent transform that suits it best."""
+        if self.transform is None:
             return state
-        likelihood, noise = self.likelihood, state.noise
-        precisions = likelihood.precision(noise), likelihood.weights(noise, len(data.shape))
-        working = likelihood.working_data(data, noise)
-        fitted = self.offsets.update(data, working, state.terms, precisions, noise.offsets)
-        noise = replace(likelihood.moved_to(fitted.data, state), offsets=fitted)
+        fitted = self.transform.update(data, state, self.likelihood)
+        noise = replace(self.likelihood.moved_to(fitted.data, state), transformed=fitted)
         return replace(state, noise=noise)
 
     @property
@@ -109,7 +102,7 @@ class Model:
         return any(family.pinned for family in self.families)
 
     def rigid(self, mode: int) -> bool:
-        """Whether mixing a block's columns in this mode would break a constraint."""
+        """Return whether mixing a block's columns in this mode would break a constraint."""
         return not (self.families[mode].signed and self.core.signed)
 
     def context(self, state: State, mode: int, core: Core | None = None) -> FactorContext:
@@ -128,7 +121,7 @@ class Model:
         return noise.working.balance
 
     def start(self, terms: Terms, noise: Noise) -> State:
-        """A state to sweep from, for terms that meet the constraints."""
+        """Return a state to sweep from, for terms that meet the constraints."""
         structure = terms.structure
         factors = tuple(
             family.start(mean, FactorContext(structure, mode))
@@ -144,7 +137,7 @@ class Model:
         return State(structure, factors, core, precisions, noise)
 
     def marginalises(self, data: Data, state: State) -> bool:
-        """Whether missing entries are integrated out exactly, rather than being latent."""
+        """Return whether missing entries are integrated out exactly, rather than being latent."""
         if self.likelihood.entrywise or self.smooth_modes:
             return True
         rowwise = not any(family.orthonormal for family in self.families)
@@ -162,11 +155,35 @@ class Model:
                 total -= (len(factor.mean) - 1) / 2 * np.log(free + observed * (1 - free)).sum()
         return float(total)
 
+    def row_statistics(
+        self, error: SquaredError, core: Core, tau: float, mode: int
+    ) -> RowStatistics:
+        """Return B and H of equations 17 and 18, times the noise precision, over all data."""
+        # The cores' variance only meets the diagonal of U'U, which an orthonormal factor fixes.
+        moments = core.mean, None if self.families[mode].orthonormal else self.core.variance(core)
+        weight = error.weights[mode]
+        total = error.rows(mode, *moments).weighted(tau if weight is None else weight)
+        for observation in self.observations:
+            if more := observation.rows(error.structure, error.factors, moments, mode):
+                total = total.plus(more)
+        return total
+
+    def core_statistics(
+        self, error: SquaredError, own: CoreStatistics, tau: float
+    ) -> CoreStatistics:
+        """Return the tensor's ``own`` statistics for the core, with those of all other data."""
+        for observation in self.observations:
+            if more := observation.core(error.structure, error.factors):
+                own = own.plus(more[0], more[1] / tau)
+        return own
+
     def squared_error(
         self, data: Data, state: State, rng: np.random.Generator | None = None
     ) -> SquaredError:
         """The least-squares problem that the likelihood poses. ``rng`` draws latent entries."""
-        data = self.likelihood.working_data(self.centred(data, state.noise), state.noise)
+        if (own := self.likelihood.own_problem(data, state, self.learnt)) is not None:
+            return own
+        data = self.likelihood.working_data(self.transformed(data, state.noise), state.noise)
         weights = self.likelihood.weights(state.noise, state.structure.order)
         parts = (state.structure, state.factors, weights)
         if data.complete:

@@ -8,18 +8,19 @@ weight, pull the offsets onto itself, and seem to have no noise.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
 from ..data.entries import Group, Shift
-from ..data.preprocessing import other_modes, residual_sums
+from ..data.residuals import other_modes, residual_sums
 from ..data.tensor import Data
 from ..data.tiles import Weights
 from ..distributions import tridiagonal
 from ..distributions.autoregression import Axis, Neighbours
 from ..structure.terms import Terms
-from .state import OffsetPosterior
+from .likelihoods.likelihood import Likelihood
+from .state import State, Transformed
+from .transform import LatentTransform
 
 # Turns between smooth offsets and their prior. They need no pass over the data, and are slow to
 # settle where there is little to follow.
@@ -29,19 +30,10 @@ _FIRST_LENGTH = 1.0  # in spans of the axis: rough starts would take the compone
 
 
 @dataclass(frozen=True, eq=False)
-class Offsets:
-    """One offset for each combination of the indices of ``group``, under a flat prior.
-
-    ``first`` has the data from which the search takes its first starts, if not the given ones.
-    Starts from there lack the means of their columns in ``flattened_mode``.
-    """
-
-    #: A prior ties neighbours together, so the offsets cannot take up every mean for free.
-    smooth: ClassVar[bool] = False
+class Offsets(LatentTransform):
+    """One offset for each combination of the indices of ``group``, under a flat prior."""
 
     group: Group
-    first: OffsetPosterior | None = None
-    flattened_mode: int | None = None
 
     def for_data(self, data: Data) -> Offsets:
         """Return these offsets, ready for data whose plain means have been taken out.
@@ -53,26 +45,32 @@ class Offsets:
         if len(across) == 1 or data.evenness * data.shape[across[0]] < _LEAST_IN_A_FIBRE:
             return self
         even = 1.0, [None] * len(data.shape)
-        first = fibres.update(data, data, None, even, None)
+        first = fibres._fit(data, data, None, even, None)
         return replace(self, first=first, flattened_mode=across[0])
 
     def _solve(
-        self, data: Data, linear: np.ndarray, precision: np.ndarray, old: OffsetPosterior | None
-    ) -> OffsetPosterior:
+        self, data: Data, linear: np.ndarray, precision: np.ndarray, old: Transformed | None
+    ) -> Transformed:
         seen = precision > 0
         variance = seen / np.where(seen, precision, 1)
         entropy = float(np.log(2 * np.pi * np.e * variance[seen]).sum() / 2)
         shift = Shift(self.group, linear * variance, variance)
-        return OffsetPosterior(data.shifted(shift), entropy)
+        return Transformed(data.shifted(shift), entropy)
 
-    def update(
+    def update(self, data: Data, state: State, likelihood: Likelihood) -> Transformed:
+        noise = state.noise
+        precisions = likelihood.precision(noise), likelihood.weights(noise, len(data.shape))
+        working = likelihood.working_data(data, noise)
+        return self._fit(data, working, state.terms, precisions, noise.transformed)
+
+    def _fit(
         self,
         data: Data,
         working: Data,
         terms: Terms | None,
         noise: tuple[float, Weights],
-        old: OffsetPosterior | None,
-    ) -> OffsetPosterior:
+        old: Transformed | None,
+    ) -> Transformed:
         """Return the best offsets for these terms, under this precision and these slice weights.
 
         ``working`` is the likelihood's weighted form of ``data``, less any earlier offsets.
@@ -87,8 +85,6 @@ class Offsets:
 class SmoothOffsets(Offsets):
     """Offsets that change slowly along ``mode``, with a size and a length for each curve."""
 
-    smooth = True
-
     mode: int
     axis: Axis
 
@@ -96,25 +92,25 @@ class SmoothOffsets(Offsets):
         """Return these offsets, starting from their fit to the data with no components."""
         fitted, precision = None, 1.0
         for _ in range(_FIRST_UPDATES):
-            fitted = self.update(data, data, None, (precision, [None] * len(data.shape)), fitted)
+            fitted = self._fit(data, data, None, (precision, [None] * len(data.shape)), fitted)
             errors = fitted.data.sum_squares + fitted.data.shift_errors((), 0).sum()
             precision = 1 / (errors / data.n_observed + data.floor)
         return replace(self, first=fitted)
 
     def _solve(
-        self, data: Data, linear: np.ndarray, precision: np.ndarray, old: OffsetPosterior | None
-    ) -> OffsetPosterior:
+        self, data: Data, linear: np.ndarray, precision: np.ndarray, old: Transformed | None
+    ) -> Transformed:
         axis, along = self.axis, self.group.index(self.mode)
         shape = np.moveaxis(linear, along, 0).shape
         linear, precision = (
             np.moveaxis(values, along, 0).reshape(shape[0], -1)[axis.order]
             for values in (linear, precision)
         )
-        if old is None or old.prior is None:
+        if old is None or old.own is None:
             width = linear.shape[1]
             links, prior = axis.links_at(_FIRST_LENGTH * axis.positions[-1], width), np.ones(width)
         else:
-            links, prior = old.prior
+            links, prior = old.own
         for _ in range(_TURNS):
             diagonal = precision + prior * (1 + links.diagonal)
             q = tridiagonal.column_moments(diagonal, prior * links.pull, linear)
@@ -132,4 +128,4 @@ class SmoothOffsets(Offsets):
             for values in (stretch * q.mean, stretch**2 * q.covariance)
         )
         shifted = data.shifted(Shift(self.group, mean, variance))
-        return OffsetPosterior(shifted, float(bound), (links, prior))
+        return Transformed(shifted, float(bound), (links, prior))

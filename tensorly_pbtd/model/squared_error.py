@@ -15,10 +15,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..data.sparse import SparseData
 from ..data.tensor import Data
 from ..data.tiles import Weights
-from ..data.tree import tree_of
 from ..structure.coupling import Coupling
 from ..structure.layout import Structure
 from ..structure.pairs import pairs_of
@@ -32,8 +30,8 @@ MOST_PAIRED_ELEMENTS = 2048
 
 
 def can_contract_mask(data: Data, structure: Structure, exact: bool) -> bool:
-    """Whether the model's square is small enough. Exactness is worth a higher price."""
-    if data.weighted or isinstance(data, SparseData):  # there is no other way
+    """Return whether the model's square is small enough. Exactness is worth a higher price."""
+    if data.weighted or not data.can_fill:  # there is no other way
         return True
     pivot = data.modes[0]
     elements = structure.size**2 + sum(math.prod(rank) ** 2 for rank in structure.ranks)
@@ -63,7 +61,7 @@ class SquaredError:
         self.data, self.structure = data, structure
         self.factors, self.weights = list(factors), list(weights)
         modes = range(structure.order)
-        self.tree = tree_of(data, structure, [self._weighted_mean(n) for n in modes])
+        self.tree = data.tree(structure, [self._weighted_mean(n) for n in modes])
         self.coupling = Coupling(structure, [self._gram(n) for n in modes])
 
     def _weighted_mean(self, mode: int) -> np.ndarray:
@@ -128,12 +126,12 @@ class SquaredError:
         )
 
     def residual(self, core: Core) -> float:
-        """The mean's squared error, after ``core()``."""
+        """Return the mean's squared error, after ``core()``."""
         fitted = self._mean_coupling().apply(core.mean)
         return max(float(self.data.energy + core.mean @ (fitted - 2 * self.tree.core())), 0.0)
 
     def slice_errors(self, mode: int, core: Core) -> np.ndarray:
-        """Each slice's expected squared error, weighted in the other modes."""
+        """Return each slice's expected squared error, weighted in the other modes."""
         factor = self.factors[mode]
         quadratic = self.coupling.rows(mode, core.mean, core.variance)
         of_cores = self.structure.column_sums(core.variance * self.coupling.diagonal(mode), mode)
@@ -176,7 +174,7 @@ class MaskedError(SquaredError):
         super().__init__(data, structure, factors, weights)
         self.exact, self.pairs = exact, pairs_of(structure.ranks)
         squares = [self._squares(mode) for mode in range(structure.order)]
-        self.mask_tree = tree_of(data, self.pairs.structure, squares, of_mask=True)
+        self.mask_tree = data.tree(self.pairs.structure, squares, of_mask=True)
 
     def _squares(self, mode: int) -> np.ndarray:
         factor, weight = self.factors[mode], self.weights[mode]
@@ -210,14 +208,14 @@ class MaskedError(SquaredError):
         return CoreStatistics.of(self.tree.core(), matrix, diagonal)
 
     def _slice_variances(self, mode: int, core: Core) -> np.ndarray:
-        """The model's variance over each slice's observed entries."""
+        """Return the model's variance over each slice's observed entries."""
         total = np.zeros(self.data.shape[mode])
         for part in variance_parts(self.structure, self.factors, core):
             factors = [
                 u if weight is None or n == mode else u * weight[:, None]
                 for n, (u, weight) in enumerate(zip(part.factors, self.weights, strict=True))
             ]
-            tree = tree_of(self.data, part.structure, factors, of_mask=True)
+            tree = self.data.tree(part.structure, factors, of_mask=True)
             total += (tree.rows(mode, part.core) * factors[mode]).sum(1)
         return np.maximum(total, 0)
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from ..data.tensor import Data
-from ..distributions.autoregression import Links
 from ..distributions.precisions import Gamma, Wishart
 from ..structure.layout import Structure
 from ..structure.terms import Terms
@@ -25,12 +25,7 @@ class Factor:
     spread : ``gram - mean' mean``, kept apart because that difference cancels
     entropy : of q; for orthonormal families, minus the KL from the prior
     rows : each row's covariance (I or 1, R, R) or variances (I, R); None if orthonormal or a point
-    natural : the family's natural parameters
-    ridge : (R, R), what an orthonormal factor's own uncertainty adds to its normal equations
-    curvature : the H that gave it, where the next one is averaged with that
-    idle : switched-off columns that are held at their prior
-    links : q of a smooth factor's correlation lengths
-    system : what a smooth factor's posterior was solved from
+    own : what only its family needs, as a record of that family's; None for a point
     """
 
     mean: np.ndarray
@@ -38,12 +33,7 @@ class Factor:
     spread: np.ndarray
     entropy: float = 0.0
     rows: np.ndarray | None = None
-    natural: tuple[np.ndarray, ...] = ()
-    ridge: np.ndarray | None = None
-    idle: frozenset[int] = frozenset()
-    curvature: np.ndarray | None = None
-    links: Links | None = None
-    system: tuple[np.ndarray, ...] = ()
+    own: Any = None
 
     @classmethod
     def point(cls, value: np.ndarray) -> Factor:
@@ -56,10 +46,10 @@ class Factor:
         mean: np.ndarray,
         rows: np.ndarray,
         entropy: float = 0.0,
-        natural: tuple[np.ndarray, ...] = (),
+        own: Any = None,
     ) -> Factor:
         spread = _summed(rows, np.ones(len(mean)))
-        return cls(mean, mean.T @ mean + spread, spread, entropy, rows, natural)
+        return cls(mean, mean.T @ mean + spread, spread, entropy, rows, own)
 
     @property
     def variance(self) -> np.ndarray | float:
@@ -92,14 +82,9 @@ class Factor:
         rows = self.rows
         if rows is not None:
             rows = rows * matrix.diagonal() ** 2 if rows.ndim == 2 else both_sides(rows)
-        ridge = None if self.ridge is None else both_sides(self.ridge)
         gram, spread = both_sides(self.gram), both_sides(self.spread)
-        factor = Factor(self.mean @ matrix, gram, spread, rows=rows, ridge=ridge)
-        factor = replace(factor, idle=self.idle, links=self.links)
-        if self.curvature is None:
-            return factor
-        inverse = np.linalg.pinv(matrix)
-        return replace(factor, curvature=inverse @ self.curvature @ inverse.T)
+        own = None if self.own is None else self.own.times(matrix)
+        return Factor(self.mean @ matrix, gram, spread, rows=rows, own=own)
 
 
 def _summed(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -130,19 +115,19 @@ class Core:
 
 
 @dataclass(frozen=True, eq=False)
-class OffsetPosterior:
-    """q of the offsets.
+class Transformed:
+    """q of a latent transform's parameters.
 
     Attributes
     ----------
-    data : the tensor less their means; its ``shift`` holds their moments
-    bound : their expected log prior, plus their entropy
-    prior : for smooth offsets, q of each curve's length, and its precision
+    data : the tensor that the multilinear model is to fit
+    bound : the parameters' expected log prior, plus their entropy
+    own : what only that kind of transform needs
     """
 
     data: Data
     bound: float
-    prior: tuple[Links, np.ndarray] | None = None
+    own: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +142,7 @@ class Noise:
     observations : the data as ``Entries``, with any precisions that stay fixed
     working : the pseudo-observations for the next sweep
     constant : the part of the log likelihood that only ``parameters`` change
-    offsets : those that the last sweep took out of the data, if the model has any
+    transformed : what the last sweep made of the data, if the model has a latent transform
     """
 
     precisions: tuple[Gamma, ...]
@@ -166,7 +151,7 @@ class Noise:
     observations: Data | None = None
     working: Data | None = None
     constant: float = 0.0
-    offsets: OffsetPosterior | None = None
+    transformed: Transformed | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +164,7 @@ class State:
     noise : what the likelihood has learnt
     elbo : minus infinity until a sweep has made this a posterior
     residual : the mean's sum of squared observed residuals, where a sweep has it for free
+    curvatures : by mode, the H that gave the factor, where the next one is averaged with that
     """
 
     structure: Structure
@@ -188,6 +174,7 @@ class State:
     noise: Noise
     elbo: float = -np.inf
     residual: float | None = None
+    curvatures: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     @property
     def terms(self) -> Terms:

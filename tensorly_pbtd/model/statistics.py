@@ -36,16 +36,14 @@ class RowStatistics(NamedTuple):
         return quadratic if self.missing is None else quadratic - self.missing
 
     def expected_errors(self, sum_squares: np.ndarray, factor: Factor) -> np.ndarray:
-        """Each slice's expected squared error, from its sum of squares."""
+        """Return each slice's expected squared error, from its sum of squares."""
         fitted = times_rows(self.for_means(self.quadratic), factor.mean)
         cross = (factor.mean * (fitted - 2 * self.linear)).sum(1)
         return np.maximum(sum_squares + cross + factor.row_traces(self.quadratic), 0)
 
-    def averaged(self, factor: Factor) -> RowStatistics:
-        """With the same slope at the factor's mean, and H averaged with the one before."""
-        if factor.curvature is None:
-            return self
-        change = (factor.curvature - self.quadratic) * CURVATURE_MEMORY
+    def averaged(self, factor: Factor, before: np.ndarray) -> RowStatistics:
+        """Return statistics with the same slope at the factor's mean, and H nearer ``before``."""
+        change = (before - self.quadratic) * CURVATURE_MEMORY
         return RowStatistics(self.linear + times_rows(change, factor.mean), self.quadratic + change)
 
     def plus(self, other: RowStatistics) -> RowStatistics:

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
-from ..data.backends import to_host
+from ..runtime.backends import to_host
 from ..structure.checks import as_mode
 from ._canvas import LETTER, font_size, literal, shortened, size_of, wrapped
 from ._view import View

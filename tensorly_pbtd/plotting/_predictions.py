@@ -12,11 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..data.backends import backend_of, to_host
-from ..data.labels import require_agreement
-from ..data.reading import Input, read
+from ..io.labels import require_agreement
+from ..io.reading import Input, read
 from ..results.indices import read_indices
 from ..results.result import Result
+from ..runtime.backends import backend_of, to_host
 from ..structure.checks import as_count, as_generator, as_level
 from ._canvas import figure_of, one_axes, size_of, tidy, wrapped
 from ._styles import PALETTE

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from ..data.labels import Labels
-from ..data.notices import warn
+from ..io.labels import Labels
 from ..model.factors.gamma import GammaFactor
 from ..results.containers import terms_of
 from ..results.fit import Fit
 from ..results.posterior import CorePosterior, FactorPosterior, gamma_parameters, mean_terms
 from ..results.result import Result
+from ..runtime.notices import warn
 from ..structure.checks import as_level, is_whole
 from ..structure.terms import Terms
 

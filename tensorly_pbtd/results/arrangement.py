@@ -51,7 +51,7 @@ def arrangement(
 
 
 def arranged(terms: Terms, model: Model) -> Terms:
-    """A least-squares fit in that order, its cores all-orthogonal unless a mode is fixed."""
+    """Return a least-squares fit in that order, its cores all-orthogonal unless a mode is fixed."""
     if not model.pinned:
         terms = Terms.from_blocks([all_orthogonal(block) for block in terms.blocks()])
     lengths = [np.ones(width) for width in terms.structure.widths]

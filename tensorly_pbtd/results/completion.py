@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..data.types import Array
+from ..runtime.types import Array
 from .result import CPResult
 from .summary import Table
 
@@ -80,7 +80,7 @@ class Completion:
         return Table(title, notes, Candidate._fields, rows)
 
     def summary(self) -> str:
-        """A short table of what was tried, and how well it predicted."""
+        """Return a short table of what was tried, and how well it predicted."""
         return self._table().text()
 
     def __repr__(self) -> str:

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..data.tensor import Data
 from ..data.tiles import Weights
-from ..data.tree import Tree
 from ..model.squared_error import MOST_PAIRED_ELEMENTS, MaskedError
 from ..model.state import Factor
 from ..structure.layout import structure_of
@@ -32,7 +31,7 @@ def _weights_in_first_mode(terms: Terms) -> Terms:
 
 
 def _best_core(data: Data, terms: Terms, weights: Weights) -> np.ndarray:
-    """The full core that fits best with these factors, by weighted least squares."""
+    """Return the full core that fits best with these factors, by weighted least squares."""
     full = structure_of((terms.structure.widths,))
     if not data.complete and full.size <= MOST_PAIRED_ELEMENTS:
         points = [Factor.point(u) for u in terms.factors]
@@ -52,7 +51,7 @@ def _best_core(data: Data, terms: Terms, weights: Weights) -> np.ndarray:
     duals = [
         np.linalg.pinv(u * root).T * root for u, root in zip(terms.factors, roots, strict=True)
     ]
-    return Tree(data, full, duals).core()
+    return data.tree(full, duals).core()
 
 
 def _is_determined(terms: Terms, variance: float) -> bool:
@@ -74,6 +73,8 @@ def core_consistency(data: Data, terms: Terms, weights: Weights, variance: float
     widths = terms.structure.widths
     if len(terms.structure.ranks) == 1 or math.prod(widths) > MOST_ELEMENTS:
         return 100.0 if math.prod(widths) == 1 else None
+    if not (data.complete or data.can_fill or math.prod(widths) <= MOST_PAIRED_ELEMENTS):
+        return None
     if not (terms.structure.is_cp or _is_determined(_weights_in_first_mode(terms), variance)):
         return None
     terms = _weights_in_first_mode(replace(terms, core=terms.core / data.scale))

@@ -10,10 +10,10 @@ import scipy.sparse
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
-from ..data.backends import Context, to_host
-from ..data.memory import require_memory
-from ..data.stacking import gather
-from ..data.stored import is_instance
+from ..io.stacking import gather
+from ..runtime.backends import Context, to_host
+from ..runtime.libraries import is_instance
+from ..runtime.memory import require_memory
 from ..structure.layout import Ranks, structure_of
 from ..structure.terms import Terms
 
@@ -27,7 +27,7 @@ def require_dense_core(widths: tuple[int, ...]) -> None:
 
 
 def plotting() -> Any:
-    """The one import upwards, made late so that Matplotlib stays optional."""
+    """Return the one import upwards, made late so that Matplotlib stays optional."""
     from .. import plotting as module
 
     return module
@@ -124,7 +124,7 @@ def plain(terms: Terms, context: Context, as_cp: bool) -> CPTensor | BlockTermTe
 
 
 def _from_pyttb(decomposition: Any) -> Any:
-    """A ``ktensor`` or ``ttensor`` as a (core, factors) pair, and anything else as it is."""
+    """Return a ``ktensor`` or ``ttensor`` as a (core, factors) pair, and anything else as it is."""
     if is_instance(decomposition, "pyttb", "ktensor"):
         return decomposition.weights, decomposition.factor_matrices
     if is_instance(decomposition, "pyttb", "ttensor"):

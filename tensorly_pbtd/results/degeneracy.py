@@ -22,7 +22,7 @@ def blocks_in_use(fit: Fit) -> np.ndarray:
 
 
 def block_products(fit: Fit) -> np.ndarray:
-    """The inner products between the blocks in use, as tensors."""
+    """Return the inner products between the blocks in use, as tensors."""
     terms, used = mean_terms(fit.posterior), blocks_in_use(fit)
     owner = terms.structure.element_blocks
     coupling = Coupling(terms.structure, [u.T @ u for u in terms.factors])

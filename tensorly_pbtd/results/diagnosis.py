@@ -9,16 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ..data.batches import describe_separate_batches, find_separate_batches
+from ..data.batches import find_separate_batches
 from ..data.entries import Entries, spread_over
-from ..data.notices import warn
-from ..data.reading import Input, require_observed
 from ..data.tensor import Data
 from ..inference.scoring import weighted_data
+from ..inference.uncertainty import observed_grams
+from ..io.reading import Input, require_observed
 from ..model.factors.fixed import Fixed
+from ..model.likelihoods.sparse_poisson import exposure
 from ..model.moments import second_moment
+from ..runtime.notices import warn
 from ..structure.terms import Terms
 from . import degeneracy, outliers
+from .batches import describe_separate_batches
 from .consistency import core_consistency
 from .containers import plotting
 from .fit import Fit
@@ -31,6 +34,7 @@ CONSISTENT, INCONSISTENT = 85.0, 50.0
 _MOST_NAMED = 10
 #: Noise with this correlation between neighbours makes a smooth loading's error a third larger.
 _CORRELATED = 0.3
+_MOST_VISITED = 2**24  # entries, where so few have values that hardly any are neighbours
 _LEAST_PAIRS = 200  # with fewer, chance alone comes near that
 
 
@@ -123,7 +127,7 @@ class Diagnosis:
 
 
 def measured(fit: Fit, given: Input) -> Data:
-    """The tensor as the model sees it, in its own units."""
+    """Return the tensor as the model sees it, in its own units."""
     steps = fit.preprocessing
     data = measured_for(fit, given if steps is None else steps.applied(given))
     require_observed(data)
@@ -178,6 +182,8 @@ def _neighbours(fit: Fit, entries: Entries) -> np.ndarray:
 
 def _correlations(fit: Fit, data: Data) -> np.ndarray:
     """Of adjacent residuals along each mode; zero where there are too few, or only rounding."""
+    if data.size > max(_MOST_VISITED, _LEAST_PAIRS * data.n_values):
+        return np.zeros(len(data.shape))
     entries = _with_moments(fit, data)
     products, squares, pairs = entries.totals(partial(_neighbours, fit)).reshape(-1, 3).T
     is_known = (pairs >= _LEAST_PAIRS) & (fit.relative_error**2 > data.floor)
@@ -206,10 +212,17 @@ def consistency_of(fit: Fit, data: Data) -> float | None:
 
 
 def _flagged(fit: Fit, data: Data, terms: Terms) -> list[int]:
-    squares, counts = slice_sums(fit, data, _standardised), data.counts(0)
+    held, counts = held_model(fit, 0), data.counts(0)
+    if held.likelihood is not None:
+        squares = slice_sums(fit, data, _standardised)
+    else:
+        squares = data.squares(terms, [None, *held.weights[1:]], 0)
+    if held.likelihood is None and not fit.likelihood.family.has_scale:
+        expected = np.sum(exposure(terms, data, 0) * terms.factors[0], 1)  # the counts' variance
+        squares, counts = squares * counts / (expected + 1), counts * (expected >= 1)
     floor = data.floor * data.sum_squares / data.n_observed + 1e-300
-    scores = terms.factors[0][:, fit.supported[0]]
-    flags = outliers.badly_fitted(squares, counts, floor) | outliers.influential(scores)
+    flags, seen = outliers.badly_fitted(squares, counts, floor), counts > 0
+    flags[seen] |= outliers.influential(terms.factors[0][np.ix_(seen, fit.supported[0])])
     return np.flatnonzero(flags).tolist()
 
 
@@ -220,7 +233,7 @@ def _percentages(fit: Fit, data: Data, terms: Terms) -> np.ndarray:
         return 100 * products.diagonal() / products.sum()
     energies, scores = products.diagonal(), terms.factors[0]
     if not data.complete:
-        pairs = np.einsum("ir,irs,is->rs", scores, data.row_grams(terms, 0), scores)
+        pairs = np.einsum("ir,irs,is->rs", scores, observed_grams(data, terms, 0), scores)
         columns = [terms.structure.columns[0][t] for t in degeneracy.blocks_in_use(fit)]
         energies = np.array([pairs[own, own].sum() for own in columns])
     return 100 * energies / (data.sum_squares or 1.0)

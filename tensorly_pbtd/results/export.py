@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.extras import require_tables
-from ..data.labels import Labels
+from ..io.labels import Labels
+from ..runtime.libraries import require_tables
 from .containers import require_dense_core
 from .fit import Fit
 from .posterior import structure

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..data.labels import Labels, unnamed
-from ..data.preprocessing import Preprocessing
+from ..io.labels import Labels, unnamed
+from ..io.preprocessing import Preprocessing
 from ..model.likelihoods.likelihood import Likelihood
 from ..model.likelihoods.registry import LIKELIHOODS
 from ..structure.layout import Ranks

@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..data.reading import Input
 from ..data.tensor import Data
 from ..distributions.precisions import Gamma
 from ..inference.scoring import HeldModel
+from ..io.reading import Input
+from ..model.factors.gamma import GammaFactor
 from ..model.factors.normal import Normal
+from ..model.factors.orthonormal import Frames
 from ..model.factors.registry import FAMILIES
 from ..model.factors.rowwise import Rowwise
 from ..model.likelihoods.entrywise import Entrywise
@@ -35,9 +37,11 @@ def _prior_precision(q: FactorPosterior) -> np.ndarray:
 
 
 def _entrywise(fit: Fit) -> tuple[Entrywise, Noise] | None:
-    """The likelihood and what it learnt, if its entries have weights of their own."""
+    """Return the likelihood and what it learnt, if its entries have weights of their own."""
     noise, fitted = fit.posterior.noise, fit.likelihood
     groups = noise_groups(noise)
+    if any(q.family == GammaFactor.name for q in fit.posterior.factors):  # it weighs no entry
+        return None
     if not likelihood_class(fitted.name, groups, fitted.sigma_unit is not None).entrywise:
         return None
     likelihood = replace(fitted.family, groups=groups)
@@ -57,8 +61,9 @@ def held_model(fit: Fit, mode: int) -> HeldModel:
     layout, factors = structure(posterior), []
     for n, q in enumerate(posterior.factors):
         rows = None if q.ridge is not None else row_covariances(q, layout, n)
+        own = None if q.ridge is None else Frames(q.ridge)
         spread = q.second_moment - q.mean.T @ q.mean
-        factors.append(Factor(q.mean, q.second_moment, spread, rows=rows, ridge=q.ridge))
+        factors.append(Factor(q.mean, q.second_moment, spread, rows=rows, own=own))
     q, core = posterior.factors[mode], Core(posterior.core.mean, posterior.core.std**2)
     parts = (layout, tuple(factors), core, mode, _family(q), _prior_precision(q))
     if entrywise := _entrywise(fit):

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..data.backends import backend_of, to_host
-from ..data.types import TensorLike
+from ..runtime.backends import backend_of, to_host
+from ..runtime.types import TensorLike
 from ..structure.algebra import batch_mode_dot
 from ..structure.terms import Terms
 
@@ -53,7 +53,7 @@ def chunks(count: int, cost: int) -> Iterator[slice]:
 
 
 def values_at(terms: Terms, positions: Sequence[np.ndarray]) -> np.ndarray:
-    """The entries at flat ``positions``."""
+    """Return the entries at flat ``positions``."""
     values = np.zeros(len(positions[0]))
     for at in chunks(len(values), terms.structure.size):
         rows = [factor[index[at]] for factor, index in zip(terms.factors, positions, strict=True)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..data.notices import ConvergenceWarning, warn
+from ..runtime.notices import ConvergenceWarning, warn
 from .fit import Diagnostics
 from .indices import values_at
 from .posterior import Posterior, drawn_terms
@@ -16,7 +16,7 @@ _LARGEST_R_HAT, _SMALLEST_ESS = 1.05, 100
 def diagnose(
     posterior: Posterior, n_chains: int, rng: np.random.Generator
 ) -> tuple[Diagnostics, bool]:
-    """The diagnostics and whether they are good; warn if not.
+    """Return the diagnostics and whether they are good; warn if not.
 
     They watch what alignment cannot flatter: the noise, and random entries of the signal.
     """

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..data.preprocessing import Preprocessing, centred, residual_means, scaled
-from ..data.reading import Input, warn_of_empty_slices
-from ..data.sparse_input import SparseArray
-from ..inference.allocation import new_rows
+from ..data.residuals import residual_means
+from ..inference.allocation import score_counts
 from ..inference.scoring import score
+from ..io.preprocessing import Preprocessing, centred, scaled
+from ..io.reading import Input, warn_of_empty_slices
+from ..io.sparse_input import SparseArray
 from ..model.factors.gamma import GammaFactor
 from ..model.likelihoods.sparse_poisson import SparsePoisson
 from .fit import Fit
@@ -25,7 +26,7 @@ _SETTLED = 1e-4  # a loading's squared change over its variance
 
 
 def _steps_for(fitted: Preprocessing, slices: Input, mode: int) -> Preprocessing:
-    """What differs from slice to slice is found afresh, and the rest is the fit's."""
+    """Return what differs from slice to slice is found afresh, and the rest is the fit's."""
     steps = Preprocessing.neutral(fitted.centred_modes, fitted.scale, len(slices.shape))
     is_shared = mode in fitted.centred_modes
     if is_shared and fitted.scale == mode:
@@ -57,7 +58,7 @@ def _count_scores(fit: Fit, slices: Input, mode: int) -> Scores:
         mean_terms(fit.posterior),
         (factors[mode].prior_shape[0], factors[mode].prior_rate[0]),
     )
-    rows = new_rows(means, means.with_factors(logs), data, mode, prior)
+    rows = score_counts(means, means.with_factors(logs), data, mode, prior)
     return Scores(rows.mean, np.asarray(rows.variance), None)
 
 
@@ -77,7 +78,7 @@ def scores(fit: Fit, slices: Input, mode: int) -> Scores:
     weights = [weight if n in across else None for n, weight in enumerate(held.weights)]
     first_size = np.inf
     for turn in range(_MOST_TURNS):  # the data's means may hold part of the model
-        terms = terms.with_factors(mean if n == mode else u for n, u in enumerate(terms.factors))
+        terms = terms.with_factor(mode, mean)
         shift = residual_means(replace(data, scale=1.0), across, terms, weights)
         first_size = first_size if turn else float(np.abs(shift).max())
         if np.abs(shift).max() > _DIVERGED * first_size:
@@ -94,8 +95,7 @@ def scores(fit: Fit, slices: Input, mode: int) -> Scores:
 
 
 def rebuilt(fit: Fit, loadings: np.ndarray, mode: int, steps: Preprocessing | None) -> np.ndarray:
-    """The slices that have these loadings, on the data's scale."""
-    terms = mean_terms(fit.posterior)
-    terms = terms.with_factors(loadings if n == mode else u for n, u in enumerate(terms.factors))
+    """Return the slices that have these loadings, on the data's scale."""
+    terms = mean_terms(fit.posterior).with_factor(mode, loadings)
     values = fit.likelihood.family.inverse_link(terms.to_tensor())
     return values if steps is None else (values + steps.offset) * steps.spread

@@ -68,7 +68,7 @@ def noise_variance(fit: Fit, positions: Positions) -> np.ndarray:
 
 
 def expected_moments(fit: Fit, positions: Positions) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the variance of the expected data."""
+    """Return the mean and the variance of the expected data."""
     posterior, family = fit.posterior, fit.likelihood.family
     if posterior.core.draws is None:
         return _restored(fit, positions, *family.expected(*signal_moments(posterior, positions)))

@@ -22,7 +22,7 @@ def _distances(scores: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 
 def leverage(scores: np.ndarray) -> np.ndarray:
-    """The diagonal of the projection on the columns."""
+    """Return the diagonal of the projection on the columns."""
     return np.sum(scores * np.linalg.pinv(scores).T, axis=1)
 
 

@@ -184,7 +184,7 @@ class Posterior:
 
 
 def gamma_parameters(q: FactorPosterior) -> tuple[np.ndarray, np.ndarray]:
-    """The shape and the scale of each entry of a ``"nonneg gamma"`` factor."""
+    """Return the shape and the scale of each entry of a ``"nonneg gamma"`` factor."""
     ratio = q.std / np.maximum(q.mean, 1e-300)
     return np.maximum(ratio, 1e-100) ** -2, q.std * ratio
 
@@ -207,7 +207,7 @@ def noise_groups(noise: NoisePosterior) -> tuple[tuple[int, ...], ...]:
 
 
 def slice_precisions(posterior: Posterior) -> tuple[float, list[np.ndarray | None]]:
-    """The noise precision that all entries share, and each mode's slices' or None."""
+    """Return the noise precision that all entries share, and each mode's slices' or None."""
     noise = posterior.noise
     by_mode = dict(zip(noise.modes, noise.precision, strict=False))
     shared = 1.0 if noise.modes else float(noise.precision[0][0])
@@ -215,7 +215,7 @@ def slice_precisions(posterior: Posterior) -> tuple[float, list[np.ndarray | Non
 
 
 def map_arrays(function: Callable[[np.ndarray], Any], value: Record) -> Record:
-    """The same records, with ``function`` applied to every array in them."""
+    """Return the same records, with ``function`` applied to every array in them."""
     result: Any = value
     if isinstance(value, np.ndarray):
         result = function(value)
@@ -270,7 +270,7 @@ def select(
     scales: Sequence[np.ndarray] | None = None,
     unit: float = 1.0,
 ) -> Posterior:
-    """The posterior of the given columns, in that order, each block's staying together.
+    """Return the posterior of the given columns, in that order, each block's staying together.
 
     Each column is multiplied by its entry of ``scales``, which the cores undo. The whole signal is
     multiplied by ``unit``.

@@ -25,14 +25,14 @@ Positions = Sequence[np.ndarray] | None
 
 
 def partition_of(q: FactorPosterior, layout: Structure) -> Structure:
-    """The sets of columns that an orthonormal factor keeps mutually orthonormal."""
+    """Return the sets of columns that an orthonormal factor keeps mutually orthonormal."""
     family = FAMILIES[q.family]
     assert issubclass(family, Orthonormal)
     return family.partition(layout)
 
 
 def row_covariances(q: FactorPosterior, layout: Structure, mode: int) -> np.ndarray:
-    """Each row's covariance (I or 1, R, R), or its variances (I, R) if they say it all."""
+    """Return each row's covariance (I or 1, R, R), or its variances (I, R) if they say it all."""
     length, width = q.mean.shape
     if q.concentration is None:
         if q.row_covariance is None:
@@ -165,7 +165,7 @@ def _variational_variance(posterior: Posterior, positions: Positions) -> np.ndar
 
 
 def signal_draws(posterior: Posterior, positions: Positions) -> Iterator[np.ndarray]:
-    """The drawn signals, (draws, entries), for one run of entries after another."""
+    """Yield the drawn signals, (draws, entries), for one run of entries after another."""
     shape, count = [len(q.mean) for q in posterior.factors], len(posterior.core.draws)
     draws = [drawn_terms(posterior, number) for number in range(count)]
     if positions is not None:
@@ -194,5 +194,5 @@ def signal_mean(posterior: Posterior, positions: Positions) -> np.ndarray:
 
 
 def signal_moments(posterior: Posterior, positions: Positions) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the variance of a variational posterior."""
+    """Return the mean and the variance of a variational posterior."""
     return signal_mean(posterior, positions), _variational_variance(posterior, positions)

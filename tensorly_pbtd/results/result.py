@@ -10,13 +10,13 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
-from ..data.backends import Context, dtype_name, read_only
-from ..data.labels import require_agreement
-from ..data.memory import require_memory
-from ..data.notices import warn
-from ..data.reading import read
-from ..data.threads import single_thread
-from ..data.types import Array, Seed, TensorLike
+from ..io.labels import require_agreement
+from ..io.reading import read
+from ..runtime.backends import Context, dtype_name, read_only
+from ..runtime.memory import require_memory
+from ..runtime.notices import warn
+from ..runtime.threads import single_thread
+from ..runtime.types import Array, Seed, TensorLike
 from ..structure.checks import as_count, as_generator, as_level, as_mode
 from ..structure.layout import Ranks
 from ..structure.terms import Terms
@@ -58,7 +58,7 @@ class Result(Plottable):
     factors: list[Any]
 
     def _coarsest_dtype(self) -> str:
-        """The precision that the arrays have been through.
+        """Return the precision that the arrays have been through.
 
         With its 64-bit mode off, JAX rounds each array that it makes or unpickles to float32.
         """
@@ -185,7 +185,7 @@ class Result(Plottable):
         return map_arrays(lambda v: read_only(self._context.array(v)), self._intact().marginals)
 
     def prune(self) -> Self:
-        """A new result, cut down to ``effective_ranks``, with that structure's ELBO.
+        """Return a new result, cut down to ``effective_ranks``, with that structure's ELBO.
 
         The empty model keeps one rank-one block of zeros, because TensorLy cannot hold none.
         """
@@ -223,7 +223,7 @@ class Result(Plottable):
     def interval(
         self, level: float = 0.95, indices: Indices = None, noise: bool = False
     ) -> tuple[Array, Array]:
-        """The ends ``(low, high)`` of a central credible interval for each entry.
+        """Return the ends ``(low, high)`` of a central credible interval for each entry.
 
         Parameters
         ----------
@@ -241,7 +241,7 @@ class Result(Plottable):
         return self._context.array(low.reshape(shape)), self._context.array(high.reshape(shape))
 
     def sample(self, n: int, random_state: Seed = None) -> list[CPTensor | BlockTermTensor]:
-        """A list of ``n`` plain decompositions drawn from the posterior.
+        """Return a list of ``n`` plain decompositions drawn from the posterior.
 
         A variational one has independent components, so correlated CP loadings vary less in these
         draws than ``posterior`` says. Gibbs sampling has no such limit.
@@ -309,7 +309,7 @@ class Result(Plottable):
             The fit's mask, if it had one.
         """
         fit = self._intact(up_to_scale=True)
-        given = read(tensor, mask).require_full("diagnose")
+        given = read(tensor, mask)
         if given.shape != fit.shape:
             raise ValueError(f"tensor has shape {given.shape}, but the fitted one {fit.shape}.")
         require_agreement(given.labels, fit.labels)
@@ -326,7 +326,7 @@ class Result(Plottable):
             return diagnose(fit, data)
 
     def to_pandas(self) -> list[Any]:
-        """A ``DataFrame`` for each mode, with a row for each of its labels.
+        """Return a ``DataFrame`` for each mode, with a row for each of its labels.
 
         The factor's columns come first, as ``"component 0"`` and so on. Their standard deviations
         follow, as ``"component 0 std"``. CP's loadings are without the ``weights``.
@@ -334,7 +334,7 @@ class Result(Plottable):
         return frames_of(self._intact())
 
     def to_xarray(self) -> Any:
-        """An ``xarray.Dataset`` of the whole decomposition, which can be saved as NetCDF.
+        """Return an ``xarray.Dataset`` of the whole decomposition, which can be saved as NetCDF.
 
         A mode called ``gene`` gives ``gene_loadings`` and ``gene_loadings_std``. Beside them stand
         ``weights`` and ``weights_std``, or ``core`` and ``core_std``.
@@ -342,7 +342,7 @@ class Result(Plottable):
         return dataset_of(self._intact())
 
     def summary(self) -> str:
-        """A short table of the fit and its blocks."""
+        """Return a short table of the fit and its blocks."""
         text = table_of(self._fit).text()
         return text if self._is_intact(up_to_scale=True) else f"{text}\n  (changed since the fit)"
 

@@ -42,7 +42,7 @@ def _factor_draws(
 
 
 def _orthonormal_again(terms: Terms, posterior: Posterior) -> Terms:
-    """The same tensor, after the widening for missing entries has bent its frames."""
+    """Return the same tensor, after the widening for missing entries has bent its frames."""
     layout, core, factors = terms.structure, terms.core, list(terms.factors)
     for mode, q in enumerate(posterior.factors):
         if q.concentration is not None and q.row_covariance is not None:
@@ -55,7 +55,7 @@ def _orthonormal_again(terms: Terms, posterior: Posterior) -> Terms:
 
 
 def draw_terms(posterior: Posterior, count: int, rng: np.random.Generator) -> Iterator[Terms]:
-    """A sampled posterior hands out its own draws, and repeats none until it must."""
+    """Yield a sampled posterior hands out its own draws, and repeats none until it must."""
     layout, core = structure(posterior), posterior.core
     if core.draws is not None:
         for number in np.resize(rng.permutation(len(core.draws)), count).tolist():

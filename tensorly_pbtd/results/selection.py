@@ -99,13 +99,13 @@ def _standing_out(rows: Sequence[Evidence]) -> list[Evidence]:
 
 
 def _gains_again(rows: Sequence[Evidence], clear: Evidence) -> bool:
-    """Whether the last rank, which has no next, gains about as much as a clear one."""
+    """Return whether the last rank, which has no next, gains about as much as a clear one."""
     gains = _gains(rows)
     return STANDING_OUT * gains[-1] > gains[rows.index(clear) - 1]
 
 
 def choose(rows: Sequence[Evidence]) -> tuple[int, str, bool]:
-    """The rank, the reason, and whether any rank was good enough.
+    """Return the rank, the reason, and whether any rank was good enough.
 
     Weak structure that is not multilinear can pass every check, so a rank that stands out wins over
     higher ones that only pass.
@@ -189,7 +189,7 @@ class RankSelection:
         return Table("Evidence for each rank", [self.reason, halves], header, cells)
 
     def summary(self) -> str:
-        """The reason and the table."""
+        """Return the reason and the table."""
         return self._table().text()
 
     def __repr__(self) -> str:

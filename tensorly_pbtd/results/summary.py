@@ -51,7 +51,7 @@ def describe_ranks(ranks: Ranks) -> str:
 
 
 def block_norms(fit: Fit) -> np.ndarray:
-    """The norm of each block's mean."""
+    """Return the norm of each block's mean."""
     norms = []
     for core, factors in mean_terms(fit.posterior).blocks():
         image = core

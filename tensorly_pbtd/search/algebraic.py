@@ -80,12 +80,12 @@ def joined(parts: Sequence[Block], residual: Block) -> tuple[Block, np.ndarray]:
 
 
 def expanded(inner: Block, spans: Sequence[np.ndarray]) -> Block:
-    """A block of a core, as a block of the tensor that has that core in these spans."""
+    """Return a block of a core, as a block of the tensor that has that core in these spans."""
     return Block(inner.core, [span @ u for span, u in zip(spans, inner.factors, strict=True)])
 
 
 def exchanges(terms: Terms, core: np.ndarray, rng: np.random.Generator) -> Iterator[list[Block]]:
-    """The terms of ``core`` with a pair of blocks split afresh.
+    """Yield the terms of ``core`` with a pair of blocks split afresh.
 
     A stalled fit usually has two blocks that hold pieces of each other. The pairs that come first
     are those whose joint subspaces hold most of the residual.
@@ -94,7 +94,7 @@ def exchanges(terms: Terms, core: np.ndarray, rng: np.random.Generator) -> Itera
     residual = Block(core - terms.to_tensor(), [np.eye(length) for length in core.shape])
     pairs = [
         (pair, *joined([blocks[t] for t in pair], residual))
-        for pair in combinations(range(min(len(blocks), SETTINGS.exchanged_blocks)), 2)
+        for pair in combinations(range(min(len(blocks), SETTINGS.most_exchanges)), 2)
         if max(blocks[t].core.size for t in pair) > 1
     ]
     for pair, joint, _ in sorted(pairs, key=lambda entry: -np.sum(entry[2] ** 2)):

@@ -18,13 +18,13 @@ from .settings import SETTINGS, UNMIXING
 
 
 def rebased(block: Block, mode: int, factor: np.ndarray, matrix: np.ndarray) -> Block:
-    """The block with a new factor, and its core multiplied by ``matrix`` in that mode."""
+    """Return the block with a new factor, and its core multiplied by ``matrix`` in that mode."""
     factors = [factor if n == mode else old for n, old in enumerate(block.factors)]
     return Block(mode_dot(block.core, matrix, mode), factors)
 
 
 def all_orthogonal(block: Block) -> Block:
-    """The same block, turned so that its core's slices are orthogonal in every mode."""
+    """Return the same block, turned so that its core's slices are orthogonal in every mode."""
     for mode, factor in enumerate(block.factors):
         axes = np.linalg.svd(triangle(unfold(block.core, mode)))[0]
         block = rebased(block, mode, factor @ axes, axes.T)
@@ -57,7 +57,7 @@ def truncated_matrix(block: Block, mode: int, variance: float, shape: Sequence[i
     """A block of rank one in ``mode``, cut to what stands above the noise of a whole slice."""
     energies = principal_axes(unfold(block.core, (mode + 1) % block.core.ndim))[1]
     edge = variance * noise_edge(*np.delete(shape, mode))
-    rank = max(int(np.sum(energies > SETTINGS.slice_margin * edge)), 1)
+    rank = max(int(np.sum(energies > SETTINGS.column_margin * edge)), 1)
     return truncated(block, [rank] * block.core.ndim)
 
 
@@ -75,7 +75,7 @@ def nonnegative_pair(image: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarr
 
 
 def _diagonalised(block: Block) -> Block:
-    """A block whose core is a matrix, as non-negative factors about an identity."""
+    """Return a block whose core is a matrix, as non-negative factors about an identity."""
     order = block.core.ndim
     a, b = np.argsort(block.core.shape, kind="stable")[-2:].tolist()  # b is the wider
     for mode in set(range(order)) - {a, b}:
@@ -119,7 +119,7 @@ def blocks_in_use(state: State) -> list[Block]:
 def reweighted(
     blocks: Iterable[Block], weights: Sequence[np.ndarray | None], power: float
 ) -> list[Block]:
-    """The blocks with each slice times a power of its weight."""
+    """Return the blocks with each slice times a power of its weight."""
     return [
         Block(
             core,
@@ -135,9 +135,9 @@ def reweighted(
 def aligned_with_priors(terms: Terms, model: Model) -> Terms:
     """The same tensor, its equal blocks ordered and turned to suit the prior concentrations."""
     priors = {
-        mode: family.concentration
+        mode: directions
         for mode, family in enumerate(model.families)
-        if isinstance(family, Orthonormal) and family.concentration is not None
+        if (directions := family.prior_directions()) is not None
     }
     if not priors:
         return terms

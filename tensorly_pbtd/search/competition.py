@@ -62,7 +62,7 @@ class Competition:
             detour,
             data,
             model,
-            replace(stopping, n_sweeps=SETTINGS.tightening_sweeps, target=-np.inf),
+            replace(stopping, n_sweeps=SETTINGS.strict_sweeps, target=-np.inf),
         ).state
         return max(first.state, detour, key=lambda state: state.elbo)
 
@@ -72,7 +72,7 @@ class Competition:
     def refreshed(self, state: State) -> State:
         """The state with the likelihood's fixed parts fitted to it, in turns, until both settle."""
         for _ in range(SETTINGS.refreshes):
-            data = self.model.centred(self.data, state.noise)
+            data = self.model.transformed(self.data, state.noise)
             if (noise := self.model.likelihood.refreshed(data, state)) is None:
                 break
             state = self.settle(replace(state, noise=noise, elbo=-np.inf))
@@ -97,13 +97,13 @@ class Competition:
         return state
 
     def challenge(self, best: State | None, blocks: Sequence[Block], noise: Noise) -> State | None:
-        """The better of ``best`` and a trial of ``blocks``."""
+        """Return the better of ``best`` and a trial of ``blocks``."""
         target = -np.inf if best is None else self.score(best) + SETTINGS.margin
         state = self.trial(blocks, noise, target)
         return state if best is None or (state is not None and self.score(state) > target) else best
 
     def is_tidy(self, state: State) -> bool:
-        """Whether every column is either supported or out of the model altogether."""
+        """Return whether every column is either supported or out of the model altogether."""
         supported = state.supported_columns()
         if self.limits.ranks is None:
             return state.structure.size == 1 or all(mask.all() for mask in supported)
@@ -113,12 +113,12 @@ class Competition:
             # Non-negative columns never have a mean of zero.
             if family.signed and factor.mean[:, ~on].any():
                 return False
-            if family.idles and len(factor.idle) < np.sum(~on):
+            if family.idles and len(family.idle_columns(factor)) < np.sum(~on):
                 return False
         return True
 
     def _white_variance(self, noise: Noise, weights: Weights) -> float:
-        """The noise variance of the filled tensor, once ``weights`` have whitened it."""
+        """Return the noise variance of the filled tensor, once ``weights`` have whitened it."""
         likelihood = self.model.likelihood
         if likelihood.entrywise:
             return 1 / likelihood.precision(noise)
@@ -139,7 +139,7 @@ class Competition:
         return Moves(blocks, variance, self.limits, self.model, self.compression, self.rng)
 
     def neighbour(self, state: State) -> State | None:
-        """A trial of the pruning or merge that should lose least."""
+        """Return a trial of the pruning or merge that should lose least."""
         weights = self._weights(state)
         moves = replace(self._moves(state, weights), lenient=True)
         proposals = [*moves.prunings(), *moves.merges()]

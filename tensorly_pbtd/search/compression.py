@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..data.tensor import SMALL, Data
-from ..data.tree import Tree, lean_split
+from ..data.tensor import Data
+from ..data.tree import SMALL, Tree, lean_split
 from ..structure.algebra import (
     column_signs,
     mode_dot,
@@ -33,7 +33,7 @@ def degrees_of_freedom(shape: Sequence[int], ranks: Ranks) -> int:
 
 
 def noise_edge(*sides: float) -> float:
-    """The energy of the best rank-one term in unit noise of this shape."""
+    """Return the energy of the best rank-one term in unit noise of this shape."""
     return sum(math.sqrt(side) for side in sides if side > 1) ** 2 + 2
 
 
@@ -62,7 +62,7 @@ class Compression:
         return np.ascontiguousarray(self.core[tuple(slice(rank) for rank in ranks)])
 
     def energy_beyond(self, ranks: Sequence[int]) -> float:
-        """The sum of squares that the leading part of the core leaves."""
+        """Return the sum of squares that the leading part of the core leaves."""
         rest = self.core.copy()
         rest[tuple(slice(rank) for rank in ranks)] = 0
         return self.outside + float(np.sum(rest**2))

@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from ..data.tensor import Data
-from ..model.likelihoods.sparse_poisson import SparsePoisson
 from ..model.model import Model
 from ..model.state import State
 from ..structure.coupling import Coupling
@@ -31,7 +30,7 @@ def relative_uncertainty(state: State, data: Data, model: Model, is_open: bool) 
     weights = model.slice_weights(state.noise, len(data.shape))
     if not (blocks := reweighted(blocks_in_use(state), weights, 0.5)):
         return math.inf
-    if isinstance(model.likelihood, SparsePoisson):  # most of its loadings are plainly zero
+    if not model.likelihood.has_residuals:  # most loadings of sparse counts are plainly zero
         return 0.0
     terms = Terms.from_blocks(blocks)
     # A baseline is left out, or it would hide a faint signal that sits on it.

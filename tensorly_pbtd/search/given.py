@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
+from ..data.tensor import Data
+from ..inference.ascent import Stopping, ascend
 from ..model.model import Model
+from ..model.state import State
 from ..structure.layout import structure_of
 from ..structure.terms import Block, Terms
 from .blocks import conformed, kept_columns, truncated
+from .least_squares import polish
 from .limits import StructureLimits
+from .settings import SETTINGS
 
 
 def _recut(terms: Terms, limits: StructureLimits) -> Terms:
@@ -42,7 +48,7 @@ def _joined(terms: Terms) -> Block:
 
 
 def fitted_into(terms: Terms, limits: StructureLimits, model: Model, reorient: bool) -> Terms:
-    """``terms`` in the limits' structure and within the model's constraints.
+    """Return ``terms`` in the limits' structure and within the model's constraints.
 
     With ``reorient``, blocks are turned to their all-orthogonal form, as automatic starts are.
     """
@@ -78,3 +84,39 @@ def fitted_into(terms: Terms, limits: StructureLimits, model: Model, reorient: b
         f"init has blocks of ranks {terms.structure.ranks}, which do not fit: {wanted}. "
         "Give a structure at least as large, or one with the same number of columns."
     )
+
+
+def _adapt_noise(state: State, data: Data, model: Model) -> State:
+    """Return the state with its own weights, since a sweep with even ones would undo it."""
+    for _ in range(SETTINGS.refreshes):
+        if (noise := model.likelihood.refreshed(data, state)) is None:
+            break
+        state = replace(state, noise=noise)
+    return state
+
+
+def start_from(
+    terms: Terms, data: Data, model: Model, limits: StructureLimits, warm: bool
+) -> State:
+    """Return a state from these terms. ``warm`` ones are an earlier posterior's means."""
+    candidates = [fitted_into(terms, limits, model, reorient=not warm)]
+    likelihood = model.likelihood
+    noise = likelihood.start(data, 1.0)
+    noise = model.update_transform(model.start(candidates[0], noise), data).noise
+    working = likelihood.working_data(model.transformed(data, noise), noise)
+    if not warm and model.core.shrinks:
+        # From a rough guess the noise would look so large that every block switched off.
+        plain = model.as_least_squares()
+        polished = polish(candidates[0], working, plain, SETTINGS.given_sweeps).terms
+        candidates.append(fitted_into(polished, limits, model, reorient=True))
+    states = []
+    for start in candidates:
+        variance = working.residual(start) / data.n_observed + data.floor
+        states.append(model.start(start, likelihood.start(data, 1 / variance)))
+    if len(states) == 1:
+        return _adapt_noise(states[0], data, model) if warm else states[0]
+
+    def first_elbo(state: State) -> float:
+        return round(ascend(state, data, model, Stopping(1)).state.elbo, 1)
+
+    return max(states, key=first_elbo)

@@ -34,7 +34,7 @@ class Proposal(NamedTuple):
 
 
 def _rank_one(tensor: np.ndarray) -> tuple[list[np.ndarray], float]:
-    """The best rank-one term's unit vectors, as columns, and its weight."""
+    """Return the best rank-one term's unit vectors, as columns, and its weight."""
     vectors = [principal_axes(unfold(tensor, n))[0][:, :1] for n in range(tensor.ndim)]
     is_matrix = sum(length > 1 for length in tensor.shape) <= 2
     for _ in range(1 if is_matrix else 1 + SETTINGS.rank_one_iterations):
@@ -111,7 +111,7 @@ class Moves:
         return [list(matrices) for matrices in zip(*by_mode, strict=True)]
 
     def _nats(self, energy: float) -> float:
-        """What explaining this energy adds to the log likelihood."""
+        """Return what explaining this energy adds to the log likelihood."""
         return energy / (2 * self.variance)
 
     def _prunings_of(self, t: int, leverages: Sequence[np.ndarray]) -> Iterator[Proposal]:
@@ -270,7 +270,9 @@ class Moves:
         pairs = sorted(combinations(range(len(self.blocks)), 2), key=overlap)
         yield from filter(None, map(self._merged, pairs[: SETTINGS.merge_pairs]))
         # No two components of a larger block need look like a block themselves.
-        groups = {tuple(sorted(g)) for p in pairs[: SETTINGS.group_seeds] for g in self._groups(p)}
+        groups = {
+            tuple(sorted(g)) for p in pairs[: SETTINGS.proposals_per_kind] for g in self._groups(p)
+        }
         proposals = filter(None, map(self._merged, sorted(groups)))
         yield from sorted(proposals, key=lambda proposal: -round(proposal.promise, 3))[:1]
 
@@ -301,7 +303,7 @@ class Moves:
                     yield proposal
 
     def proposals(self, tidy_first: bool, first: str = "") -> Iterator[tuple[str, list[Block]]]:
-        """The best few of each kind, with its name; only prunings with no compression.
+        """Yield the best few of each kind, with its name; only prunings with no compression.
 
         The kind ``first`` leads, and then the cheapest. ``tidy_first`` begins with the blocks as
         they are, which leaves out unsupported columns.

@@ -32,11 +32,6 @@ def multiplied(terms: Terms, data: SparseData, n_sweeps: int) -> Point:
     for mode in (*data.modes, *([] if terms.structure.is_cp else [None])) * n_sweeps:
         counts = allocated(terms, data, mode, rates_of(terms, data))
         values = _raised(counts / (exposure(terms, data, mode) + TINY), SPARSE.least_share)
-        if mode is None:
-            terms = replace(terms, core=values)
-        else:
-            terms = terms.with_factors(
-                values if n == mode else u for n, u in enumerate(terms.factors)
-            )
+        terms = replace(terms, core=values) if mode is None else terms.with_factor(mode, values)
     total = terms.core @ exposure(terms, data, None)
     return Point(terms, float(data.values @ np.log(rates_of(terms, data)) - total))

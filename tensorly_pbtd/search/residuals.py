@@ -44,7 +44,7 @@ def noise_patterns(order: int) -> list[tuple[Group, ...]]:
 
 
 def _pattern_evidence(entries: Entries, errors: np.ndarray, groups: tuple[Group, ...]) -> float:
-    """The log likelihood with each group's precisions integrated out, the others held."""
+    """Return the log likelihood with each group's precisions integrated out, the others held."""
     sample = Entries(errors, entries.observed, entries.axes, (slice(None),) * errors.ndim)
     counts = [summed_into(sample, entries.observed, group) for group in groups]
     precisions = [np.ones(count.shape) for count in counts]
@@ -69,7 +69,7 @@ def residuals(data: Data, state: State) -> Entries:
 
 
 def gains(entries: Entries, with_patterns: bool = True) -> dict[Choice, float]:
-    """The nats that each likelihood with a noise level gains over plain Gaussian noise."""
+    """Return the nats that each likelihood with a noise level gains over plain Gaussian noise."""
     errors, seen = entries.precision * entries.squared_errors(), observed(entries)
     flat = seen.precision * seen.squared_errors()
     if not flat.any():

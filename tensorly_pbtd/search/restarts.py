@@ -15,7 +15,6 @@ from functools import cached_property
 
 from ..data.batches import Batch, find_full_batches, restrict_to
 from ..data.tensor import Data
-from ..model.factors.smooth import Smooth
 from ..model.model import Model
 from ..model.state import Noise, State
 from ..structure.layout import Ranks
@@ -23,7 +22,7 @@ from ..structure.terms import Block, Terms
 from .blocks import blocks_in_use, conformed, reweighted
 from .competition import Competition
 from .compression import degrees_of_freedom
-from .contest import same_optimum
+from .finals import same_optimum
 from .least_squares import polish
 from .settings import SETTINGS
 from .starts import random_terms
@@ -43,7 +42,7 @@ class Restarts:
         return self.competition.model.as_least_squares()
 
     def _centred(self, best: State) -> Data:
-        return self.competition.model.centred(self.competition.data, best.noise)
+        return self.competition.model.transformed(self.competition.data, best.noise)
 
     def _fit_random(self, ranks: Ranks, data: Data, n_sweeps: int, positive: bool) -> Terms:
         model = self._least_squares
@@ -69,8 +68,7 @@ class Restarts:
         terms = random_terms(data.shape, ranks, rng, any(map(model.rigid, range(len(data.shape)))))
         factors = list(terms.factors)
         for mode, family in enumerate(model.families):
-            if isinstance(family, Smooth):
-                curves = family.axis.random_curves(factors[mode].shape[1], rng)
+            if (curves := family.random_curves(factors[mode].shape[1], rng)) is not None:
                 factors[mode] = curves if family.signed else abs(curves)
         held = self._least_squares.with_fixed(model.smooth_modes)
         return polish(terms.with_factors(factors), data, held, SETTINGS.weighted_start_sweeps).terms
@@ -135,7 +133,7 @@ class Restarts:
     def _starts(self, ranks: Ranks, working: Data, reweighs: bool) -> Iterator[Terms]:
         """Yield least-squares fits: from batches, and then from random loadings."""
         data, is_given = self.competition.data, self.competition.limits.ranks is not None
-        for batch in find_full_batches(data)[: SETTINGS.batch_starts]:
+        for batch in find_full_batches(data)[: SETTINGS.agreeing_starts]:
             yield self._fit_outwards(ranks, working, batch)
         has_gaps = bool(self.competition.model.smooth_modes) and not data.complete
         # With the rank left open, growing and pruning do what plain random starts would.

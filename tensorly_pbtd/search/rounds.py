@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.batches import find_full_batches
-from ..data.preprocessing import other_modes
-from ..data.tensor import SMALL, Data
+from ..data.residuals import other_modes
+from ..data.tensor import Data
 from ..data.tiles import Weights
+from ..data.tree import SMALL
 from ..inference.ascent import Stopping, ascend
-from ..model.factors.orthonormal import Orthogonal
 from ..model.model import Model
 from ..model.state import Noise, State
 from ..structure.layout import Ranks
@@ -22,8 +22,9 @@ from ..structure.terms import Block, Terms
 from .blocks import blocks_in_use, conformed, reweighted
 from .competition import Competition
 from .compression import Compression
-from .contest import Contest, same_optimum
 from .filling import Compressor
+from .finals import Finals, same_optimum
+from .given import start_from
 from .least_squares import polish, race
 from .limits import StructureLimits
 from .restarts import Restarts
@@ -32,7 +33,7 @@ from .starts import Field, Start, Starts, random_terms
 from .tally import Tally
 
 
-class View(NamedTuple):
+class CompressedView(NamedTuple):
     """A compression, the weights that whitened it, and the noise that it shows.
 
     ``settled`` says that a fit would change neither its weights nor what fills its holes.
@@ -63,7 +64,7 @@ class Search:
 
     @property
     def _is_plain(self) -> bool:
-        return self.data.complete and self.model.is_homoscedastic and not self.model.offsets
+        return self.data.complete and self.model.is_homoscedastic and not self.model.transform
 
     @property
     def _is_rigid(self) -> bool:
@@ -74,29 +75,29 @@ class Search:
         """Whether the user has asked for a simple start, not for a search."""
         return self._is_plain and self.method != "auto" and self.limits.ranks is not None
 
-    def _first_view(self) -> View:
+    def _first_view(self) -> CompressedView:
         """With no fit to go by."""
-        data, likelihood = self.model.centred(self.data), self.model.likelihood
+        data, likelihood = self.model.transformed(self.data), self.model.likelihood
         if likelihood.entrywise:
             working = likelihood.working_data(data, likelihood.start(data, 1.0))
             compression = Compressor(working, working.balance, self.limits, self.rng).first()[0]
             noise = likelihood.start(self.data, 1 / compression.variance)
-            return View(compression, working.balance, noise)
+            return CompressedView(compression, working.balance, noise)
         weights: list[np.ndarray | None] = [None] * len(data.shape)
         for mode in likelihood.modes:  # as if each slice were all noise
             weights[mode] = 1 / data.mean_squares(weights, mode)
         compression, settled = Compressor(data, weights, self.limits, self.rng).first()
         precision = data.size / data.n_observed / compression.variance
         noise = likelihood.start(data, precision, weights)
-        settled &= self.model.is_homoscedastic and not self.model.offsets
-        return View(compression, weights, noise, settled)
+        settled &= self.model.is_homoscedastic and not self.model.transform
+        return CompressedView(compression, weights, noise, settled)
 
-    def _view_around(self, best: State) -> View:
-        centred = self.model.centred(self.data, best.noise)
+    def _view_around(self, best: State) -> CompressedView:
+        centred = self.model.transformed(self.data, best.noise)
         working = self.model.likelihood.working_data(centred, best.noise)
         weights = self.model.slice_weights(best.noise, len(self.data.shape))
         compression = Compressor(working, weights, self.limits, self.rng).around(best.terms)
-        return View(compression, weights, best.noise)
+        return CompressedView(compression, weights, best.noise)
 
     def _random(self, ranks: Ranks, model: Model) -> Terms:
         terms = random_terms(self.limits.shape, ranks, self.rng, self._is_rigid)
@@ -134,15 +135,15 @@ class Search:
 
     def _restore_means(self, blocks: list[Block]) -> list[Block]:
         """Return a first start with the column means that the first offsets took away."""
-        if (offsets := self.model.offsets) is None or offsets.flattened_mode is None:
+        if (offsets := self.model.transform) is None or offsets.flattened_mode is None:
             return blocks
         order = len(self.data.shape)
         model = Model.least_squares(order).with_fixed(other_modes((offsets.flattened_mode,), order))
-        model = replace(model, offsets=offsets)
+        model = replace(model, transform=offsets)
         state = polish(Terms.from_blocks(blocks), self.data, model, SETTINGS.unguided_sweeps)
         return state.terms.blocks()
 
-    def _rivals(self, view: View, rng: np.random.Generator) -> list[State]:
+    def _rivals(self, view: CompressedView, rng: np.random.Generator) -> list[State]:
         """The CP and Tucker fits, where block terms are to be found in data of no sharp rank.
 
         Each has its own copy of ``rng``, and so is the fit that ``pcp`` or ``ptucker`` would give.
@@ -189,8 +190,8 @@ class Search:
             starts, made = [start for start in starts if len(start.blocks) > 1], made - 1
         entered = list(filter(None, (self._entered(competition, s, noise) for s in rivals)))
         moves = self.method == "auto" or self.limits.ranks is None
-        contest = Contest(competition, self.tally, moves, shares_filling=not self.data.complete)
-        return contest.winner(best, entered, starts, made, noise)
+        finals = Finals(competition, self.tally, moves, shares_filling=not self.data.complete)
+        return finals.winner(best, entered, starts, made, noise)
 
     @property
     def _enough(self) -> float:
@@ -214,8 +215,8 @@ class Search:
             held = small.challenge(None, reweighted(blocks_in_use(best), weights, 0.5), white)
         return self._best_in(small, held, white, first, rivals)
 
-    def _explains(self, state: State, view: View) -> bool:
-        """Whether the state leaves only noise of a compression that no fit would change."""
+    def _explains(self, state: State, view: CompressedView) -> bool:
+        """Return whether the state leaves only noise of a compression that no fit would change."""
         blocks = blocks_in_use(state)
         maker = Starts(view.compression, self.limits, self.rng)
         return view.is_clear and bool(blocks) and maker.is_explained_by(blocks)
@@ -246,7 +247,7 @@ class Search:
     def _may_grow_freely(self) -> bool:
         """Whether a given structure is searched for among holes, by a model that can change it."""
         model = self.model
-        is_tied = model.pinned or any(isinstance(f, Orthogonal) for f in model.families)
+        is_tied = model.pinned or any(f.orthogonal for f in model.families)
         is_free = model.core.shrinks and not (is_tied or model.core.diagonal)
         is_given = self.limits.ranks is not None
         return is_free and is_given and not self.data.complete
@@ -279,8 +280,21 @@ class Search:
         limits = replace(limits, ranks=None, widths=widths)
         return replace(self, limits=limits, n_init=None, tally=Tally()).run()
 
+    def from_terms(self, terms: Terms, warm: bool) -> State:
+        """Return a state from the user's start, which is in the engine's units."""
+        return start_from(terms, self.data, self.model, self.limits, warm)
+
+    def hold(self, state: State, model: Model) -> State:
+        """Return the state for a model in which some of its factors are fixed."""
+        return model.start(state.terms, state.noise)
+
+    def settle(self, state: State, is_needed: bool) -> State:
+        """Return the state swept on the data, in turns with the likelihood's parameters."""
+        competition = Competition(self.data, self.model, self.limits, self.rng)
+        return competition.refreshed(competition.settle(state)) if is_needed else state
+
     def run(self, given: State | None = None) -> State:
-        """The best state found. ``given`` competes with the search's own starts."""
+        """Return the best state found. ``given`` competes with the search's own starts."""
         best, final = self._round(given, first=True)
         direct = Competition(self.data, self.model, self.limits, self.rng)
         restarts = Restarts(direct, self.tally, self.n_init)

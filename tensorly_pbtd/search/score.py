@@ -28,12 +28,12 @@ from .settings import SETTINGS
 
 
 def element_price(limits: StructureLimits) -> float:
-    """What the score loses when one more core element comes into use."""
+    """Return what the score loses when one more core element comes into use."""
     return SETTINGS.element_cost if limits.ranks is None else SETTINGS.unused_credit
 
 
 def priced_elements(limits: StructureLimits, rank: Sequence[int]) -> int:
-    """The core elements of a block that the score charges for."""
+    """Return the core elements of a block that the score charges for."""
     wide = [width for width in rank if width > 1]
     # With one pair charged, the ELBO alone decides between two components and a 2x2 core.
     return min(wide) + 2 if limits.ranks is None and len(wide) == 2 else math.prod(rank)
@@ -50,7 +50,10 @@ class Score:
         if self.limits.ranks is None or not self.model.core.shrinks:
             return 0.0
         in_use = state.structure.element_products(state.supported_columns()).sum()
-        idle = sum(len(factor.mean) * len(factor.idle) for factor in state.factors)
+        idle = sum(
+            len(q.mean) * len(f.idle_columns(q))
+            for f, q in zip(self.model.families, state.factors, strict=True)
+        )
         return float(state.structure.size - in_use + idle)
 
     def _off_diagonal(self, state: State) -> int:
@@ -64,9 +67,9 @@ class Score:
         )
 
     def correction(self, state: State) -> float:
-        """The score less the ELBO."""
+        """Return the score less the ELBO."""
         credit = SETTINGS.unused_credit * self._unused(state)
-        credit += SETTINGS.off_diagonal_credit * self._off_diagonal(state)
+        credit += SETTINGS.element_cost * self._off_diagonal(state)
         return self.model.looseness(self.data, state) + credit
 
     def __call__(self, state: State) -> float:

@@ -13,46 +13,25 @@ from functools import cached_property
 import numpy as np
 
 from ..data.sparse import SparseData
-from ..model.cores.nonnegative import NonNegativeCore
-from ..model.factors.nonnegative import NonNegative
-from ..model.likelihoods.sparse_poisson import SparsePoisson, exposure
+from ..data.tiles import Weights
 from ..model.model import Model
 from ..model.state import Noise, State
 from ..structure.coupling import Coupling
 from ..structure.terms import Block, Terms
 from .blocks import blocks_in_use, conformed, reweighted
 from .competition import Competition
+from .given import fitted_into
 from .least_squares import polish
-from .multiplicative import Point, multiplied
+from .multiplicative import Point
 from .rounds import Search
 from .settings import SETTINGS, SPARSE
 from .starts import random_terms
 from .subspaces import compress_sparse
 
 
-def _most_spare(blocks: Sequence[Block]) -> tuple[int, float]:
-    """The block of counts that another could best take over, and how far the two overlap.
-
-    The other can change in one mode, so what is lost is the counts times how unlike they are in the
-    rest.
-    """
-    margins, totals = [], []
-    for core, factors in blocks:
-        terms = Terms.from_blocks([Block(core, factors)])
-        sums = [u.sum(0, keepdims=True) for u in factors]
-        own = [terms.with_factors([*sums[:n], u, *sums[n + 1 :]]) for n, u in enumerate(factors)]
-        margins.append([margin.to_tensor().ravel() for margin in own])
-        totals.append(margins[-1][0].sum())
-    roots = [np.sqrt(np.array(mode) / np.c_[totals]) for mode in zip(*margins, strict=True)]
-    overlaps = np.sort([root @ root.T for root in roots], axis=0)[1:].prod(0)
-    np.fill_diagonal(overlaps, 0)
-    spare = int(np.argmin(totals * -np.log(np.maximum(overlaps.max(1), 1e-6))))
-    return spare, float(overlaps[spare].max())
-
-
 @dataclass(frozen=True, eq=False)
 class SparseCompetition(Competition):
-    """Each start gets the noise that it leaves, and one for counts is first adapted to them."""
+    """Each start gets the noise that it leaves."""
 
     data: SparseData
 
@@ -69,11 +48,6 @@ class SparseCompetition(Competition):
         return None if terms is None else self.with_noise(terms)
 
     def state_of(self, blocks: Sequence[Block], noise: Noise) -> State | None:
-        if self.limits.slots([block.core.shape for block in blocks]) is None:
-            return None
-        if blocks and isinstance(self.model.likelihood, SparsePoisson):
-            terms = Terms.from_blocks([conformed(block, self.model) for block in blocks])
-            blocks = multiplied(terms, self.data, 2 * SPARSE.sparse_sweeps).terms.blocks()
         return self.embedded(blocks)
 
 
@@ -81,135 +55,121 @@ class SparseCompetition(Competition):
 class SparseSearch(Search):
     data: SparseData
 
-    @property
-    def _counts(self) -> bool:
-        return isinstance(self.model.likelihood, SparsePoisson)
-
     @cached_property
     def _direct(self) -> SparseCompetition:
         return SparseCompetition(self.data, self.model, self.limits, self.rng)
 
-    def _from_the_core(self, best: State | None) -> list[Block]:
-        data, counts = self.data, self._counts
-        weights = [1 / share if counts else None for share in data.shares]
-        guess, own_squares = None if best is None else best.terms, data.complete and not counts
+    def _search_core(
+        self, best: State | None, weights: Weights = (), model: Model | None = None
+    ) -> list[Block]:
+        """Return the blocks that win on a compression, under these weights and this model."""
+        data, guess = self.data, None if best is None else best.terms
+        own_squares, weights = data.complete and not weights, weights or [None] * len(data.shape)
         compression = compress_sparse(data, weights, self.limits, self.rng, guess, own_squares)
         direct = Competition(data, self.model, self.limits, self.rng, compression, weights)
-        search = self
-        if counts:  # the core has Gaussian noise
-            families = (NonNegative(),) * len(data.shape)
-            search = replace(self, model=Model(families, NonNegativeCore(self.model.core.prior)))
+        search = replace(self, model=model or self.model)
         winner = search._on_the_core(direct, best, best is None, ())
         return reweighted(blocks_in_use(winner), weights, -0.5)
 
-    def _drawn(self, ranks: Sequence[tuple[int, ...]], share: float = 1.0) -> list[Block]:
+    def _first_blocks(self) -> list[Block]:
+        return self._search_core(None)
+
+    def _scale_for(self, terms: Terms) -> float:
+        """Return what gives these terms the data's size."""
+        coupling = Coupling(terms.structure, [u.T @ u for u in terms.factors])
+        return float(np.sqrt(self.data.size / (terms.core @ coupling.apply(terms.core))))
+
+    def _polish_terms(self, terms: Terms) -> Point:
+        state = polish(terms, self.data, self.model.as_least_squares(), SPARSE.sparse_sweeps)
+        return Point(state.terms, state.elbo)
+
+    def _draw_blocks(self, ranks: Sequence[tuple[int, ...]], share: float = 1.0) -> list[Block]:
         """Random blocks with this share of the data's size. Data of one sign get such blocks."""
         data = self.data
         nonnegative = self._is_rigid or bool(data.listed.min(initial=0) >= 0)
         terms = random_terms(data.shape, tuple(ranks), self.rng, nonnegative)
-        if self._counts:
-            size = data.values.sum() / (terms.core @ exposure(terms, data, None))
-        else:
-            coupling = Coupling(terms.structure, [u.T @ u for u in terms.factors])
-            size = np.sqrt(data.size / (terms.core @ coupling.apply(terms.core)))
-        return replace(terms, core=share * size * terms.core).blocks()
+        return replace(terms, core=share * self._scale_for(terms) * terms.core).blocks()
 
-    def _filled_up(self, blocks: list[Block]) -> list[Block]:
+    def _fill_up(self, blocks: list[Block]) -> list[Block]:
         """With random blocks in the places of the structure that these leave empty."""
         ranks, slots = self.limits.ranks or (), self.limits.slots([b.core.shape for b in blocks])
         empty = [rank for t, rank in enumerate(ranks) if t not in (slots or ())]
-        return [*blocks, *self._drawn(empty, SPARSE.added_share)] if empty else blocks
+        return [*blocks, *self._draw_blocks(empty, SPARSE.added_share)] if empty else blocks
 
-    def _polished(self, blocks: Sequence[Block]) -> Point:
+    def _polish_blocks(self, blocks: Sequence[Block]) -> Point:
         plain = self.model.as_least_squares()
-        terms = Terms.from_blocks([conformed(block, plain) for block in blocks])
-        if self._counts:
-            return multiplied(terms, self.data, SPARSE.sparse_sweeps)
-        state = polish(terms, self.data, plain, SPARSE.sparse_sweeps)
-        return Point(state.terms, state.elbo)
+        return self._polish_terms(Terms.from_blocks([conformed(b, plain) for b in blocks]))
 
     def _n_random(self) -> int:
         work = max(len(self.data.coordinates), sum(self.data.shape)) * max(self.limits.widths)
         affordable = min(max(SPARSE.sparse_start_budget // work, 1), SETTINGS.most_random_starts)
         return self.n_init or {"auto": affordable, "svd": 0, "random": 1}[self.method]
 
-    def _raced(self, found: list[Block] | None) -> State:
+    def _race_starts(self, found: list[Block] | None) -> State:
         """The best of the core's blocks and of random ones, in the structure that was given."""
         ranks = self.limits.ranks
         assert ranks is not None
-        points = [] if found is None else [self._polished(self._filled_up(found))]
-        points += [self._polished(self._drawn(ranks)) for _ in range(self._n_random())]
+        points = [] if found is None else [self._polish_blocks(self._fill_up(found))]
+        points += [self._polish_blocks(self._draw_blocks(ranks)) for _ in range(self._n_random())]
         made, agreed = len(points), 1
         while len(points) > 1:
             points.sort(key=lambda point: -point.fit)
             agreed = max(agreed, sum(p.fit > points[0].fit - self._enough for p in points))
-            points = [self._polished(p.terms.blocks()) for p in points[: len(points) // 2]]
+            points = [self._polish_blocks(p.terms.blocks()) for p in points[: len(points) // 2]]
         self.tally.count(made - (found is not None), agreed, True)
         state = self._direct.embedded(points[0].terms.blocks())
         assert state is not None
         return state
 
-    def _grown(self, best: State) -> State:
+    def _grow(self, best: State, n_polishes: int = 0) -> State:
         """With random components added, for as long as that raises the score."""
         direct, single = self._direct, (1,) * len(self.data.shape)
         while True:
             blocks = blocks_in_use(best)
-            larger = [*blocks, *self._drawn([single], SPARSE.added_share if blocks else 1.0)]
+            larger = [*blocks, *self._draw_blocks([single], SPARSE.added_share if blocks else 1.0)]
             if self.limits.slots([block.core.shape for block in larger]) is None:
                 return best
-            for _ in range(0 if self._counts else SPARSE.polishes_with_holes):
-                larger = self._polished(larger).terms.blocks()
+            for _ in range(n_polishes):
+                larger = self._polish_blocks(larger).terms.blocks()
             grown = direct.challenge(best, larger, best.noise)
             if grown is None or len(blocks_in_use(grown)) <= len(blocks):
                 return grown or best
             best = grown
 
-    def _shrunk(self, best: State) -> State:
-        """With blocks taken away, for as long as that raises the score."""
-        while len(blocks := blocks_in_use(best)) > 1:
-            spare = _most_spare(blocks)[0]
-            smaller = self._direct.challenge(best, blocks[:spare] + blocks[spare + 1 :], best.noise)
-            if smaller is None or smaller is best:
-                break
-            best = smaller
-        return best
+    def _may_do_better(self, raced: State) -> bool:
+        return not self.data.complete
 
-    def _has_split(self, state: State) -> bool:
-        blocks = blocks_in_use(state)
-        return self._counts and len(blocks) > 1 and _most_spare(blocks)[1] > SPARSE.split_overlap
-
-    def _completed(self, best: State) -> State:
-        """With holes, each round sees what the fit so far leaves."""
+    def _finish(self, best: State) -> State:
+        """Return the best of further rounds, each of which sees what the fit leaves in holes."""
+        if self.data.complete or self.method != "auto":
+            return best
         direct = self._direct
         for _ in range(SETTINGS.later_rounds):
             previous = best = direct.settle(best)
-            best = direct.challenge(best, self._from_the_core(best), best.noise) or best
+            best = direct.challenge(best, self._search_core(best), best.noise) or best
             if best.elbo - previous.elbo < self._enough:
                 break
-        return direct.improve(self._grown(best))
+        return direct.improve(self._grow(best, SPARSE.polishes_with_holes))
 
     def run(self, given: State | None = None) -> State:
         data, direct, ranks = self.data, self._direct, self.limits.ranks
-        found = None if ranks and self.method == "random" else self._from_the_core(None)
-        has_holes = not (data.complete or self._counts)
+        found = None if ranks and self.method == "random" else self._first_blocks()
         if ranks is not None:
-            given = self._raced(found)
-            is_doubtful = has_holes or self._has_split(given)
+            given = self._race_starts(found)
             # A point estimate uses all the room that it has, so a smaller start must be heard too.
-            if found is None or (len(found) == len(ranks) and not is_doubtful):
+            if found is None or (len(found) == len(ranks) and not self._may_do_better(given)):
                 return given
             given = direct.advanced(given)
         assert found is not None
         best = direct.challenge(given, found, self.model.likelihood.start(data, 1.0))
         assert best is not None
-        if self._counts:
-            smaller = self._shrunk(best)
-            return self._grown(best) if smaller is best else smaller
-        return self._completed(best) if has_holes and self.method == "auto" else best
+        return self._finish(best)
 
     def from_terms(self, terms: Terms, warm: bool) -> State:
-        """From the user's start, which has the structure and the constraints."""
-        if self._counts and not warm and self.model.learnt:
-            terms = multiplied(terms, self.data, 1).terms  # which also gives it the counts' scale
-            terms = Terms.from_blocks([conformed(block, self.model) for block in terms.blocks()])
-        return self._direct.with_noise(terms)
+        return self._direct.with_noise(fitted_into(terms, self.limits, self.model, not warm))
+
+    def hold(self, state: State, model: Model) -> State:
+        return replace(self, model=model)._direct.with_noise(state.terms)
+
+    def settle(self, state: State, is_needed: bool) -> State:
+        return state

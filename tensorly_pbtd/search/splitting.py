@@ -46,7 +46,7 @@ class Commutant:
 def commutant(
     core: np.ndarray, mode: int, other: int, count: int, rng: np.random.Generator
 ) -> Commutant:
-    """The ``count`` best matrices, by the singular vectors of the whitened cross-term."""
+    """Return the ``count`` best matrices, by the singular vectors of the whitened cross-term."""
     slabs = np.moveaxis(core, (mode, other), (0, 1)).reshape(
         core.shape[mode], core.shape[other], -1
     )

@@ -68,7 +68,7 @@ class Starts:
     rough: bool = False
 
     def _within_reach(self, ranks: Sequence[int]) -> np.ndarray:
-        """The leading part of the core, no wider than the model."""
+        """Return the leading part of the core, no wider than the model."""
         ranks = list(map(min, ranks, self.limits.widths))
         return self.compression.leading([min(r, math.prod(ranks) // r) for r in ranks])
 
@@ -96,7 +96,7 @@ class Starts:
         return Model.least_squares(len(self.limits.shape))
 
     def _dealt(self, core: np.ndarray) -> list[Block]:
-        """The leading directions, dealt out to the blocks in turn; then random ones."""
+        """Return the leading directions, dealt out to the blocks in turn; then random ones."""
         blocks, used = [], np.zeros(core.ndim, dtype=int)
         for rank in self._ranks_to_try()[-1]:
             factors = []
@@ -129,7 +129,7 @@ class Starts:
         return self._polished(random_terms(self._sizes, ranks, self.rng).blocks())
 
     def _leaves_only_noise(self, state: State) -> bool:
-        """Whether the fit leaves no more of the supported subspaces than noise would."""
+        """Return whether the fit leaves no more of the supported subspaces than noise would."""
         compression = self.compression
         supported, shape = compression.supported, compression.shape
         assert state.residual is not None
@@ -165,7 +165,7 @@ class Starts:
         return self._finished(fits, len(fits))
 
     def _demixed(self) -> Iterator[list[Block]]:
-        """A block for each direction of a mode that has far fewer than the others."""
+        """Yield a block for each direction of a mode that has far fewer than the others."""
         limits, compression, shape = self.limits, self.compression, self._signal.shape
         if len(shape) != 3 or limits.is_cp:
             return
@@ -224,7 +224,7 @@ class Starts:
         return round(state.elbo - self._cost(state.structure.ranks), 3)
 
     def _structures(self, n_init: int | None) -> Field:
-        """The most promising of fits with different structures, allowing for their sizes."""
+        """Return the most promising of fits with different structures, allowing for their sizes."""
         signal, limits, made = self._signal, self.limits, 0
         best: dict[Ranks, Fitted] = {}
         algebraic = splits(signal, limits, self.compression.variance, self.rng)
@@ -262,11 +262,11 @@ class Starts:
         return best - self._promise(self._polished(self._dealt(compression.leading(self._sizes))))
 
     def _whole(self) -> list[Block]:
-        """The signal as one block."""
+        """Return the signal as one block."""
         return self.limits.clipped([Block(self._signal, [np.eye(n) for n in self._signal.shape])])
 
     def automatic(self, n_init: int | None) -> Field:
-        """The few best of the algebraic and the random starts."""
+        """Return the few best of the algebraic and the random starts."""
         if self.limits.max_blocks == 1 or self._signal.size == 1:
             whole = self._polished(self._whole())
             trials = [self._random(self._ranks_to_try()[0]) for _ in range(n_init or 0)]

@@ -37,14 +37,14 @@ def unfold(tensor: np.ndarray, mode: int) -> np.ndarray:
 
 
 def column_signs(matrix: np.ndarray) -> np.ndarray:
-    """The sign of each column's largest entry; the first of any that tie to rounding."""
+    """Return the sign of each column's largest entry; the first of any that tie to rounding."""
     size = np.abs(matrix)
     rows = np.argmax(size >= (1 - 1e-6) * size.max(axis=0), axis=0)
     return np.where(matrix[rows, np.arange(matrix.shape[1])] < 0, -1.0, 1.0)
 
 
 def triangle(matrix: np.ndarray) -> np.ndarray:
-    """A matrix with the same rows' inner products, and no more columns than rows."""
+    """Return a matrix with the same rows' inner products, and no more columns than rows."""
     return np.asarray(np.linalg.qr(matrix.T, mode="r")).T
 
 
@@ -87,7 +87,7 @@ def polar(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def solve_rows(precision: np.ndarray, linear: np.ndarray) -> np.ndarray:
-    """Each row of ``linear`` times the inverse of one matrix, or of its own."""
+    """Return each row of ``linear`` times the inverse of one matrix, or of its own."""
     if precision.ndim == 3:
         return np.linalg.solve(precision.swapaxes(1, 2), linear[..., None])[..., 0]
     if len(linear) > 1000:  # LAPACK is slow with many right-hand sides
@@ -98,7 +98,7 @@ def solve_rows(precision: np.ndarray, linear: np.ndarray) -> np.ndarray:
 
 
 def times_rows(matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Each row times one symmetric matrix, or times its own."""
+    """Return each row times one symmetric matrix, or times its own."""
     return rows @ matrices if matrices.ndim == 2 else (matrices @ rows[..., None])[..., 0]
 
 

@@ -26,7 +26,7 @@ def as_level(level: Any) -> float:
 
 
 def as_mode(value: Any, order: int, name: str, names: Sequence[str] = ()) -> int:
-    """A mode's number. It may be given by one of ``names``."""
+    """Return a mode's number. It may be given by one of ``names``."""
     if isinstance(value, str) and value in names:
         return names.index(value)
     if not is_whole(value) or not -order <= value < order:

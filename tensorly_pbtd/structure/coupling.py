@@ -35,7 +35,7 @@ class Coupling:
         self._spread_out.pop(mode, None)
 
     def matrix(self, skip: int = -1) -> np.ndarray:
-        """A itself, leaving out mode ``skip``."""
+        """Return a itself, leaving out mode ``skip``."""
         modes = [mode for mode in range(self.structure.order) if mode != skip]
         if self.structure.is_cp:
             return reduce(np.multiply, (self.grams[mode] for mode in modes))
@@ -46,7 +46,7 @@ class Coupling:
         return reduce(np.multiply, (self._spread_out[mode] for mode in modes))
 
     def part(self, elements: np.ndarray) -> np.ndarray:
-        """The rows and columns of A for some core elements."""
+        """Return the rows and columns of A for some core elements."""
         pairs = zip(self.grams, self.structure.element_columns[:, elements], strict=True)
         return reduce(np.multiply, (gram[np.ix_(at, at)] for gram, at in pairs))
 
@@ -54,7 +54,7 @@ class Coupling:
         return self.structure.element_products([gram.diagonal() for gram in self.grams], skip)
 
     def _carried(self, core: np.ndarray, to: Group, of: Group, skip: int) -> np.ndarray:
-        """Each core of one group in the coordinates of each block of another."""
+        """Return each core of one group in the coordinates of each block of another."""
         batch = np.tile(of.cores(core), (to.count,) + (1,) * len(of.shape))
         for mode, gram in enumerate(self.grams):
             if mode != skip:
@@ -64,7 +64,7 @@ class Coupling:
         return batch.reshape(to.count, of.count, *batch.shape[1:])
 
     def apply(self, core: np.ndarray) -> np.ndarray:
-        """A @ core."""
+        """Return a @ core."""
         if self.is_dense:
             if self._whole is None:
                 self._whole = self.matrix()

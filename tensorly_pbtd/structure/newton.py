@@ -25,14 +25,14 @@ _ITERATIONS, _TOLERANCE = 60, 1e-3  # of conjugate gradients, in the preconditio
 
 
 def free_elements(terms: Terms) -> np.ndarray:
-    """The core elements whose changes no factor's change could stand in for."""
+    """Return the core elements whose changes no factor's change could stand in for."""
     structure = terms.structure
     needed = np.array([max(rank) ** 2 < math.prod(rank) for rank in structure.ranks])
     return np.flatnonzero(needed[structure.element_blocks])
 
 
 def work(terms: Terms) -> float:
-    """About the multiplications in one step."""
+    """Return about the multiplications in a scan of one member of each fold."""
     widths = terms.structure.widths
     spans = [min(len(u), width) for u, width in zip(terms.factors, widths, strict=True)]
     unknowns, tensor = np.dot(spans, widths) + len(free_elements(terms)), math.prod(spans)

@@ -46,7 +46,7 @@ class Pairs:
         return np.where(left == right, 1.0, 2.0)
 
     def factor(self, mode: int, mean: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
-        """Each row's second moments, from its covariance matrix or its variances."""
+        """Return each row's second moments, from its covariance matrix or its variances."""
         left, right = self.columns[mode]
         columns = np.ascontiguousarray(mean.T)  # so that whole rows are copied
         squares = (columns[left] * columns[right]).T

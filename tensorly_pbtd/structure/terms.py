@@ -36,7 +36,7 @@ class Terms:
 
     @classmethod
     def zero(cls, shape: Sequence[int]) -> Terms:
-        """The empty model: one rank-one block that is switched off."""
+        """Return the empty model: one rank-one block that is switched off."""
         factors = [np.zeros((length, 1)) for length in shape]
         return cls.from_blocks([Block(np.zeros((1,) * len(shape)), factors)])
 
@@ -47,11 +47,14 @@ class Terms:
             for t, core in enumerate(self.structure.cores(self.core))
         ]
 
+    def with_factor(self, mode: int, factor: np.ndarray) -> Terms:
+        return self.with_factors(factor if n == mode else u for n, u in enumerate(self.factors))
+
     def with_factors(self, factors: Iterable[np.ndarray]) -> Terms:
         return Terms(self.structure, self.core, tuple(factors))
 
     def squared_distance(self, other: Terms) -> float:
-        """The sum of squares of the difference, to the rounding of their own."""
+        """Return the sum of squares of the difference, to the rounding of their own."""
         both = Terms.from_blocks([*self.blocks(), *replace(other, core=-other.core).blocks()])
         coupling = Coupling(both.structure, [u.T @ u for u in both.factors])
         return max(float(both.core @ coupling.apply(both.core)), 0.0)
@@ -74,7 +77,7 @@ class Terms:
         return design
 
     def to_tensor(self, axes: Sequence[int] | None = None) -> np.ndarray:
-        """The full tensor, with its modes in the order ``axes``."""
+        """Return the full tensor, with its modes in the order ``axes``."""
         axes = list(range(self.structure.order) if axes is None else axes)
         first, last = self.factors[axes[0]], self.factors[axes[-1]]
         if len(first) >= len(last):

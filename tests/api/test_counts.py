@@ -99,8 +99,8 @@ def test_an_exposure_may_be_unknown_or_zero_where_nothing_was_counted():
         ({"exposure": [1, 0]}, r"zero at \(0, 0, 1\)"),
         ({"exposure": np.ones(3)}, "broadcast"),
         ({"exposure": 2, "sigma": 1}, "only one"),
-        ({"exposure": 2, "likelihood": "gaussian"}, "exposure is for counts"),
-        ({"exposure": 2, "likelihood": "bernoulli"}, "exposure is for counts"),
+        ({"exposure": 2, "likelihood": "gaussian"}, "exposure does not combine with likelihood"),
+        ({"exposure": 2, "likelihood": "bernoulli"}, "exposure does not combine with likelihood"),
     ],
 )
 def test_refusals(options, words):

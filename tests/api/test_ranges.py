@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
-from tensorly_pbtd.data.reading import read
+from tensorly_pbtd.io.reading import read
 from tests.support import host, slow, with_holes
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -12,19 +12,19 @@ from scipy import stats
 from scipy.sparse import coo_array
 
 import matlab_bridge as mb
-from matlab_bridge.cli.command import main
 from matlab_bridge.matfile.values import MatObject
 from matlab_bridge.matfile.write import write
-from tensorly_pbtd import Priors, complete, pbtd, pcp, ptucker
-from tensorly_pbtd.data import sparse_input
-from tensorly_pbtd.data.sparse_input import SparseArray
-from tensorly_pbtd.inference.allocation import allocation_sweep
+from tensorly_pbtd import Priors, complete, pbtd, pcp, ptucker, select_rank
+from tensorly_pbtd.cli.command import main
+from tensorly_pbtd.inference.sweep import sweep
+from tensorly_pbtd.io import sparse_input
+from tensorly_pbtd.io.sparse_input import SparseArray
 from tensorly_pbtd.model.cores.rates import RateCore
 from tensorly_pbtd.model.factors.gamma import GammaFactor, geometric_mean
 from tensorly_pbtd.model.likelihoods.sparse_poisson import SparsePoisson
 from tensorly_pbtd.model.model import Model
+from tensorly_pbtd.search.counts import CountSearch
 from tensorly_pbtd.search.limits import StructureLimits
-from tensorly_pbtd.search.sparse import SparseSearch
 from tensorly_pbtd.search.starts import random_terms
 from tensorly_pbtd.structure.terms import Terms
 from tests.support import error, host, slow
@@ -149,11 +149,11 @@ def test_the_bound_for_counts_by_brute_force(rng, ranks, has_holes):
     model = Model((GammaFactor(),) * 3, RateCore(), SparsePoisson(additive=True))
     data = model.likelihood.prepared(SparseArray.of_full(X, seen).measure())
     state = model.start(random_terms(X.shape, ranks, rng, True), model.likelihood.start(data))
-    elbos = [(state := allocation_sweep(state, data, model)).elbo for _ in range(8)]
+    elbos = [(state := sweep(state, data, model)).elbo for _ in range(8)]
     assert np.all(np.diff(elbos) > -1e-9)
     divergence, draws = 0.0, []
     for factor in state.factors:
-        shape, rate, *prior = np.broadcast_arrays(*factor.natural)
+        shape, rate, *prior = np.broadcast_arrays(*factor.own)
         q, p = stats.gamma(shape, scale=1 / rate), stats.gamma(prior[0], scale=1 / prior[1])
         draws.append(np.maximum(q.rvs((4000, *shape.shape), rng), 1e-300))
         divergence += np.sum(q.logpdf(draws[-1]) - p.logpdf(draws[-1])) / 4000
@@ -215,9 +215,8 @@ def test_refusals(rng):
     ):
         with pytest.raises(ValueError, match="needs the full tensor"):
             pcp(X, 2, **options)
-    for call in (lambda: complete(X), lambda: pcp(X, "stable")):
-        with pytest.raises(ValueError, match="needs the full tensor"):
-            call()
+    with pytest.raises(ValueError, match="needs the full tensor"):
+        complete(X)
     with pytest.raises(ValueError, match=r"needs counts.* at \(\d+, \d+, \d+\)"):
         pcp(X, 2, **POISSON)
     with pytest.raises(ValueError, match="fill value 1"):
@@ -233,5 +232,43 @@ def test_the_compressed_start_for_counts_is_in_their_own_units(rng):
     rate = 20 * np.einsum("i,j,k->ijk", *factors)
     data = SparsePoisson().prepared(SparseArray.of_full(1.0 * rng.poisson(rate), None).measure())
     model = Model((GammaFactor(),) * 3, RateCore(), SparsePoisson(additive=True))
-    search = SparseSearch(data, model, StructureLimits.fixed(rate.shape, ((1, 1, 1),)), rng)
-    assert error(Terms.from_blocks(search._from_the_core(None)).to_tensor(), rate) < 0.15
+    search = CountSearch(data, model, StructureLimits.fixed(rate.shape, ((1, 1, 1),)), rng)
+    assert error(Terms.from_blocks(search._first_blocks()).to_tensor(), rate) < 0.15
+
+
+@pytest.mark.parametrize("fill", [0.0, np.nan])
+def test_a_diagnosis_is_that_of_the_full_tensor(rng, monkeypatch, fill):
+    factors = [rng.random((n, 2)) ** 4 for n in (30, 12, 10)]
+    full = np.einsum("ir,jr,kr", *factors) + 0.01 * rng.normal(size=(30, 12, 10))
+    full[7] += 0.1 * rng.normal(size=(12, 10))
+    full[(rng.random(full.shape) < 0.5) if np.isnan(fill) else (full < 0.01)] = fill
+    fit = pcp(full, 2, constraints="normal", random_state=0)
+    expected = fit.diagnose(full)
+    monkeypatch.setattr(SparseArray, "is_small", False)
+    found = fit.diagnose(sparse.COO.from_numpy(full, fill_value=fill))
+    assert found.outliers == expected.outliers and 7 in found.outliers
+    for name in [
+        "explained_variance",
+        "percentage_variation",
+        "core_consistency",
+        "residuals",
+        "_correlations",
+    ]:
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-6)
+
+
+def test_vast_counts_have_their_rank_chosen_and_are_diagnosed(rng):
+    group = rng.integers(0, 2, 9000)
+    events = [group * 40 + rng.integers(0, 14, 9000) for _ in range(3)]
+    X = coo_array((np.ones(9000), events), (3000, 3000, 1000))
+    selection = select_rank(X, [1, 2, 3], random_state=0, **POISSON)
+    assert selection.rank == 2
+    assert selection.rows[1].held_out_error < 0.95 * selection.rows[0].held_out_error
+    diagnosis = selection.best.diagnose(X)
+    assert diagnosis.core_consistency > 99 and not diagnosis.outliers
+
+
+def test_slices_are_taken_with_repeats(rng):
+    full = rng.poisson(0.5, (5, 4, 3))
+    taken = SparseArray.of_full(full, None).take(np.array([3, 0, 3, 1]), 1)
+    assert np.array_equal(taken.full(), full[:, [3, 0, 3, 1]])

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from tensorly_pbtd import complete, pcp
 from tensorly_pbtd.data.batches import find_full_batches, find_separate_batches
-from tensorly_pbtd.data.reading import read
-from tensorly_pbtd.data.sparse_input import SparseArray
+from tensorly_pbtd.io.reading import read
+from tensorly_pbtd.io.sparse_input import SparseArray
 from tests.support import slow, uniform_cp
 
 

@@ -7,10 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tensorly_pbtd import pbtd, random_btd
-from tensorly_pbtd.data import backends, measuring, products, sources, tree
-from tensorly_pbtd.data.reading import read
-from tensorly_pbtd.data.threads import single_thread
+from tensorly_pbtd.data import measuring, products, sources, tree
 from tensorly_pbtd.data.tree import Tree
+from tensorly_pbtd.io.reading import read
+from tensorly_pbtd.runtime import backends
+from tensorly_pbtd.runtime.threads import single_thread
 from tensorly_pbtd.structure import coupling
 from tensorly_pbtd.structure.coupling import Coupling
 from tensorly_pbtd.structure.terms import Terms

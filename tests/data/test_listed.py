@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tensorly_pbtd import pcp, random_btd
 from tensorly_pbtd.data import listed, measuring, tree
-from tensorly_pbtd.data.reading import read
+from tensorly_pbtd.io.reading import read
 from tests.data.test_contractions import check_tree, naive_design, problems
 from tests.support import error, with_holes
 

@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 
 from tensorly_pbtd.data import coordinates
 from tensorly_pbtd.data.sparse import SparseTree
-from tensorly_pbtd.data.sparse_input import SparseArray, as_sparse
+from tensorly_pbtd.io.sparse_input import SparseArray, as_sparse
 from tensorly_pbtd.search.starts import random_terms
 
 

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 from tensorly_pbtd import ConvergenceWarning, pbtd, pcp, random_btd
-from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.distributions.precisions import Gamma, Wishart
 from tensorly_pbtd.inference.scan import gibbs_scan
+from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.model.factors.precisions import FactorPriors
 from tensorly_pbtd.model.likelihoods.registry import LIKELIHOODS
 from tensorly_pbtd.model.state import Core, Factor, Noise, State

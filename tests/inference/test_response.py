@@ -6,7 +6,7 @@ import tensorly as tl
 from scipy.optimize import linear_sum_assignment
 
 from tensorly_pbtd import pcp
-from tensorly_pbtd.inference.response import Mode, marginal_variances
+from tensorly_pbtd.inference.response import ModeResponse, marginal_variances
 from tests.support import host, slow, with_holes
 
 
@@ -51,7 +51,7 @@ def test_against_finite_differences(shape, free, rng):
         (jacobian(reported, point) @ np.linalg.pinv(jacobian(whitened, point), 1e-7)) ** 2, 1
     )
     modes = [
-        Mode(u, p[:, 0], u.T @ (p * u), np.zeros((1, 3)))
+        ModeResponse(u, p[:, 0], u.T @ (p * u), np.zeros((1, 3)))
         for u, p in zip(factors, precisions, strict=True)
     ]
     variances, of_weights = marginal_variances(modes, weights, free)

@@ -1,15 +1,12 @@
 import os
 import shutil
 import subprocess
-import warnings
 from contextlib import contextmanager
 
 import pytest
 
-from matlab_bridge.matfile import read_v73
 from matlab_bridge.matfile.files import open_mat
 from matlab_bridge.matfile.write import write
-from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
 
 
 @pytest.fixture
@@ -20,27 +17,6 @@ def path(tmp_path):
 @pytest.fixture(params=["7", "7.3"])
 def version(request):
     return request.param
-
-
-@pytest.fixture
-def no_probe(monkeypatch):
-    """Spare tests of sound v7.3 files the process that checks each one."""
-    monkeypatch.setattr(read_v73, "check_structure", lambda path: None)
-
-
-@pytest.fixture(scope="session")
-def fits():
-    """A small fit of each model. Tests must not change them."""
-    ranks = [(2, 3, 2), (2, 2, 1), (1, 1, 1)]
-    X, truth = random_btd((8, 7, 6), ranks, snr_db=30, random_state=0)
-    options = {"n_iter_max": 5, "tol": 0, "random_state": 0}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        return {
-            "btd": pbtd(X, ranks, init=truth, **options),
-            "cp": pcp(X, 3, init="svd", **options),
-            "tucker": ptucker(X, (3, 4, 2), init="svd", **options),
-        }
 
 
 @pytest.fixture

@@ -73,7 +73,7 @@ def factor_part(family, factor, structure, mode, precision, rng):
     if family.orthonormal:
         prior = np.zeros((length, width)) if family.concentration is None else family.concentration
         parts = [
-            frame_part(factor.natural[0][:, c], prior[:, c], rng)
+            frame_part(factor.own.concentration[:, c], prior[:, c], rng)
             for c in family.partition(structure).columns[mode]
         ]
         return np.concatenate([draws for draws, _ in parts], axis=2), sum(logs for _, logs in parts)
@@ -85,7 +85,7 @@ def factor_part(family, factor, structure, mode, precision, rng):
         draws = np.stack([row.rvs(DRAWS, random_state=rng) for row in rows], axis=1)
         log_q = sum(row.logpdf(draws[:, i]) for i, row in enumerate(rows))
     else:
-        draws, log_q = truncated_part(*factor.natural, family.upper, rng)
+        draws, log_q = truncated_part(*factor.own.natural, family.upper, rng)
     if family.prior == "wishart":
         matrix = length * precision
         energy = np.einsum("nij,njk,nik->n", draws, matrix, draws)

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 from tensorly_pbtd.data.entries import Entries
-from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.inference.ascent import Stopping, ascend
 from tensorly_pbtd.inference.sweep import sweep
+from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.model.likelihoods.registry import LIKELIHOODS, likelihood_class
 from tensorly_pbtd.model.likelihoods.student import fitted_tails
 from tensorly_pbtd.model.moments import second_moment, variance_parts

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from tensorly_pbtd.data.reading import read
 from tensorly_pbtd.distributions.autoregression import LENGTHS, Axis
 from tensorly_pbtd.inference.sweep import sweep
+from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.model.likelihoods.registry import likelihood_class
 from tensorly_pbtd.model.offsets import Offsets, SmoothOffsets
 from tests.support import model_of, small_problem, with_holes
@@ -24,7 +24,7 @@ SMOOTH = SmoothOffsets((1, 2), mode=2, axis=Axis.at(POSITIONS))
 )
 def test_plain_sweeps_never_lower_the_bound(offsets, name, groups, rng):
     likelihood = likelihood_class(name, groups, False)(2.0, 0.5, groups=groups)
-    model = replace(model_of("normal"), likelihood=likelihood, offsets=offsets)
+    model = replace(model_of("normal"), likelihood=likelihood, transform=offsets)
     _, data, state = small_problem(model, SHAPE, RANKS, 0.3, rng)
     elbos = [(state := sweep(state, data, model)).elbo for _ in range(12)]
     assert np.diff(elbos).min() > -1e-8 and elbos[-1] > elbos[0] + 0.1
@@ -33,7 +33,7 @@ def test_plain_sweeps_never_lower_the_bound(offsets, name, groups, rng):
 def test_free_offsets_integrate_the_likelihood(rng):
     tensor = with_holes(1e6 * rng.normal(size=SHAPE), 0.3)
     data, weights = read(tensor).measure(), rng.uniform(0.5, 2, SHAPE[0])
-    q = Offsets((1, 2)).update(data, data, None, (3.0, [weights, None, None]), None)
+    q = Offsets((1, 2))._fit(data, data, None, (3.0, [weights, None, None]), None)
     errors = q.data.squares(None, [weights, None, None], 1) + q.data.shift_errors(
         [weights, None, None], 1
     )
@@ -47,11 +47,11 @@ def test_the_bound_of_smooth_offsets(rng):
     tensor = with_holes(np.cos(POSITIONS / 4) * rng.normal(size=(4, 1)) + np.zeros(SHAPE), 0.6)
     data, q = read(tensor + 0.1 * rng.normal(size=SHAPE)).measure(), None
     for _ in range(300):
-        q = SMOOTH.update(data, data, None, (50.0, [None] * 3), q)
+        q = SMOOTH._fit(data, data, None, (50.0, [None] * 3), q)
     gaps, wanted = np.abs(POSITIONS - POSITIONS[:, None]), 0.0
     prior = np.where(LENGTHS == 0, 0.5, 0.5 / (len(LENGTHS) - 1))
     kernels = [np.exp(-gaps / max(length, 1e-9)) for length in LENGTHS]
-    links, precisions = q.prior
+    links, precisions = q.own
     for curve, precision in enumerate(precisions):
         tied = np.diag(1 + links.diagonal[:, curve]) - np.diag(links.pull[:, curve], 1)
         tied = SMOOTH.axis.restored(SMOOTH.axis.restored(tied + np.triu(tied, 1).T).T)

@@ -10,7 +10,7 @@ from tensorly_pbtd.distributions.autoregression import LENGTHS, Axis
 from tensorly_pbtd.inference.sweep import sweep
 from tensorly_pbtd.model.factors.family import FactorContext
 from tensorly_pbtd.model.factors.registry import parse_constraint
-from tensorly_pbtd.model.factors.smooth import smoothed
+from tensorly_pbtd.model.factors.smooth import make_smooth
 from tensorly_pbtd.model.statistics import RowStatistics
 from tensorly_pbtd.structure.layout import structure_of
 from tests.support import model_of, slow, small_problem
@@ -21,7 +21,7 @@ CORRELATIONS = np.exp(-1 / np.maximum(LENGTHS, 1e-9))
 
 
 def family_of(name, positions=range(LENGTH)):
-    return smoothed(parse_constraint(name), Axis.at(np.array(positions)))
+    return make_smooth(parse_constraint(name), Axis.at(np.array(positions)))
 
 
 def log_density(columns, correlation, signed):
@@ -42,14 +42,14 @@ def test_the_factor_term_of_the_bound(name, rng):
     statistics = RowStatistics(np.einsum("iab,ib->ia", quadratic, target), quadratic)
     factor = family.update(family.start(target, CONTEXT), statistics, CONTEXT)
     if family.signed:
-        blocks, pull, linear, _ = factor.system
+        blocks, pull, linear = factor.own.natural
         beside = np.diag(pull.ravel(), 2)
         covariance = np.linalg.inv(linalg.block_diag(*blocks) - beside - beside.T)
         q = stats.multivariate_normal(covariance @ linear.ravel(), covariance)
         draws = q.rvs(count, random_state=rng).reshape(count, LENGTH, 2)
         entropy = q.entropy()
     else:
-        shift, precision = factor.natural
+        shift, precision = factor.own.natural
         q = stats.truncnorm(-shift / precision**0.5, np.inf, shift / precision, precision**-0.5)
         draws = q.rvs((count, LENGTH, 2), random_state=rng)
         entropy = -q.logpdf(draws).sum((1, 2)).mean()
@@ -58,7 +58,7 @@ def test_the_factor_term_of_the_bound(name, rng):
         for column in draws.transpose(2, 0, 1)
     ]
     wanted = entropy + special.logsumexp(expected, axis=1, b=PRIOR).sum()
-    assert factor.links.lengths[0] > 2  # so the smooth terms count
+    assert factor.own.links.lengths[0] > 2  # so the smooth terms count
     assert factor.entropy + family.log_prior(factor, None) == pytest.approx(wanted, abs=0.15)
 
 

@@ -15,8 +15,8 @@ import tensorly as tl
 from scipy import integrate, stats
 
 from tensorly_pbtd import ConvergenceWarning, compare_models, pbtd, pcp, plotting, random_btd
-from tensorly_pbtd.data.backends import to_host
 from tensorly_pbtd.plotting._view import _interval
+from tensorly_pbtd.runtime.backends import to_host
 
 plt.switch_backend("Agg")
 

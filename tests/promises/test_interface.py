@@ -7,7 +7,7 @@ from pathlib import Path
 import tensorly.decomposition
 
 import tensorly_pbtd as tp
-from matlab_bridge.cli.arguments import make_parser
+from tensorly_pbtd.cli.arguments import make_parser
 from tests.promises.interface import RECORDS, arguments, flags, members, public_names
 
 TESTS = Path(__file__).parents[1]

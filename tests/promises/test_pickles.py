@@ -13,7 +13,7 @@ import tensorly as tl
 
 import matlab_bridge as mb
 import tensorly_pbtd as tp
-from tensorly_pbtd.data.memory import TooLargeError
+from tensorly_pbtd.runtime.memory import TooLargeError
 from tests.promises.observations import flattened, observe
 from tests.support import error
 

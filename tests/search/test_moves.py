@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from tensorly_pbtd import random_btd
-from tensorly_pbtd.api.ranks import read_limits
-from tensorly_pbtd.data.reading import read
+from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.results.containers import terms_of
 from tensorly_pbtd.search import starts as starts_module
 from tensorly_pbtd.search.blocks import truncated
 from tensorly_pbtd.search.competition import Competition
 from tensorly_pbtd.search.filling import Compressor
 from tensorly_pbtd.search.least_squares import Fitted
+from tensorly_pbtd.search.ranks import read_limits
 from tensorly_pbtd.search.settings import SETTINGS
 from tensorly_pbtd.search.starts import Starts
 from tensorly_pbtd.structure.terms import Block, Terms

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import subspace_angles
 
 from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
-from tensorly_pbtd.data.reading import read
+from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.results.containers import terms_of
 from tensorly_pbtd.search import splitting
 from tensorly_pbtd.search.competition import Competition

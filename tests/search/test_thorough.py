@@ -7,8 +7,8 @@ import tensorly as tl
 from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
 from tensorly_pbtd.search.algebraic import joined
 from tensorly_pbtd.search.competition import Competition
-from tensorly_pbtd.search.contest import Contest
 from tensorly_pbtd.search.demixing import demixing
+from tensorly_pbtd.search.finals import Finals
 from tensorly_pbtd.search.starts import Field, Start, Starts
 from tensorly_pbtd.structure.terms import Block, Terms
 from tests.support import host, slow
@@ -53,8 +53,8 @@ def test_blocks_with_nearly_the_same_subspaces_are_regrouped(apart, rng, monkeyp
         )
         for _ in range(3)
     ]
-    calls, regrouped = [], Contest._regrouped
-    monkeypatch.setattr(Contest, "_regrouped", lambda *a: calls.append(1) or regrouped(*a))
+    calls, regrouped = [], Finals._regrouped
+    monkeypatch.setattr(Finals, "_regrouped", lambda *a: calls.append(1) or regrouped(*a))
     # The moves are off and the one start joins two blocks, so only regrouping can part them.
     monkeypatch.setattr(Competition, "improve", lambda _, state: state)
     tensor = noisy(blocks, 40, rng)

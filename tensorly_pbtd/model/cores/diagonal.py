@@ -15,7 +15,7 @@ from ...distributions.precisions import Gamma
 from ...structure.layout import Structure, structure_of
 from ..state import Core
 from ..statistics import CoreStatistics
-from .gaussian import GaussianCore
+from .family import CoreFamily
 from .nonnegative import NonNegativeCore
 from .precisions import Precisions
 
@@ -24,7 +24,7 @@ _OFF = 1e40  # the precision shown for the other elements, far beyond what round
 
 @lru_cache(maxsize=16)
 def _diagonal(structure: Structure) -> tuple[Structure, np.ndarray]:
-    """The elements on the diagonals, and a structure of as many components."""
+    """Return the elements on the diagonals, and a structure of as many components."""
     numbers = structure.cores(np.arange(structure.size))
     at = np.concatenate([np.atleast_2d(block.squeeze()).diagonal() for block in numbers])
     return structure_of(((1,) * structure.order,) * len(at)), at
@@ -56,18 +56,16 @@ def _statistics(statistics: CoreStatistics, at: np.ndarray) -> CoreStatistics:
 
 
 @dataclass(frozen=True)
-class DiagonalCore(GaussianCore):
+class DiagonalCore(CoreFamily):
     """``NonNegativeCore`` on the diagonals, under the sparse prior."""
 
     signed = False
     diagonal = True
+    shrinks = True
 
     @property
     def _inner(self) -> NonNegativeCore:
         return NonNegativeCore(self.prior)
-
-    def stiffness(self, structure: Structure, core: Core, mode: int) -> np.ndarray | None:
-        return None
 
     def start(
         self,

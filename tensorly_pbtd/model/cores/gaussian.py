@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...structure.layout import Structure
 from ..state import Core
 from ..statistics import CoreStatistics
-from .precisions import CorePrior, Precisions, Sparse
+from .family import CoreFamily
+from .precisions import Precisions
 
 _DENSE_DRAW = 600  # core elements up to which a Gibbs draw is joint over the blocks
 
@@ -39,19 +40,10 @@ def solve(
 
 
 @dataclass(frozen=True)
-class GaussianCore:
-    """Zero-mean Gaussian elements. ``tau`` is the noise precision throughout."""
+class GaussianCore(CoreFamily):
+    """Zero-mean Gaussian elements."""
 
-    prior: CorePrior = field(default_factory=Sparse)
-    signed = True
-    #: Each core is a diagonal matrix.
-    diagonal = False
-    #: The prior switches off what the data do not support.
     shrinks = True
-
-    def variance(self, core: Core) -> np.ndarray | None:
-        """Of each element, or None if the family has none."""
-        return core.variance
 
     def start(
         self,
@@ -60,13 +52,13 @@ class GaussianCore:
         evidence: np.ndarray,
         precisions: Precisions = (),
     ) -> Core:
-        """A core to sweep from; the arguments are those of ``CorePrior.settle``."""
         precisions = self.prior.settle(structure, unshrunk, evidence, precisions)
         variance = 1 / (evidence + self.prior.expected(structure, precisions))
         return Core(unshrunk * evidence * variance, variance, precisions)
 
     def stiffness(self, structure: Structure, core: Core, mode: int) -> np.ndarray | None:
-        """The slope of the prior's energy under a change of basis in ``mode``; not symmetric."""
+        if not self.signed:  # a change of basis would not keep the core non-negative
+            return None
         pull = self.prior.expected(structure, core.precisions) * core.mean
         if structure.is_cp:
             return np.diag(pull * core.mean)
@@ -97,7 +89,6 @@ class GaussianCore:
         )
 
     def between(self, old: Core, new: Core, share: float) -> Core:
-        """A posterior this share of the way from one to the other, with the old precisions."""
         pairs = (old.mean, new.mean), (old.variance, new.variance)
         mean, variance = (a + share * (b - a) for a, b in pairs)
         entropy = float(np.log(2 * np.pi * np.e * variance).sum() / 2)
@@ -139,7 +130,6 @@ class GaussianCore:
         orthonormal: bool,
         accepts: Callable[[np.ndarray], bool] | None = None,
     ) -> Core:
-        """With ``accepts``, the elements are a Metropolis proposal."""
         value = self._drawn(structure, core, statistics, tau, rng, orthonormal, accepts is not None)
         if accepts is not None and not accepts(value):
             value = core.mean

@@ -20,9 +20,6 @@ class NonNegativeCore(GaussianCore):
 
     signed = False
 
-    def stiffness(self, structure: Structure, core: Core, mode: int) -> np.ndarray | None:
-        return None  # a change of basis would not keep the core non-negative
-
     @staticmethod
     def _conditionals(
         value: np.ndarray,

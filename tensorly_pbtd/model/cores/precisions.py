@@ -55,7 +55,7 @@ class CorePrior(ABC):
         evidence: np.ndarray,
         precisions: Precisions = (),
     ) -> Precisions:
-        """The precisions that repeated updates approach, were the elements uncoupled.
+        """Return the precisions that repeated updates approach, were the elements uncoupled.
 
         The data say that each element is ``unshrunk``, with precision ``evidence``.
         """

@@ -8,30 +8,24 @@ import numpy as np
 
 from ...structure.layout import Structure
 from ..state import Core
-from .nonnegative import NonNegativeCore
-from .precisions import Precisions
+from ..statistics import CoreStatistics
+from .family import CoreFamily
 
 
 @dataclass(frozen=True)
-class RateCore(NonNegativeCore):
+class RateCore(CoreFamily):
     """Point estimates, since Gamma factors learn their scale. Each costs as any element does."""
 
-    shrinks = False
+    signed = False
 
-    def of_counts(self, structure: Structure, mean: np.ndarray, counts: np.ndarray) -> Core:
-        """With the error of a rate that rests on so many counts."""
-        variance = mean**2 / (counts + self.prior.shape) + 1e-100
+    def update(
+        self, structure: Structure, core: Core, statistics: CoreStatistics, tau: float, joint: bool
+    ) -> Core:
+        """Return the rates for these counts and exposures, with the error that they leave."""
+        mean = statistics.linear / (statistics.diagonal + 1e-300)
+        variance = mean**2 / (statistics.linear + self.prior.shape) + 1e-100
         precisions = self.prior.update(structure, mean**2 + variance)
         return Core(mean, variance, precisions, natural=(mean / variance, 1 / variance))
-
-    def start(
-        self,
-        structure: Structure,
-        unshrunk: np.ndarray,
-        evidence: np.ndarray,
-        precisions: Precisions = (),
-    ) -> Core:
-        return Core(unshrunk, np.zeros_like(unshrunk))
 
     def bound(self, structure: Structure, core: Core) -> float:
         return float(np.count_nonzero(core.mean) * np.log(self.prior.shape))

@@ -65,6 +65,12 @@ class Family(ABC):
     uncertain: ClassVar[bool] = True
     #: The prior sets a column's length, so results may show it at unit length.
     scalable: ClassVar[bool] = False
+    #: All of the factor's columns are orthonormal, so it has no more of them than rows.
+    orthogonal: ClassVar[bool] = False
+    #: Linear response can tell how its CP components trade off.
+    responds: ClassVar[bool] = True
+    #: Its columns carry the data's units, so that the cores have none.
+    has_units: ClassVar[bool] = False
     #: Neighbouring rows are alike.
     smooth: ClassVar[bool] = False
     #: The members of ``FactorPosterior`` that it fills: always, and unless it is sampled.
@@ -81,7 +87,7 @@ class Family(ABC):
         return False
 
     def added_curvature(self, factor: Factor, context: FactorContext) -> np.ndarray:
-        """What the prior adds to a row's normal equations, (R, R)."""
+        """Return what the prior adds to a row's normal equations, (R, R)."""
         return np.zeros_like(factor.gram)
 
     @property
@@ -94,8 +100,40 @@ class Family(ABC):
         """Whether switched-off columns must be held at their prior to stay off."""
         return False
 
+    def idle_columns(self, factor: Factor) -> frozenset[int]:
+        """Return the columns that are held at their prior."""
+        return frozenset()
+
+    def with_columns(self, keep: np.ndarray) -> Family:
+        """Return the family for a factor that is cut down to the marked columns."""
+        return self
+
+    def prior_directions(self) -> np.ndarray | None:
+        """Return the directions that the user has drawn the columns to, if any."""
+        return None
+
+    def random_curves(self, width: int, rng: np.random.Generator) -> np.ndarray | None:
+        """Return random columns that change slowly, if the family's do."""
+        return None
+
+    def cancelled_size(self, factor: Factor) -> float:
+        """Return the size of the terms that cancel in its part of the ELBO."""
+        return 0.0
+
+    def ridge(
+        self, factor: Factor, quadratic: np.ndarray, context: FactorContext
+    ) -> np.ndarray | None:
+        """Return what takes the place of a prior for new rows, if the rows have none."""
+        return None
+
+    def first_draw(
+        self, factor: Factor, context: FactorContext, rng: np.random.Generator
+    ) -> Factor:
+        """Return a point of the variational posterior that meets the constraints."""
+        return Factor.point(factor.mean.copy())
+
     def lengths(self, factor: np.ndarray) -> np.ndarray:
-        """What to divide the columns by, to bring them to the prior's scale."""
+        """Return what to divide the columns by, to bring them to the prior's scale."""
         return np.linalg.norm(factor, axis=0)
 
     def conform(self, factor: np.ndarray, mixable: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -112,17 +150,17 @@ class Family(ABC):
         return factor / np.maximum(lengths, 1e-100), lengths[:, None] * matrix
 
     def start(self, mean: np.ndarray, context: FactorContext) -> Factor:
-        """A factor to sweep from. Columns of zeros are switched off."""
+        """Return a factor to sweep from. Columns of zeros are switched off."""
         return Factor.point(mean)
 
     @abstractmethod
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
-        """A step that cannot lower the ELBO."""
+        """Return a step that cannot lower the ELBO."""
 
     def joint_update(
         self, factor: Factor, statistics: RowStatistics, context: FactorContext
     ) -> tuple[Factor, np.ndarray | None]:
-        """A longer step with the same fixed points, and a matrix for the cores to absorb."""
+        """Return a longer step with the same fixed points, and a matrix for the cores to absorb."""
         return self.update(factor, statistics, context), None
 
     def draw(
@@ -132,25 +170,25 @@ class Family(ABC):
         context: FactorContext,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """A Gibbs step from ``factor.mean``."""
+        """Return a Gibbs step from ``factor.mean``."""
         return factor.mean
 
     def drawn(self, value: np.ndarray, context: FactorContext, rng: np.random.Generator) -> Factor:
-        """The factor at a drawn value, with a draw of any parameters of its own."""
+        """Return the factor at a drawn value, with a draw of any parameters of its own."""
         return Factor.point(value)
 
     def between(self, old: Factor, new: Factor, share: float) -> Factor:
-        """A posterior that lies this share of the way from one to the other."""
+        """Return a posterior that lies this share of the way from one to the other."""
         return new
 
     def log_prior(self, factor: Factor, precision: Precision) -> float:
-        """The part of E[log p(U)] that is not in ``factor.entropy``."""
+        """Return the part of E[log p(U)] that is not in ``factor.entropy``."""
         return 0.0
 
     def variances(self, factor: Factor, context: FactorContext) -> np.ndarray:
-        """The variance of each entry."""
+        """Return the variance of each entry."""
         return np.broadcast_to(factor.variance, factor.mean.shape).copy()
 
     def parameters(self, factor: Factor, precision: Precision) -> dict[str, Any]:
-        """The members of ``FactorPosterior`` that describe q beyond its moments."""
+        """Return the members of ``FactorPosterior`` that describe q beyond its moments."""
         return {}

@@ -34,14 +34,13 @@ class GammaParameters(NamedTuple):
 
 def geometric_mean(factor: Factor) -> np.ndarray:
     """exp E[log u]."""
-    if not factor.natural:
+    if factor.own is None:
         return factor.mean
-    q = GammaParameters(*factor.natural)
-    return np.exp(special.digamma(q.shape)) / q.rate
+    return np.exp(special.digamma(factor.own.shape)) / factor.own.rate
 
 
 def _evidence(counts: np.ndarray, exposure: np.ndarray, shape: Any, rate: Any) -> np.ndarray:
-    """Each column's log likelihood with its entries integrated out, up to a constant."""
+    """Return each column's log likelihood with its entries integrated out, up to a constant."""
     logs = np.log1p(exposure / rate)
     totals, repeats = counts.sum(0), len(counts) / len(exposure)
     by_row = (counts * logs).sum(0) if len(exposure) > 1 else totals * logs[0]
@@ -85,19 +84,23 @@ class GammaFactor(Family):
     name = "nonneg gamma"
     signed = False
     scalable = True
+    responds = False
     stores = (("prior_shape", "prior_rate"), ())
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
         counts, exposure, _ = statistics
-        prior = factor.natural[2:]
+        prior = factor.own[2:] if factor.own else ()
         if not prior:  # by moments, from a point estimate
             mean = counts.mean(0) + _NOTHING
             shape = np.clip(mean**2 / (counts.var(0) + _NOTHING), _LEAST_SHAPE, _MOST_SHAPE)
             prior = (shape, shape * (exposure.mean(0) + _NOTHING) / mean)
-        for _ in range(1 if factor.natural else _FIRST_TURNS):
+        for _ in range(1 if factor.own else _FIRST_TURNS):
             prior = _fitted_prior(counts, exposure, prior)
         return posterior(counts, exposure, *prior)
 
+    def cancelled_size(self, factor: Factor) -> float:
+        return float(np.sum(factor.own.shape + 1)) if factor.own else 0.0
+
     def parameters(self, factor: Factor, precision: Precision) -> dict[str, Any]:
-        q = GammaParameters(*factor.natural)
+        q = factor.own
         return {"prior_shape": q.prior_shape[None], "prior_rate": q.prior_rate[None]}

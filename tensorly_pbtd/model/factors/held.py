@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ...distributions import truncated
 from ..state import Factor
 from ..statistics import RowStatistics
 from .family import FactorContext, Precision
-from .nonnegative import NonNegative
+from .nonnegative import NonNegative, Truncation
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +19,7 @@ class Held(NonNegative):
 
     learnt = False
     scalable = False
+    has_units = True
     power = 0.0
 
     centre: np.ndarray = field(kw_only=True)
@@ -28,10 +29,13 @@ class Held(NonNegative):
     def pinned(self) -> bool:
         return True
 
+    def with_columns(self, keep: np.ndarray) -> Held:
+        return replace(self, centre=self.centre[:, keep], std=self.std[:, keep])
+
     def start(self, mean: np.ndarray, context: FactorContext) -> Factor:
         natural = self.centre / self.std**2, self.std**-2.0
         mean, variance, _ = truncated.moments(*natural, self.upper)
-        return Factor.from_rows(mean, variance, 0.0, natural)
+        return Factor.from_rows(mean, variance, 0.0, Truncation(natural))
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
         return self.start(factor.mean, context)

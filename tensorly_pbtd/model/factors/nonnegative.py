@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,18 @@ from ...distributions import truncated
 from ...structure.algebra import row_products
 from ..state import Factor
 from ..statistics import RowStatistics
-from .family import FactorContext
+from .family import FactorContext, Precision
 from .rowwise import Rowwise
+
+
+class Truncation(NamedTuple):
+    """Each entry's shift and precision, and the switched-off columns held at their prior."""
+
+    natural: tuple[np.ndarray, ...] = ()
+    idle: frozenset[int] = frozenset()
+
+    def times(self, matrix: np.ndarray) -> Truncation:
+        return Truncation((), self.idle)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +49,14 @@ class NonNegative(Rowwise):
 
     def start(self, mean: np.ndarray, context: FactorContext) -> Factor:
         idle = np.flatnonzero(~mean.any(0)).tolist() if self.idles else []
-        return replace(super().start(mean, context), idle=frozenset(idle))
+        return replace(super().start(mean, context), own=Truncation((), frozenset(idle)))
+
+    def idle_columns(self, factor: Factor) -> frozenset[int]:
+        return factor.own.idle if self.idles and factor.own else frozenset()
+
+    def parameters(self, factor: Factor, precision: Precision) -> dict[str, Any]:
+        natural = dict(zip(("shift", "precision"), factor.own.natural, strict=True))
+        return super().parameters(factor, precision) | natural
 
     def _conditionals(
         self,
@@ -48,7 +65,7 @@ class NonNegative(Rowwise):
         context: FactorContext,
         order: Iterable[int],
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Each column's natural parameters, given ``value`` as the caller updates it."""
+        """Yield each column's natural parameters, given ``value`` as the caller updates it."""
         prior_shift, prior_precision = self._prior(len(value), context.precision)
         linear, quadratic = (
             statistics.linear + prior_shift,
@@ -63,22 +80,22 @@ class NonNegative(Rowwise):
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
         mean, (shifts, precisions) = factor.mean.copy(), np.empty((2, *factor.mean.shape))
-        order = range(mean.shape[1])
+        order, idle = range(mean.shape[1]), self.idle_columns(factor)
         for column, shift, precision in self._conditionals(mean, statistics, context, order):
-            if column in factor.idle:
+            if column in idle:
                 shift, precision = self._prior(len(mean), np.ones(len(mean)))
             mean[:, column] = truncated.mean(shift, precision, self.upper)
             shifts[:, column], precisions[:, column] = shift, precision
         mean, variance, entropy = truncated.moments(shifts, precisions, self.upper)
-        updated = Factor.from_rows(mean, variance, float(entropy.sum()), (shifts, precisions))
-        return replace(updated, idle=factor.idle)
+        own = Truncation((shifts, precisions), idle)
+        return Factor.from_rows(mean, variance, float(entropy.sum()), own)
 
     def between(self, old: Factor, new: Factor, share: float) -> Factor:
-        natural = tuple(a + share * (b - a) for a, b in zip(old.natural, new.natural, strict=True))
-        mean, variance, entropy = truncated.moments(natural[0], natural[1], self.upper)
-        return replace(
-            Factor.from_rows(mean, variance, float(entropy.sum()), natural), idle=new.idle
-        )
+        pairs = zip(old.own.natural, new.own.natural, strict=True)
+        shift, precision = (a + share * (b - a) for a, b in pairs)
+        mean, variance, entropy = truncated.moments(shift, precision, self.upper)
+        own = Truncation((shift, precision), new.own.idle)
+        return Factor.from_rows(mean, variance, float(entropy.sum()), own)
 
     def draw(
         self,

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,16 @@ from ..statistics import RowStatistics
 from .family import FactorContext, Family, Precision
 
 _SWITCHED_OFF = 1e-12  # a column whose squared concentration is lower has a mean of exactly zero
+
+
+class Frames(NamedTuple):
+    """``ridge``, (R, R), is what the factor's own uncertainty adds to its normal equations."""
+
+    ridge: np.ndarray
+    concentration: np.ndarray | None = None
+
+    def times(self, matrix: np.ndarray) -> Frames:
+        return Frames(matrix.T @ self.ridge @ matrix)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +52,34 @@ class Orthonormal(Family):
     def pinned(self) -> bool:
         return self.concentration is not None
 
+    def prior_directions(self) -> np.ndarray | None:
+        return self.concentration
+
+    def with_columns(self, keep: np.ndarray) -> Family:
+        given = self.concentration
+        return self if given is None else replace(self, concentration=given[:, keep])
+
+    def ridge(self, factor: Factor, quadratic: np.ndarray, context: FactorContext) -> np.ndarray:
+        return self.normal_matrix(factor, quadratic, context) - quadratic
+
+    def first_draw(
+        self, factor: Factor, context: FactorContext, rng: np.random.Generator
+    ) -> Factor:
+        value, mode = factor.mean.copy(), context.mode
+        for group in self.partition(context.structure).groups:
+            drawn = draw_frames(group.factors(factor.own.concentration, mode), rng)
+            group.set_factors(value, mode, drawn)
+        return Factor.point(value)
+
     @staticmethod
     def partition(structure: Structure) -> Structure:
-        """The structure whose blocks are the sets of mutually orthonormal columns."""
+        """Return the structure whose blocks are the sets of mutually orthonormal columns."""
         return structure
 
     def start(self, mean: np.ndarray, context: FactorContext) -> Factor:
         spread = np.diag(1.0 - mean.any(0))
         ridge = len(mean) * np.eye(mean.shape[1])
-        return Factor(mean, mean.T @ mean + spread, spread, ridge=ridge)
+        return Factor(mean, mean.T @ mean + spread, spread, own=Frames(ridge))
 
     def posterior(
         self, concentration: np.ndarray, context: FactorContext, unscaled: np.ndarray | None = None
@@ -78,7 +107,7 @@ class Orthonormal(Family):
                 divergence += log_normaliser(prior).sum() - np.sum(prior * q.mean)
         mean *= alive
         gram = np.where(partition.same_block[mode], np.eye(len(alive)), mean.T @ mean)
-        factor = Factor(mean, gram, spread, -float(divergence), None, (concentration,), ridge)
+        factor = Factor(mean, gram, spread, -float(divergence), None, Frames(ridge, concentration))
         return factor, absorbed * alive[:, None]
 
     def _with_prior(self, linear: np.ndarray) -> np.ndarray:
@@ -107,11 +136,10 @@ class Orthonormal(Family):
         if not self._can_absorb(context):
             partition, matrix = self.partition(context.structure), quadratic.copy()
             for group in partition.groups:
-                q = frames(group.factors(factor.natural[0], context.mode))
+                q = frames(group.factors(factor.own.concentration, context.mode))
                 matrix[group.diagonal(context.mode)] = q.on_columns(1 / q.softness)
             return matrix
-        assert factor.ridge is not None
-        matrix = quadratic + factor.ridge + context.stiffness
+        matrix = quadratic + factor.own.ridge + context.stiffness
         if self.concentration is not None:
             matrix += (
                 factor.mean.T @ self.concentration * context.structure.same_block[context.mode]
@@ -149,11 +177,13 @@ class Orthonormal(Family):
     def variances(self, factor: Factor, context: FactorContext) -> np.ndarray:
         result, mode = np.empty_like(factor.mean), context.mode
         for group in self.partition(context.structure).groups:
-            group.set_factors(result, mode, variances(group.factors(factor.natural[0], mode)))
+            group.set_factors(
+                result, mode, variances(group.factors(factor.own.concentration, mode))
+            )
         return result
 
     def parameters(self, factor: Factor, precision: Precision) -> dict[str, Any]:
-        return {"concentration": factor.natural[0]}
+        return {"concentration": factor.own.concentration}
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +191,8 @@ class Orthogonal(Orthonormal):
     """Orthonormal across the whole factor."""
 
     name = "orthogonal"
+    orthogonal = True
+    responds = False
 
     @property
     def unconstrained(self) -> bool:

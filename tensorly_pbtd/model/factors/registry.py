@@ -34,7 +34,7 @@ _SPELLINGS = {
 
 
 def parse_constraint(text: str | None) -> Family:
-    """The family for words such as ``"nonneg expo ard indi"``, in any case."""
+    """Return the family for words such as ``"nonneg expo ard indi"``, in any case."""
     if text is None:
         return Orthonormal()
     if not isinstance(text, str):

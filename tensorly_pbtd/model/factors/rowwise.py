@@ -55,9 +55,7 @@ class Rowwise(Family):
 
     def parameters(self, factor: Factor, precision: Precision) -> dict[str, Any]:
         width = factor.mean.shape[1]
-        members: dict[str, Any] = {"row_covariance": factor.rows}
-        if factor.natural:
-            members = dict(zip(("shift", "precision"), factor.natural, strict=True))
+        members: dict[str, Any] = {"row_covariance": factor.rows} if self.signed else {}
         if isinstance(precision, Wishart):
             return members | {
                 "prior_precision": precision.value,

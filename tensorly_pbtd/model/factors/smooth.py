@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,21 @@ from .rowwise import Rowwise
 
 # A start says nothing of a slice that has less than this share of the average information.
 _INFORMED = 0.05
+
+
+class Smoothness(NamedTuple):
+    """q of the correlation lengths, and what the posterior was solved from."""
+
+    links: Links
+    natural: tuple[np.ndarray, ...] = ()
+    column_precisions: np.ndarray | None = None
+
+    def times(self, matrix: np.ndarray) -> Smoothness:
+        return Smoothness(self.links)
+
+
+def _natural_between(old: Factor, new: Factor, share: float) -> tuple[np.ndarray, ...]:
+    return tuple(a + share * (b - a) for a, b in zip(old.own.natural, new.own.natural, strict=True))
 
 
 def _from_neighbours(pull: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -45,17 +60,28 @@ class Smooth(Rowwise):
     def rotatable(self) -> bool:
         return False
 
+    def start(self, mean: np.ndarray, context: FactorContext) -> Factor:
+        return replace(super().start(mean, context), own=None)
+
+    def first_draw(
+        self, factor: Factor, context: FactorContext, rng: np.random.Generator
+    ) -> Factor:
+        return replace(Factor.point(factor.mean.copy()), own=factor.own)
+
+    def random_curves(self, width: int, rng: np.random.Generator) -> np.ndarray:
+        return self.axis.random_curves(width, rng)
+
     def energy(self, factor: Factor) -> np.ndarray:
         alone = super().energy(factor)
-        return alone if factor.links is None else alone + factor.links.energy / 2
+        return alone if factor.own is None else alone + factor.own.links.energy / 2
 
     def _column_precisions(self, context: FactorContext) -> np.ndarray:
         width = context.structure.widths[context.mode]
         return np.broadcast_to(len(self.axis.order) * context.precision[0], width)
 
     def _links(self, factor: Factor, statistics: RowStatistics) -> Links:
-        if factor.links is not None:
-            return factor.links
+        if factor.own is not None:
+            return factor.own.links
         own = statistics.quadratic.diagonal(axis1=-2, axis2=-1)
         own = np.broadcast_to(own, factor.mean.shape)
         informed = own.sum(1) >= _INFORMED * own.sum(1).mean()
@@ -64,12 +90,11 @@ class Smooth(Rowwise):
     def drawn(self, value: np.ndarray, context: FactorContext, rng: np.random.Generator) -> Factor:
         pairs = Neighbours.of(value[self.axis.order], signed=self.signed)
         links = self.axis.draw(pairs, self._column_precisions(context), rng)
-        return replace(Factor.point(value), links=links)
+        return replace(Factor.point(value), own=Smoothness(links))
 
     def parameters(self, factor: Factor, precision: Precision) -> dict[str, Any]:
-        assert factor.links is not None
         members = super().parameters(factor, precision)
-        return members | {"correlation_length": factor.links.lengths}
+        return members | {"correlation_length": factor.own.links.lengths}
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,16 +116,15 @@ class SmoothNormal(Smooth, Normal):
         links = self.axis.posterior(pairs, precisions)
         entropy = (q.mean.size * np.log(2 * np.pi * np.e) - q.log_determinant) / 2
         mean, rows = self.axis.restored(q.mean), self.axis.restored(q.covariance)
-        factor = Factor.from_rows(mean, rows, float(entropy) + links.bound)
-        return replace(factor, links=links, system=(*system, precisions))
+        own = Smoothness(links, system, precisions)
+        return Factor.from_rows(mean, rows, float(entropy) + links.bound, own)
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
         system = self._system(factor, statistics, context)
         return self._posterior(system, self._column_precisions(context))
 
     def between(self, old: Factor, new: Factor, share: float) -> Factor:
-        parts = zip(old.system[:-1], new.system[:-1], strict=True)
-        return self._posterior(tuple(a + share * (b - a) for a, b in parts), new.system[-1])
+        return self._posterior(_natural_between(old, new, share), new.own.column_precisions)
 
     def draw(
         self,
@@ -148,8 +172,8 @@ class SmoothNonNegative(Smooth, NonNegative):
         pairs = Neighbours.of(mean[order], variance[order], signed=False)
         links = self.axis.posterior(pairs, precisions)
         bound = float(entropy.sum()) + links.bound
-        factor = Factor.from_rows(mean, variance, bound, (shift, precision))
-        return replace(factor, links=links, system=(precisions,))
+        own = Smoothness(links, (shift, precision), precisions)
+        return Factor.from_rows(mean, variance, bound, own)
 
     def _swept(
         self, factor: Factor, statistics: RowStatistics, context: FactorContext, newton: bool
@@ -183,10 +207,8 @@ class SmoothNonNegative(Smooth, NonNegative):
         return self._swept(factor, statistics, context, newton=True), None
 
     def between(self, old: Factor, new: Factor, share: float) -> Factor:
-        shift, precision = (
-            a + share * (b - a) for a, b in zip(old.natural, new.natural, strict=True)
-        )
-        return self._posterior(shift, precision, new.system[-1])
+        shift, precision = _natural_between(old, new, share)
+        return self._posterior(shift, precision, new.own.column_precisions)
 
     def draw(
         self,
@@ -211,17 +233,21 @@ class SmoothNonNegative(Smooth, NonNegative):
 
     def variances(self, factor: Factor, context: FactorContext) -> np.ndarray:
         """By linear response: independent entries would be as certain in a gap as beside it."""
-        assert factor.links is not None and factor.rows is not None
-        pull = self._column_precisions(context) * factor.links.pull
+        assert factor.rows is not None
+        pull = self._column_precisions(context) * factor.own.links.pull
         # The lengths have moved since the entries did, which must not cost definiteness.
-        least = self._column_precisions(context) * (1 + factor.links.diagonal)
+        least = self._column_precisions(context) * (1 + factor.own.links.diagonal)
         diagonal = np.maximum(1 / factor.rows[self.axis.order], least)
         return self.axis.restored(tridiagonal.column_variances(diagonal, pull))
 
 
-def smoothed(family: Family, axis: Axis) -> Family | None:
-    """The smooth form of a family, if it has one."""
-    kind = {Normal.name: SmoothNormal, NonNegative.name: SmoothNonNegative}.get(family.name)
-    if kind is None or not isinstance(family, Rowwise) or family.prior not in Smooth.priors:
-        return None
-    return kind(family.prior, family.individual, axis=axis)
+_KINDS = {Normal.name: SmoothNormal, NonNegative.name: SmoothNonNegative}
+
+
+def can_be_smooth(family: Family) -> bool:
+    return family.name in _KINDS and getattr(family, "prior", None) in Smooth.priors
+
+
+def make_smooth(family: Any, axis: Axis) -> Family:
+    """Return the smooth form of a family that has one."""
+    return _KINDS[family.name](family.prior, family.individual, axis=axis)

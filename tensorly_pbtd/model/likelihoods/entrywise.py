@@ -23,7 +23,7 @@ SETTLED = 0.03
 
 
 def observed(entries: Entries) -> Entries:
-    """The observed entries alone, as vectors."""
+    """Return the observed entries alone, as vectors."""
     shape = entries.values.shape
     present = np.broadcast_to(entries.observed, shape)
     names = ("values", "observed", "precision", "mean", "variance")
@@ -51,7 +51,7 @@ class Entrywise(Likelihood):
     def evaluated(
         self, structure: Structure, factors: Sequence[Factor], core: Core, noise: Noise
     ) -> Data:
-        """The observations, with the moments of this posterior."""
+        """Return the observations, with the moments of this posterior."""
         data, parts = noise.observations, (structure, factors, core)
         assert data is not None
         mean = Terms(structure, core.mean, tuple(factor.mean for factor in factors))
@@ -63,18 +63,18 @@ class Entrywise(Likelihood):
 
     @staticmethod
     def sampled(data: Data, state: State) -> Entries:
-        """The data's sample with the moments of this posterior, to fit parameters to."""
+        """Return the data's sample with the moments of this posterior, to fit parameters to."""
         assert data.sample is not None
         parts = variance_parts(state.structure, state.factors, state.core)
         return data.moments(state.terms, *parts)(data.sample)
 
     def for_scores(self, data: Data, terms: Terms, noise: Noise) -> Noise:
-        """The noise of new slices, once they have been scored as ``terms``."""
+        """Return the noise of new slices, once they have been scored as ``terms``."""
         return noise
 
     @abstractmethod
     def for_new_slices(self, data: Data, fitted: Noise) -> Noise:
-        """The noise to score these slices from, given that of the fit."""
+        """Return the noise to score these slices from, given that of the fit."""
 
     @abstractmethod
     def update(

@@ -66,7 +66,7 @@ class Grouped(Entrywise):
         return data.remembered(("counts", group), lambda: data.sums(_count, group))
 
     def _sums(self, entries: Data, number: int, precisions: Sequence[Gamma]) -> np.ndarray:
-        """Each combination's squared errors, weighted by all but its own group."""
+        """Return each combination's squared errors, weighted by all but its own group."""
         others = [n for n in range(len(precisions)) if n != number]
         weights = [self.cells[n] for n in others], [precisions[n].value for n in others]
         return entries.sums(
@@ -74,7 +74,7 @@ class Grouped(Entrywise):
         )
 
     def _rate(self, data: Data, group: Group, errors: np.ndarray) -> np.ndarray:
-        """The prior's rate for a group with these squared errors."""
+        """Return the prior's rate for a group with these squared errors."""
         counts = self._counts(data, group)
         if self.rate is not None:
             return np.asarray(self.rate)
@@ -89,13 +89,13 @@ class Grouped(Entrywise):
         return rate * np.minimum(squares / np.median(squares), 1)
 
     def scaled(self, entries: Data, noise: Noise, rng: np.random.Generator | None) -> Data:
-        """The entries with any latent scales in their precisions."""
+        """Return the entries with any latent scales in their precisions."""
         return entries
 
     def log_density(
         self, entries: Entries, precision: np.ndarray, parameters: Mapping[str, float]
     ) -> tuple[float, np.ndarray]:
-        """The expected log likelihood but for its normaliser, and the entries' weights."""
+        """Return the expected log likelihood but for its normaliser, and the entries' weights."""
         return -float(
             np.vdot(np.broadcast_to(precision, entries.values.shape), entries.squared_errors())
         ) / 2, precision
@@ -120,7 +120,7 @@ class Grouped(Entrywise):
         )
 
     def _fitted(self, entries: Data, noise: Noise, rng: np.random.Generator | None) -> Noise:
-        """Each group's precisions in turn."""
+        """Return each group's precisions in turn."""
         precisions = list(noise.precisions)
         for number, group in enumerate(self.cells):
             if self.new_mode is None or self.new_mode in group:
@@ -151,7 +151,7 @@ class Grouped(Entrywise):
         return {}
 
     def first_entries(self, observations: Data) -> Data:
-        """What stands in for a fit before there is one: the model is zero."""
+        """Return what stands in for a fit before there is one: the model is zero."""
         return observations
 
     def start(self, data: Data, precision: float, weights: Weights = ()) -> Noise:
@@ -208,7 +208,7 @@ class Grouped(Entrywise):
         return NoiseUpdate(noise, float(bound))
 
     def with_parameters(self, data: Data, state: State) -> Noise:
-        """The noise with its parameters fitted to this state."""
+        """Return the noise with its parameters fitted to this state."""
         return state.noise
 
     def refreshed(self, data: Data, state: State) -> Noise | None:

@@ -1,6 +1,6 @@
 """What the engine asks of a likelihood.
 
-The engine solves weighted least-squares problems and nothing else. A likelihood gives it a
+A likelihood poses a weighted least-squares problem, unless it has an ``own_problem``. It gives a
 precision and a pseudo-observation for each entry. The precision is the product of three parts:
 ``precision``, each mode's ``weights``, and the entries' own weights in ``working_data``. So a
 likelihood whose precision is a product over modes costs no more than a plain one.
@@ -11,7 +11,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -55,6 +55,8 @@ class Likelihood(ABC):
     has_scale: ClassVar[bool] = True
     #: The weighted squared error bounds it, so a plain sweep cannot lower the ELBO.
     majorised: ClassVar[bool] = True
+    #: Residuals can be had for each entry, and the signal's size is judged against them.
+    has_residuals: ClassVar[bool] = True
     #: Its parameters, each with the power of the data's units that it has.
     parameter_units: ClassVar[dict[str, int]] = {}
 
@@ -74,8 +76,20 @@ class Likelihood(ABC):
         """What the decomposition holds: a function of the expected data."""
         return "identity"
 
+    @property
+    def steps(self) -> tuple[str, ...]:
+        """The kinds of sweep that suit it, in the order in which the loop is to try them."""
+        return ("newton", "joint", "plain") if self.majorised else ("accelerated", "shortened")
+
+    def own_problem(self, data: Data, state: State, is_scale_free: bool) -> Any | None:
+        """Return what takes the place of a sweep's ``SquaredError``, if it poses none.
+
+        ``is_scale_free`` says that the factors can take up the scale of a CP core.
+        """
+        return None
+
     def prepared(self, data: Data) -> Data:
-        """The data as the engine is to see them, unless this likelihood cannot have them."""
+        """Return the data as the engine is to see them, unless this likelihood cannot have them."""
         return data
 
     def for_data(self, data: Data) -> Likelihood:
@@ -87,7 +101,7 @@ class Likelihood(ABC):
         """Noise of this precision once the slices are whitened by ``weights``."""
 
     def precision(self, noise: Noise) -> float:
-        """The part of the precision that all entries share."""
+        """Return the part of the precision that all entries share."""
         return 1.0
 
     def weights(self, noise: Noise, order: int) -> list[np.ndarray | None]:
@@ -95,7 +109,7 @@ class Likelihood(ABC):
         return [None] * order
 
     def working_data(self, data: Data, noise: Noise) -> Data:
-        """The pseudo-observations, with whatever weights the entries have of their own."""
+        """Return the pseudo-observations, with whatever weights the entries have of their own."""
         return data
 
     def typical_precision(self, noise: Noise) -> float:
@@ -110,21 +124,21 @@ class Likelihood(ABC):
         return None
 
     def moved_to(self, data: Data, state: State) -> Noise:
-        """The same noise, for data whose values have changed."""
+        """Return the same noise, for data whose values have changed."""
         return state.noise
 
     def variance_function(
         self, expected: np.ndarray, parameters: Mapping[str, float]
     ) -> np.ndarray:
-        """How an observation's variance goes with its expectation, up to a factor."""
+        """Return how an observation's variance goes with its expectation, up to a factor."""
         return self.noise_variance(expected, np.ones(()), parameters)
 
     def overconfidence(self, noise: Noise) -> float:
-        """How many times more information the weights claim than the data hold."""
+        """Return how many times more information the weights claim than the data hold."""
         return 1.0
 
     def residual(self, data: Data, state: State) -> float:
-        """The sum of squared differences between the data and their expected values."""
+        """Return the sum of squared differences between the data and their expected values."""
         return data.residual(state.terms) if state.residual is None else state.residual
 
     def excess(self, noise: Noise, terms: Terms, mode: int) -> np.ndarray:
@@ -135,7 +149,7 @@ class Likelihood(ABC):
         return signal
 
     def expected(self, mean: np.ndarray, variance: np.ndarray) -> Pair:
-        """The mean and variance of the expected data, from those of the decomposition."""
+        """Return the mean and variance of the expected data, from those of the decomposition."""
         return mean, variance
 
     def exposure(self, entries: Entries) -> np.ndarray | float:

@@ -52,7 +52,7 @@ def _values(entries: Entries) -> np.ndarray:
 def _in_slices(
     function: Callable[[Entries], np.ndarray], index: Sequence[int], entries: Entries
 ) -> np.ndarray:
-    """``function``, but zero unless the leading modes have these indices."""
+    """Return ``function``, but zero unless the leading modes have these indices."""
     values = function(entries)
     for mode, wanted in enumerate(index):
         at, axis = entries.window[mode], entries.axes.index(mode)
@@ -62,7 +62,7 @@ def _in_slices(
 
 
 def first_refused(data: Data, is_allowed: Callable[[np.ndarray], np.ndarray]) -> str | None:
-    """The first value that is not allowed and where it is, or None if there is none."""
+    """Return the first value that is not allowed and where it is, or None if there is none."""
     entries, refused = replace(data, scale=1.0), partial(_counted, is_allowed)
     entries = entries.mapped(entries.moments())
     index: list[int] = []
@@ -90,7 +90,7 @@ class Linked(Entrywise):
         """F but for ``constant``."""
 
     def constant(self, entries: Entries, parameters: Mapping[str, float]) -> np.ndarray:
-        """The part of the log likelihood in which the model has no part."""
+        """Return the part of the log likelihood in which the model has no part."""
         return np.zeros(())
 
     @abstractmethod

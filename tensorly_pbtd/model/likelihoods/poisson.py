@@ -135,7 +135,7 @@ class Poisson(Linked):
         return low * scale, high * scale
 
     def overdispersion(self, expected: Pair, parameters: Mapping[str, float]) -> np.ndarray:
-        """What an observation's variance has beyond its mean."""
+        """Return what an observation's variance has beyond its mean."""
         return expected[1]
 
     def variance_function(

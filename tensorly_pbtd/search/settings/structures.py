@@ -18,8 +18,6 @@ class Settings:
     #: looser by one to two nats. With less, spare room fills with noise. With more,
     #: faint components are pruned.
     unused_credit: float = 1.0
-    #: What it gives back for each element off the diagonal of a core that is a matrix.
-    off_diagonal_credit: float = 7.0
     #: Nats by which a later state must win, so that rounding decides nothing.
     margin: float = 0.05
 
@@ -33,7 +31,6 @@ class Settings:
     rival_sweeps: int = 2000
     #: Sweeps before block terms take a detour through a smooth prior, and after they are back.
     strict_sweeps: int = 8
-    tightening_sweeps: int = 8
     #: A candidate has converged when it gains this many nats, or this many for each entry.
     trial_tolerance: float = 0.2
     tolerance_per_entry: float = 1e-6
@@ -118,20 +115,18 @@ class Settings:
     most_random_starts: int = 8
     nonnegative_starts: int = 4
     #: Random starts on the data themselves, and how many that only match the best end them.
+    #: As many batches are fitted outwards from, since one may not show every component.
     restarts: int = 6
     agreeing_starts: int = 2
     #: Columns beyond a given structure, where its starts disagree about the holes.
     spare_columns: int = 3
-    #: Batches to fit outwards from. One may be too small to show every component.
-    batch_starts: int = 2
     #: A structure with more parameters than this for each entry can hide in the noise estimate.
     crowded: float = 0.25
     #: Sweeps of starts that learn their own weights. More would lead all to the same outliers.
     weighted_start_sweeps: int = 3
-    #: Pairs of blocks that are split afresh: in all, for one fit, and among how many blocks.
+    #: Pairs of blocks that are split afresh: in all, and among as many blocks; and for one fit.
     most_exchanges: int = 12
     exchanges_per_fit: int = 6
-    exchanged_blocks: int = 12
     #: Nats that an exchange must gain to be another optimum, not just further convergence.
     exchange_gain: float = 2.0
     #: A fit leaves only noise if its residual is within this factor of the expected one, plus this
@@ -160,8 +155,6 @@ class Settings:
     most_demixed: int = 12
     demixing_starts: int = 2
     demixing_turns: int = 20
-    #: A direction of a demixed slice is kept above this multiple of the strongest noise.
-    slice_margin: float = 1.1
 
     # Algebraic splitting
 
@@ -188,8 +181,7 @@ class Settings:
     proposals_per_kind: int = 3
     #: Pairs of blocks, the most overlapping first, that are looked at for a merge.
     merge_pairs: int = 15
-    #: The most overlapping pairs that are grown into larger groups, and the blocks in a group.
-    group_seeds: int = 3
+    #: The most blocks in a group that is grown from an overlapping pair.
     largest_group: int = 10
     #: A group's unit columns span a direction if they put this much energy into it.
     shared_energy: float = 0.05

@@ -8,9 +8,9 @@ import tensorly as tl
 from numpy.testing import assert_array_equal
 
 import matlab_bridge as mb
-from matlab_bridge.cli.command import main
 from matlab_bridge.matfile.values import MatObject, StructArray, cell
 from matlab_bridge.matfile.write import write
+from tensorly_pbtd.cli.command import main
 
 pytestmark = pytest.mark.usefixtures("no_probe")
 

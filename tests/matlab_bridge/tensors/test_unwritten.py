@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import matlab_bridge as mb
-from matlab_bridge.cli.command import main
-from tensorly_pbtd.data import stored
+from tensorly_pbtd.cli.command import main
+from tensorly_pbtd.io import stored
 
 CAUSE = "declares 80,000.0 GB"
 

@@ -1,0 +1,192 @@
+"""``pbtd fit``: check where the results go, fit, and write them."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+import secrets
+import shlex
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import tensorly as tl
+from tensorly.cp_tensor import CPTensor
+
+from matlab_bridge.decompositions.load_save import load_decomposition, save_decomposition
+from matlab_bridge.matfile.atomic import replacing
+from matlab_bridge.matfile.errors import about
+from matlab_bridge.matfile.values import size_text
+
+from .. import pbtd, pcp, ptucker, select_rank
+from ..data.sparse import NeedsFullTensor
+from ..interchange import contents_of
+from .delivery import Writer, deliver
+from .loadings import write_loadings
+from .pictures import picture_format, require_matplotlib, write_figure
+from .reading import InputFile, model_options, read_input
+from .spreadsheets import check_spreadsheet, is_spreadsheet
+from .targets import beside_input, check_targets, existing_inputs
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {"btd": pbtd, "cp": pcp, "tucker": ptucker}
+_PACKAGES = {"pytorch": "torch", "jax": "jax"}
+
+
+def _structure(arguments: Namespace, init: Any) -> tuple[str, Any]:
+    """Return the model and the rank, which by default are those of ``init``."""
+    model, rank = arguments.model, arguments.rank
+    if rank == "stable":
+        return model or "cp", rank
+    if init is None or rank or arguments.blocks or arguments.max_rank:
+        return model or "btd", rank or "auto"
+    if isinstance(init, CPTensor) and model in (None, "cp"):
+        return "cp", init.rank
+    if model in (None, "btd") and len(init.block_ranks) > 1:
+        return "btd", init.block_ranks
+    widths = tuple(min(factor.shape) for factor in init.factors)
+    return model or "btd", max(widths) if model == "cp" else widths
+
+
+def _fit(arguments: Namespace, given: InputFile, init: Any) -> tuple[Any, Any | None]:
+    """Return the result, and the evidence for it if its rank was to be stable."""
+    if init is not None and tuple(init.shape) != given.shape:
+        sizes = f"a {size_text(init.shape)} tensor, but {given.name} is {size_text(given.shape)}"
+        raise ValueError(about(arguments.init, f"it decomposes {sizes}. Give another --init."))
+    options = model_options(arguments, given)
+    if not arguments.quiet:
+        where = ", read from disk in chunks" if given.is_on_disk else ""
+        print(f"Fitting {given.name} ({size_text(given.shape)}{where})", flush=True)
+        if isinstance(arguments.rank, int) and not (arguments.model or arguments.blocks):
+            print(f"This is one Tucker block. For {arguments.rank} CP components, add --model cp.")
+    further = {
+        "n_blocks": arguments.blocks,
+        "center": arguments.center,
+        "scale": arguments.scale,
+        "sum_to_one": arguments.sum_to_one,
+        "split": arguments.split,
+        "init": init,
+        "n_init": arguments.n_init,
+        "n_iter_max": arguments.max_iter,
+    }
+    model, rank = _structure(arguments, init)
+    options |= {name: value for name, value in further.items() if value is not None}
+    tensor = given.data if given.data.labels else given.data.array
+    if (model, rank) != ("cp", "stable"):
+        return FUNCTIONS[model](tensor, rank, **options), None
+    selection = select_rank(tensor, **options)
+    if not arguments.quiet:
+        print(selection.summary())
+    return selection.best, selection
+
+
+def _spreadsheets(arguments: Namespace) -> list[str]:
+    output = arguments.output if is_spreadsheet(arguments.output) else None
+    return [path for path in (output, arguments.loadings) if path is not None]
+
+
+def _check(arguments: Namespace, backend: str) -> None:
+    """Refuse whatever can be refused before the data are read."""
+    inputs, output = existing_inputs(arguments, arguments.init), arguments.output
+    if output.lower().endswith(".npy"):
+        raise ValueError(about(output, "the result is a MAT-file. Choose a name with .mat."))
+    roles = ("output", "plot", "loadings", "report")
+    check_targets({role: getattr(arguments, role) for role in roles}, inputs, arguments.force)
+    for path in _spreadsheets(arguments):
+        check_spreadsheet(path)
+    if arguments.plot is not None:
+        picture_format(arguments.plot)
+    if arguments.report is not None:
+        require_matplotlib("--report")
+        if not arguments.report.lower().endswith((".html", ".htm")):
+            raise ValueError(about(arguments.report, "the report is a page. Name it with .html."))
+    if (package := _PACKAGES.get(backend)) and importlib.util.find_spec(package) is None:
+        raise ImportError(f"--backend {backend} is not installed. Run: pip install {package}")
+
+
+@contextmanager
+def _noting_warnings() -> Iterator[list[str]]:
+    """Show warnings as they come, and keep them for the report."""
+    noted, show = list[str](), warnings.showwarning
+
+    def note(message: Any, *where: Any, **more: Any) -> None:
+        noted.append(str(message))
+        show(message, *where, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note
+        yield noted
+
+
+class _Outcome(NamedTuple):
+    """``selection`` is the evidence for a stable rank."""
+
+    given: InputFile
+    fit: Any
+    selection: Any | None
+    warnings: list[str]
+
+    def text(self) -> str:
+        records = (self.fit, self.selection) if self.selection else (self.fit,)
+        return "\n\n".join([*(record.summary() for record in records), *self.warnings])
+
+
+def _write_report(arguments: Namespace, outcome: _Outcome, path: str) -> None:
+    from ..plotting import html_report
+
+    page = html_report(
+        outcome.selection or outcome.fit,
+        outcome.given.data,
+        title=f"Decomposition of {os.path.basename(os.path.abspath(arguments.file))}",
+        notes=outcome.warnings,
+        call=shlex.join(["pbtd", *arguments.words]),
+    )
+    with replacing(path) as file:
+        file.write(page.encode())
+
+
+def _write_plot(fit: Any, path: str) -> None:
+    with replacing(path) as file:
+        write_figure(fit.plot(), file, picture_format(path))
+
+
+def _write_files(arguments: Namespace, outcome: _Outcome) -> None:
+    fit, record = outcome.fit, contents_of(outcome.fit).fit
+    assert record is not None
+
+    def save_mat(path: str) -> None:
+        save_decomposition(path, fit, arguments.layout)
+
+    writers: dict[str, Writer] = {arguments.output: save_mat}
+    for path in _spreadsheets(arguments):
+        writers[path] = partial(write_loadings, fit=record, summary=outcome.text())
+    if arguments.plot is not None:
+        writers[arguments.plot] = partial(_write_plot, fit)
+    if arguments.report is not None:
+        writers[arguments.report] = partial(_write_report, arguments, outcome)
+    deliver(writers, save_mat, fit.summary(), arguments.quiet)
+
+
+def run(arguments: Namespace) -> None:
+    if arguments.output is None:
+        arguments.output = beside_input(arguments.file, "_fit.mat")
+    _check(arguments, backend := arguments.backend or tl.get_backend())
+    if arguments.report is not None and arguments.seed is None:  # so that its call repeats it
+        arguments.seed = secrets.randbelow(10**6)
+        arguments.words += ["--seed", str(arguments.seed)]
+    with tl.backend_context(backend), _noting_warnings() as noted:
+        init = None if arguments.init is None else load_decomposition(arguments.init)
+        given = read_input(arguments)
+        for path in _spreadsheets(arguments):
+            check_spreadsheet(path, given.shape)
+        try:
+            fit, selection = _fit(arguments, given, init)
+        except NeedsFullTensor as refusal:
+            try:
+                given = given.made_full()
+            except MemoryError:
+                raise refusal from None
+            fit, selection = _fit(arguments, given, init)
+        _write_files(arguments, _Outcome(given, fit, selection, noted))

@@ -1,0 +1,87 @@
+"""R's saved arrays and data frames, through rdata. None of the file's code is run."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ...runtime.libraries import import_reader
+from .cells import as_labels
+from .choice import choose_array
+from .grids import Grid, GridAxis
+
+Convert = Callable[[Any], Any]
+
+
+def _items(pairs: Any, convert: Convert) -> dict[str, Any]:
+    """Return the unconverted members of one of R's lists of pairs, by their tags."""
+    items = {}
+    while pairs is not None and pairs.info.type.name == "LIST":
+        items[str(convert(pairs.tag.referenced_object or pairs.tag))], pairs = pairs.value
+    return items
+
+
+def _read_array(node: Any, attributes: dict[str, Any], convert: Convert, path: str) -> Grid:
+    """Return the array with its dimnames. rdata's own form fails where only some have names."""
+    shape = np.asarray(convert(attributes["dim"]))
+    values: Any = np.ma.asarray(node.value).reshape(shape, order="F")
+    values = values.astype(float).filled(np.nan) if np.ma.is_masked(values) else np.array(values)
+    with np.errstate(invalid="ignore"):  # R's NA is a NaN that signals
+        values = values + 0 if values.dtype.kind == "f" else values
+    if (dimnames := attributes.get("dimnames")) is None:
+        return Grid(path, values, (GridAxis(),) * values.ndim)
+    named = _items(dimnames.attributes, convert).get("names")
+    names = [""] * values.ndim if named is None else convert(named).tolist()
+    axes = (
+        GridAxis(name or None, None if own is None else as_labels(own.tolist(), path))
+        for name, own in zip(names, map(convert, dimnames.value), strict=True)
+    )
+    return Grid(path, values, tuple(axes))
+
+
+def _walk(name: str, node: Any, convert: Convert, path: str) -> Iterator[tuple[str, Any]]:
+    """Yield each array and data frame with its name, after those of the lists that hold it."""
+    kind, attributes = node.info.type.name, _items(node.attributes, convert)
+    members = _items(node, convert)
+    if kind in ("REAL", "INT", "LGL", "CPLX") and "dim" in attributes:
+        yield name or "data", _read_array(node, attributes, convert, path)
+    elif kind == "VEC" and "row.names" in attributes:
+        yield name or "data", convert(node)
+    elif kind == "VEC":
+        keys = convert(attributes["names"]) if "names" in attributes else [""] * len(node.value)
+        pairs = enumerate(zip(keys, node.value, strict=True), 1)
+        members = {str(key or number): item for number, (key, item) in pairs}
+    for key, item in members.items():
+        yield from _walk(f"{name}/{key}".lstrip("/"), item, convert, path)
+
+
+def read_r_object(path: str, values: Any) -> tuple[Any, Any]:
+    """Return the file's array or data frame, and ``values`` unless that named it."""
+    rdata = import_reader("rdata", path, "a file of R's")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about classes, which arrays do not need
+            parsed = rdata.parser.parse_file(path)
+
+            def convert(node: Any) -> Any:
+                encoding = parsed.extra.encoding or "utf-8"
+                return rdata.conversion.convert(node, default_encoding=encoding)
+
+            found = dict(_walk("", parsed.object, convert, path))
+    except MemoryError:
+        raise
+    except Exception as error:  # its parser and each compression have their own
+        raise ValueError(
+            f"{path} is damaged, or holds what cannot be read ({error}). In R, save the array "
+            "alone with saveRDS."
+        ) from error
+    arrays = {name: own.values for name, own in found.items() if isinstance(own, Grid)}
+    if isinstance(values, str) and values.replace("$", "/") in found:
+        return found[values.replace("$", "/")], None
+    if arrays or not found:
+        return found[choose_array(path, arrays, values)], None
+    if len(found) > 1:
+        raise ValueError(f"{path} holds several data frames: {list(found)}. Name one with values=.")
+    return found.popitem()[1], values

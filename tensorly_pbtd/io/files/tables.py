@@ -1,0 +1,154 @@
+"""One table, or one for each sample, as a grid: long or wide, in memory or in a file."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..labels import as_coordinates
+from ..stacking import gather
+from ..tables import is_table
+from .cells import as_labels, is_text, without_unit
+from .grids import SAMPLE, Grid, GridAxis, stacked
+from .instruments import INSTRUMENTS
+from .long import (
+    Columns,
+    Records,
+    columns_of_frame,
+    columns_of_sheet,
+    frame_numbers,
+    joined,
+    looks_long,
+    pivoted,
+    records_of,
+)
+from .nested import read_map, read_stacked_header
+from .sheets import Sheet
+from .wide import read_matrix
+
+
+def _frame_axis(index: Any, word: str, source: str) -> GridAxis:
+    if isinstance(index, pd.RangeIndex) and index.name is None and index.start == 0:
+        return GridAxis(word=word)
+    labels = as_coordinates(index.to_numpy())
+    if labels.dtype.kind == "U":  # pandas reads a header of numbers as text
+        labels = as_labels(without_unit(labels.tolist()), source)
+    return GridAxis(None if index.name is None else str(index.name), labels, word)
+
+
+def _frame_matrix(table: Any, source: str) -> Grid:
+    if table.ndim == 2 and isinstance(table.index, pd.RangeIndex) and table.shape[1] > 1:
+        first = table.iloc[:, 0]
+        is_unnamed = str(first.name) == "Unnamed: 0"  # as read_csv leaves a blank corner
+        if is_unnamed or (len(first) and all(map(is_text, first))):
+            table = table.iloc[:, 1:].set_axis(
+                pd.Index(first).rename(None if is_unnamed else first.name)
+            )
+    frame = table.to_frame() if table.ndim == 1 else table
+    if frame.empty:
+        raise ValueError(f"{source} is an empty table.")
+
+    def place(position: int) -> str:
+        row, column = divmod(position, frame.shape[1])
+        return f"{source}, row {frame.index[row]}, column {frame.columns[column]!r}"
+
+    values = frame_numbers([column for _, column in frame.items()], place).reshape(table.shape)
+    axes = map(_frame_axis, table.axes, ("row", "column"), [source] * 2)
+    return Grid(source, values, tuple(axes)).tidied()
+
+
+def array_grid(array: Any, source: str) -> Grid:
+    gathered = gather(array, source)
+    values, labels = np.ma.asarray(gathered.array), gathered.labels
+    if values.dtype.kind not in "biufc":
+        raise TypeError(f"{source} must be a table, an array or a path, but is {array!r:.60}.")
+    filled = (
+        np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else np.array(values)
+    )
+    if labels is None:
+        return Grid(source, filled, (GridAxis(),) * values.ndim)
+    names = [name if labels.is_named(n) else None for n, name in enumerate(labels.names)]
+    return Grid(source, filled, tuple(map(GridAxis, names, labels.coordinates)))
+
+
+@dataclass(frozen=True)
+class Reader:
+    """``modes`` and ``values`` as ``to_tensor`` has them. With ``samples``, each table is one."""
+
+    modes: Sequence[Any] | None
+    values: Any
+    samples: bool = False
+
+    def _columns(self, table: Any, source: str) -> Columns | None:
+        if not isinstance(table, Sheet):
+            return columns_of_frame(table, source)
+        wanted = [*(self.modes or ()), *([self.values] if isinstance(self.values, str) else ())]
+        try:
+            return columns_of_sheet(table, wanted)
+        except ValueError:  # a ragged row, unless this was a title above a matrix
+            if self.values is None:
+                return None
+            raise
+
+    def _keys(self, columns: Columns) -> Sequence[Any] | None:
+        if self.modes is not None and self.samples and not columns.has(self.modes[:1]):
+            return self.modes[1:]
+        return self.modes
+
+    def read(self, table: Any, source: str) -> Grid | Records:
+        if not (isinstance(table, Sheet) or is_table(table)):
+            return table if isinstance(table, Grid) else array_grid(table, source).tidied()
+        if isinstance(table, Sheet) and self.values is None:
+            for read_layout in (*INSTRUMENTS, read_stacked_header, read_map):
+                if (grid := read_layout(table)) is not None:
+                    return grid
+        if (columns := self._columns(table, source)) is not None:
+            keys = self._keys(columns)
+            if keys is None and is_table(table) and table.index.nlevels > 1:
+                keys = columns.names[: table.index.nlevels]
+            is_named = keys is not None and len(keys) > 1 and columns.has(keys)
+            if (
+                self.values is not None
+                or is_named
+                or looks_long(columns.without_row_numbers(), keys is None)
+            ):
+                return records_of(columns, keys, self.values)
+        if not isinstance(table, Sheet):
+            return _frame_matrix(table, source)
+        matrix = read_matrix(table)
+        if self.values is not None:
+            raise ValueError(
+                f"values is {self.values!r}, but no row of {source} names such a column. Leave "
+                "values out for a table that holds a matrix."
+            )
+        return matrix
+
+
+def grid_of(part: Grid | Records) -> Grid:
+    return part if isinstance(part, Grid) else pivoted(part)
+
+
+def grid_of_samples(
+    source: str, parts: Mapping[Any, Grid | Records], is_labelled: bool = True
+) -> Grid:
+    """Return the samples stacked. Long tables may lack entries, but matrices share a grid."""
+    labels = as_coordinates(pd.Index(list(parts), tupleize_cols=False)) if is_labelled else None
+    records = [part for part in parts.values() if isinstance(part, Records)]
+    if len(records) < len(parts):
+        return stacked(source, {key: grid_of(part) for key, part in parts.items()}, labels)
+    whole = joined(source, records)
+    if all(len(part.labels[0]) == 1 for part in records) and len(whole.labels[0]) == len(parts):
+        return pivoted(whole)  # each table names its own sample
+    owners = np.repeat(np.arange(len(parts)), [len(part.values) for part in records])
+    return pivoted(
+        replace(
+            whole,
+            names=[SAMPLE, *whole.names],
+            labels=[np.arange(len(parts)) if labels is None else labels, *whole.labels],
+            codes=[owners, *whole.codes],
+        )
+    )

@@ -1,0 +1,231 @@
+"""One array and its labels from a table, a labelled array, or nested lists of any arrays."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import tensorly as tl
+
+from ..runtime.backends import backend_of, namespace, to_host
+from ..runtime.libraries import is_instance
+from ..runtime.memory import require_memory
+from ..runtime.notices import warn
+from .labels import (
+    Labels,
+    absent_from,
+    as_coordinates,
+    difference,
+    is_in_order,
+    labels_of,
+    modes_in,
+    positions_in,
+    unnamed,
+)
+from .tables import is_table, table_labels, table_values
+
+_MOST_AXES = 64  # NumPy's limit, which also ends a list that holds itself
+_SCALARS = (int, float, complex, np.generic)
+
+
+@dataclass(frozen=True, eq=False)
+class Gathered:
+    """``reordered`` are the modes along which the items of a list had to be put in one order."""
+
+    array: Any
+    labels: Labels | None = None
+    reordered: frozenset[int] = frozenset()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.shape)
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes | memoryview)
+
+
+def gather(value: Any, name: str, depth: int = 0) -> Gathered:
+    """Return ``value`` with its masks and labels. A plain array comes back as it is."""
+    if isinstance(value, Gathered):
+        return value
+    if is_instance(value, "xarray", "DataArray"):
+        return Gathered(value.data, labels_of(value))
+    if is_table(value):
+        return Gathered(table_values(value, name), table_labels(value))
+    if is_instance(value, "pyttb", "tensor"):
+        return Gathered(value.data)
+    if is_instance(value, "pyttb", "sptensor"):
+        raise TypeError(
+            f"{name} is a pyttb sptensor, and only dense data are taken here. Pass its full(), in "
+            "which the absent entries are zeros."
+        )
+    if is_instance(value, "pyttb", "ktensor") or is_instance(value, "pyttb", "ttensor"):
+        raise TypeError(f"{name} is a decomposition. Pass its full(), or give it as init.")
+    return _stacked(value, name, depth) if is_list(value) else Gathered(value)
+
+
+def _item(value: Any, name: str, depth: int) -> Gathered:
+    if value is None:
+        raise TypeError(f"{name} is None. Give numbers there, with NaN for any that are missing.")
+    if "pandas" in sys.modules and value is sys.modules["pandas"].NA:
+        return Gathered(np.ma.masked)
+    item = gather(value, name, depth)
+    if scipy.sparse.issparse(item.array) or getattr(item.array, "is_sparse", False):
+        raise TypeError(f"{name} is sparse. Pass a dense array.")
+    if hasattr(item.array, "factors"):
+        raise TypeError(f"{name} is a decomposition. Pass its to_tensor().")
+    return item if hasattr(item.array, "shape") else Gathered(np.asarray(item.array))
+
+
+def _in_memory(array: Any) -> Any:
+    if is_instance(array, "dask.array", "Array"):
+        array = array.compute()  # its chunks may be masked
+    return array if np.ma.isMaskedArray(array) else to_host(array)
+
+
+def _stacked(values: Sequence[Any], name: str, depth: int) -> Gathered:
+    if depth >= _MOST_AXES:
+        raise ValueError(f"{name.partition('[')[0]} is nested more than {_MOST_AXES} lists deep.")
+    if all(issubclass(kind, _SCALARS) for kind in set(map(type, values))):
+        return Gathered(np.asarray(values))
+    names = [f"{name}[{number}]" for number in range(len(values))]
+    items = [_item(value, own, depth + 1) for value, own in zip(values, names, strict=True)]
+    arrays = _loaded([item.array for item in items], name)
+    if any(array.ndim != arrays[0].ndim for array in arrays):
+        _require_one_shape(arrays, names, name)
+    labels, reordered = None, frozenset().union(*(item.reordered for item in items))
+    if any(item.labels for item in items):
+        arrays, inner, moved = _aligned(arrays, [item.labels for item in items], names)
+        labels, reordered = _with_first_mode(inner, values), reordered | moved
+    _require_one_shape(arrays, names, name)
+    is_masked = any(map(np.ma.isMaskedArray, arrays))
+    stack = np.ma.stack if is_masked else namespace(arrays[0]).stack
+    return Gathered(stack(arrays), labels, frozenset(mode + 1 for mode in reordered))
+
+
+def _loaded(arrays: list[Any], name: str) -> list[Any]:
+    """Return the arrays on their device if all are the backend's, and otherwise on the host."""
+    if all(backend_of(array) == tl.get_backend() != "numpy" for array in arrays):
+        return arrays
+    require_memory(
+        sum(math.prod(array.shape) * getattr(array.dtype, "itemsize", 8) for array in arrays),
+        f"{name}, a list that is stacked in memory,",
+        "Join its items with dask.array.stack.",
+    )
+    return [_in_memory(array) for array in arrays]
+
+
+def _require_one_shape(arrays: list[Any], names: list[str], name: str) -> None:
+    for array, own in zip(arrays, names, strict=True):
+        if array.shape != arrays[0].shape:
+            raise ValueError(
+                f"{name} is ragged: {own} has shape {tuple(array.shape)}, but {names[0]} has "
+                f"{tuple(arrays[0].shape)}. Give every item one shape, padding with NaN where "
+                "entries are missing."
+            )
+
+
+def _aligned(
+    arrays: list[Any], labels: list[Labels | None], names: list[str]
+) -> tuple[list[Any], Labels, frozenset[int]]:
+    """Return the arrays in the first labelled one's order, its labels, and the moved modes."""
+    first = next(own for own in labels if own)
+    arrays, moved = list(arrays), set()
+    coordinates: list[dict[int, np.ndarray]] = [{} for _ in first.names]
+    for number, own in enumerate(labels):
+        if own is None:
+            continue
+        modes = modes_in(own, first)
+        for axis, mode in enumerate(modes):
+            if own.is_named(axis) and first.is_named(mode) and own.names[axis] != first.names[mode]:
+                raise ValueError(
+                    f"{names[number]} has dimensions {own.names}, but an earlier item has "
+                    f"{first.names}. Rename them, or pass the items' values to stack by position."
+                )
+            if (values := own.coordinates[axis]) is not None:
+                coordinates[mode][number] = values
+        if modes != sorted(modes):
+            if None in labels:
+                raise _unlabelled(names[labels.index(None)], "their dimensions")
+            arrays[number] = arrays[number].transpose(np.argsort(modes))
+            moved |= {mode for axis, mode in enumerate(modes) if axis != mode}
+    kept = []
+    for mode, known in enumerate(coordinates):
+        orders = _orders(known, names, first.names[mode])
+        kept.append(next(iter(known.values())) if orders else None)
+        for number, order in orders.items():
+            if is_in_order(order):
+                continue
+            if len(known) < len(arrays):
+                without = next(own for n, own in enumerate(names) if n not in known)
+                raise _unlabelled(without, f"their labels along {first.names[mode]!r}")
+            arrays[number] = arrays[number].take(order, axis=mode)
+            moved.add(mode)
+    return arrays, Labels(first.names, tuple(kept)), frozenset(moved)
+
+
+def _unlabelled(name: str, what: str) -> ValueError:
+    return ValueError(
+        f"{name} cannot be aligned: the other items have {what} in different orders, and it has "
+        "none. Label every item, or put them all in one order."
+    )
+
+
+def _orders(known: dict[int, np.ndarray], names: list[str], along: str) -> dict[int, np.ndarray]:
+    """Return, for each item with labels along a mode, what gives the first one's order."""
+    if not known:
+        return {}
+    (first, wanted), orders = next(iter(known.items())), {}
+    for number, values in known.items():
+        if (order := positions_in(values, wanted)) is not None:
+            orders[number] = order
+        elif _are_unrelated(list(known.values())):
+            warn(
+                f"{names[first]} and {names[number]} have no label in common along {along!r}, so "
+                "the items are stacked by position there. If that is right, drop those labels."
+            )
+            return {}
+        else:
+            raise ValueError(
+                f"{names[number]} does not match {names[first]} along {along!r}: "
+                f"{difference(values, wanted)}. Reindex the items to one set of distinct labels, "
+                "which leaves NaN where one is absent, or pass their values to stack by position."
+            )
+    return orders
+
+
+def _are_unrelated(coordinates: list[np.ndarray]) -> bool:
+    """Return whether the items share no labels, as trials with their own clocks do."""
+    first = coordinates[0]
+    return all(
+        len(values) == len(absent_from(values, first)) == len(first)
+        and positions_in(values, first) is None
+        for values in coordinates[1:]
+    )
+
+
+def _with_first_mode(inner: Labels, items: Sequence[Any]) -> Labels:
+    """Return the items' labels, after those of the mode along which they are stacked."""
+    name, values = _first_mode(items, inner.names)
+    names = [
+        own if inner.is_named(mode) else unnamed(mode + 1) for mode, own in enumerate(inner.names)
+    ]
+    return Labels((name, *names), (values, *inner.coordinates))
+
+
+def _first_mode(items: Sequence[Any], taken: tuple[str, ...]) -> tuple[str, np.ndarray | None]:
+    """Return the new mode's labels, from the scalar coordinate that cut slices keep."""
+    if all(is_instance(item, "xarray", "DataArray") for item in items):
+        for key in items[0].coords:
+            if str(key) in taken or not all(key in x.coords and not x[key].ndim for x in items):
+                continue
+            values = as_coordinates([item[key].values[()] for item in items])
+            if len(np.unique(values)) == len(items):
+                return str(key), values
+    return unnamed(0), None

@@ -1,0 +1,48 @@
+"""Arrays on disk that declare a vast size and store next to nothing.
+
+HDF5 and Zarr read what was never written as a fill value, so a pass over one need never end.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+from typing import Any
+
+# Up to this size a pass takes seconds, whatever is stored.
+_HARMLESS_BYTES = 2**32
+# An array that was allocated first and then filled in part has more of it written than this.
+_LEAST_SHARE = 1e-3
+
+
+def _cause(declared: int, written: int) -> str | None:
+    if written >= _LEAST_SHARE * declared:
+        return None
+    return (
+        f"declares {declared / 1e9:,.1f} GB, but only {written / 1e9:,.3f} GB of it were ever "
+        "written. The file is damaged or unfinished: save it again, or save just the written part."
+    )
+
+
+def unwritten_hdf5(dataset: Any) -> str | None:
+    """Return the end of a sentence that refuses an ``h5py.Dataset``, or None if it is sound."""
+    itemsize = dataset.dtype.itemsize
+    declared = math.prod(dataset.shape or ()) * itemsize
+    if declared <= _HARMLESS_BYTES or dataset.is_virtual or dataset.external:
+        return None
+    if dataset.chunks:  # counted, since compression says nothing of how much was written
+        return _cause(declared, dataset.id.get_num_chunks() * math.prod(dataset.chunks) * itemsize)
+    return _cause(declared, min(dataset.id.get_storage_size(), dataset.file.id.get_filesize()))
+
+
+def unwritten_zarr(array: Any, folder: str) -> str | None:
+    """Return the same for a Zarr array, whose own count would visit every possible chunk."""
+    declared = math.prod(array.shape) * array.dtype.itemsize
+    if declared <= _HARMLESS_BYTES:
+        return None
+    per_file, written = math.prod(array.shards or array.chunks) * array.dtype.itemsize, 0
+    for _, _, names in os.walk(folder):
+        written += per_file * sum(not name.startswith((".", "zarr.json")) for name in names)
+        if _cause(declared, written) is None:
+            return None
+    return _cause(declared, written)

@@ -1,0 +1,1 @@
+"""What takes many fits, or chooses between them."""

@@ -1,0 +1,103 @@
+"""Warnings and advice about how a fit ended."""
+
+from __future__ import annotations
+
+import math
+
+from ..data.batches import find_separate_batches
+from ..data.tensor import Data
+from ..distributions.ceiling import REACH
+from ..io.reading import FOLLOW_PRIOR, Input, warn_of_empty_slices
+from ..model.state import State
+from ..results import degeneracy
+from ..results.batches import describe_separate_batches
+from ..results.fit import Fit
+from ..runtime.notices import ConvergenceWarning, DegeneracyWarning, warn
+from ..search.faintness import relative_uncertainty
+from ..search.fitting import Problem, Run
+from ..search.limits import StructureLimits
+from ..search.residuals import contradiction, residuals
+from .request import Request
+
+# Beyond this relative error, 95% intervals begin to cover less of the signal than they should.
+_FAINT = 0.3
+
+
+def warn_if_unconverged(run: Run, request: Request) -> None:
+    if run.failure:
+        warn(
+            f"The fit has not converged, because a sweep failed: {run.failure}. The result is "
+            f"that of the last good sweep, number {len(run.elbos)}. Try a lower rank or another "
+            "random_state, and look for extreme values in the data.",
+            ConvergenceWarning,
+        )
+    elif not run.converged and not run.interrupted:
+        warn(
+            f"The fit stopped at n_iter_max={request.n_iter_max} before it met tol={request.tol}. "
+            "Raise n_iter_max, or continue with init set to this result.",
+            ConvergenceWarning,
+        )
+
+
+def warn_of_holes(problem: Problem, given: Input, outcome: str = FOLLOW_PRIOR) -> None:
+    """Warn of empty slices, with their ``outcome``, and of batches that nothing links."""
+    data, smooth = problem.data, problem.model.smooth_modes
+    for mode in range(len(data.shape)):
+        if not (data.complete or mode in smooth):
+            warn_of_empty_slices(data, mode, outcome)
+    if batches := find_separate_batches(data, (*smooth, *problem.fixed_modes)):
+        warn(describe_separate_batches(batches, given.labels))
+
+
+def warn_at_limit(state: State, limits: StructureLimits) -> None:
+    used = [int(on.sum()) for on in state.supported_columns()]
+    for mode, (count, limit) in enumerate(zip(used, limits.widths, strict=True)):
+        if count >= limit and (limits.max_blocks > 1 or limit < limits.shape[mode]):
+            warn(
+                f"rank='auto' reached max_rank: mode {mode} has {count} columns, and the data may "
+                "support more. Raise max_rank to find out. Precise data often have many faint "
+                "components: for a model that can be interpreted, use pcp with rank='stable', or "
+                "select_rank."
+            )
+            return
+
+
+def warn_if_faint(run: Run, problem: Problem) -> None:
+    is_open = problem.limits.ranks is None
+    uncertainty = relative_uncertainty(run.state, problem.data, run.model, is_open)
+    if math.isinf(uncertainty):
+        warn(
+            "Nothing that varies stands above the noise. The data may still hold a faint signal, "
+            "and the intervals for the signal do not allow for it."
+        )
+    elif uncertainty > _FAINT:
+        warn(
+            f"The signal is close to the noise: its error may be {uncertainty:.0%} of its "
+            "spread. Weak components may be missed, and intervals for the signal too narrow."
+        )
+
+
+def warn_if_beyond_counts(run: Run, data: Data) -> None:
+    if not (ceiling := run.model.likelihood.ceiling):
+        return
+    if residuals(data, run.state).mean.max() > math.log(ceiling) + REACH:
+        warn(
+            "Some fitted rates lie far above every count, so a decomposition of their logarithm "
+            "suits these data poorly. Predictions are held near the largest count. Try "
+            "constraints='nonneg', which decomposes the rate itself."
+        )
+
+
+def warn_if_degenerate(fit: Fit) -> None:
+    if pairs := degeneracy.degenerate_pairs(fit):
+        warn(degeneracy.describe(pairs, fit), DegeneracyWarning)
+
+
+def advice_on_noise(run: Run, data: Data) -> str | None:
+    """Return a line of advice, if the residuals contradict one level of Gaussian noise."""
+    if (choice := contradiction(data, run.state, run.model)) is None:
+        return None
+    argument = f"likelihood={choice.name!r}"
+    if choice.groups:
+        argument = f"noise={[group if len(group) > 1 else group[0] for group in choice.groups]}"
+    return f"the residuals are not Gaussian noise of one level: try {argument}"

@@ -1,0 +1,115 @@
+"""From a request to a fit: the one path that every fitting function takes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from ..model.model import Model
+from ..model.state import State
+from ..results.arrangement import arranged
+from ..results.containers import LeastSquaresResult, plain
+from ..results.fit import Fit
+from ..results.result import result_of
+from ..runtime.memory import require_memory
+from ..runtime.progress import progress_bar
+from ..runtime.threads import single_thread
+from ..search.fitting import Problem, Run, find_start, fit
+from . import cautions
+from .models import pose_model
+from .preparation import Prepared, prepare_fit
+from .records import elbo_shift, measure_error, record_fit
+from .request import Request
+
+
+class Outcome(NamedTuple):
+    """A fit, and its relative error after each sweep if that was asked for."""
+
+    fit: Fit
+    errors: list[float]
+
+    def for_user(self, request: Request) -> Any:
+        """Return what the fitting functions do."""
+        result = result_of(self.fit, request.given.context)
+        return (result, self.errors) if request.return_errors else result
+
+
+@dataclass(eq=False)
+class _Watcher:
+    """Reports each sweep to the progress bar, the callback and the list of errors."""
+
+    problem: Problem
+    request: Request
+    bar: tqdm
+    errors: list[float] = field(default_factory=list)
+
+    def __call__(self, state: State) -> bool:
+        request = self.request
+        if request.verbose:
+            self.bar.set_description_str("sweeps", refresh=False)
+            if state.core.precisions:
+                self.bar.set_postfix_str(
+                    f"ELBO {state.elbo + elbo_shift(self.problem.data):,.1f}", refresh=False
+                )
+            self.bar.update()
+        if request.callback is None and not request.return_errors:
+            return False
+        self.errors.append(measure_error(state, self.problem))
+        if request.callback is None:
+            return False
+        terms = replace(state.terms, core=state.core.mean * self.problem.data.scale)
+        answer = request.callback(
+            plain(terms, request.given.context, request.kind == "cp"), self.errors[-1]
+        )
+        return answer is True or answer is np.True_
+
+
+def _run(request: Request, prepare: Callable[[], Prepared]) -> tuple[Prepared, Run, list[float]]:
+    with progress_bar(request.n_iter_max, "finding a start", request.verbose) as bar:
+        prepared = prepare()
+        cautions.warn_of_holes(prepared.problem, request.given)
+        watcher = _Watcher(prepared.problem, request, bar)
+        run = fit(prepared.problem, prepared.state, request.n_iter_max, request.tol, watcher)
+        bar.total = bar.n
+    cautions.warn_if_unconverged(run, request)
+    return prepared, run, watcher.errors
+
+
+def fit_model(request: Request, rough: bool = False) -> Outcome:
+    """Return the Bayesian fit. A ``rough`` one is only to be compared with others."""
+    limits = request.limits
+    if request.inference == "sampling":
+        size = np.dot(limits.shape, limits.widths) + 2 * sum(map(math.prod, limits.ranks or ()))
+        count = request.n_chains * request.n_draws
+        require_memory(24.0 * count * size, f"A store of {count:,} draws", "Lower n_draws.")
+    with single_thread():
+        prepared, run, errors = _run(request, partial(prepare_fit, request))
+        if limits.ranks is None:
+            cautions.warn_at_limit(run.state, prepared.problem.limits)
+        cautions.warn_if_faint(run, prepared.problem)
+        cautions.warn_if_beyond_counts(run, prepared.problem.data)
+        record = record_fit(run, prepared, request, rough)
+        cautions.warn_if_degenerate(record)
+    return Outcome(record, errors)
+
+
+def fit_least_squares(request: Request) -> tuple[LeastSquaresResult, list[float]]:
+    """Return the fit under flat priors, and its relative error after each sweep."""
+
+    def prepare() -> Prepared:
+        problem = pose_model(request, Model.least_squares(len(request.limits.shape)))
+        return Prepared(problem, find_start(problem))
+
+    with single_thread():
+        prepared, run, errors = _run(request, prepare)
+        error = measure_error(run.state, prepared.problem)
+    terms = replace(run.state.terms, core=run.state.core.mean * prepared.problem.data.scale)
+    result = LeastSquaresResult(arranged(terms, run.model), request.given.context)
+    result.n_iter, result.converged, result.relative_error = len(run.elbos), run.converged, error
+    return result, errors

@@ -1,0 +1,111 @@
+"""From the end of a run to the record that a result keeps."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.tensor import Data
+from ..inference.gibbs import sample_chains
+from ..model.model import Model
+from ..model.state import State
+from ..results import assembly
+from ..results.arrangement import arrangement
+from ..results.fit import Fit, FittedLikelihood, SearchReport
+from ..results.mixing import diagnose
+from ..results.posterior import mean_terms
+from ..runtime.progress import progress_bar
+from ..search.fitting import Problem, Run, pruned_elbo
+from .cautions import advice_on_noise
+from .centring import finish_steps
+from .preparation import Prepared
+from .request import Request
+
+
+def measure_error(state: State, problem: Problem) -> float:
+    data = problem.model.transformed(problem.data, state.noise)
+    residual = problem.model.likelihood.residual(data, state)
+    return math.sqrt(residual / data.sum_squares) if data.sum_squares else 0.0
+
+
+def elbo_shift(data: Data) -> float:
+    """Return what takes an ELBO from data of unit mean square to the data's own units."""
+    return -data.n_observed * math.log(data.scale)
+
+
+def _record_likelihood(run: Run, data: Data, request: Request, rough: bool) -> FittedLikelihood:
+    likelihood, learnt = run.model.likelihood, run.state.noise.parameters
+    units, chosen, given = likelihood.parameter_units, request.choice.name == "auto", request.given
+    sigma, exposure = (
+        part[(None,) * (len(data.shape) - part.ndim)] if isinstance(part, np.ndarray) else None
+        for part in (given.sigma, given.exposure)
+    )
+    is_default = likelihood.name == "gaussian" and not likelihood.groups and not chosen
+    return FittedLikelihood(
+        likelihood.name,
+        likelihood.link,
+        {name: float(value * data.scale ** units[name]) for name, value in learnt.items()},
+        sigma,
+        None if data.precision_unit is None else data.precision_unit**-0.5,
+        chosen,
+        advice_on_noise(run, data) if is_default and not rough and data.sample else None,
+        exposure,
+        likelihood.ceiling,
+    )
+
+
+def _add_draws(record: Fit, request: Request, state: State, data: Data, model: Model) -> Fit:
+    n_chains, n_draws = request.n_chains, request.n_draws
+    scans = n_draws + n_draws // 3
+    with progress_bar(n_chains * scans, "sampling", request.verbose) as bar:
+        draws = sample_chains(state, data, model, n_chains, n_draws, request.rng, bar.update)
+    posterior = assembly.sampled(record.posterior, draws)
+    diagnostics, mixed = diagnose(posterior, n_chains, request.rng)
+    return replace(
+        record, posterior=posterior, diagnostics=diagnostics, converged=mixed, n_iter=scans
+    )
+
+
+def record_fit(run: Run, prepared: Prepared, request: Request, rough: bool = False) -> Fit:
+    """Return the record in the data's units. A ``rough`` one lacks what only users would read."""
+    problem, state = prepared.problem, run.state
+    data, model = (
+        run.model.transformed(problem.data, state.noise),
+        replace(run.model, transform=None),
+    )
+    record = Fit(
+        request.kind,
+        assembly.variational(state, data, model),
+        tuple(state.supported_columns()),
+        len(run.elbos),
+        run.converged,
+        data.n_observed + data.n_zeros,
+        measure_error(state, problem),
+        labels=request.given.labels,
+        likelihood=_record_likelihood(run, data, request, rough),
+        search=SearchReport(**vars(problem.tally)) if problem.tally.n_starts else None,
+        sum_to_one=request.spectral_mode,
+    )
+    if request.inference == "sampling":
+        record = _add_draws(record, request, state, data, model)
+    else:
+        history = np.array(run.elbos) + (shift := elbo_shift(data))
+        record = replace(
+            record,
+            elbo_history=history,
+            elbo=float(history[-1]),
+            pruned_elbo=float(history[-1] if rough else pruned_elbo(run, problem.data) + shift),
+            widening=None if rough else assembly.widening(record.posterior, state, data, model),
+        )
+    if prepared.steps is not None:
+        steps, bias = finish_steps(problem, state, prepared.steps, prepared.has_smooth_offsets)
+        posterior = assembly.with_more_noise(record.posterior, bias)
+        record = replace(record, posterior=posterior, preprocessing=steps)
+    lengths = [np.sqrt(gram.diagonal()) for gram in record.posterior.factor_second_moments]
+    columns, scales = arrangement(
+        mean_terms(record.posterior), lengths, model, problem.limits.ranks is None
+    )
+    scales = [own * data.scale**f.has_units for own, f in zip(scales, model.families, strict=True)]
+    return record.selected(columns, scales, data.scale)

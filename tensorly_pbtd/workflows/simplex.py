@@ -1,0 +1,98 @@
+"""The corners of a cloud of mixtures. ``pixels`` has a row for each, in as many dimensions."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..search.settings import UNMIXING
+
+
+def successive_projection(pixels: np.ndarray) -> np.ndarray:
+    """Return the row furthest from the span of those before it, again and again."""
+    chosen = []
+    for _ in range(pixels.shape[1]):
+        chosen.append(int(np.argmax(np.sum(pixels**2, axis=1))))
+        direction = pixels[chosen[-1]] / (np.linalg.norm(pixels[chosen[-1]]) + 1e-300)
+        pixels = pixels - np.outer(pixels @ direction, direction)
+    return np.array(chosen)
+
+
+def shares(pixels: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Return the non-negative least-squares weights of the corners in each pixel."""
+    gram, linear = corners @ corners.T, pixels @ corners.T
+    weights = np.maximum(pixels @ np.linalg.pinv(corners), 0)
+    for _ in range(UNMIXING.share_sweeps):
+        for t, row in enumerate(gram):
+            step = (linear[:, t] - weights @ row) / (row[t] + 1e-300)
+            weights[:, t] = np.maximum(weights[:, t] + step, 0)
+    return weights
+
+
+def _purest(directions: np.ndarray, corners: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Return, for each corner, equal weights on the pixels that lie furthest towards it.
+
+    They are a small share of all, and those that only noise keeps from being among them.
+    """
+    for _ in range(UNMIXING.purity_turns):
+        dual = np.linalg.pinv(corners)
+        purity, blur = directions @ dual, noise[:, None] * np.linalg.norm(dual, axis=0)
+        least = np.quantile(purity - blur, 1 - UNMIXING.pure_share, axis=0, method="lower")
+        chosen = (
+            purity + UNMIXING.pure_deviations * np.minimum(blur, np.median(blur, axis=0)) >= least
+        )
+        weights = chosen / chosen.sum(0)
+        corners = weights.T @ directions
+    return weights
+
+
+def pure_pixels(pixels: np.ndarray, std: float) -> np.ndarray:
+    """Return, for each material, the weights that average its purest pixels.
+
+    Only the pixels' directions count, since slope and shade change their brightness.
+    """
+    lengths = np.linalg.norm(pixels, axis=1) + 1e-9 * std
+    lit = lengths >= min(UNMIXING.least_brightness * std, np.median(lengths))
+    directions, outcomes = pixels[lit] / lengths[lit, None], []
+    # Among the directions, dark pixels look extreme by their noise; among the pixels, never.
+    for cloud in (pixels[lit], directions):
+        weights = _purest(directions, directions[successive_projection(cloud)], std / lengths[lit])
+        corners = weights.T @ directions
+        outcomes.append(
+            (np.sum((directions - shares(directions, corners) @ corners) ** 2), weights)
+        )
+    weights = np.zeros(pixels.shape)
+    weights[lit] = min(outcomes, key=lambda outcome: outcome[0])[1] / lengths[lit, None]
+    return weights
+
+
+def enclosing(pixels: np.ndarray, corners: np.ndarray, std: float) -> np.ndarray:
+    """Return the likeliest corners, were the pixels spread evenly and then blurred by noise.
+
+    Each pixel's shares of ``corners`` must already sum to about one.
+    """
+    from scipy.optimize import linear_sum_assignment, minimize
+
+    count, dual = len(corners), np.linalg.pinv(corners)
+    given = pixels @ dual
+
+    def whole(free: np.ndarray) -> np.ndarray:
+        columns = free.reshape(count, -1)
+        return np.column_stack([columns, 1 - columns.sum(1)])
+
+    def cost(free: np.ndarray, std: float) -> tuple[float, np.ndarray]:
+        mixing = whole(free)
+        blur = std * np.linalg.norm(dual @ mixing, axis=0)
+        scores = given @ mixing / blur
+        inside = special.log_ndtr(scores)
+        pull = np.sqrt(2 / np.pi) / special.erfcx(-scores / np.sqrt(2)) / len(given)
+        slope = np.linalg.pinv(mixing).T + given.T @ pull / blur
+        slope -= std**2 * dual.T @ dual @ mixing * np.sum(pull * scores, axis=0) / blur**2
+        value = np.linalg.slogdet(mixing)[1] + inside.sum() / len(given)
+        return -value, (slope[:, -1:] - slope[:, :-1]).ravel()
+
+    free, widest = np.eye(count)[:, :-1].ravel(), UNMIXING.first_blur / np.linalg.norm(dual, 2)
+    for level in np.geomspace(max(widest, std), std, 3):
+        free = minimize(cost, free, (level,), "L-BFGS-B", jac=True).x
+    mixing = whole(free)
+    return np.linalg.pinv(mixing[:, linear_sum_assignment(mixing, maximize=True)[1]]) @ corners

@@ -1,0 +1,201 @@
+"""``sum_to_one``: find the materials' spectra, and the model and start that hold them.
+
+The likelihood cannot choose among spectra that span the same space, except by the maps' low rank.
+On real scenes that is never exact, and would draw the spectra far from any material. So they come
+from the geometry of the pixels, and the fit is of the maps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..data.tensor import Data
+from ..data.tree import Tree
+from ..model.closure import Closure
+from ..model.factors.held import Held
+from ..search.blocks import conformed, nonnegative_pair
+from ..search.filling import Compressor
+from ..search.fitting import Problem
+from ..search.limits import StructureLimits, padded
+from ..search.settings import UNMIXING
+from ..structure.algebra import principal_axes
+from ..structure.layout import structure_of
+from ..structure.terms import Block, Terms
+from . import simplex
+from .models import pose_problem
+from .request import Request
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """``mode`` holds the bands. Pixels are listed row by row."""
+
+    data: Data
+    limits: StructureLimits
+    mode: int
+    rng: np.random.Generator
+
+    @cached_property
+    def _spatial(self) -> list[int]:
+        return [n for n in range(3) if n != self.mode]
+
+    @cached_property
+    def _size(self) -> tuple[int, ...]:
+        return tuple(self.data.shape[n] for n in self._spatial)
+
+    @cached_property
+    def _map_ranks(self) -> list[int]:
+        assert self.limits.ranks is not None
+        return [min(rank[n] for n in self._spatial) for rank in self.limits.ranks]
+
+    def _block(self, core: np.ndarray, spatial: Iterable[np.ndarray], spectra: np.ndarray) -> Block:
+        factors = list(spatial)
+        factors.insert(self.mode, spectra)
+        return Block(np.moveaxis(core, 2, self.mode), factors)
+
+    def _terms(self, pixels: np.ndarray, spectra: np.ndarray) -> Terms:
+        maps = pixels.reshape(*self._size, -1)
+        return Terms.from_blocks([self._block(maps, map(np.eye, self._size), spectra)])
+
+    def _projected(self, data: Data, basis: np.ndarray) -> np.ndarray:
+        block = self._block(
+            np.zeros((1, 1, basis.shape[1])), (np.zeros((n, 1)) for n in self._size), basis
+        )
+        tree = Tree(data, structure_of((block.core.shape,)), block.factors)
+        maps = np.moveaxis(tree.keeping(None, self._spatial)[0][0], self.mode, 2)
+        return maps.reshape(-1, basis.shape[1]).astype(float) / data.scale
+
+    @cached_property
+    def _subspace(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pixels' coordinates, and their basis, with one more direction than materials."""
+        data, count = self.data, len(self._map_ranks) + 1
+        compression = Compressor(data, [None] * 3, self.limits, self.rng).first()[0]
+        basis = compression.bases[self.mode][:, :count]
+        whole = data
+        if not data.complete:
+            whole = data.filled(Terms.from_blocks([compression.signal(self.limits.widths)]))
+        pixels = self._projected(whole, basis)
+        for _ in range(0 if data.complete else UNMIXING.filling_turns):
+            whole = data.filled(self._terms(pixels[:, : count - 1], basis[:, : count - 1]))
+            pixels = self._projected(whole, basis)
+        turn = principal_axes(pixels.T)[0]
+        return pixels @ turn, basis @ turn
+
+    @cached_property
+    def pixels(self) -> np.ndarray:
+        return self._subspace[0][:, : len(self._map_ranks)]
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        return self._subspace[1][:, : len(self._map_ranks)]
+
+    @cached_property
+    def variance(self) -> float:
+        """Of the noise in an entry."""
+        residual = self.data.residual(self._terms(self.pixels, self.basis))
+        spare = self.data.n_observed - self.pixels.size - self.basis.size
+        return residual / max(spare, 1) + self.data.floor
+
+    @cached_property
+    def _std(self) -> float:
+        """Of a pixel's coordinates. Materials vary in these directions as they do in the next."""
+        beyond = self._subspace[0][:, self.pixels.shape[1] :]
+        return float(
+            np.sqrt(max(np.sum(beyond**2) / len(beyond), self.variance / self.data.evenness))
+        )
+
+    def _to_unit_sum(self, corners: np.ndarray) -> np.ndarray:
+        """Return the corners at the lengths at which the shares come nearest to summing to one."""
+        shares = self.pixels @ np.linalg.pinv(corners)
+        weights = np.linalg.lstsq(shares, np.ones(len(shares)))[0]
+        # No material is brighter than twice the brightest pixel, or has a negative length.
+        least = np.linalg.norm(corners, axis=1) / (2 * np.linalg.norm(self.pixels, axis=1).max())
+        return corners / np.maximum(weights, least)[:, None]
+
+    def _without_pure_pixels(self, corners: np.ndarray) -> np.ndarray:
+        """Return the corners, moved out for materials that are nowhere pure in exact mixtures."""
+        dual, std = np.linalg.pinv(corners), self._std
+        excess = np.std(self.pixels @ dual.sum(1)) / (std * np.linalg.norm(dual.sum(1)))
+        if excess > UNMIXING.inexact_sums or len(corners) < 2:
+            return corners
+        wider = simplex.enclosing(self.pixels, corners, std)
+        dual = np.linalg.pinv(wider)
+        foreign = corners @ dual / (std * np.linalg.norm(dual, axis=0)) * (1 - np.eye(len(wider)))
+        return np.where(foreign.max(1)[:, None] > UNMIXING.impure_deviations, wider, corners)
+
+    def spectra(self, given: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """A column for each material, and the standard deviation of each column's entries."""
+        if given is None:
+            weights = simplex.pure_pixels(self.pixels, self._std)
+            corners = self._without_pure_pixels(self._to_unit_sum(weights.T @ self.pixels))
+            spectra, counts = self.basis @ corners.T, np.count_nonzero(weights, axis=0)
+        else:
+            corners, counts = self._to_unit_sum(given.T @ self.basis), len(self.pixels)
+            spectra = (
+                given
+                * np.linalg.norm(corners, axis=1)
+                / np.linalg.norm(given.T @ self.basis, axis=1)
+            )
+        shares = self.pixels @ np.linalg.pinv(corners)
+        blur = (
+            UNMIXING.impure_deviations * self._std * np.linalg.norm(np.linalg.pinv(corners), axis=0)
+        )
+        brightest = np.maximum(np.quantile(shares, UNMIXING.bright_quantile, axis=0) - blur, 1)
+        # Averaging removes the noise, but not a material's own variation.
+        varied = (
+            max(self._std**2 - self.variance, 0) * len(corners) / len(spectra) * (given is None)
+        )
+        return spectra * brightest, np.sqrt(self.variance / counts + varied) * brightest
+
+    def blocks(self, spectra: np.ndarray, precision: float) -> list[Block]:
+        """Return low-rank maps for these spectra, whose sum has this precision."""
+        band = np.full((1, spectra.shape[1]), np.sqrt(precision * self.variance))
+        corners = np.vstack([self.basis.T @ spectra, band]).T
+        pixels = np.column_stack([self.pixels, np.full(len(self.pixels), band[0, 0])])
+        maps = simplex.shares(pixels, corners).T.reshape(-1, *self._size)
+        return [
+            self._block(np.eye(rank)[..., None], nonnegative_pair(image, rank), spectrum[:, None])
+            for image, rank, spectrum in zip(maps, self._map_ranks, spectra.T, strict=True)
+        ]
+
+
+def _read_spectra(init: Terms, limits: StructureLimits, mode: int) -> np.ndarray:
+    spectra, wanted = init.factors[mode], (limits.shape[mode], limits.widths[mode])
+    if spectra.shape != wanted or np.linalg.matrix_rank(spectra) < wanted[1]:
+        raise ValueError(
+            f"With sum_to_one, init gives the spectra, so its factor in mode {mode} must have "
+            f"independent columns and the shape {wanted}. It has the shape {spectra.shape}."
+        )
+    return spectra * np.where(spectra.sum(0) < 0, -1, 1)
+
+
+def pose_unmixing(request: Request, mode: int) -> Problem:
+    """Return the problem with its spectra held, its maps' sum drawn to one, and a start."""
+    given = (
+        None if isinstance(request.init, str) else _read_spectra(request.init, request.limits, mode)
+    )
+    problem = pose_problem(request.changed(init="auto"), request.choice)
+    data, model = problem.data, problem.model
+    scene = Scene(data, request.limits, mode, problem.rng)
+    if not data.sum_squares:
+        raise ValueError("sum_to_one needs spectra to find, but every observed entry is zero.")
+    spectra, std = scene.spectra(given)
+    held = Held(centre=spectra, std=np.broadcast_to(std, spectra.shape))
+    of_sums = scene.variance * np.sum(np.linalg.pinv(spectra).sum(0) ** 2)
+    closure = Closure(data.shape, mode, UNMIXING.sum_weight / of_sums)
+    blocks = [
+        conformed(block, model.with_fixed((mode,)))
+        for block in scene.blocks(spectra, closure.precision)
+    ]
+    terms = Terms.from_blocks(
+        [padded(*pair) for pair in zip(blocks, scene.limits.ranks or (), strict=True)]
+    )
+    families = tuple(held if n == mode else family for n, family in enumerate(model.families))
+    model = replace(model, families=families, observations=(closure,))
+    variance = data.residual(terms) / data.n_observed + data.floor
+    state = model.start(terms, model.likelihood.start(data, 1 / variance))
+    return replace(problem, model=model, init=state, slack=UNMIXING.unmixing_tolerance)

@@ -1,0 +1,226 @@
+"""``select_rank`` and ``rank="stable"``."""
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import matlab_bridge as mb
+from tensorly_pbtd import PCP, pbtd, pcp, random_btd, select_rank, to_tensor
+from tensorly_pbtd.io.reading import read
+from tensorly_pbtd.results.containers import terms_of
+from tensorly_pbtd.results.posterior import mean_terms
+from tensorly_pbtd.results.selection import Evidence, choose
+from tensorly_pbtd.workflows.evidence import Study
+from tests.support import error, nonnegative_cp, slow, with_holes
+
+
+def with_a_ridge(shape, rank):
+    tensor, signal, _ = nonnegative_cp(shape, rank, 0.01)
+    ridge = np.eye(*shape[1:]) * np.random.default_rng(1).random((shape[0], 1, 1))
+    return tensor + 0.05 * signal.std() * ridge / ridge.std(), signal
+
+
+@pytest.mark.parametrize(
+    ("shape", "missing", "options"),
+    [
+        ((20, 14, 12), 0, {}),
+        slow((5, 30, 20), 0, {"constraints": "nonneg"}),
+        slow((500, 10, 8), 0.2, {}),
+        slow((20, 14, 12), 0, {"center": 0, "noise": [0]}),
+        slow((20, 14, 12), 0, {"likelihood": "auto"}),
+    ],
+)
+def test_structure_that_is_not_trilinear_is_left_out(shape, missing, options):
+    tensor, signal = with_a_ridge(shape, 2)
+    found = select_rank(with_holes(tensor, missing), range(1, 5), random_state=0, **options)
+    assert found.rank == found.best.rank == 2 and found.reason in str(found)
+    assert error(found.best.predict(), signal) < 0.06
+    table = pd.DataFrame(found.rows).set_index("rank")
+    assert table.elbo[3] > table.elbo[2] or options  # the ELBO alone would go on
+    assert table.held_out_error[2] == pytest.approx(found.best.relative_error, rel=0.4)
+
+
+@pytest.mark.slow
+def test_stable_stops_by_itself_and_shows_progress(capsys):
+    tensor = nonnegative_cp((14, 12, 10), 3, 0.05)[0]
+    found = select_rank(tensor, random_state=0, verbose=True)
+    assert (found.rank, len(found)) == (3, 5) and "support only 3" in found.reason
+    assert "ranks" in capsys.readouterr().err
+    assert error(PCP("stable", random_state=0).fit_transform(tensor), found.best) < 1e-9
+
+
+@pytest.mark.slow
+def test_equal_blocks_of_a_lazy_tensor():
+    tensor = np.asarray(
+        random_btd((26, 12, 10), (2, 2, 1), n_blocks=2, snr_db=25, random_state=0)[0]
+    )
+    found = select_rank(da.from_array(tensor, 13), [1, 2, 3], block_rank=(2, 2, 1), random_state=0)
+    assert found.best.block_ranks == ((2, 2, 1),) * 2 and found.rows[1].split_half > 0.99
+
+
+def test_noise_alone():
+    with pytest.warns(UserWarning, match="No rank is stable|Nothing that varies"):
+        found = select_rank(np.random.default_rng(0).normal(size=(12, 10, 8)), random_state=0)
+    assert found.reason.startswith("No rank is stable") and found.best.effective_ranks == ()
+
+
+@pytest.mark.parametrize(
+    ("elbos", "consistency", "halves", "expected"),
+    [
+        ([0, 100, 180, 240], [100, 95, 90, 10], [1, 1, 1, 1], 3),
+        ([0, 100, 110, 120], [100, 95, 90, 10], [1, 1, 1, 1], 2),
+        ([0, 100, 200, 210], [100, 95, 20, 10], [1, 1, 1, 1], 3),
+        ([0, 100, 200, 210], [100, 95, 20, 10], [1, 1, 0.5, 1], 2),
+        ([0, 100, 180, 240], [100, 10, 90, 90], [1, 1, 1, 1], 4),
+        ([0, 100, 110, 200], [100, 95, 90, 90], [1, 1, 1, 1], 4),
+    ],
+)
+def test_the_rule(elbos, consistency, halves, expected):
+    rows = enumerate(zip(elbos, consistency, halves, strict=True), 1)
+    assert (
+        choose([Evidence(r, r, e, 0.9, c, 1, h, 0.1, False) for r, (e, c, h) in rows])[0]
+        == expected
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda X: select_rank(X, []), "empty"),
+        (lambda X: select_rank(X, 3), "range"),
+        (lambda X: select_rank(X, [0, 1]), "ranks"),
+        (lambda X: select_rank(X[0]), "matrix"),
+        (lambda X: select_rank(X, rank=2), "no option 'rank'"),
+        (lambda X: select_rank(X, fixed_modes=[0]), "fix the rank"),
+        (lambda X: select_rank(X, split=2), "length 3"),
+        (lambda X: pbtd(X, "stable"), "block_rank"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(np.ones((5, 4, 3)))
+
+
+def test_plots():
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("Agg")
+    tensor = nonnegative_cp((14, 12, 10), 2, 0.05)[0]
+    tensor[3] += 0.2 * tensor.std() * np.random.default_rng(0).normal(size=(12, 10))
+    found = select_rank(tensor, [1, 2], random_state=0)
+    assert list(found.plot().axes[0].lines[1].get_ydata()) == [row.elbo for row in found]
+    assert [text.get_text() for text in found.best.diagnose(tensor).plot().axes[1].texts] == ["3"]
+    plt.close("all")
+
+
+@pytest.mark.slow
+def test_the_three_amino_acids(data_folder):
+    assert (
+        pcp(mb.load_tensor(data_folder / "real" / "claus.mat"), "stable", random_state=0).rank == 3
+    )
+
+
+def test_poor_starts_do_not_reject_the_rank_after_a_good_one(monkeypatch, rng):
+    tensor, fit = nonnegative_cp((14, 12, 10), 2, 0.05)[0], Study.fit
+
+    def with_poor_starts(study, given, rank, **changes):
+        if rank == 2 and given is study.given and "n_init" in changes:
+            factors = [rng.normal(size=(length, 2)) for length in tensor.shape]
+            changes = {"init": terms_of((np.ones(2), factors)), "fixed_modes": (0, 1)}
+        return fit(study, given, rank, **changes)
+
+    monkeypatch.setattr(Study, "fit", with_poor_starts)
+    assert select_rank(tensor, [1, 2, 3], random_state=0).rank == 2
+
+
+@pytest.mark.parametrize("block_rank", [None, (2, 2, 1)])
+def test_starts_that_agree_on_a_poor_optimum_are_overruled(monkeypatch, rng, block_rank):
+    """Every start of rank 2 keeps the strongest and the weakest of three terms."""
+    width, fit = 1 if block_rank is None else 2, Study.fit
+    left, right = (np.linalg.qr(rng.normal(size=(n, 3 * width)))[0] for n in (26, 12))
+    third = np.linalg.qr(rng.normal(size=(10, 3)))[0]
+    blocks = [
+        (size * np.eye(width)[..., None], [left[:, t::3], right[:, t::3], third[:, [t]]])
+        for t, size in enumerate((20, 10, 1))
+    ]
+    terms = [np.einsum("abc,ia,jb,kc->ijk", core, *factors) for core, factors in blocks]
+    tensor = sum(terms) + 0.01 * rng.normal(size=terms[0].shape)
+
+    def with_poor_starts(study, given, rank, **changes):
+        if rank == 2 and given is study.given and isinstance(changes.get("init", ""), str):
+            changes = {
+                "init": mean_terms(fit(study, read(tensor - terms[1]), rank).posterior),
+                "warm": True,
+            }
+        return fit(study, given, rank, **changes)
+
+    right_rows = select_rank(tensor, [1, 2, 3], block_rank=block_rank, random_state=0).rows
+    monkeypatch.setattr(Study, "fit", with_poor_starts)
+    alone, revisited = (
+        select_rank(tensor, ranks, block_rank=block_rank, random_state=0).rows[1]
+        for ranks in ([1, 2], [1, 2, 3])
+    )
+    assert alone.start_agreement > 0.99 and alone.explained_variance < 0.85
+    assert revisited.explained_variance == pytest.approx(500 / 501, abs=2e-3)
+    assert revisited.elbo == pytest.approx(right_rows[1].elbo, abs=5)
+    assert revisited.held_out_error < alone.held_out_error / 2
+
+
+def test_the_halves_are_taken_along_the_mode_asked_for(rng):
+    """The second component is in one trial alone, so only a split of the trials misses it."""
+    factors = [rng.random((n, 2)) ** 2 for n in (14, 12, 10)]
+    factors[2][:, 1] = 3 * np.eye(10)[4]
+    tensor = np.einsum("ir,jr,kr->ijk", *factors) + 0.01 * rng.normal(size=(14, 12, 10))
+    labelled = xr.DataArray(tensor, dims=("channel", "time", "trial"))
+    first, last = (select_rank(labelled, [1, 2], split=s, random_state=0) for s in (None, "trial"))
+    assert first.rows[1].split_half > 0.9 > last.rows[1].split_half
+    assert "along channel" in str(first) and "along trial" in str(last) and last.split == 2
+
+
+@pytest.mark.slow
+def test_a_fit_goes_on_from_the_noise_that_it_had_learnt(data_folder):
+    """With even weights, the scatter in these samples pulls the fit to a worse optimum."""
+    tensor = to_tensor(data_folder / "exports" / "eem_csv")
+    options = {"constraints": "nonneg", "noise": [0, (1, 2)], "random_state": 0}
+    first = pcp(tensor, 2, **options)
+    assert pcp(tensor, 2, init=first, **options).elbo > first.elbo - 3
+
+
+def test_the_held_out_error_is_of_entries_that_the_fit_did_not_see(monkeypatch):
+    tensor, seen, fit = nonnegative_cp((12, 10, 8), 2, 0.1)[0], [], Study.fit
+
+    def watched(study, given, rank, **changes):
+        if given.shape == tensor.shape and given.mask is not None:
+            seen.append(given.mask & study.holdout[1].mask)
+        return fit(study, given, rank, **changes)
+
+    monkeypatch.setattr(Study, "fit", watched)
+    select_rank(tensor, [1, 2], random_state=0)
+    assert len(seen) >= 2 and not np.any(seen)
+
+
+def test_each_half_keeps_its_own_mask_and_exposure(rng):
+    tensor = 1.0 + rng.poisson(9, (13, 4, 3))
+    given = read(tensor, tensor % 2 == 0, exposure=tensor)
+    for half in (given.take(np.array([5, 2, 2]), 0), given.take(np.array([3, 0]), 1)):
+        assert np.array_equal(half.mask, half.array * (half.array % 2 == 0))
+        assert np.array_equal(half.exposure, half.array)
+
+
+def test_a_rank_whose_components_cancel_is_never_chosen():
+    good = {"explained_variance": 0.9, "core_consistency": 99, "held_out_error": 0.1}
+    good |= {"start_agreement": 1.0, "split_half": 1.0}
+    elbos = {1: 0, 2: 1000, 3: 2000, 4: 2001}
+    for cancelling, wanted in (((4,), 3), ((3, 4), 2)):
+        rows = [Evidence(r, r, e, **good, degenerate=r in cancelling) for r, e in elbos.items()]
+        assert choose(rows)[0] == wanted
+
+
+@pytest.mark.slow
+def test_the_table_marks_components_that_cancel(rng):
+    (a, b), (c, d), (e, f) = (rng.normal(size=(2, n)) for n in (14, 10, 8))
+    tensor = sum(np.einsum("i,j,k->ijk", *v) for v in ((a, c, f), (a, d, e), (b, c, e)))
+    found = select_rank(tensor + 1e-3 * rng.normal(size=tensor.shape), [1, 2], random_state=0)
+    assert [row.degenerate for row in found] == [False, True] and found.rank == 1
