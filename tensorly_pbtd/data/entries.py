@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from .tiles import Tile, WeightedTile, Weights
 
 #: The modes whose combinations of indices each have a value. With none, all entries share one.
 Group = tuple[int, ...]
+#: For each of some groups, a value for each combination of its indices.
+GroupWeights = Sequence[tuple[Group, np.ndarray]]
 
 
 class Shift(NamedTuple):
@@ -36,11 +39,22 @@ class Entries(Tile):
     mean: np.ndarray = field(default_factory=lambda: np.zeros(()))
     variance: np.ndarray = field(default_factory=lambda: np.zeros(()))
 
-    def squared_errors(self) -> np.ndarray:
+    @cached_property
+    def _squared_errors(self) -> np.ndarray:
         errors = self.values - self.mean
         errors *= errors
         errors += self.variance
+        errors.flags.writeable = False
         return errors
+
+    def squared_errors(self) -> np.ndarray:
+        """Return the expected squared errors. They are kept, and so cannot be written to."""
+        return self._squared_errors
+
+    @cached_property
+    def known_errors(self) -> np.ndarray:
+        """The expected squared errors, times the known precisions."""
+        return self._squared_errors * self.precision
 
     def total(self, values: np.ndarray) -> float:
         """Return the sum over the observed entries."""
@@ -136,8 +150,13 @@ def observed(tile: Entries) -> np.ndarray:
     return tile.observed
 
 
-def sums(tile: Tile, function: Callable[[Any], np.ndarray], group: Group) -> list[np.ndarray]:
-    return [summed_into(tile, function(tile), group)]
+def sums(
+    tile: Tile, function: Callable[[Any], np.ndarray], group: Group, weights: GroupWeights
+) -> list[np.ndarray]:
+    if not weights:
+        return [summed_into(tile, function(tile), group)]
+    weight = spread_over(tile, *zip(*weights, strict=True))
+    return [np.einsum(function(tile), tile.axes, weight, tile.axes, group)]
 
 
 def totals(tile: Tile, function: Callable[[Any], np.ndarray]) -> list[np.ndarray]:

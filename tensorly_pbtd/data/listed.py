@@ -178,6 +178,9 @@ class ListedSource(Source):
     def in_memory(self) -> Iterable[Tile]:
         return (tile.dense() for tile in self.tiles)
 
+    def only_tile(self) -> None:
+        return None  # its passes are over the list
+
     def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
         return fold_tiles(self.in_memory(), kernel, kept)
 

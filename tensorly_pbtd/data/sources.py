@@ -70,6 +70,13 @@ class Source(ABC):
         """Small tiles, if this process has them."""
         return None
 
+    def only_tile(self) -> Tile | None:
+        """Return the whole tensor, if it is one small tile in float64 in this process."""
+        if self.dtype != "float64" or math.prod(self.shape) > TILE_ENTRIES:
+            return None
+        tiles = list(self.in_memory() or ())
+        return tiles[0] if len(tiles) == 1 else None
+
 
 class ArraySource(Source):
     """An array in memory. It is never copied whole unless it has holes.

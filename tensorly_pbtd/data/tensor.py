@@ -17,12 +17,12 @@ from ..structure.coupling import Coupling
 from ..structure.layout import Structure, structure_of
 from ..structure.terms import Terms
 from . import entries, tiles
-from .entries import Group, Moments, Shift
+from .entries import Group, GroupWeights, Moments, Shift
 from .listed import ListedSource
 from .mapped import MappedSource, Transform
 from .sources import ArraySource, Kernel, Source
 from .tiles import TILE_ENTRIES, Filling, Tile, Weights
-from .tree import Contractions, Partial, Tree
+from .tree import ComponentTree, Contractions, Partial, Tree
 
 #: The least noise that can be told from rounding, relative to the root mean square. In float64 it
 #: leaves five digits for the normal equations to lose.
@@ -50,7 +50,7 @@ class Data:
     sample : a small, evenly spaced part of the tensor, on the host
     weighted : the tiles are pseudo-observations, each with its weight
     n_zeros : observed zeros of sparse counts, which say too little to count in ``n_observed``
-    outside : of a compressed tensor, the part of ``sum_squares`` that the source does not hold
+    core, outside : of a compressed tensor, its values, and the part of ``sum_squares`` beyond them
     shift : fitted offsets that have been taken out of the values
     """
 
@@ -66,6 +66,7 @@ class Data:
     noise_level: float = 1.0
     bases: Sequence[np.ndarray | None] | None = None
     filling: Filling | None = None
+    core: np.ndarray | None = None
     outside: float | None = None
     precision_unit: float | None = None
     sample: Tile | None = None
@@ -86,7 +87,9 @@ class Data:
     ) -> Data:
         """A tensor known through its core in these bases, and the sum of squares outside them."""
         source, total = ArraySource(core, "float64"), outside + float(np.sum(core**2))
-        return cls(source, 1.0, n_observed, total, floor=floor, bases=bases, outside=outside)
+        return cls(
+            source, 1.0, n_observed, total, floor=floor, bases=bases, core=core, outside=outside
+        )
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -166,6 +169,8 @@ class Data:
         self, structure: Structure, factors: Sequence[np.ndarray], of_mask: bool = False
     ) -> Contractions:
         """Return the contractions of the tensor, or of its mask, with these factors."""
+        if structure.is_cp and self.filling is None and (tile := self.source.only_tile()):
+            return ComponentTree(self, tile, factors, of_mask)
         return Tree(self, structure, factors, of_mask)
 
     def contract(
@@ -283,9 +288,11 @@ class Data:
             return self.sum_squares
         return float(self.squares(None, [None] * len(self.shape), 0).sum())
 
-    def sums(self, function: Callable[[Any], np.ndarray], group: Group = ()) -> np.ndarray:
+    def sums(
+        self, function: Callable[[Any], np.ndarray], group: Group = (), weights: GroupWeights = ()
+    ) -> np.ndarray:
         """One pass: a function of each tile's entries, summed into the modes of ``group``."""
-        kernel = partial(entries.sums, function=function, group=group)
+        kernel = partial(entries.sums, function=function, group=group, weights=weights)
         sums = self._pass(kernel, {mode: axis for axis, mode in enumerate(group)}, True)[0]
         return sums.reshape([self.shape[mode] for mode in group])
 

@@ -12,6 +12,7 @@ from ..structure.algebra import batch_mode_dot
 from ..structure.layout import Structure
 from ..structure.terms import Terms
 from .listed import ListedSource
+from .tiles import Tile
 
 if TYPE_CHECKING:
     from .tensor import Data
@@ -143,3 +144,59 @@ class Tree:
         for group, array in zip(self._structure.groups, self.keeping(None), strict=True):
             projection[group.elements] = array.ravel()
         return projection / self._unit
+
+
+class ComponentTree:
+    """The same contractions for CP on a single tile, with few calls, since those take the time."""
+
+    def __init__(
+        self, data: Data, tile: Tile, factors: Sequence[np.ndarray], of_mask: bool
+    ) -> None:
+        self._data, self._tile, self._of_mask = data, tile, of_mask
+        self._factors = [data.inward(factor, mode) for mode, factor in enumerate(factors)]
+        self._unit, self._pivot = 1.0 if of_mask else data.scale, data.modes[0]
+        self._axis, self._others = tile.axes.index(self._pivot), tile.others(self._pivot)
+        self._partial: np.ndarray | None = None
+        self._last: tuple[int, np.ndarray] | None = None
+
+    def set_factor(self, mode: int, factor: np.ndarray) -> None:
+        self._factors[mode] = self._data.inward(factor, mode)
+        if mode == self._pivot:
+            self._partial = None
+        if self._last is not None and self._last[0] != mode:
+            self._last = None
+
+    def _keeping(self, mode: int) -> np.ndarray:
+        """Return all modes but one contracted, with a row for each component."""
+        if self._last is not None and self._last[0] == mode:
+            return self._last[1]
+        if self._partial is None:
+            self._partial = self._tile.project(
+                self._factors[self._pivot], self._axis, self._of_mask
+            )
+        array, place, rank = self._partial, self._others.index(mode), len(self._partial)
+        for other in self._others[:place]:
+            array = self._factors[other].T[:, None] @ array.reshape(
+                rank, len(self._factors[other]), -1
+            )
+        for other in self._others[:place:-1]:
+            array = (
+                array.reshape(rank, -1, len(self._factors[other]))
+                @ self._factors[other].T[..., None]
+            )
+        self._last = mode, array.reshape(rank, -1)
+        return self._last[1]
+
+    def rows(self, mode: int, core: np.ndarray) -> np.ndarray:
+        if mode != self._pivot:
+            return self._data.outward(self._keeping(mode).T * (core / self._unit), mode)
+        design = (core / self._unit)[:, None]
+        for other in self._others:
+            design = design[..., None] * np.ascontiguousarray(self._factors[other].T)[:, None]
+            design = design.reshape(len(core), -1)
+        rows = self._tile.gather(design, self._axis, self._of_mask)
+        return self._data.outward(np.ascontiguousarray(rows), mode)
+
+    def core(self) -> np.ndarray:
+        mode = self._data.modes[-1] if self._last is None else self._last[0]
+        return np.einsum("ri,ir->r", self._keeping(mode), self._factors[mode]) / self._unit

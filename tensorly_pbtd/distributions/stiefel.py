@@ -9,7 +9,7 @@ import numpy as np
 from ..structure.algebra import thin_svd
 from .normaliser import stiefel
 
-_TINY = 1e-5  # below this concentration the mean is linear in it, to 1e-10
+TINY = 1e-5  # below this concentration the mean is linear in it, to 1e-10
 
 
 class Frames(NamedTuple):
@@ -43,7 +43,7 @@ class Frames(NamedTuple):
 
 def frames(concentration: np.ndarray) -> Frames:
     left, values, right = thin_svd(concentration)
-    floored = np.maximum(values, _TINY)
+    floored = np.maximum(values, TINY)
     deficit, gap = stiefel(concentration.shape[1], floored)
     softness = (1 - gap) / floored
     divergence = deficit - (floored * gap).sum(-1)
@@ -70,7 +70,7 @@ def _covariance_parts(concentration: np.ndarray) -> tuple[np.ndarray, ...]:
     """Row i has covariance R' (p_i p_i' * C + diag(d_i)) R. Returns p, C, d and R."""
     length, width = concentration.shape[1:]
     q = frames(concentration)
-    values, eye = np.maximum(q.values, _TINY), np.eye(width)
+    values, eye = np.maximum(q.values, TINY), np.eye(width)
     hessian = _hessian(length, values)
     curvature = hessian.diagonal(axis1=1, axis2=2)
 
@@ -78,7 +78,7 @@ def _covariance_parts(concentration: np.ndarray) -> tuple[np.ndarray, ...]:
     gap = q.slack / (1 + q.lengths)
     total, apart = values[:, :, None] + values[:, None], values[:, :, None] - values[:, None]
     turn = (2 - gap[:, :, None] - gap[:, None]) / total
-    tied = np.abs(apart) < 1e-4 * total + 10 * _TINY
+    tied = np.abs(apart) < 1e-4 * total + 10 * TINY
     shear = np.where(
         tied,
         (curvature[:, :, None] + curvature[:, None]) / 2 - hessian,

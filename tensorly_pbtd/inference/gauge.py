@@ -16,8 +16,7 @@ from ..model.model import Model
 from ..model.state import State
 from ..structure.algebra import batch_mode_dot
 from ..structure.layout import Group
-
-_ROUNDS = 24
+from .rotation import sparsify
 
 
 def evidence_of(state: State, model: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -46,52 +45,6 @@ class Gauge:
             evidence = evidence * squares[structure.element_columns[mode]]
         core = model.core.start(structure, unshrunk, evidence)
         return replace(state, factors=tuple(factors), core=core, curvatures=curvatures)
-
-
-def _sparse_cost(squares: np.ndarray) -> np.ndarray:
-    """Nats that each block's elements cost, with their means and precisions at their optimum."""
-    large = np.maximum(squares, 1)
-    return (squares / large + np.log(large)).reshape(len(squares), -1).sum(1) / 2
-
-
-def _sparsify(
-    scores: np.ndarray, floor: np.ndarray, alive: dict[int, np.ndarray], enough: float
-) -> tuple[dict[int, np.ndarray], float]:
-    """Rotations of a batch of cores, in standard deviations, that lower ``_sparse_cost``.
-
-    Each step turns all planes of a mode at once by their reweighted least-squares angles, times
-    a stride that each block doubles while that pays.
-    """
-    count, pad = len(scores), (slice(None),) + (None,) * (scores.ndim - 1)
-    eyes = {mode: np.eye(mask.shape[1]) for mode, mask in alive.items()}
-    rotations = {mode: np.tile(eye, (count, 1, 1)) for mode, eye in eyes.items()}
-    strides = {mode: np.ones(count) for mode in alive}
-    planes = {mode: mask[:, :, None] & mask[:, None] for mode, mask in alive.items()}
-    # The descent is chaotic. Angles on a grid keep it from amplifying the data's rounding errors.
-    grid = 2.0 ** np.floor(np.log2(0.01 / (1 + np.abs(scores).max())))
-    first = cost = _sparse_cost(scores**2 + floor[pad])
-    for _ in range(_ROUNDS):
-        before = cost.sum()
-        for mode, eye in eyes.items():
-            rows = scores.swapaxes(1, mode + 1).reshape(count, len(eye), -1)
-            squares = rows**2
-            weights = 1 / np.maximum(squares + floor[:, None, None], 1)
-            slope, curve = (weights * rows) @ rows.swapaxes(1, 2), weights @ squares.swapaxes(1, 2)
-            angles = (slope.swapaxes(1, 2) - slope) / (curve + curve.swapaxes(1, 2) + 1e-9)
-            half = angles * planes[mode] * strides[mode][:, None, None] / 2
-            half = np.round(half / grid) * grid
-            turn = np.linalg.solve(eye - half, eye + half)
-            trial = batch_mode_dot(scores, turn, mode)
-            trial_cost = _sparse_cost(trial**2 + floor[pad])
-            better = trial_cost < cost - 1e-7
-            scores, cost = np.where(better[pad], trial, scores), np.where(better, trial_cost, cost)
-            rotations[mode] = np.where(
-                better[:, None, None], turn @ rotations[mode], rotations[mode]
-            )
-            strides[mode] = np.where(better, np.minimum(2 * strides[mode], 16), strides[mode] / 4)
-        if before - cost.sum() < enough / 4:
-            break
-    return rotations, float((first - cost).sum())
 
 
 def _diagonalise(scores: np.ndarray, weights: np.ndarray, mode: int) -> tuple[np.ndarray, float]:
@@ -126,7 +79,7 @@ def _rotations(
     scores = group.cores(unshrunk) * np.sqrt(typical)
     if isinstance(prior, Sparse):
         alive = {n: np.take(state.factors[n].mean.any(0), group.column_table[n]) for n in modes}
-        return _sparsify(scores, 2 * prior.rate * typical.ravel(), alive, enough)
+        return sparsify(scores, 2 * prior.rate * typical.mean(), alive, enough)
     rotations, total = {}, 0.0
     for mode in modes:
         weights = group.cores(prior.expected(state.structure, state.core.precisions, skip=mode))

@@ -8,7 +8,7 @@ between modes. So Woodbury's identity needs no system larger than N R^2.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
@@ -26,6 +26,7 @@ MOST_COUPLED = 1500
 NEGLIGIBLE = 0.1
 #: Numbers in the rows' R x R matrices, beyond which they would outgrow most data.
 MOST_ROW_ENTRIES = 2**26
+_PIECE = 2**16  # numbers in the matrices of the rows that are worked on at once
 _ROUNDING = 1e-13  # of a sum of products, with a margin
 
 
@@ -49,10 +50,13 @@ class ModeResponse:
     def weighted(self) -> np.ndarray:
         return self.mean * self.weights[:, None]
 
-    @cached_property
-    def products(self) -> np.ndarray:
-        """Of all pairs of weighted columns, (I, R^2)."""
-        return (self.weighted[:, :, None] * self.weighted[:, None]).reshape(len(self.mean), -1)
+    def pieces(self, covariance: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Yield some rows, the products of their pairs of weighted columns, and their covariance."""
+        covariance = np.broadcast_to(covariance, (len(self.mean), *self.gram.shape))
+        step = 1 + _PIECE // self.gram.size
+        for at in (slice(start, start + step) for start in range(0, len(self.mean), step)):
+            products = self.weighted[at, :, None] * self.weighted[at, None]
+            yield at, products.reshape(len(products), -1), covariance[at]
 
     @cached_property
     def dual(self) -> np.ndarray:
@@ -105,8 +109,8 @@ def _woodbury(
     size = count * rank**2
     matrix = coupling.reshape(size, count, rank**2).copy()
     for a, (mode, covariance) in enumerate(zip(modes, rows, strict=True)):
-        products = mode.products if len(covariance) > 1 else mode.products.sum(0, keepdims=True)
-        inner = (products.T @ covariance.reshape(-1, rank**2)).reshape((rank,) * 4)
+        parts = (p.T @ own.reshape(len(own), -1) for _, p, own in mode.pieces(covariance))
+        inner = np.reshape(sum(parts), (rank,) * 4)
         matrix[:, a] = matrix[:, a] @ inner.swapaxes(1, 2).reshape(rank**2, -1)
     system = matrix.reshape(size, size) + np.eye(size)
     return np.linalg.solve(system, coupling.reshape(size, size)).reshape(coupling.shape)
@@ -131,19 +135,21 @@ def marginal_variances(
         middle = _woodbury(_coupling(modes, weights, free), moving, rows)
         lengths = np.array(
             [
-                np.tensordot(mode.weighted, covariance * mode.dual[:, None], (0, 0))
+                sum(
+                    np.tensordot(mode.weighted[at], own * mode.dual[at, None], (0, 0))
+                    for at, _, own in mode.pieces(covariance)
+                )
                 for mode, covariance in zip(moving, rows, strict=True)
             ]
         )
         of_weights = of_weights - np.sum(lengths * np.tensordot(middle, lengths, 3), axis=(0, 1, 2))
         for a, (mode, covariance) in enumerate(zip(moving, rows, strict=True)):
             block = middle[a, :, :, a]
-            inner = mode.products @ block.swapaxes(1, 2).reshape(rank**2, -1)
-            entries[a] = entries[a] - (inner.reshape(-1, rank, rank) @ covariance * covariance).sum(
-                1
-            )
-            pulled = np.tensordot(mode.weighted, np.tensordot(block, lengths[a], 2), 1)
-            with_length[a] = with_length[a] - (pulled * covariance).sum(1)
+            by_pairs, entries[a] = block.swapaxes(1, 2).reshape(rank**2, -1), entries[a].copy()
+            pull = np.tensordot(block, lengths[a], 2)
+            for at, products, part in mode.pieces(covariance):
+                entries[a][at] -= ((products @ by_pairs).reshape(part.shape) @ part * part).sum(1)
+                with_length[a][at] -= (np.tensordot(mode.weighted[at], pull, 1) * part).sum(1)
     variances = {
         n: entry - 2 * mode.mean * both + mode.mean**2 * (both * mode.dual).sum(0)
         for n, mode, entry, both in zip(free, moving, entries, with_length, strict=True)

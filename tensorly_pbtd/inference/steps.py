@@ -166,6 +166,12 @@ def _extrapolated(state: State, previous: State, step: float, model: Model) -> S
         ahead = now + step * (now - before)
         return ahead if signed else np.maximum(ahead, now / 2)
 
+    is_one_core = len(state.structure.ranks) == 1 and model.core.shrinks
+    if is_one_core and all(family.orthonormal and family.rotatable for family in model.families):
+        # Only the subspaces move on. Rotations within them would creep for ever, to no purpose.
+        pairs = zip(state.factors, previous.factors, strict=True)
+        moves = ((q, old.mean - q.mean @ (q.mean.T @ old.mean)) for q, old in pairs)
+        return replace(state, factors=tuple(q.moved(q.mean - step * back) for q, back in moves))
     factors = tuple(
         now if now is before else now.moved(beyond(now.mean, before.mean, family.signed))
         for family, now, before in zip(model.families, state.factors, previous.factors, strict=True)

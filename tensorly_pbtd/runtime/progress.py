@@ -6,14 +6,14 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from tqdm.auto import tqdm
 
 # No time remaining: most fits converge long before the total.
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
-
-
 _COUNT_FORMAT = "{desc}: {n_fmt} [{elapsed}{postfix}]"
+_search_bar: ContextVar[tqdm | None] = ContextVar("search_bar", default=None)
 
 
 @contextmanager
@@ -37,3 +37,21 @@ def progress_bar(total: int | None, description: str, verbose: bool | int) -> It
 def is_watched() -> bool:
     """Return whether messages go to a terminal or a notebook, and not to a log."""
     return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+@contextmanager
+def showing_search(verbose: bool | int) -> Iterator[None]:
+    """Show what ``report`` is told. A search has no total, so its steps are only counted."""
+    with progress_bar(None, "finding a start", verbose) as bar:
+        token = _search_bar.set(bar if verbose else None)
+        try:
+            yield
+        finally:
+            _search_bar.reset(token)
+
+
+def report(activity: str, count: int = 1) -> None:
+    """Count some steps of a search, if one is being shown."""
+    if (bar := _search_bar.get()) is not None:
+        bar.set_postfix_str(activity, refresh=False)
+        bar.update(count)

@@ -20,6 +20,8 @@ from .settings import SETTINGS, UNMIXING
 def rebased(block: Block, mode: int, factor: np.ndarray, matrix: np.ndarray) -> Block:
     """Return the block with a new factor, and its core multiplied by ``matrix`` in that mode."""
     factors = [factor if n == mode else old for n, old in enumerate(block.factors)]
+    if matrix.size == 1:
+        return Block(block.core * matrix.item(), factors)
     return Block(mode_dot(block.core, matrix, mode), factors)
 
 
@@ -38,6 +40,8 @@ def truncated(
     margin: float = SETTINGS.start_margin,
 ) -> Block:
     """The all-orthogonal form of an orthonormal block, less what is beyond limits or in noise."""
+    if block.core.size == 1:
+        return block
     for _ in range(2):  # cutting one mode can lower the rank of another
         shape = block.core.shape
         for mode, factor in enumerate(block.factors):
@@ -106,7 +110,9 @@ def kept_columns(terms: Terms, keep: Sequence[np.ndarray]) -> list[Block]:
         masks = [
             mask[slices[t]] for mask, slices in zip(keep, terms.structure.columns, strict=True)
         ]
-        if all(mask.any() for mask in masks):
+        if core.size == 1 and all(masks):
+            blocks.append(Block(core, factors))
+        elif core.size > 1 and all(mask.any() for mask in masks):
             cut = [factor[:, mask] for factor, mask in zip(factors, masks, strict=True)]
             blocks.append(Block(core[np.ix_(*masks)], cut))
     return blocks

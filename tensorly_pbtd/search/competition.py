@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from weakref import WeakSet
 
 import numpy as np
 
 from ..data.tensor import Data
 from ..data.tiles import Weights
-from ..inference.ascent import Stopping, ascend
+from ..inference.ascent import Ascent, Stopping, ascend
 from ..inference.relaxed import can_relax, relaxed
 from ..model.model import Model
 from ..model.state import Noise, State
+from ..runtime.progress import report
 from ..structure.terms import Block
 from .blocks import aligned_with_priors, blocks_in_use, conformed, reweighted
 from .compression import Compression
@@ -47,16 +49,29 @@ class Competition:
     def leaders(self) -> Leaders:
         return Leaders()
 
+    @cached_property
+    def _converged(self) -> WeakSet[State]:
+        return WeakSet()
+
+    def _note(self, ascent: Ascent) -> State:
+        """Return its state, and remember if that needs no more sweeps."""
+        if ascent.converged:
+            self._converged.add(ascent.state)
+        return ascent.state
+
     def _ascend(self, state: State, n_sweeps: int, target: float = -np.inf) -> State:
+        report(f"trying {len(state.structure.ranks)} terms")
         data, model = self.data, self.model
         tolerance = max(SETTINGS.trial_tolerance, SETTINGS.tolerance_per_entry * data.n_observed)
         stopping = Stopping(n_sweeps, tolerance, target)
+        if state in self._converged:
+            return state
         if not can_relax(model, state):
-            return ascend(state, data, model, stopping).state
+            return self._note(ascend(state, data, model, stopping))
         brief = replace(stopping, n_sweeps=SETTINGS.strict_sweeps, horizon=n_sweeps)
         first = ascend(state, data, model, brief)
         if not first.unfinished or first.state.elbo > target > -np.inf:
-            return first.state
+            return self._note(first)
         detour = relaxed(first.state, data, model, Stopping(n_sweeps, tolerance))
         detour = ascend(
             detour,

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..data.tensor import Data
 from ..data.tree import SMALL, Tree, lean_split
+from ..runtime.progress import report
 from ..structure.algebra import (
     column_signs,
     mode_dot,
@@ -239,6 +240,7 @@ def compress(
 
     From an ``earlier`` compression of nearly the same tensor, it takes a single iteration.
     """
+    report("compressing")
     sizes = core_sizes(data.shape, widths, least)
     structure = structure_of((tuple(sizes),))
     sketched = earlier is None and data.size > SMALL

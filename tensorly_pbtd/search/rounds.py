@@ -25,7 +25,7 @@ from .compression import Compression
 from .filling import Compressor
 from .finals import Finals, same_optimum
 from .given import start_from
-from .least_squares import polish, race
+from .least_squares import polish, polish_all, race
 from .limits import StructureLimits
 from .restarts import Restarts
 from .settings import SETTINGS
@@ -114,7 +114,7 @@ class Search:
             ranks = structures[number % 2] or structures[0]
             assert ranks is not None
             terms.append(self._random(ranks, model))
-        states = [polish(start, data, model, SETTINGS.nonnegative_sweeps) for start in terms]
+        states = polish_all(terms, data, model, SETTINGS.nonnegative_sweeps)
         fits = [(states[0], 0), *race(states, data, model, SETTINGS.nonnegative_sweeps)]
         return Field([Start(state.terms.blocks(), count) for state, count in fits], len(states))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
@@ -21,7 +21,7 @@ from .algebraic import exchanges, splits
 from .blocks import conformed, truncated, truncated_matrix
 from .compression import Compression, degrees_of_freedom
 from .demixing import demixed
-from .least_squares import Fitted, polish, race, ranked
+from .least_squares import Fitted, polish, polish_all, race, ranked
 from .limits import StructureLimits
 from .score import element_price, priced_elements
 from .settings import SETTINGS
@@ -119,11 +119,15 @@ class Starts:
             return [filled]
         return [filled, limits.ranks] if limits.is_cp and filled != limits.ranks else [limits.ranks]
 
-    def _polished(self, blocks: Sequence[Block], n_sweeps: int = SETTINGS.first_sweeps) -> State:
+    def _pad(self, blocks: Sequence[Block]) -> Terms:
         terms = Terms.from_blocks(blocks)
-        rows = zip(terms.factors, self._sizes, strict=True)
-        terms = terms.with_factors(np.pad(u, ((0, size - len(u)), (0, 0))) for u, size in rows)
-        return polish(terms, self._data, self._model, n_sweeps)
+        factors = [np.zeros(own) for own in zip(self._sizes, terms.structure.widths, strict=True)]
+        for padded, factor in zip(factors, terms.factors, strict=True):
+            padded[: len(factor)] = factor
+        return terms.with_factors(factors)
+
+    def _polished(self, blocks: Sequence[Block], n_sweeps: int = SETTINGS.first_sweeps) -> State:
+        return polish(self._pad(blocks), self._data, self._model, n_sweeps)
 
     def _random(self, ranks: Ranks) -> State:
         return self._polished(random_terms(self._sizes, ranks, self.rng).blocks())
@@ -181,23 +185,44 @@ class Starts:
             cut = (truncated_matrix(piece, mode, noise, limits.shape) for piece in pieces)
             yield limits.clipped([conformed(piece) for piece in cut])
 
-    def _field(self, n_init: int | None) -> Iterator[State]:
-        """Polished starts for a given structure, the likeliest first."""
-        yield from map(self._polished, self._demixed())
+    def _algebraic(self) -> Iterator[Sequence[Block]]:
+        """Yield the starts that the core's algebra gives for a given structure, likeliest first."""
+        yield from self._demixed()
         cores = [self._signal]
         if self._may_hide_more:
             cores.append(self._within_reach(self._sizes))
         for core in cores:
-            yield from map(
-                self._polished, splits(core, self.limits, self.compression.variance, self.rng)
-            )
+            yield from splits(core, self.limits, self.compression.variance, self.rng)
         if sum(length > 1 for length in self._signal.shape) < 3:  # for a matrix, the SVD is best
-            yield self._polished(self._dealt(self.compression.leading(self._sizes)))
+            yield self._dealt(self.compression.leading(self._sizes))
+
+    def _drawn(self, n_init: int | None) -> Iterator[Sequence[Block]]:
         structures = self._ranks_to_try()
         affordable = SETTINGS.start_budget // math.prod(self._sizes)
         count = np.clip(affordable, SETTINGS.least_random_starts, SETTINGS.most_random_starts)
+        count *= (
+            SETTINGS.batch_growth
+            if self.limits.is_cp and count > SETTINGS.least_random_starts
+            else 1
+        )
         for number in range(n_init or int(count)):
-            yield self._random(structures[min(number // 2, len(structures) - 1)])
+            ranks = structures[min(number // 2, len(structures) - 1)]
+            yield random_terms(self._sizes, ranks, self.rng).blocks()
+
+    def _polish_together(self, starts: Iterable[Sequence[Block]]) -> list[State]:
+        terms = list(map(self._pad, starts))
+        return polish_all(terms, self._data, self._model, SETTINGS.first_sweeps)
+
+    def _field(self, n_init: int | None) -> Iterator[State]:
+        """Yield polished starts. The first may be enough, and CP's others then form batches."""
+        algebraic, drawn = self._algebraic(), self._drawn(n_init)
+        if not self.limits.is_cp:
+            yield from map(self._polished, chain(algebraic, drawn))
+            return
+        yield from (states := self._polish_together(islice(algebraic, 1)))
+        yield from (more := self._polish_together(drawn))
+        if ranked(map(Fitted, states + more))[0].starts <= SETTINGS.agreeing_starts:
+            yield from self._polish_together(algebraic)
 
     def _exchanged(self, state: State) -> State:
         """Split pairs of blocks afresh while that helps, within a budget."""

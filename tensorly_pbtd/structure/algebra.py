@@ -55,6 +55,8 @@ def resolves(energies: np.ndarray) -> bool:
 
 def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Left singular vectors with fixed signs, and squared singular values, largest first."""
+    if matrix.shape == (1, 1):
+        return np.ones((1, 1)), matrix[0] ** 2
     if matrix.shape[0] <= matrix.shape[1]:
         energies, vectors = np.linalg.eigh(matrix @ matrix.T)
         if resolves(energies):
@@ -82,6 +84,9 @@ def thin_svd(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def polar(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The nearest orthonormal columns ``q``, and the symmetric ``p`` with ``batch = q @ p``."""
+    if batch.shape[1:] == (1,):
+        length = math.sqrt(batch[:, 0] @ batch[:, 0])
+        return batch / max(length, 1e-300), np.array([[length]])
     left, values, right = thin_svd(batch)
     return left @ right, (right.swapaxes(-1, -2) * values[..., None, :]) @ right
 

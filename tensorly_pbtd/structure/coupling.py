@@ -35,7 +35,7 @@ class Coupling:
         self._spread_out.pop(mode, None)
 
     def matrix(self, skip: int = -1) -> np.ndarray:
-        """Return a itself, leaving out mode ``skip``."""
+        """Return A itself, leaving out mode ``skip``."""
         modes = [mode for mode in range(self.structure.order) if mode != skip]
         if self.structure.is_cp:
             return reduce(np.multiply, (self.grams[mode] for mode in modes))
@@ -64,7 +64,7 @@ class Coupling:
         return batch.reshape(to.count, of.count, *batch.shape[1:])
 
     def apply(self, core: np.ndarray) -> np.ndarray:
-        """Return a @ core."""
+        """Return A @ core."""
         if self.is_dense:
             if self._whole is None:
                 self._whole = self.matrix()

@@ -32,7 +32,7 @@ def free_elements(terms: Terms) -> np.ndarray:
 
 
 def work(terms: Terms) -> float:
-    """Return about the multiplications in a scan of one member of each fold."""
+    """Return about the multiplications in one step."""
     widths = terms.structure.widths
     spans = [min(len(u), width) for u, width in zip(terms.factors, widths, strict=True)]
     unknowns, tensor = np.dot(spans, widths) + len(free_elements(terms)), math.prod(spans)

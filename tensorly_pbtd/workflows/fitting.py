@@ -18,7 +18,7 @@ from ..results.containers import LeastSquaresResult, plain
 from ..results.fit import Fit
 from ..results.result import result_of
 from ..runtime.memory import require_memory
-from ..runtime.progress import progress_bar
+from ..runtime.progress import progress_bar, showing_search
 from ..runtime.threads import single_thread
 from ..search.fitting import Problem, Run, find_start, fit
 from . import cautions
@@ -52,7 +52,6 @@ class _Watcher:
     def __call__(self, state: State) -> bool:
         request = self.request
         if request.verbose:
-            self.bar.set_description_str("sweeps", refresh=False)
             if state.core.precisions:
                 self.bar.set_postfix_str(
                     f"ELBO {state.elbo + elbo_shift(self.problem.data):,.1f}", refresh=False
@@ -71,9 +70,10 @@ class _Watcher:
 
 
 def _run(request: Request, prepare: Callable[[], Prepared]) -> tuple[Prepared, Run, list[float]]:
-    with progress_bar(request.n_iter_max, "finding a start", request.verbose) as bar:
+    with showing_search(request.verbose):
         prepared = prepare()
-        cautions.warn_of_holes(prepared.problem, request.given)
+    cautions.warn_of_holes(prepared.problem, request.given)
+    with progress_bar(request.n_iter_max, "sweeps", request.verbose) as bar:
         watcher = _Watcher(prepared.problem, request, bar)
         run = fit(prepared.problem, prepared.state, request.n_iter_max, request.tol, watcher)
         bar.total = bar.n

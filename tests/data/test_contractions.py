@@ -151,13 +151,13 @@ def test_passes_over_a_tensor_with_holes(tile, rng, monkeypatch):
 
 @pytest.mark.parametrize("shape", [(60, 50, 50), (20, 400, 20), (14, 12, 12, 10, 8)])
 def test_a_sweep_makes_two_passes(shape, monkeypatch):
-    passes, fold = [], sources.ArraySource.fold
+    passes, multiply = [], products._multiply
 
-    def counted(self, *arguments, **options):
-        passes.append(self.shape == shape)
-        return fold(self, *arguments, **options)
+    def counted(plain, threaded, values, *arguments):
+        passes.append(tuple(values.shape) == shape)
+        return multiply(plain, threaded, values, *arguments)
 
-    monkeypatch.setattr(sources.ArraySource, "fold", counted)
+    monkeypatch.setattr(products, "_multiply", counted)
     tensor, totals = random_btd(shape, 1, n_blocks=3, snr_db=10, random_state=0)[0], []
     with pytest.warns(UserWarning, match="n_iter_max"):
         pbtd(

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...distributions.stiefel import frames, log_normaliser, variances
+from ...distributions.normaliser import sphere
+from ...distributions.stiefel import TINY, frames, log_normaliser, variances
 from ...distributions.stiefel_sampling import draw_frames
 from ...structure.algebra import solve_rows
 from ...structure.layout import Structure, structure_of
@@ -26,6 +27,27 @@ class Frames(NamedTuple):
 
     def times(self, matrix: np.ndarray) -> Frames:
         return Frames(matrix.T @ self.ridge @ matrix)
+
+
+def _unit_vectors(
+    concentration: np.ndarray, unscaled: np.ndarray | None
+) -> tuple[Factor, np.ndarray]:
+    """Return ``Orthonormal.posterior`` for blocks of one column, with far fewer calls."""
+    squares = np.einsum("ij,ij->j", concentration, concentration)
+    alive = squares > _SWITCHED_OFF
+    concentration, values = concentration * alive, np.sqrt(squares * alive)
+    floored = np.maximum(values, TINY)
+    deficit, gap = sphere(len(concentration), floored)
+    softness, slack = (1 - gap) / floored, gap * (2 - gap)
+    mean, absorbed = concentration * softness, np.zeros(len(values))
+    gram = mean.T @ mean
+    gram.flat[:: len(gram) + 1] = 1
+    if unscaled is not None:
+        along = np.einsum("ij,ij->j", concentration, unscaled) / np.maximum(values, 1e-300)
+        absorbed = along / np.maximum(softness * values, 1e-8)
+    own = Frames(np.diag(slack / softness), concentration)
+    entropy = float(floored @ gap - deficit.sum())
+    return Factor(mean, gram, np.diag(slack), entropy, None, own), np.diag(absorbed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +108,8 @@ class Orthonormal(Family):
     ) -> tuple[Factor, np.ndarray]:
         """The factor with this concentration, and the S that best gives ``unscaled = mean @ S``."""
         partition, mode = self.partition(context.structure), context.mode
+        if partition.widths[mode] == len(partition.ranks) and self.concentration is None:
+            return _unit_vectors(concentration, unscaled)
         alive = np.einsum("ij,ij->j", concentration, concentration) > _SWITCHED_OFF
         concentration = concentration * alive
         mean = np.empty_like(concentration)

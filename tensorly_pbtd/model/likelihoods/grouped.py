@@ -32,10 +32,8 @@ def _count(entries: Entries) -> np.ndarray:
     return entries.observed
 
 
-def _errors(entries: Entries, groups: Sequence[Group], values: Sequence[np.ndarray]) -> np.ndarray:
-    errors = entries.squared_errors()
-    errors *= entries.precision * spread_over(entries, groups, values)
-    return errors
+def _errors(entries: Entries) -> np.ndarray:
+    return entries.known_errors
 
 
 def median_variance(errors: np.ndarray, counts: np.ndarray) -> float:
@@ -68,10 +66,8 @@ class Grouped(Entrywise):
     def _sums(self, entries: Data, number: int, precisions: Sequence[Gamma]) -> np.ndarray:
         """Return each combination's squared errors, weighted by all but its own group."""
         others = [n for n in range(len(precisions)) if n != number]
-        weights = [self.cells[n] for n in others], [precisions[n].value for n in others]
-        return entries.sums(
-            partial(_errors, groups=weights[0], values=weights[1]), self.cells[number]
-        )
+        weights = [(self.cells[n], precisions[n].value) for n in others]
+        return entries.sums(_errors, self.cells[number], weights)
 
     def _rate(self, data: Data, group: Group, errors: np.ndarray) -> np.ndarray:
         """Return the prior's rate for a group with these squared errors."""
@@ -96,9 +92,8 @@ class Grouped(Entrywise):
         self, entries: Entries, precision: np.ndarray, parameters: Mapping[str, float]
     ) -> tuple[float, np.ndarray]:
         """Return the expected log likelihood but for its normaliser, and the entries' weights."""
-        return -float(
-            np.vdot(np.broadcast_to(precision, entries.values.shape), entries.squared_errors())
-        ) / 2, precision
+        precision = np.broadcast_to(precision, entries.values.shape)
+        return -float(np.vdot(precision, entries.squared_errors())) / 2, precision
 
     def log_normaliser(self, parameters: Mapping[str, float]) -> float:
         """For each entry, at a precision of one."""

@@ -77,8 +77,7 @@ class Student(Grouped):
     def _with_scales(self, noise: Noise, seed: int | None, tile: Tile) -> Entries:
         assert isinstance(tile, Entries)
         dof, values = noise.parameters["dof"], [q.value for q in noise.precisions]
-        rates = tile.squared_errors()
-        rates *= tile.precision * spread_over(tile, self.cells, values)
+        rates = tile.known_errors * spread_over(tile, self.cells, values)
         rates += dof
         if seed is None:
             return replace(tile, precision=(dof + 1) * tile.precision / rates)
@@ -93,8 +92,8 @@ class Student(Grouped):
     def log_density(
         self, entries: Entries, precision: np.ndarray, parameters: Mapping[str, float]
     ) -> tuple[float, np.ndarray]:
-        dof, ratio = parameters["dof"], entries.squared_errors()
-        ratio *= precision / dof
+        dof, ratio = parameters["dof"], entries.squared_errors() * precision
+        ratio /= dof
         ratio += 1
         return -(dof + 1) / 2 * float(np.log(ratio).sum()), precision * (1 + 1 / dof) / ratio
 

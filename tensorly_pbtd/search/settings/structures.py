@@ -103,6 +103,8 @@ class Settings:
     given_sweeps: int = 30
     #: Sweeps for ``init="svd"`` and ``"random"``, which have no rivals.
     unguided_sweeps: int = 100
+    #: Sweeps of the bare CP kernel for each of those. It has no Gauss-Newton steps, but is cheap.
+    bare_sweeps: int = 3
     #: Sweeps that adapt a fit to a new compression.
     adapting_sweeps: int = 2
     #: Each heat of a race halves the field, so it can afford to run this much longer.
@@ -113,6 +115,8 @@ class Settings:
     start_budget: int = 2**17
     least_random_starts: int = 2
     most_random_starts: int = 8
+    #: CP's starts are polished as a batch, and so can be this many times more.
+    batch_growth: int = 2
     nonnegative_starts: int = 4
     #: Random starts on the data themselves, and how many that only match the best end them.
     #: As many batches are fitted outwards from, since one may not show every component.
