@@ -51,7 +51,7 @@ class ModeResponse:
         return self.mean * self.weights[:, None]
 
     def pieces(self, covariance: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Yield some rows, the products of their pairs of weighted columns, and their covariance."""
+        """Yield some rows, the products of their weighted columns, and their covariance."""
         covariance = np.broadcast_to(covariance, (len(self.mean), *self.gram.shape))
         step = 1 + _PIECE // self.gram.size
         for at in (slice(start, start + step) for start in range(0, len(self.mean), step)):

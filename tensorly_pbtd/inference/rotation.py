@@ -17,9 +17,9 @@ from ..structure.algebra import batch_mode_dot
 _MOST_STEPS, _MOMENTUM, _STEPS_JUDGED = 200, 0.85, 4
 #: Cores are far from any optimum if one step gains this many nats for each element.
 _FAR = 0.02
-#: Those are annealed: the cost is first smoothed over this share of their mean square, and then
-#: less and less. That passes the many shallow optima in which single elements are zero.
-_FIRST_SMOOTHING, _ANNEALING_STEPS = 0.3, 30
+#: Those are annealed: the cost is first smoothed over this many times their mean square, and
+#: then less and less. That passes the many shallow optima in which single elements are zero.
+_FIRST_SMOOTHING, _ANNEALING_STEPS = 1.0, 30
 _LEAST_ANNEALED = 16  # elements; smaller cores have few optima
 _TABLE_END, _TABLE_STEPS = 16, 256  # beyond, an element is shrunk by one over its square
 
