@@ -2,7 +2,7 @@
 
 python benchmarks/interpretation.py [PART ...] [--data FOLDER]
 
-FOLDER holds any of claus.mat, dorrit.mat and portsurvey.npz; parts without data are left out.
+Studies whose data are not in FOLDER are left out.
 """
 
 from __future__ import annotations
@@ -16,7 +16,6 @@ import tensorly as tl
 from _common import (
     best_time,
     correlated_cp,
-    data_file,
     heading,
     public_data,
     quietly,
@@ -24,6 +23,7 @@ from _common import (
     run_parts,
     timed,
 )
+from _studies import STUDIES
 from tensorly.decomposition import parafac
 from uncertainty import loading_coverage
 
@@ -33,39 +33,26 @@ SEEDS = range(1000, 1020)
 
 
 def tally(values: list[Any]) -> str:
-    return ", ".join(
-        f"{value} ({n} of {len(values)})" for value, n in Counter(values).most_common()
-    )
-
-
-def stable(name: str, tensor: np.ndarray | None, seeds: range, **options: Any) -> None:
-    if tensor is not None:
-        with quietly():
-            runs = [timed(pcp, tensor, "stable", random_state=s, **options) for s in seeds]
-        row(name, tally([fit.rank for fit, _ in runs]), np.median([t for _, t in runs]))
+    counts = Counter(values).most_common()
+    return ", ".join(f"{value} ({n}x)" for value, n in counts) if counts[1:] else str(values[0])
 
 
 def real(folder: str | None) -> None:
-    heading('rank="stable"', ["data", "ranks", "s"])
-    amino = public_data(folder, "claus.mat")
-    stable("amino acids", amino, SEEDS[:10])
-    stable("amino acids, non-negative", amino, SEEDS[:10], constraints="nonneg")
-    stable("COVID-19", np.array(tl.datasets.load_covid19_serology().tensor), SEEDS[:10])
-    stable("IL-2", np.array(tl.datasets.load_IL2data().tensor), SEEDS[:10])
-
-
-def fluorescence(folder: str | None) -> None:
-    heading('rank="stable", non-negative, with uneven noise', ["data", "ranks", "s"])
-    if (dorrit := public_data(folder, "dorrit.mat", "EEM.data")) is not None:
-        stable("Dorrit", dorrit[:, ::4], SEEDS[:10], constraints="nonneg", noise=[0, (1, 2)])
-    if (path := data_file(folder, "portsurvey.npz")) is not None:
-        data = np.load(path)
-        emission, excitation = data["emission"][:, None], data["excitation"]
-        raman = 1 / (1 / excitation - 3.4e-4)  # water's shift of 3,400 per centimetre
-        lines = [excitation, 2 * excitation, raman, 2 * raman]
-        clear = (emission > excitation) & np.all([abs(emission - x) > 15 for x in lines], axis=0)
-        options = {"constraints": "nonneg", "noise": [0], "mask": clear}
-        stable("PortSurvey, scatter masked", data["X"], SEEDS[:2], **options)
+    heading(
+        'rank="stable", with the samples in three orders',
+        ["study", "reference", "ours", "plausible", "s"],
+    )
+    for name, (load, rank, options, is_unseen) in STUDIES.items():
+        if (tensor := load(folder)) is None:
+            continue
+        runs = []
+        for seed in range(3):
+            order = np.random.default_rng(seed).permutation(len(tensor)) if seed else slice(None)
+            with quietly():
+                runs.append(timed(select_rank, tensor[order], random_state=seed, **options))
+        spans = [f"{found.plausible[0]} to {found.plausible[-1]}" for found, _ in runs]
+        ranks, seconds = [found.rank for found, _ in runs], np.median([t for _, t in runs])
+        row(name + " †" * is_unseen, rank, tally(ranks), tally(spans), seconds)
 
 
 def non_negative_cp(rng: np.random.Generator, shape: tuple[int, ...], rank: int) -> np.ndarray:
@@ -76,14 +63,14 @@ def non_negative_cp(rng: np.random.Generator, shape: tuple[int, ...], rank: int)
 
 def synthetic(_: str | None) -> None:
     heading(
-        "Ranks 2 to 6 in 30x25x20, with other structure at 5% of their spread and noise at 1%",
+        "Ranks 1 to 6 in 30x25x20, with other structure at 5% of their spread and noise at 1%",
         ["other structure", "true rank found"],
     )
     shape = (30, 25, 20)
     for name in ("a Tucker block of rank 5", "a ridge"):
         found = []
         for seed in SEEDS[:10]:
-            rng, rank = np.random.default_rng(seed), 2 + seed % 5
+            rng, rank = np.random.default_rng(seed), 1 + seed % 6
             other = rng.random((30, 1, 1)) * np.exp(
                 -(np.subtract.outer(range(25), range(20)) ** 2) / 2
             )
@@ -156,4 +143,4 @@ def loadings(_: str | None) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, real, fluorescence, synthetic, speed, outliers, loadings)
+    run_parts(__doc__, real, synthetic, speed, outliers, loadings)

@@ -92,7 +92,7 @@ def loading_coverage(fit: Any, factors: list[np.ndarray]) -> float:
         np.abs(q.mean[:, order] - true * np.sign(cosine[rows, order])) <= 1.96 * q.std[:, order]
         for q, true, cosine in zip(fit.posterior.factors, factors, cosines, strict=True)
     ]
-    return float(np.mean(inside))
+    return float(np.mean(np.vstack(inside)))
 
 
 def loadings(_: str | None) -> None:

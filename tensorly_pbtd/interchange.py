@@ -20,6 +20,7 @@ from .model.factors.fixed import Fixed
 from .model.factors.gamma import GammaFactor
 from .model.factors.registry import FAMILIES
 from .model.likelihoods.registry import LIKELIHOODS
+from .results.bootstrap import Bootstrap
 from .results.containers import (
     BlockTermTensor,
     LeastSquaresResult,
@@ -48,6 +49,7 @@ __all__ = [
     "FAMILY_MEMBERS",
     "LIKELIHOODS",
     "Block",
+    "Bootstrap",
     "Contents",
     "CorePosterior",
     "Diagnostics",

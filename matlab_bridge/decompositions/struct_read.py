@@ -11,6 +11,7 @@ import numpy as np
 from tensorly_pbtd.interchange import (
     FAMILY_MEMBERS,
     LIKELIHOODS,
+    Bootstrap,
     Contents,
     CorePosterior,
     Diagnostics,
@@ -36,6 +37,7 @@ from .layouts import LAYOUTS
 from .struct_write import FORMAT, FORMAT_VERSION, STRUCT_NAME, matlab_order
 
 _POSITIVE = 5e-324
+_WITH_POSTERIOR = ("variational", "bootstrap", "sampling")
 
 
 class Saved(NamedTuple):
@@ -217,6 +219,24 @@ def _widening(q: Fields, terms: Terms) -> Widening:
     return Widening(ratios, q.array("core", terms.structure.size, least=1))
 
 
+def _bootstrap(q: Fields, terms: Terms) -> Bootstrap:
+    layout = terms.structure
+    core = q.array("core", layout.size, None)[np.argsort(matlab_order(layout))]
+    count, modes = (
+        core.shape[1],
+        zip(q.structs("factors", layout.order), terms.factors, strict=True),
+    )
+    q.require(count, "core", "holds no refits")
+    return Bootstrap(
+        mode=q.count("mode", least=1, most=layout.order) - 1,
+        n_samples=q.count("n_samples", least=2),
+        are_runs=bool(q.count("are_runs", most=1)),
+        factors=tuple(_first_axis_back(m.array("draws", *u.shape, count)) for m, u in modes),
+        core=_first_axis_back(core),
+        congruence=_first_axis_back(q.array("congruence", len(layout.ranks), count, least=0)),
+    )
+
+
 def _diagnostics(d: Fields) -> Diagnostics:
     return Diagnostics(
         r_hat=d.number("r_hat"),
@@ -282,6 +302,10 @@ def _fit(struct: Fields, model: str, terms: Terms, sampled: bool) -> Fit:
     )
     if "sum_to_one" in struct:
         fit = replace(fit, sum_to_one=struct.count("sum_to_one", least=1, most=len(shape)) - 1)
+    if struct.text("method") == "bootstrap":
+        fit = replace(fit, bootstrap=_bootstrap(struct.struct("bootstrap"), terms))
+    if "narrowness" in struct:
+        fit = replace(fit, narrowness=float(struct.array("narrowness", 1, least=1)[0]))
     whole = all(all(rank) or not any(rank) for rank in fit.ranks_in_use)
     struct.require(whole, "factors", "disagree on which blocks are in_use")
     return fit
@@ -304,7 +328,7 @@ def read_struct(path: str, node: Node) -> Saved:
     struct = Fields(node.read(), path)
     struct.text("format", (FORMAT,))
     layout, model = struct.text("layout", LAYOUTS), struct.text("model", ("btd", "cp", "tucker"))
-    method = struct.text("method", ("variational", "sampling", "least_squares", "none"))
+    method = struct.text("method", (*_WITH_POSTERIOR, "least_squares", "none"))
     single = struct.text("data_class", ("double", "single")) == "single"
     terms, dtype = _terms(struct), "float32" if single else "float64"
     structure = terms.structure
@@ -313,7 +337,7 @@ def read_struct(path: str, node: Node) -> Saved:
     carrier = None
     if model == "cp" and layout != "tensor_toolbox":
         carrier = struct.count("weight_mode", least=1, most=structure.order) - 1
-    if method in ("variational", "sampling"):
+    if method in _WITH_POSTERIOR:
         contents = Contents.of_fit(_fit(struct, model, terms, method == "sampling"), dtype)
     else:
         history = struct.stored("elbo_history", None) if struct.has("elbo_history") else None

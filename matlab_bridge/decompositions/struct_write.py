@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from tensorly_pbtd.interchange import (
+    Bootstrap,
     Contents,
     CorePosterior,
     FactorPosterior,
@@ -22,6 +23,7 @@ from tensorly_pbtd.interchange import (
     Structure,
     noise_groups,
     noise_variance,
+    structure_of,
 )
 
 from .labels import label_structs
@@ -121,6 +123,17 @@ def _preprocessing(steps: Preprocessing) -> dict[str, Any]:
     }
 
 
+def _bootstrap(refits: Bootstrap, structure: Structure) -> dict[str, Any]:
+    return {
+        "mode": refits.mode + 1.0,
+        "n_samples": float(refits.n_samples),
+        "are_runs": np.bool_(refits.are_runs),
+        "factors": [{"draws": _first_axis_last(draws)} for draws in refits.factors],
+        "core": refits.core.T[matlab_order(structure)],
+        "congruence": refits.congruence.T,
+    }
+
+
 def _extras(fit: Fit) -> dict[str, Any]:
     """The fields that are left out where they do not apply."""
     fields: dict[str, Any] = {}
@@ -143,6 +156,10 @@ def _extras(fit: Fit) -> dict[str, Any]:
     if fit.widening is not None:
         modes = [{"ratio": ratio} for ratio in fit.widening.factors]
         fields["widening"] = {"factors": modes, "core": fit.widening.core[:, None]}
+    if fit.bootstrap is not None:
+        fields["bootstrap"] = _bootstrap(fit.bootstrap, structure_of(fit.posterior.block_ranks))
+    if fit.narrowness is not None:
+        fields["narrowness"] = fit.narrowness
     return fields
 
 
@@ -159,6 +176,8 @@ def _version(fit: Fit | None) -> int:
     by_slice = all(len(group) <= 1 for group in noise_groups(fit.posterior.noise))
     fitted, steps = fit.likelihood, fit.preprocessing
     if fitted.exposure is not None or fitted.ceiling or (steps and len(steps.centred_modes) > 1):
+        return 3
+    if fit.bootstrap or fit.narrowness:
         return 3
     plain = by_slice and fitted.name == "gaussian" and fitted.sigma_unit is None
     return 1 if plain and fit.preprocessing is None and not fit.smooth_modes else 2
@@ -195,6 +214,8 @@ def _posterior(fit: Fit, structure: Structure, carrier: int | None) -> dict[str,
 
 
 def _method(contents: Contents) -> str:
+    if contents.fit is not None and contents.fit.bootstrap is not None:
+        return "bootstrap"
     if contents.fit is not None:
         return "variational" if contents.fit.diagnostics is None else "sampling"
     return "none" if contents.progress is None else "least_squares"

@@ -11,6 +11,8 @@ from ..results.result import BTDResult, CPResult
 from ..runtime.types import Seed, TensorLike
 from ..workflows.fitting import fit_least_squares, fit_model
 from .options import (
+    DRAWS,
+    VARIATIONAL,
     BlockRanks,
     BlockTermKeywords,
     Callback,
@@ -26,6 +28,7 @@ from .options import (
     Modes,
     NoiseModes,
     Options,
+    SampleLabels,
     Start,
     TuckerKeywords,
     TuckerRank,
@@ -85,9 +88,10 @@ def pbtd(
     center: Modes | None = None,
     scale: Mode | None = None,
     sum_to_one: Mode | None = None,
-    inference: Inference = "variational",
-    n_draws: int = 300,
+    inference: Inference = VARIATIONAL,
+    n_draws: int = DRAWS,
     n_chains: int = 4,
+    resample: Mode | SampleLabels | None = None,
     mask: TensorLike | None = None,
     fixed_modes: Modes | None = None,
     random_state: Seed = None,
@@ -167,10 +171,17 @@ def pbtd(
         For unmixing with (L, L, 1) terms, the mode that holds the spectra. They are found at the
         purest pixels, or taken from ``init``, and keep the data's units. The blocks' maps sum to
         about one at each position. All factors are then non-negative by default.
-    inference : "variational" or "sampling"
-        ``"sampling"`` runs Gibbs chains from the variational fit.
+    inference : "variational", "bootstrap" or "sampling"
+        Where the error bars come from. ``"bootstrap"`` keeps the variational fit, and adds the
+        spread of refits to samples drawn with replacement, which allows for how samples differ.
+        ``"sampling"`` runs Gibbs chains from that fit. A stable rank has the bootstrap by default.
     n_draws, n_chains : int
-        The draws kept from each chain, and the number of chains.
+        The draws kept from each chain, and the number of chains. For the bootstrap, ``n_draws``
+        counts the refits, and is 24 by default.
+    resample : int, str or sequence, optional
+        The mode that holds the independent samples. Or a label for each slice of the first mode,
+        so that replicates are drawn together. By default it is the first mode; if that has fewer
+        than twelve slices, runs of neighbouring slices in the longest mode stand in for samples.
     mask : array, optional
         True or 1 where observed. It must broadcast to the tensor.
     fixed_modes : sequence of int, optional
@@ -238,9 +249,10 @@ def pcp(
     smooth: Modes | None = None,
     center: Modes | None = None,
     scale: Mode | None = None,
-    inference: Inference = "variational",
-    n_draws: int = 300,
+    inference: Inference = VARIATIONAL,
+    n_draws: int = DRAWS,
     n_chains: int = 4,
+    resample: Mode | SampleLabels | None = None,
     mask: TensorLike | None = None,
     fixed_modes: Modes | None = None,
     random_state: Seed = None,
@@ -322,9 +334,10 @@ def ptucker(
     smooth: Modes | None = None,
     center: Modes | None = None,
     scale: Mode | None = None,
-    inference: Inference = "variational",
-    n_draws: int = 300,
+    inference: Inference = VARIATIONAL,
+    n_draws: int = DRAWS,
     n_chains: int = 4,
+    resample: Mode | SampleLabels | None = None,
     mask: TensorLike | None = None,
     fixed_modes: Modes | None = None,
     random_state: Seed = None,

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal, TypeAlias, TypedDict, get_args
+from typing import Any, Literal, TypeAlias, TypedDict, cast, get_args
 
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
@@ -29,9 +29,22 @@ BlockRanks: TypeAlias = int | Sequence[int] | Sequence[Sequence[int]] | Shaped
 Start: TypeAlias = Literal["auto", "svd", "random"]
 Decomposition: TypeAlias = CPTensor | TuckerTensor | tuple[Array, Sequence[Array]]
 CorePriorName: TypeAlias = Literal["sparse", "scale", "ard"]
-Inference: TypeAlias = Literal["variational", "sampling"]
+Inference: TypeAlias = Literal["variational", "sampling", "bootstrap"]
 Constraints: TypeAlias = str | Sequence[str | None] | Mapping[Any, str | None] | None
 Callback: TypeAlias = Callable[[Any, float], object]
+SampleLabels: TypeAlias = Sequence[Any] | Mapping[Any, Any] | Shaped
+
+
+class DefaultCount(int):
+    """A default that other arguments may overrule, unlike the same number from the user."""
+
+
+class DefaultName(str):
+    """A default that other arguments may overrule, unlike the same word from the user."""
+
+
+DRAWS: int = DefaultCount(300)
+VARIATIONAL = cast(Inference, DefaultName("variational"))
 
 
 class FitKeywords(TypedDict, total=False):
@@ -67,6 +80,7 @@ class CPKeywords(FitKeywords, total=False):
     inference: Inference
     n_draws: int
     n_chains: int
+    resample: Mode | SampleLabels | None
 
 
 class TuckerKeywords(CPKeywords, total=False):
@@ -121,9 +135,10 @@ class Options:
     center: Modes | None = None
     scale: Mode | None = None
     sum_to_one: Mode | None = None
-    inference: Inference = "variational"
-    n_draws: int = 300
+    inference: Inference = VARIATIONAL
+    n_draws: int = DRAWS
     n_chains: int = 4
+    resample: Mode | SampleLabels | None = None
 
     @classmethod
     def of_call(cls, arguments: Mapping[str, Any]) -> Options:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data.entries import Group
 from ..io.axes import read_smooth
+from ..io.groups import read_groups
 from ..io.reading import Input, read
 from ..model.factors.family import Family
 from ..model.factors.registry import parse_constraint
@@ -21,15 +22,19 @@ from ..runtime.notices import warn
 from ..search.limits import StructureLimits
 from ..search.ranks import read_limits
 from ..search.residuals import Choice
+from ..search.settings import RESAMPLING
 from ..structure.checks import as_choice, as_generator, as_mode, as_modes
 from ..structure.terms import Terms
+from ..workflows.bootstrap import warn_of_few_samples
 from ..workflows.models import choose_first_likelihood, draft_model
 from ..workflows.request import Request
+from ..workflows.samples import Samples
 from .combinations import refuse_conflicts
-from .options import Options
+from .options import DefaultCount, DefaultName, Options
 
-_PASSED_ON = ["core_prior", "nonnegative_core", "n_init", "n_iter_max", "inference", "n_draws"]
+_PASSED_ON = ["core_prior", "nonnegative_core", "n_init", "n_iter_max"]
 _PASSED_ON += ["n_chains", "verbose", "callback", "return_errors"]
+LEAST_SAMPLES = 4  # a half with one slice is a matrix, whose components can be rotated
 
 
 def _read_noise(noise: Any, order: int, names: tuple[str, ...]) -> tuple[Group, ...]:
@@ -131,6 +136,28 @@ def _read_modes(value: Any, name: str, given: Input) -> tuple[int, ...]:
     return as_modes(() if value is None else value, len(given.shape), name, given.names)
 
 
+def _read_samples(resample: Any, given: Input) -> Samples | None:
+    if resample is None:
+        return Samples.find(given.shape)
+    if isinstance(resample, str) or not np.iterable(resample):
+        mode = as_mode(resample, len(given.shape), "resample", given.names)
+        samples = Samples.along(mode, given.shape)
+    else:
+        groups = read_groups(resample, "resample", given.labels, 0, given.shape[0])
+        samples = Samples(0, np.unique(groups, return_inverse=True)[1])
+    if samples.count < LEAST_SAMPLES:
+        raise ValueError(
+            f"resample gives {samples.count} samples, and needs at least {LEAST_SAMPLES}. Choose "
+            "another mode, or leave it out."
+        )
+    return samples
+
+
+def _count_draws(options: Options, is_resampled: bool) -> int:
+    is_default = isinstance(options.n_draws, DefaultCount)
+    return RESAMPLING.refits if is_resampled and is_default else options.n_draws
+
+
 def _read_structure(kind: str, rank: Any, options: Options, given: Input) -> StructureLimits:
     limits = read_limits(rank, options.n_blocks, options.max_rank, given.shape, kind)
     is_plain = not given.is_sparse or (given.array.fill == 0 and options.likelihood == "gaussian")
@@ -163,7 +190,12 @@ def read_request(
     center = _read_modes(options.center, "center", given)
     if center and math.prod(given.shape[mode] for mode in center) == 1:
         raise ValueError(f"center is {options.center!r}, of length 1, so nothing would be left.")
+    is_open = chooses_rank and isinstance(options.inference, DefaultName)
+    inference = "bootstrap" if is_open else str(options.inference)
     request = Request(
+        inference=inference,
+        n_draws=_count_draws(options, inference == "bootstrap"),
+        samples=_read_samples(options.resample, given),
         kind=kind,
         given=given,
         limits=limits,
@@ -184,6 +216,10 @@ def read_request(
         **{name: getattr(options, name) for name in _PASSED_ON},
     )
     draft_model(request, choose_first_likelihood(request))
+    if options.inference == "bootstrap":
+        warn_of_few_samples(request.samples)
+    elif options.resample is not None and not chooses_rank:
+        warn("resample alone does not change the error bars. Add inference='bootstrap'.")
     if request.fixed_modes and isinstance(options.init, str):
         warn(
             f"fixed_modes holds factors at their start, which init={options.init!r} takes from the "

@@ -6,16 +6,18 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from ..io.reading import Input
+import numpy as np
+
 from ..results.selection import RankSelection
 from ..search.ranks import DEFAULT_MAX_RANK
+from ..search.settings import RESAMPLING
 from ..structure.checks import as_count, as_mode
 from ..workflows.evidence import Study
 from ..workflows.rank import choose_rank
+from ..workflows.request import Request
+from ..workflows.samples import Samples
 from .options import Options
-from .requests import read_request
-
-_LEAST_SPLIT = 4  # a half with one slice is a matrix, whose components can be rotated
+from .requests import LEAST_SAMPLES, read_request
 
 
 def _read_ranks(ranks: Any, options: Options) -> list[int]:
@@ -31,16 +33,25 @@ def _read_ranks(ranks: Any, options: Options) -> list[int]:
     return numbers
 
 
-def _read_split(split: Any, given: Input) -> int | None:
+def _choose_halved(split: Any, request: Request, is_named: bool) -> Samples:
+    """Return the samples to take halves of. ``is_named`` says that ``resample`` gave them."""
+    given, samples = request.given, request.samples
     if split is None:
-        return None
-    mode = as_mode(split, len(given.shape), "split", given.labels.names if given.labels else ())
-    if given.shape[mode] < _LEAST_SPLIT:
+        is_wide = given.shape[0] < RESAMPLING.least_samples * request.limits.widths[0]
+        if samples and (is_named or samples.are_runs or not is_wide):
+            return samples
+        return Samples.along(int(np.argmax(given.shape)), given.shape)
+    mode = as_mode(split, len(given.shape), "split", given.names)
+    if given.shape[mode] < LEAST_SAMPLES:
         raise ValueError(
             f"split names a mode of length {given.shape[mode]}, and two halves need at least "
-            f"{_LEAST_SPLIT} slices. Choose another."
+            f"{LEAST_SAMPLES} slices. Choose another."
         )
-    return mode
+    return (
+        samples
+        if samples and is_named and samples.mode == mode
+        else Samples.along(mode, given.shape)
+    )
 
 
 def select(
@@ -60,8 +71,9 @@ def select(
         raise ValueError(
             "A matrix's components can be rotated freely, so none is stable. Use rank='auto'."
         )
-    study = Study(
-        request.changed(chooses_rank=False), block_rank, _read_split(split, request.given)
-    )
+    halved = _choose_halved(split, request, options.resample is not None)
+    if split is not None and options.resample is None and halved.count >= RESAMPLING.least_samples:
+        request = request.changed(samples=halved)
+    study = Study(request.changed(chooses_rank=False), halved, block_rank)
     selection, outcome = choose_rank(study, numbers, may_stop=ranks is None)
     return selection, outcome.for_user(request)

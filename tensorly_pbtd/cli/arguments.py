@@ -187,6 +187,18 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     add("--init", metavar="FILE", help="start from this .mat file's decomposition and its rank")
     add("--n-init", type=_whole, metavar="N", help="the number of random starts")
     add("--max-iter", type=_whole, metavar="N", help="the most sweeps over the data")
+    add(
+        "--inference",
+        choices=("variational", "bootstrap", "sampling"),
+        help="where the error bars come from; default: variational, or bootstrap with stable",
+    )
+    add("--n-draws", type=_whole, metavar="N", help="the refits, or the draws of each chain")
+    add(
+        "--resample",
+        type=_mode,
+        metavar="MODE",
+        help="the mode of the independent samples, or the name of a column of --groups",
+    )
     add("--backend", choices=("numpy", "pytorch", "jax"), help="default: TensorLy's")
 
     add = fit.add_argument_group("output").add_argument

@@ -43,6 +43,8 @@ def _all_rows(fit: Fit) -> Iterator[Row]:
         for keys, values in zip(_keys(table, with_numbers), table.values.tolist(), strict=True):
             own = dict(zip(table.columns, values, strict=True))
             yield [table.name, *keys, *map(own.get, columns)]
+    if fit.bootstrap is not None:
+        yield [f"error bars: {fit.kind_of_bars}", *[None] * (1 + with_numbers + len(columns))]
 
 
 def _mode_rows(table: Loadings) -> Iterator[Row]:

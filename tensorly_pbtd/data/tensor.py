@@ -300,6 +300,10 @@ class Data:
         """One pass: the sum of the vectors that a function makes of each tile's entries."""
         return self._pass(partial(entries.totals, function=function), {}, True)[0]
 
+    def look(self, kernel: Kernel) -> list[np.ndarray]:
+        """One pass: the sums of a kernel that reads few entries, and so needs no small tiles."""
+        return self._pass(kernel, {}, False)
+
     def bound(self) -> float:
         """One pass: the expected log likelihood that came with these pseudo-observations."""
         return float(self._pass(entries.bound, {}, True)[0][0])

@@ -146,7 +146,7 @@ def _repeated(values: np.ndarray) -> np.ndarray:
     return distinct[counts > 1]
 
 
-def _listed(values: np.ndarray) -> str:
+def list_some(values: np.ndarray) -> str:
     shown = [repr(str(v)) if values.dtype.kind == "U" else str(v) for v in values[:3]]
     return ", ".join(shown) + (", ..." if len(values) > 3 else "")
 
@@ -161,7 +161,7 @@ def absent_from(values: np.ndarray, others: np.ndarray) -> np.ndarray:
 def difference(given: np.ndarray, wanted: np.ndarray) -> str:
     """Return why ``given`` labels do not pair off with ``wanted`` ones, for a message."""
     parts = [
-        f"{verb} {_listed(values)}"
+        f"{verb} {list_some(values)}"
         for verb, values in (
             ("has", absent_from(given, wanted)),
             ("lacks", absent_from(wanted, given)),
@@ -171,7 +171,7 @@ def difference(given: np.ndarray, wanted: np.ndarray) -> str:
     if parts:
         return "it " + " and ".join(parts)
     repeated = _repeated(given) if len(_repeated(given)) else _repeated(wanted)
-    return f"repeated labels ({_listed(repeated)}) cannot be paired"
+    return f"repeated labels ({list_some(repeated)}) cannot be paired"
 
 
 def go_by_position(one: Labels, mode: int, other: Labels, other_mode: int) -> bool:

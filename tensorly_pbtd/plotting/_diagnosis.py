@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..results.diagnosis import CONSISTENT, Diagnosis
-from ..results.selection import AGREEING, RankSelection
+from ..results.selection import RankSelection
+from ..search.settings import RESAMPLING
 from ._canvas import figure_of, given_axes, literal, new_figure, note, shortened, tidy, wrapped
 from ._styles import PALETTE
 
@@ -42,7 +43,7 @@ def plot_diagnosis(diagnosis: Diagnosis, *, axes: Any = None) -> Figure:
     left.bar(diagnosis.components, diagnosis.percentage_variation, color=PALETTE[0])
     title = f"{diagnosis.explained_variance:.2%} explained"
     if diagnosis.core_consistency is not None and len(diagnosis.components) > 1:
-        title += f", core consistency {diagnosis.core_consistency:.0f}%"
+        title += f", core consistency {diagnosis.core_consistency:.0f}% (TLViz)"
     noun = "component" if diagnosis._fit.model == "cp" else "block"
     left.set(title=title, xlabel=noun, ylabel="variation (%)")
     left.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -65,7 +66,7 @@ def plot_diagnosis(diagnosis: Diagnosis, *, axes: Any = None) -> Figure:
 
 
 def plot_selection(selection: RankSelection, *, axes: Any = None) -> Figure:
-    """Plot the evidence for each rank, with the chosen one marked.
+    """Plot the evidence for each rank, with the chosen and the plausible ones marked.
 
     Parameters
     ----------
@@ -90,11 +91,15 @@ def plot_selection(selection: RankSelection, *, axes: Any = None) -> Figure:
     curves = {
         "ELBO (nats)": {"": column("elbo")},
         "relative error": {"fitted": residual, "held out": column("held_out_error")},
-        "core consistency (%), cut at 0": {"": np.maximum(column("core_consistency"), 0)},
+        "core consistency (%), cut at 0": {
+            "as in TLViz": np.maximum(column("core_consistency"), 0),
+            "as in N-way": np.maximum(column("nway_consistency"), 0),
+        },
         "least congruence": {"starts": column("start_agreement"), "halves": column("split_half")},
     }
     for ax, (label, lines) in zip(panels, curves.items(), strict=True):
-        ax.axvline(selection.rank, color="0.88", linewidth=10)
+        ax.axvspan(selection.plausible[0] - 0.4, selection.plausible[-1] + 0.4, color="0.96")
+        ax.axvline(selection.rank, color="0.85", linewidth=10)
         for (name, values), color, marker in zip(lines.items(), PALETTE, "os", strict=False):
             ax.plot(column("rank"), values, marker=marker, color=color, label=name)
         if len(lines) > 1:
@@ -103,8 +108,10 @@ def plot_selection(selection: RankSelection, *, axes: Any = None) -> Figure:
         ax.set_xlim(column("rank")[0] - 0.4, column("rank")[-1] + 0.4)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         tidy(ax)
-    for ax, limit in zip(panels[2:], (CONSISTENT, AGREEING), strict=True):
+    for ax, limit in zip(panels[2:], (CONSISTENT, RESAMPLING.repeating), strict=True):
         ax.axhline(limit, color="0.5", linewidth=0.8, linestyle="--")
+    for row in selection:
+        panels[3].plot([row.rank] * len(row.repeats), row.repeats, "_", color=PALETTE[1])
     if np.isnan(column("core_consistency")).all():
         note(panels[2], "It cannot be judged for these blocks")
     figure = figure_of(panels[0])

@@ -166,4 +166,6 @@ def plot_loadings(
         add_legend(figure if axes is None else panels[0], view, chosen, numbers, marks)
     if axes is None:
         make_room(figure)
+        if view.caption:
+            figure.suptitle(view.caption, fontsize="medium")
     return figure

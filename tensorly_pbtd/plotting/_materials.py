@@ -101,4 +101,6 @@ def plot_materials(
             factors[modes[0].number] @ core.squeeze(spectral.number) @ factors[modes[1].number].T
         )
         _draw_map(right, image, modes[0], modes[1], shares)
+    if axes is None and view.caption:
+        figure.suptitle(view.caption, fontsize="medium")
     return figure_of(panels[0])

@@ -16,7 +16,7 @@ from ._loadings import draw_loadings, grid_for, mark_for
 from ._materials import plot_materials
 from ._modes import read_modes
 from ._styles import add_legend
-from ._view import View, percent, view_of
+from ._view import View, view_of
 
 
 def _panels(view: View, blocks: Sequence[int]) -> list[Axes]:
@@ -38,8 +38,8 @@ def _panels(view: View, blocks: Sequence[int]) -> list[Axes]:
 def _title(fit: Fit, view: View) -> str:
     parts = ["Gibbs sampling" if fit.elbo is None else f"ELBO {fit.elbo:,.1f}"]
     parts.append(f"relative residual {fit.relative_error:.3g}")
-    if view.level is not None and view.columns:
-        parts.append(f"{percent(view.level)} credible intervals")
+    if view.caption:
+        parts.append(view.caption)
     return "  \N{MIDDLE DOT}  ".join(parts)
 
 

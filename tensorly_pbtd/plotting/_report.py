@@ -53,6 +53,10 @@ _LOADINGS = (
     "The loadings of each mode. Bands and bars are 95% credible intervals. They assume that the "
     "model is right and the noise independent."
 )
+_RESAMPLED_LOADINGS = (
+    "The loadings of each mode. Bands and bars are 95% bootstrap intervals, from refits to "
+    "resampled slices."
+)
 _MAPS = "Each block as a profile times a map."
 _DIAGNOSIS = (
     "What each part of the model explains, and the slices of the first mode. A slice high up is "
@@ -94,7 +98,8 @@ def _unless_too_large(section: Callable[[], str]) -> str:
 def _sections(result: Result | RankSelection, tensor: Any, mask: Any) -> Iterator[str]:
     fit = result.best if isinstance(result, RankSelection) else result
     yield f"<h2>Summary</h2>{fit._repr_html_()}"
-    yield f"<h2>Loadings</h2>{_figure(plot_overview(fit), _LOADINGS)}"
+    caption = _RESAMPLED_LOADINGS if fit._fit.bootstrap else _LOADINGS
+    yield f"<h2>Loadings</h2>{_figure(plot_overview(fit), caption)}"
     if fit._fit.sum_to_one is None and has_maps(fit.block_ranks):
         yield _figure(plot_materials(fit), _MAPS)
     if isinstance(result, RankSelection):

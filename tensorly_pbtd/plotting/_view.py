@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,18 +23,16 @@ def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
 
-def _interval(
-    q: FactorPosterior | CorePosterior, level: float, widening: np.ndarray | float = 1.0
-) -> np.ndarray:
-    """The lower and upper ends of each entry's central interval, stacked."""
+def _interval(q: FactorPosterior | CorePosterior, level: float, std: np.ndarray) -> np.ndarray:
+    """Return the ends of each entry's central interval, stacked, and widened to ``std``."""
     tails = np.array([1 - level, 1 + level]) / 2
     if q.draws is not None:
         return np.quantile(q.draws, tails, axis=0)
     tails = tails.reshape(2, *(1,) * q.mean.ndim)
     if isinstance(q, FactorPosterior) and q.family == GammaFactor.name:
-        shape, scale = gamma_parameters(q)
+        shape, scale = gamma_parameters(replace(q, std=std))
         return special.gammaincinv(shape, tails) * scale
-    ends = q.mean + special.ndtri(tails) * q.std * widening
+    ends, widening = q.mean + special.ndtri(tails) * std, std / np.where(q.std > 0, q.std, np.inf)
     if q.shift is None:
         return ends if getattr(q, "concentration", None) is None else np.clip(ends, -1, 1)
     # The floor turns the exponential and uniform limits into truncated normals just like them.
@@ -90,17 +88,21 @@ class View:
     def core_interval(self) -> np.ndarray | None:
         if self.fit is None or self.level is None:
             return None
-        return _interval(
-            self.fit.posterior.core,
-            self.level,
-            self.fit.widening.core if self.fit.widening else 1.0,
-        )
+        return _interval(self.fit.posterior.core, self.level, self.fit.marginals.core.std)
 
     def factor_interval(self, mode: int) -> np.ndarray | None:
         if self.fit is None or self.level is None:
             return None
-        widening = self.fit.widening.factors[mode] if self.fit.widening else 1.0
-        return _interval(self.fit.posterior.factors[mode], self.level, widening)
+        std = self.fit.marginals.factors[mode].std
+        return _interval(self.fit.posterior.factors[mode], self.level, std)
+
+    @property
+    def caption(self) -> str | None:
+        """The level and the kind of the intervals, if any are drawn."""
+        if self.fit is None or self.level is None or not self.columns:
+            return None
+        kind = "bootstrap intervals" if self.fit.bootstrap else "credible intervals of the model"
+        return f"{percent(self.level)} {kind}"
 
     def chosen(self, blocks: Any) -> list[int]:
         """The blocks that the caller asked for; by default all in use."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,17 @@ def _weights_in_first_mode(terms: Terms) -> Terms:
         norm = np.linalg.norm(core) or 1.0
         blocks.append(Block(core / norm, [first * norm, *others]))
     return Terms.from_blocks(blocks)
+
+
+def _find_gains_to_even_sizes(terms: Terms) -> np.ndarray:
+    """Return what multiplies the full core when each block is made equally large in all modes."""
+    layout, gains = terms.structure, np.ones(())
+    pairs = zip(layout.column_blocks, terms.factors, strict=True)
+    sizes = np.sqrt([np.bincount(t, np.sum(u**2, 0)) / np.bincount(t) for t, u in pairs]) + 1e-300
+    even = np.exp(np.log(sizes).mean(0))
+    for own, owners in zip(sizes, layout.column_blocks, strict=True):
+        gains = np.multiply.outer(gains, (own / even)[owners])
+    return gains
 
 
 def _best_core(data: Data, terms: Terms, weights: Weights) -> np.ndarray:
@@ -65,20 +77,35 @@ def _is_determined(terms: Terms, variance: float) -> bool:
     return bool(misfit <= _MOST_FROM_NOISE * (terms.core @ terms.core))
 
 
-def core_consistency(data: Data, terms: Terms, weights: Weights, variance: float) -> float | None:
-    """In percent, for ``terms`` and their residuals' ``variance`` in the data's units.
+class Consistency(NamedTuple):
+    """The core consistency in percent, in its two common forms.
 
-    None for a single block, for a vast core, and for blocks that overlap too far to be judged.
+    ``tlviz`` has the components' sizes in the first mode, and divides by the wanted core's sum of
+    squares. ``nway`` spreads them evenly over the modes, and divides by the fitted core's.
+    """
+
+    tlviz: float | None = None
+    nway: float | None = None
+
+
+def core_consistency(data: Data, terms: Terms, weights: Weights, variance: float) -> Consistency:
+    """Return it for ``terms`` and their residuals' ``variance`` in the data's units.
+
+    It is None for a single block, for a vast core, and for blocks that overlap too far.
     """
     widths = terms.structure.widths
     if len(terms.structure.ranks) == 1 or math.prod(widths) > MOST_ELEMENTS:
-        return 100.0 if math.prod(widths) == 1 else None
+        return Consistency(100.0, 100.0) if math.prod(widths) == 1 else Consistency()
     if not (data.complete or data.can_fill or math.prod(widths) <= MOST_PAIRED_ELEMENTS):
-        return None
+        return Consistency()
     if not (terms.structure.is_cp or _is_determined(_weights_in_first_mode(terms), variance)):
-        return None
+        return Consistency()
     terms = _weights_in_first_mode(replace(terms, core=terms.core / data.scale))
     wanted = np.zeros(widths)
     wanted[tuple(terms.structure.element_columns)] = terms.core
-    misfit = np.sum((_best_core(data, terms, weights) - wanted.ravel()) ** 2)
-    return float(100 * (1 - misfit / np.sum(wanted**2)))
+    found = _best_core(data, terms, weights).reshape(widths)
+    gains = _find_gains_to_even_sizes(terms)
+    return Consistency(
+        float(100 * (1 - np.sum((found - wanted) ** 2) / np.sum(wanted**2))),
+        float(100 * (1 - np.sum((gains * (found - wanted)) ** 2) / np.sum((gains * found) ** 2))),
+    )

@@ -22,15 +22,15 @@ from ..runtime.notices import warn
 from ..structure.terms import Terms
 from . import degeneracy, outliers
 from .batches import describe_separate_batches
-from .consistency import core_consistency
+from .consistency import Consistency, core_consistency
 from .containers import plotting
 from .fit import Fit
 from .held import held_model, measured_for
 from .posterior import mean_terms, noise_groups
 from .summary import Table
 
-#: Below these, Bro and Kiers call a model doubtful, and invalid.
-CONSISTENT, INCONSISTENT = 85.0, 50.0
+#: Above this core consistency, Bro and Kiers call a model clearly trilinear.
+CONSISTENT = 85.0
 _MOST_NAMED = 10
 #: Noise with this correlation between neighbours makes a smooth loading's error a third larger.
 _CORRELATED = 0.3
@@ -51,8 +51,10 @@ class Diagnosis:
     percentage_variation : array
         The sum of squares of each of those, in percent of the data's; under a link, of the model's.
     core_consistency : float or None
-        In percent, with the fit's weights. None for a single Tucker block, and for blocks whose
-        subspaces overlap so far that a true model would fail too.
+        In percent, with the fit's weights, as TLViz has it. None for a single Tucker block, and for
+        blocks whose subspaces overlap so far that a true model would fail too.
+    nway_consistency : float or None
+        The same as the N-way toolbox has it, from which the usual thresholds come.
     degenerate : list of pairs
         Components that cancel each other.
     leverage, residuals : array
@@ -69,6 +71,7 @@ class Diagnosis:
     leverage: np.ndarray
     residuals: np.ndarray
     outliers: list[int]
+    nway_consistency: float | None = None
     _fit: Fit = field(kw_only=True)
     _correlations: np.ndarray = field(kw_only=True)
     _unlinked: str | None = field(default=None, kw_only=True)
@@ -81,11 +84,16 @@ class Diagnosis:
     def _on_the_structure(self) -> Iterator[str]:
         yield f"explained variance {self.explained_variance:.2%}"
         if (consistency := self.core_consistency) is not None and len(self.components) > 1:
-            verdict = "the data agree with this structure"
+            figures, verdict = (
+                f"{consistency:.1f}% as in TLViz",
+                "the data agree with this structure",
+            )
+            if self.nway_consistency is not None:
+                consistency = self.nway_consistency
+                figures += f", {consistency:.1f}% as in N-way"
             if consistency < CONSISTENT:
-                doubt = "doubtful" if consistency >= INCONSISTENT else "not valid"
-                verdict = f"this structure is {doubt}; try a lower rank, or see select_rank's table"
-            yield f"core consistency {consistency:.1f}%: {verdict}"
+                verdict = "the components interact, or are much alike; select_rank tells more"
+            yield f"core consistency {figures}: {verdict}"
         if self._unlinked:
             yield self._unlinked
         if self.degenerate:
@@ -201,9 +209,9 @@ def squared_residuals(fit: Fit, data: Data) -> np.ndarray:
     return slice_sums(fit, data, _squared_residuals)
 
 
-def consistency_of(fit: Fit, data: Data) -> float | None:
+def consistency_of(fit: Fit, data: Data) -> Consistency:
     if not fit.supported[0].any():
-        return None
+        return Consistency()
     held, terms = held_model(fit, 0), mean_terms(fit.pruned().posterior)
     variance = fit.relative_error**2 * data.sum_squares / data.n_observed
     if not fit.likelihood.is_direct:  # the same share, on the scale of the terms
@@ -245,11 +253,13 @@ def diagnose(fit: Fit, data: Data) -> Diagnosis:
     fixed = [mode for mode, q in enumerate(fit.posterior.factors) if q.family == Fixed.name]
     if batches := find_separate_batches(data, (*fit.smooth_modes, *fixed)):
         warn(unlinked := describe_separate_batches(batches, fit.labels))
+    consistency = consistency_of(fit, data)
     return Diagnosis(
         explained_variance=float(1 - squares.sum() / total),
         components=tuple(degeneracy.blocks_in_use(fit).tolist()),
         percentage_variation=_percentages(fit, data, terms),
-        core_consistency=consistency_of(fit, data),
+        core_consistency=consistency.tlviz,
+        nway_consistency=consistency.nway,
         degenerate=degeneracy.degenerate_pairs(fit),
         leverage=outliers.leverage(terms.factors[0][:, fit.supported[0]]),
         residuals=squares / (squares.sum() or 1.0),

@@ -58,10 +58,13 @@ def frames_of(fit: Fit) -> list[Any]:
     require_tables("to_pandas", ("pandas",))
     import pandas as pd
 
-    return [
+    frames = [
         pd.DataFrame(table.values, pd.Index(table.labels, name=table.name), table.columns)
         for table in loadings_of(fit)
     ]
+    for frame in frames:
+        frame.attrs["error_bars"] = fit.kind_of_bars
+    return frames
 
 
 def _unused(name: str, taken: set[str]) -> str:
@@ -103,5 +106,5 @@ def dataset_of(fit: Fit) -> Any:
         coordinates[column] = np.arange(q.mean.shape[1])
         add(f"{name}_loadings", (name, column), q.mean, q.std)
     facts = {"model": fit.model, "likelihood": fit.likelihood.name, "elbo": fit.elbo}
-    facts["relative_error"] = fit.relative_error
+    facts |= {"relative_error": fit.relative_error, "error_bars": fit.kind_of_bars}
     return xarray.Dataset(variables, coordinates, {k: v for k, v in facts.items() if v is not None})

@@ -12,6 +12,7 @@ from ..io.preprocessing import Preprocessing
 from ..model.likelihoods.likelihood import Likelihood
 from ..model.likelihoods.registry import LIKELIHOODS
 from ..structure.layout import Ranks
+from .bootstrap import Bootstrap
 from .posterior import Posterior, select, structure
 
 
@@ -113,7 +114,10 @@ class Widening:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """``model`` is ``"btd"``, ``"cp"`` or ``"tucker"``. ``supported`` marks each mode's columns."""
+    """``model`` is ``"btd"``, ``"cp"`` or ``"tucker"``. ``supported`` marks each mode's columns.
+
+    ``narrowness`` says how many times too narrow the model's error bars are, if that is much.
+    """
 
     model: str
     posterior: Posterior
@@ -132,10 +136,24 @@ class Fit:
     preprocessing: Preprocessing | None = None
     search: SearchReport | None = None
     sum_to_one: int | None = None
+    bootstrap: Bootstrap | None = None
+    narrowness: float | None = None
 
     @property
     def marginals(self) -> Posterior:
         """The posterior with the standard deviations that users see."""
+        posterior = self._with_trade_offs()
+        return posterior if self.bootstrap is None else self.bootstrap.widen(posterior)
+
+    @property
+    def kind_of_bars(self) -> str:
+        """Where the error bars come from, in words."""
+        if (refits := self.bootstrap) is None:
+            return "the model's"
+        unit = "runs of slices" if refits.are_runs else "samples"
+        return f"bootstrap over {refits.n_samples} {unit} along {self.mode_names[refits.mode]}"
+
+    def _with_trade_offs(self) -> Posterior:
         if self.widening is None:
             return self.posterior
         core, ratios = (
@@ -178,12 +196,14 @@ class Fit:
         scales: Sequence[np.ndarray] | None = None,
         unit: float = 1.0,
     ) -> Fit:
-        """As ``select`` for the posterior."""
+        """As ``select`` for the posterior. A fit with a bootstrap cannot be rescaled."""
+        layout = structure(self.posterior)
         return replace(
             self,
             posterior=select(self.posterior, columns, scales, unit),
             supported=tuple(on[kept] for on, kept in zip(self.supported, columns, strict=True)),
             widening=self.widening and self.widening.of(columns[0]),
+            bootstrap=self.bootstrap and self.bootstrap.select_columns(layout, columns),
         )
 
     def pruned(self) -> Fit:

@@ -71,7 +71,7 @@ def expected_moments(fit: Fit, positions: Positions) -> tuple[np.ndarray, np.nda
     """Return the mean and the variance of the expected data."""
     posterior, family = fit.posterior, fit.likelihood.family
     if posterior.core.draws is None:
-        return _restored(fit, positions, *family.expected(*signal_moments(posterior, positions)))
+        return _restored(fit, positions, *family.expected(*signal_moments(fit, positions)))
     parts = [_drawn_moments(family, draws) for draws in signal_draws(posterior, positions)]
     mean, variance = shaped(parts, posterior, positions)
     return _restored(fit, positions, mean, variance)
@@ -95,7 +95,7 @@ def interval(
     if fit.preprocessing is not None:
         return family.signal_interval(*expected_moments(fit, positions), level)
     if posterior.core.draws is None:
-        low, high = family.signal_interval(*signal_moments(posterior, positions), level)
+        low, high = family.signal_interval(*signal_moments(fit, positions), level)
     else:
         parts = [_drawn_interval(family, d, level) for d in signal_draws(posterior, positions)]
         low, high = shaped(parts, posterior, positions)

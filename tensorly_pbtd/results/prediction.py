@@ -18,8 +18,9 @@ from ..model.factors.registry import FAMILIES
 from ..structure.algebra import batch_mode_dot
 from ..structure.layout import Structure
 from ..structure.terms import Terms
+from .fit import Fit
 from .indices import chunks, values_at
-from .posterior import FactorPosterior, Posterior, drawn_terms, mean_terms
+from .posterior import FactorPosterior, Posterior, drawn_terms, mean_terms, structure
 
 Positions = Sequence[np.ndarray] | None
 
@@ -141,7 +142,10 @@ def _evaluate(terms: Terms, positions: Positions) -> np.ndarray:
     return terms.to_tensor() if positions is None else values_at(terms, positions)
 
 
-def _variational_variance(posterior: Posterior, positions: Positions) -> np.ndarray:
+def _variational_variance(
+    posterior: Posterior, positions: Positions, only: int | None = None
+) -> np.ndarray:
+    """Return the signal's variance, or the part of it that is due to ``only`` that mode."""
     terms = mean_terms(posterior)
     layout, means = terms.structure, terms.factors
     squares = tuple(q.mean**2 + q.std**2 for q in posterior.factors)
@@ -157,11 +161,13 @@ def _variational_variance(posterior: Posterior, positions: Positions) -> np.ndar
         for mode, mean in enumerate(means):
             centres = [*means[:mode], np.zeros_like(mean), *means[mode + 1 :]]
             spreads = [None] * mode + covariances[mode:]
+            if only not in (None, mode):
+                continue
             if positions is None:
                 of_factors += _square_everywhere(batch, centres, spreads)
             else:
                 of_factors += _square_at(batch, centres, spreads, positions)
-    return of_cores + np.maximum(of_factors, 0)
+    return of_cores * (only is None) + np.maximum(of_factors, 0)
 
 
 def signal_draws(posterior: Posterior, positions: Positions) -> Iterator[np.ndarray]:
@@ -193,6 +199,13 @@ def signal_mean(posterior: Posterior, positions: Positions) -> np.ndarray:
     return _evaluate(mean_terms(posterior), positions)
 
 
-def signal_moments(posterior: Posterior, positions: Positions) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and the variance of a variational posterior."""
-    return signal_mean(posterior, positions), _variational_variance(posterior, positions)
+def signal_moments(fit: Fit, positions: Positions) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the variance of a variational fit, with any refits' spread."""
+    posterior = fit.posterior
+    mean, variance = signal_mean(posterior, positions), _variational_variance(posterior, positions)
+    if fit.bootstrap is None:
+        return mean, variance
+    refits = fit.bootstrap.list_refits(structure(posterior))
+    spread = sum((_evaluate(terms, positions) - mean) ** 2 for terms in refits) / len(refits)
+    own = _variational_variance(posterior, positions, only=fit.bootstrap.mode)
+    return mean, np.maximum(variance, own + fit.bootstrap.find_margin(posterior) ** 2 * spread)

@@ -28,7 +28,7 @@ from .fit import Diagnostics, Fit, SearchReport
 from .indices import Indices, read_indices
 from .new_slices import scores
 from .posterior import Posterior, map_arrays, mean_terms, noise_groups
-from .sampling import draw_terms
+from .sampling import draw_from_fit
 from .summary import table_of
 
 
@@ -244,13 +244,14 @@ class Result(Plottable):
         """Return a list of ``n`` plain decompositions drawn from the posterior.
 
         A variational one has independent components, so correlated CP loadings vary less in these
-        draws than ``posterior`` says. Gibbs sampling has no such limit.
+        draws than ``posterior`` says. Gibbs sampling has no such limit, and nor has the
+        bootstrap, whose draws lie around its refits.
         """
-        posterior, count = self._intact(up_to_scale=True).posterior, as_count(n, "n", least=0)
-        size = posterior.core.mean.size + sum(q.mean.size for q in posterior.factors)
+        fit, count = self._intact(up_to_scale=True), as_count(n, "n", least=0)
+        size = fit.posterior.core.mean.size + sum(q.mean.size for q in fit.posterior.factors)
         require_memory(8 * count * size, f"A list of {count} samples", "Draw fewer at a time.")
         with single_thread():
-            draws = draw_terms(posterior, count, as_generator(random_state))
+            draws = draw_from_fit(fit, count, as_generator(random_state))
             return [plain(terms, self._context, isinstance(self, CPTensor)) for terms in draws]
 
     def transform(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,16 @@ from ..model.factors.registry import FAMILIES
 from ..structure.algebra import polar
 from ..structure.layout import Structure
 from ..structure.terms import Terms
+from .fit import Fit
 from .indices import chunks
-from .posterior import FactorPosterior, Posterior, drawn_terms, gamma_parameters, structure
+from .posterior import (
+    CorePosterior,
+    FactorPosterior,
+    Posterior,
+    drawn_terms,
+    gamma_parameters,
+    structure,
+)
 from .prediction import partition_of
 
 
@@ -55,7 +64,7 @@ def _orthonormal_again(terms: Terms, posterior: Posterior) -> Terms:
 
 
 def draw_terms(posterior: Posterior, count: int, rng: np.random.Generator) -> Iterator[Terms]:
-    """Yield a sampled posterior hands out its own draws, and repeats none until it must."""
+    """Yield draws. A sampled posterior hands out its own, and repeats none until it must."""
     layout, core = structure(posterior), posterior.core
     if core.draws is not None:
         for number in np.resize(rng.permutation(len(core.draws)), count).tolist():
@@ -72,3 +81,30 @@ def draw_terms(posterior: Posterior, count: int, rng: np.random.Generator) -> It
             )
         for values, *matrices in zip(cores, *factors, strict=True):
             yield _orthonormal_again(Terms(layout, values, tuple(matrices)), posterior)
+
+
+def _top_up(
+    refit: np.ndarray, draw: np.ndarray, q: FactorPosterior | CorePosterior, spread: Any
+) -> np.ndarray:
+    """Return the refit, plus as much of a draw's deviation as the refits' spread lacks."""
+    share = np.sqrt(np.maximum(1 - (spread / np.where(q.std > 0, q.std, np.inf)) ** 2, 0))
+    values = refit + share * (draw - q.mean)
+    is_nonnegative = q.shift is not None or q.family == GammaFactor.name
+    upper = getattr(FAMILIES.get(q.family), "upper", np.inf)
+    return np.clip(values, 0, upper) if is_nonnegative else values
+
+
+def draw_from_fit(fit: Fit, count: int, rng: np.random.Generator) -> Iterator[Terms]:
+    """Yield draws from the posterior, or with a bootstrap from around each refit in turn."""
+    posterior, bootstrap = fit.posterior, fit.bootstrap
+    if bootstrap is None:
+        yield from draw_terms(posterior, count, rng)
+        return
+    refits = bootstrap.list_refits(structure(posterior))
+    spread = bootstrap.measure_spread(posterior).with_factor(bootstrap.mode, np.zeros(1))
+    numbers = np.resize(rng.permutation(len(refits)), count)
+    for number, draw in zip(numbers, draw_terms(posterior, count, rng), strict=True):
+        refit = refits[number]
+        core = _top_up(refit.core, draw.core, posterior.core, spread.core)
+        factors = map(_top_up, refit.factors, draw.factors, posterior.factors, spread.factors)
+        yield Terms(refit.structure, core, tuple(factors))

@@ -1,23 +1,17 @@
-"""The evidence for each rank, and the rule that chooses among them."""
+"""The evidence for each rank, and the choice that was made from it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import groupby
 from typing import Any
 
+from .bootstrap import AGREEING
 from .containers import plotting
-from .diagnosis import CONSISTENT
 from .result import BTDResult, CPResult
 from .summary import Table
-
-#: The congruence at which two components count as the same.
-AGREEING = 0.9
-#: A rank stands out if its last component gains this many times the nats that the next one does.
-#: Components that only approximate other structure each gain about as much as the one before.
-STANDING_OUT = 3.0
 
 
 @dataclass(frozen=True)
@@ -28,10 +22,17 @@ class Evidence:
     ----------
     rank, in_use : int
         The components or blocks that were fitted, and those that the data support.
-    elbo, explained_variance, core_consistency : float
-    start_agreement, split_half : float
-        The least congruence of any component: with fits from other starts, and between fits of two
-        halves of the data.
+    elbo, explained_variance : float
+    core_consistency, nway_consistency : float or None
+        In percent, as TLViz and as the N-way toolbox have it.
+    start_agreement : float
+        The least congruence of any component with a fit from another start.
+    repeats : tuple of float
+        For each component, its median congruence between fits to two halves of the samples.
+    split_half : float
+        The least of ``repeats``.
+    gain, lead : float or None
+        The nats that the last component gained, and that over what the next one gains.
     held_out_error : float
         The relative error on a tenth of the entries, hidden from the fit.
     degenerate : bool
@@ -47,86 +48,33 @@ class Evidence:
     split_half: float
     held_out_error: float
     degenerate: bool
+    nway_consistency: float | None = None
+    repeats: tuple[float, ...] = ()
+    gain: float | None = None
+    lead: float | None = None
 
 
-def _congruence(value: float) -> str:
-    """Rounded down, so that one that fails never shows as the mark itself."""
-    return f"{math.floor(100 * value + 1e-4) / 100:.2f}" if value < AGREEING else f"{value:.2f}"
+def round_down(congruence: float) -> str:
+    """Return two digits, so that a congruence that fails never shows as the mark itself."""
+    return f"{math.floor(100 * congruence + 1e-4) / 100:.2f}"
 
 
-def _failed_checks(row: Evidence) -> list[str]:
-    consistency = 100.0 if row.core_consistency is None else row.core_consistency
-    value = f"{consistency:.0f}%" if consistency >= 0 else "negative"
-    halves, starts = _congruence(row.split_half), _congruence(row.start_agreement)
-    checks = {
-        f"the core consistency is {value}": consistency >= CONSISTENT,
-        f"the halves of the data disagree ({halves})": row.split_half >= AGREEING,
-        f"the starts disagree ({starts})": row.start_agreement >= AGREEING,
-    }
-    return [failure for failure, passed in checks.items() if not passed]
+def describe_repeats(repeats: Sequence[float], noun: str) -> str:
+    """Return words such as ``components 0 to 2 repeat at 0.99; component 3 at 0.80``."""
+    parts: list[str] = []
+    runs = groupby(enumerate(repeats), lambda pair: pair[1] >= AGREEING or -1 - pair[0])
+    for _, run in runs:
+        numbers, values = zip(*run, strict=True)
+        names = (
+            f"{noun}s {numbers[0]} to {numbers[-1]}" if len(numbers) > 1 else f"{noun} {numbers[0]}"
+        )
+        verb = "" if parts else " repeat" + "s" * (len(numbers) == 1)
+        parts.append(f"{names}{verb} at {round_down(min(values))}")
+    return "; ".join(parts)
 
 
-def objection(row: Evidence, allowed: int = 0) -> str | None:
-    """Why the model cannot be interpreted, or None. It may fail ``allowed`` of the checks."""
-    if row.in_use < row.rank:
-        return f"the data support only {row.in_use}"
-    if row.degenerate:
-        return "components cancel each other"
-    failures = _failed_checks(row)
-    return " and ".join(failures) if len(failures) > allowed else None
-
-
-def is_eligible(row: Evidence) -> bool:
-    """Whether it can be chosen if it stands out. Checks have false alarms, so one may fail."""
-    return objection(row, allowed=1) is None
-
-
-def _gains(rows: Sequence[Evidence]) -> list[float]:
-    """In nats for each component, from one row to the next."""
-    return [(b.elbo - a.elbo) / (b.rank - a.rank) for a, b in pairwise(rows)]
-
-
-def is_outgained(below: Evidence, row: Evidence, above: Evidence) -> bool:
-    """Whether the very next rank gains more than ``row`` did, a sign that its starts were poor."""
-    gain, next_gain = _gains([below, row, above])
-    return above.in_use == row.rank + 1 == above.rank and next_gain > max(gain, 0)
-
-
-def _standing_out(rows: Sequence[Evidence]) -> list[Evidence]:
-    gains = _gains(rows)
-    steps = zip(rows[1:], gains, gains[1:], strict=False)
-    return [row for row, gain, next_gain in steps if gain > max(STANDING_OUT * next_gain, 0)]
-
-
-def _gains_again(rows: Sequence[Evidence], clear: Evidence) -> bool:
-    """Return whether the last rank, which has no next, gains about as much as a clear one."""
-    gains = _gains(rows)
-    return STANDING_OUT * gains[-1] > gains[rows.index(clear) - 1]
-
-
-def choose(rows: Sequence[Evidence]) -> tuple[int, str, bool]:
-    """Return the rank, the reason, and whether any rank was good enough.
-
-    Weak structure that is not multilinear can pass every check, so a rank that stands out wins over
-    higher ones that only pass.
-    """
-    passing = [row for row in rows if objection(row) is None]
-    clear = [row for row in _standing_out(rows) if is_eligible(row)]
-    if not passing and not clear:
-        why = objection(rows[0])
-        return rows[0].rank, f"No rank is stable, so the lowest is given, although {why}.", False
-    if passing and passing[-1] is rows[-1] and (not clear or _gains_again(rows, clear[-1])):
-        why = "passes every check, and is the highest that was tried: try higher ones too"
-        return rows[-1].rank, f"Rank {rows[-1].rank} {why}.", True
-    row = (clear or passing)[-1]
-    after = rows[rows.index(row) + 1]
-    merit = "is the highest that passes every check"
-    if clear:
-        failed = _failed_checks(row)
-        checks = f"fails only one check: {failed[0]}" if failed else "passes every check"
-        merit = f"gains far more than the next, and {checks}"
-    why = objection(after) or "what is added is minor"
-    return row.rank, f"Rank {row.rank} {merit}; at rank {after.rank}, {why}.", True
+def _show(value: float | None, form: str) -> str:
+    return "" if value is None else format(value, form)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,6 +93,8 @@ class RankSelection:
         One for each rank that was tried. ``pandas.DataFrame(selection.rows)`` makes a table.
     split : int
         The mode whose halves were compared.
+    plausible : range
+        The ranks that can be defended.
     """
 
     rank: int
@@ -152,6 +102,10 @@ class RankSelection:
     reason: str
     rows: tuple[Evidence, ...]
     split: int
+    plausible: range = range(0)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"plausible": range(state["rank"], state["rank"] + 1), **state})
 
     @property
     def _unit(self) -> str:
@@ -164,29 +118,30 @@ class RankSelection:
         return len(self.rows)
 
     def _table(self) -> Table:
-        header = [
-            self._unit,
-            "ELBO",
-            "explained",
-            "core consistency",
-            "starts",
-            "split-half",
-            "held-out error",
-        ]
+        header = [self._unit, "ELBO", "gain", "lead", "explained", "held-out error"]
+        header += ["core consistency", "(N-way)", "starts", "split-half", "of each"]
         cells = [
             [
                 f"{'* ' * (row.rank == self.rank)}{row.rank}",
                 f"{row.elbo:,.0f}",
+                _show(row.gain, ",.0f"),
+                _show(row.lead, ".1f"),
                 f"{row.explained_variance:.3%}",
-                "" if row.core_consistency is None else f"{row.core_consistency:.3g}",
-                _congruence(row.start_agreement),
-                _congruence(row.split_half),
                 f"{row.held_out_error:.3g}",
+                _show(row.core_consistency, ".3g"),
+                _show(row.nway_consistency, ".3g"),
+                round_down(row.start_agreement),
+                round_down(row.split_half),
+                " ".join(round_down(value).lstrip("0") for value in row.repeats),
             ]
             for row in self.rows
         ]
-        halves = f"The halves are taken along {self.best._fit.mode_names[self.split]}."
-        return Table("Evidence for each rank", [self.reason, halves], header, cells)
+        halves = f"The halves are taken along {self.best._fit.mode_names[self.split]}"
+        if repeats := next(row.repeats for row in self.rows if row.rank == self.rank):
+            noun = "component" if self._unit == "rank" else "block"
+            halves += f": {describe_repeats(repeats, noun)}"
+        forms = "The core consistency is given as in TLViz, and then as in the N-way toolbox."
+        return Table("Evidence for each rank", [self.reason, f"{halves}.", forms], header, cells)
 
     def summary(self) -> str:
         """Return the reason and the table."""

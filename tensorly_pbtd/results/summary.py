@@ -141,7 +141,15 @@ def _notes(fit: Fit) -> list[str]:
     )
     if fit.likelihood.advice:
         notes.append(fit.likelihood.advice)
-    return notes
+    return [*notes, _describe_bars(fit)]
+
+
+def _describe_bars(fit: Fit) -> str:
+    note = f"error bars: {fit.kind_of_bars}"
+    if fit.narrowness is None or fit.bootstrap is not None:
+        return note
+    times = f"{float(f'{fit.narrowness:.2g}'):g}"
+    return f"{note}, about {times} times too narrow for these data: try inference='bootstrap'"
 
 
 def table_of(fit: Fit) -> Table:
@@ -160,6 +168,10 @@ def table_of(fit: Fit) -> Table:
         if is_cp
         else ["block", "ranks", "in use", "norm", "share"]
     )
+    if fit.bootstrap is not None:
+        header.append("came back")
+        for row in rows:
+            row.append(f"{fit.bootstrap.recurrence[int(row[0])]} of {len(fit.bootstrap.core)}")
     use = (
         f"{len(rows)} of {len(ranks)} {header[0]}s in use"
         if rows

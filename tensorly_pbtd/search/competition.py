@@ -61,8 +61,9 @@ class Competition:
 
     def _ascend(self, state: State, n_sweeps: int, target: float = -np.inf) -> State:
         report(f"trying {len(state.structure.ranks)} terms")
-        data, model = self.data, self.model
-        tolerance = max(SETTINGS.trial_tolerance, SETTINGS.tolerance_per_entry * data.n_observed)
+        data, model, n_sweeps = self.data, self.model, self.limits.ration(n_sweeps)
+        per_entry = self.limits.slack * SETTINGS.tolerance_per_entry
+        tolerance = max(SETTINGS.trial_tolerance, per_entry * data.n_observed)
         stopping = Stopping(n_sweeps, tolerance, target)
         if state in self._converged:
             return state
@@ -86,7 +87,7 @@ class Competition:
 
     def refreshed(self, state: State) -> State:
         """The state with the likelihood's fixed parts fitted to it, in turns, until both settle."""
-        for _ in range(SETTINGS.refreshes):
+        for _ in range(self.limits.ration(SETTINGS.refreshes)):
             data = self.model.transformed(self.data, state.noise)
             if (noise := self.model.likelihood.refreshed(data, state)) is None:
                 break

@@ -36,6 +36,7 @@ class StructureLimits:
     widths : the most columns that each mode may have
     max_blocks : the most blocks
     max_elements : the most core elements
+    slack : how many times the usual tolerance is enough, as for a fit that is only compared
     """
 
     shape: tuple[int, ...]
@@ -44,6 +45,7 @@ class StructureLimits:
     widths: tuple[int, ...]
     max_blocks: int
     max_elements: float = math.inf
+    slack: float = 1.0
 
     @classmethod
     def fixed(cls, shape: tuple[int, ...], ranks: Ranks) -> StructureLimits:
@@ -53,6 +55,10 @@ class StructureLimits:
     @property
     def is_cp(self) -> bool:
         return math.prod(self.largest) == 1
+
+    def ration(self, effort: int) -> int:
+        """Return a number of sweeps or starts, cut to about a third at a slack of a hundred."""
+        return math.ceil(effort / self.slack**0.25)
 
     def slots(self, ranks: Sequence[Sequence[int]]) -> list[int] | None:
         """Which block of the structure each of these ranks would fill; None if they do not fit."""

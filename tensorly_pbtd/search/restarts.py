@@ -37,6 +37,9 @@ class Restarts:
     tally: Tally
     n_init: int | None
 
+    def _ration(self, effort: int) -> int:
+        return self.competition.limits.ration(effort)
+
     @cached_property
     def _least_squares(self) -> Model:
         return self.competition.model.as_least_squares()
@@ -50,7 +53,7 @@ class Restarts:
         terms = random_terms(data.shape, ranks, self.competition.rng, positive)
         if model.core.diagonal:
             terms = Terms.from_blocks([conformed(block, model) for block in terms.blocks()])
-        return polish(terms, data, model, n_sweeps).terms
+        return polish(terms, data, model, self._ration(n_sweeps)).terms
 
     def _fit_outwards(self, ranks: Ranks, data: Data, batch: Batch) -> Terms:
         """Fit one batch, and then the rest from the slices that they share with it.
@@ -60,7 +63,7 @@ class Restarts:
         model, n_sweeps = Model.least_squares(len(data.shape)), SETTINGS.given_sweeps
         inner = self._fit_random(ranks, restrict_to(batch, data), n_sweeps, positive=False)
         blocks = reweighted(inner.blocks(), batch.indicators(data.shape), 1)
-        return polish(Terms.from_blocks(blocks), data, model, n_sweeps).terms
+        return polish(Terms.from_blocks(blocks), data, model, self._ration(n_sweeps)).terms
 
     def _fit_curves(self, ranks: Ranks, data: Data) -> Terms:
         """Fit the other modes to random slow curves, since least squares would follow each hole."""
@@ -133,14 +136,14 @@ class Restarts:
     def _starts(self, ranks: Ranks, working: Data, reweighs: bool) -> Iterator[Terms]:
         """Yield least-squares fits: from batches, and then from random loadings."""
         data, is_given = self.competition.data, self.competition.limits.ranks is not None
-        for batch in find_full_batches(data)[: SETTINGS.agreeing_starts]:
+        for batch in find_full_batches(data)[: self._ration(SETTINGS.agreeing_starts)]:
             yield self._fit_outwards(ranks, working, batch)
         has_gaps = bool(self.competition.model.smooth_modes) and not data.complete
         # With the rank left open, growing and pruning do what plain random starts would.
         if not (reweighs or has_gaps or (not data.complete and (is_given or self.n_init))):
             return
         n_sweeps = SETTINGS.weighted_start_sweeps if reweighs else SETTINGS.given_sweeps
-        for number in range(self.n_init or SETTINGS.restarts):
+        for number in range(self.n_init or self._ration(SETTINGS.restarts)):
             if has_gaps:
                 yield self._fit_curves(ranks, working)
             else:
@@ -162,6 +165,6 @@ class Restarts:
             if winner is not best:
                 best, agreed, noise = winner, agreed * agrees, self._even_noise(winner)[0]
             agreed += agrees
-            if agreed >= SETTINGS.agreeing_starts and self.n_init is None:
+            if agreed >= self._ration(SETTINGS.agreeing_starts) and self.n_init is None:
                 break
         return best

@@ -250,7 +250,7 @@ class Search:
         is_tied = model.pinned or any(f.orthogonal for f in model.families)
         is_free = model.core.shrinks and not (is_tied or model.core.diagonal)
         is_given = self.limits.ranks is not None
-        return is_free and is_given and not self.data.complete
+        return is_free and is_given and not self.data.complete and self.limits.slack == 1
 
     def _is_doubtful(self, best: State, final: bool) -> bool:
         """Return whether starts on the data themselves might beat the first round's winner."""
@@ -258,6 +258,8 @@ class Search:
             return False
         if not self.data.complete and (self.n_init or find_full_batches(self.data)):
             return True
+        if self.limits.slack > 1 and not self.model.likelihood.entrywise:
+            return False  # whoever compares rough fits has second starts of its own
         if final or self.model.likelihood.entrywise or self.model.smooth_modes:
             return not final
         view = self._view_around(best)
@@ -304,7 +306,7 @@ class Search:
             best = restarts.restart(best)
         if final:
             return best
-        for _ in range(SETTINGS.later_rounds):
+        for _ in range(self.limits.ration(SETTINGS.later_rounds)):
             previous, best = best, self._round(best, first=False)[0]
             if best.elbo - previous.elbo < self._enough:
                 break

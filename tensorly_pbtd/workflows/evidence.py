@@ -1,9 +1,8 @@
-"""The fits behind ``select_rank``: from several starts, of halves, and with holes."""
+"""The fits behind ``select_rank``: to the whole, to halves, and with entries held out."""
 
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,148 +11,121 @@ import numpy as np
 
 from ..io.reading import Input
 from ..results import diagnosis
-from ..results.agreement import agreement
+from ..results.agreement import agreement, match_blocks
+from ..results.bootstrap import AGREEING
 from ..results.degeneracy import blocks_in_use, degenerate_pairs
 from ..results.fit import Fit
 from ..results.posterior import mean_terms, structure
-from ..results.selection import AGREEING, Evidence
+from ..results.selection import Evidence
 from ..search.limits import StructureLimits
 from ..search.ranks import read_limits
-from .fitting import fit_model
+from ..search.settings import RESAMPLING
+from .refits import Refits, fit_roughly
 from .request import Request
-
-# These fits need only be good to two digits. The chosen one is then taken to the user's tolerance.
-_TOL, _MOST_SWEEPS = 1e-4, 100
-_OTHER_STARTS = 2
-_ONE_START = {"init": "random", "n_init": None}
-_LEAST_SAMPLES = 12  # with fewer, a half may lack a component, so the longest mode is split instead
-_HELD_OUT = 0.1
+from .samples import Samples
 
 
-def _elbo(fit: Fit) -> float:
+def get_elbo(fit: Fit) -> float:
     return float(fit.elbo or 0)
-
-
-def _is_promising(best: Fit, rank: int, consistency: float | None) -> bool:
-    consistent = consistency is None or consistency >= diagnosis.CONSISTENT
-    return consistent and len(blocks_in_use(best)) == rank
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A rank counts components, or blocks of ``block_rank``.
+    """A rank counts components, or blocks of ``block_rank``. ``samples`` are what is halved.
 
     The halves and the hidden entries are the same for every seed, so that the choice is too.
     """
 
     request: Request
+    samples: Samples
     block_rank: Any = None
-    split: int | None = None
 
     @property
     def given(self) -> Input:
         return self.request.given
 
-    def limits(self, rank: int, shape: tuple[int, ...]) -> StructureLimits:
+    @property
+    def least_gain(self) -> float:
+        """The nats that a component gains from noise alone, before it pays for its loadings."""
+        return sum(self.given.shape) / 2
+
+    def limits(self, rank: int) -> StructureLimits:
         if self.block_rank is None:
-            return read_limits(rank, None, None, shape, "cp")
-        return read_limits(self.block_rank, rank, None, shape, "btd")
+            return read_limits(rank, None, None, self.given.shape, "cp")
+        return read_limits(self.block_rank, rank, None, self.given.shape, "btd")
 
     @cached_property
-    def split_mode(self) -> int:
-        if self.split is not None:
-            return self.split
-        shape = self.given.shape
-        widest = self.limits(1, shape).widths[0]
-        return 0 if shape[0] >= _LEAST_SAMPLES * widest else int(np.argmax(shape))
+    def halves(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        samples, rng = self.samples.sorted_by(self.request.data), np.random.default_rng(0)
+        return [samples.draw_halves(rng) for _ in range(RESAMPLING.splits)]
 
     @cached_property
-    def halves(self) -> list[Input]:
-        """Each takes one of every two neighbours, so both span any trend along the mode."""
-        length = self.given.shape[self.split_mode]
-        flips = np.random.default_rng(0).integers(2, size=length // 2 + 1)
-        side = (np.arange(length) + flips[np.arange(length) // 2]) % 2
-        return [self.given.take(np.flatnonzero(side == s), self.split_mode) for s in (0, 1)]
+    def holdout(self) -> tuple[Request, Input, float]:
+        """The request less the hidden entries, those entries, and their size over the rest's."""
+        kept, hidden, ratio = self.given.split(RESAMPLING.held_out, np.random.default_rng(0))
+        return self.request.changed(given=kept), hidden, ratio
 
-    @cached_property
-    def holdout(self) -> tuple[Input, Input, float]:
-        return self.given.split(_HELD_OUT, np.random.default_rng(0))
+    def fit(self, request: Request, rank: int, start: Fit | None = None) -> Fit:
+        """Return a rough fit of this rank, from a search or from ``start``."""
+        request = request.changed(limits=self.limits(rank))
+        if start is not None:
+            request = request.changed(init=mean_terms(start.posterior), warm=True, n_init=None)
+        return fit_roughly(request, RESAMPLING.rough_slack)
 
-    def fit(self, given: Input, rank: int, **changes: Any) -> Fit:
-        request = self.request.changed(
-            given=given,
-            limits=self.limits(rank, given.shape),
-            tol=max(self.request.tol, _TOL),
-            n_iter_max=min(self.request.n_iter_max, _MOST_SWEEPS),
-            inference="variational",
-            verbose=False,
-            callback=None,
-            return_errors=False,
-            **changes,
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # most ranks are wrong, as the table says
-            return fit_model(request, rough=True).fit
-
-    def _held_out_error(self, whole: Fit, rank: int) -> float:
-        kept, hidden, ratio = self.holdout
+    def _measure_held_out_error(self, fit: Fit) -> float:
+        _, hidden, ratio = self.holdout
         if not hidden.measure().n_values:
             return math.nan
-        fit = self.fit(kept, rank, init=mean_terms(whole.posterior), warm=True)
         data = diagnosis.measured(fit, hidden)
         fit = fit.selected([np.arange(len(on)) for on in fit.supported], unit=ratio)
         return math.sqrt(diagnosis.squared_residuals(fit, data).sum() / (data.sum_squares or 1))
 
-    def _split_half(self, rank: int, promising: bool) -> float:
-        shared = [mode for mode in range(len(self.given.shape)) if mode != self.split_mode]
-        fits = [self.fit(half, rank, **_ONE_START) for half in self.halves]
-        if promising and agreement(fits[0], fits[1], shared) < AGREEING:
-            pairs = zip(fits, [self.fit(half, rank) for half in self.halves], strict=True)
-            fits = [max(pair, key=_elbo) for pair in pairs]
-        return agreement(fits[0], fits[1], shared)
+    def _measure_repeats(self, whole: Fit) -> np.ndarray:
+        """Return each block's median congruence between halves."""
+        repeats, mode = np.zeros((len(self.halves), len(whole.ranks_in_use))), self.samples.mode
+        if not len(used := blocks_in_use(whole)):
+            return repeats[0]
+        refits, main = Refits(self.request, whole, mode), whole.pruned()
+        shared = [n for n in range(len(whole.shape)) if n != mode]
+        for row, pair in zip(repeats, self.halves, strict=True):
+            one, other = (refits.fit(slices, RESAMPLING.half_slack) for slices in pair)
+            partners = match_blocks(main, one, shared).partners
+            row[used] = match_blocks(one, other, shared).congruences[partners] * (partners >= 0)
+        return np.median(repeats, axis=0)
 
-    def _judged(self, fits: list[Fit]) -> tuple[Fit, float, float | None]:
-        """Return the best fit, its agreement with the nearest other, and its core consistency."""
-        best, *others = sorted(fits, key=_elbo, reverse=True)
-        fit, modes = best, range(len(self.given.shape))
-        consistency = diagnosis.consistency_of(fit, diagnosis.measured(fit, self.given))
-        return best, max(agreement(fit, other, modes) for other in others), consistency
+    def drop_weakest(self, larger: Fit) -> Fit:
+        """Return the fit that starts from ``larger`` less its last block."""
+        layout = structure(larger.posterior)
+        last = len(layout.ranks) - 1
+        columns = [np.flatnonzero(owners != last) for owners in layout.column_blocks]
+        return self.fit(self.request, last, larger.selected(columns))
 
-    def starts(self, rank: int) -> list[Fit]:
-        """Quick fits, from the usual start and from random ones."""
-        usual = self.fit(self.given, rank, n_init=self.request.n_init or 1)
-        return [usual, *(self.fit(self.given, rank, **_ONE_START) for _ in range(_OTHER_STARTS))]
+    def agree(self, one: Fit, other: Fit) -> float:
+        return agreement(one, other, range(len(one.shape)))
 
-    def better_from(self, larger: Fit, best: Fit) -> Fit | None:
-        """Another optimum than ``best``, and a higher one, from ``larger`` less one block."""
-        blocks = structure(larger.posterior)
-        fits = []
-        for left_out in range(len(blocks.ranks)):
-            columns = [np.flatnonzero(owners != left_out) for owners in blocks.column_blocks]
-            start = mean_terms(larger.selected(columns).posterior)
-            fits.append(self.fit(self.given, len(blocks.ranks) - 1, init=start, warm=True))
-        found, modes = max(fits, key=_elbo), range(len(self.given.shape))
-        is_new = agreement(found, best, modes) < AGREEING
-        return found if is_new and _elbo(found) > _elbo(best) else None
+    def gather_evidence(self, rank: int, whole: Fit) -> tuple[Evidence, Fit]:
+        """Return the evidence, and the best of this fit and of one from the held-out fit.
 
-    def evidence(self, rank: int, fits: list[Fit], decisive: bool) -> tuple[Evidence, Fit]:
-        """Return the evidence and the best fit. If ``decisive``, the rank below may be chosen.
-
-        Such a rank, or a promising one, gets a full search, lest poor starts reject it.
+        The held-out fit has a search of its own, so it serves as a second start too.
         """
-        best, starts, consistency = self._judged(fits)
-        if starts < AGREEING and (decisive or _is_promising(best, rank, consistency)):
-            best, starts, consistency = self._judged([*fits, self.fit(self.given, rank)])
-        fit = best
+        holed = self.fit(self.holdout[0], rank)
+        starts = self.agree(whole, holed)
+        if starts < AGREEING:
+            rival = self.fit(self.request, rank, holed)
+            starts, whole = self.agree(whole, rival), max(whole, rival, key=get_elbo)
+        consistency = diagnosis.consistency_of(whole, diagnosis.measured(whole, self.given))
+        repeats = self._measure_repeats(whole)
         row = Evidence(
             rank=rank,
-            in_use=len(blocks_in_use(fit)),
-            elbo=_elbo(best),
-            explained_variance=1 - fit.relative_error**2,
-            core_consistency=consistency,
+            in_use=len(blocks_in_use(whole)),
+            elbo=get_elbo(whole),
+            explained_variance=1 - whole.relative_error**2,
+            core_consistency=consistency.tlviz,
+            nway_consistency=consistency.nway,
             start_agreement=starts,
-            split_half=self._split_half(rank, _is_promising(best, rank, consistency)),
-            held_out_error=self._held_out_error(best, rank),
-            degenerate=bool(degenerate_pairs(fit)),
+            split_half=float(repeats.min()),
+            repeats=tuple(repeats.tolist()),
+            held_out_error=self._measure_held_out_error(holed),
+            degenerate=bool(degenerate_pairs(whole)),
         )
-        return row, best
+        return row, whole

@@ -22,6 +22,7 @@ from ..runtime.progress import progress_bar, showing_search
 from ..runtime.threads import single_thread
 from ..search.fitting import Problem, Run, find_start, fit
 from . import cautions
+from .bootstrap import add_bootstrap
 from .models import pose_model
 from .preparation import Prepared, prepare_fit
 from .records import elbo_shift, measure_error, record_fit
@@ -81,8 +82,8 @@ def _run(request: Request, prepare: Callable[[], Prepared]) -> tuple[Prepared, R
     return prepared, run, watcher.errors
 
 
-def fit_model(request: Request, rough: bool = False) -> Outcome:
-    """Return the Bayesian fit. A ``rough`` one is only to be compared with others."""
+def fit_model(request: Request) -> Outcome:
+    """Return the Bayesian fit."""
     limits = request.limits
     if request.inference == "sampling":
         size = np.dot(limits.shape, limits.widths) + 2 * sum(map(math.prod, limits.ranks or ()))
@@ -94,8 +95,10 @@ def fit_model(request: Request, rough: bool = False) -> Outcome:
             cautions.warn_at_limit(run.state, prepared.problem.limits)
         cautions.warn_if_faint(run, prepared.problem)
         cautions.warn_if_beyond_counts(run, prepared.problem.data)
-        record = record_fit(run, prepared, request, rough)
+        record = record_fit(run, prepared, request)
         cautions.warn_if_degenerate(record)
+        if request.inference == "bootstrap":
+            record = add_bootstrap(record, request)
     return Outcome(record, errors)
 
 

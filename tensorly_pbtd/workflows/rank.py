@@ -2,85 +2,119 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
+from ..results.bootstrap import AGREEING
+from ..results.degeneracy import blocks_in_use
 from ..results.fit import Fit
 from ..results.posterior import mean_terms, noise_groups
 from ..results.result import result_of
-from ..results.selection import (
-    Evidence,
-    RankSelection,
-    choose,
-    is_eligible,
-    is_outgained,
-    objection,
-)
+from ..results.selection import Evidence, RankSelection
 from ..runtime.notices import warn
 from ..runtime.progress import progress_bar
 from ..runtime.threads import single_thread
 from ..search.residuals import Choice
-from .evidence import Study
+from ..search.settings import RESAMPLING
+from .evidence import Study, get_elbo
 from .fitting import Outcome, fit_model
+from .rule import Verdict, choose, is_settled
 
-# One or two ranks below the right one often fail, because they blend its components.
-_FAILURES_IN_A_ROW = 4
 _RANK_FOR_LIKELIHOOD = 6  # likelihood="auto" is settled once, so that the ranks compare
 
 
-def _with_likelihood(study: Study, rank: int) -> Study:
+@dataclass(eq=False)
+class Ladder:
+    """The best fit of each rank so far, and the evidence for those that were asked for."""
+
+    study: Study
+    fits: dict[int, Fit] = field(default_factory=dict)
+    evidence: dict[int, Evidence] = field(default_factory=dict)
+
+    def _fit(self, rank: int) -> Fit:
+        if rank not in self.fits:
+            self.fits[rank] = self.study.fit(self.study.request, rank)
+        return self.fits[rank]
+
+    def _measure_gain(self, rank: int) -> float:
+        fit = self._fit(rank)
+        if len(blocks_in_use(fit)) < rank:
+            return 0.0
+        if rank > 1:
+            return get_elbo(fit) - get_elbo(self._fit(rank - 1))
+        nats = -fit.n_observed * math.log(max(fit.relative_error, 1e-12))
+        return nats / RESAMPLING.first_discount
+
+    def _judge(self, rank: int) -> None:
+        self.evidence[rank], self.fits[rank] = self.study.gather_evidence(rank, self._fit(rank))
+
+    def _revisit(self, rank: int) -> None:
+        """Refit this rank and those below it, for as long as the one above leads to a better fit.
+
+        Starts can all agree on a poor optimum. The sign is that the next rank gains more.
+        """
+        while rank > 1 and self._measure_gain(rank + 1) > max(self._measure_gain(rank), 0):
+            found, known = self.study.drop_weakest(self.fits[rank + 1]), self.fits[rank]
+            if get_elbo(found) <= get_elbo(known) or self.study.agree(found, known) >= AGREEING:
+                return
+            self.fits[rank] = found
+            if rank in self.evidence:
+                self._judge(rank)
+            rank -= 1
+
+    def add(self, rank: int) -> None:
+        """Gather the evidence for this rank. Its lead needs fits of the ranks beside it."""
+        self._fit(rank)
+        self._revisit(rank)
+        self._judge(rank)
+
+    def list_rows(self) -> list[Evidence]:
+        rows = []
+        for rank, row in self.evidence.items():
+            gain, next_gain = self._measure_gain(rank), self._measure_gain(rank + 1)
+            least = self.study.least_gain
+            # Where the next gains nothing, even a component at the noise's edge stands out.
+            lead = max(gain, 0) / max(next_gain, least)
+            if next_gain <= 0 < gain:
+                lead = max(lead, RESAMPLING.standing_out)
+            rows.append(replace(row, gain=gain, lead=lead))
+        return rows
+
+
+def climb(study: Study, numbers: Sequence[int], may_stop: bool) -> tuple[Verdict, Ladder]:
+    """Return the choice among these ranks, with a warning if it is not clear."""
+    ladder = Ladder(study)
+    with progress_bar(len(numbers), "ranks", study.request.verbose) as bar, single_thread():
+        for rank in numbers:
+            ladder.add(rank)
+            bar.update()
+            if may_stop and is_settled(ladder.list_rows()):
+                bar.total = bar.n
+                break
+        verdict = choose(ladder.list_rows())
+    if not verdict.is_clear:
+        warn(verdict.reason)
+    return verdict, ladder
+
+
+def _settle_likelihood(study: Study, rank: int) -> Study:
     if study.request.choice.name != "auto":
         return study
-    fit = study.fit(study.given, rank)
+    with single_thread():
+        fit = study.fit(study.request, rank)
     choice = Choice(fit.likelihood.name, noise_groups(fit.posterior.noise))
     return replace(study, request=study.request.changed(choice=choice))
-
-
-def _is_hopeless(rows: Sequence[Evidence]) -> bool:
-    exhausted = len(rows) > 1 and all(row.in_use < row.rank for row in rows[-2:])
-    recent = rows[-_FAILURES_IN_A_ROW:]
-    return exhausted or (len(recent) == _FAILURES_IN_A_ROW and all(map(objection, recent)))
-
-
-def _revisit(study: Study, rows: list[Evidence], fits: dict[int, Fit]) -> None:
-    """Replace the rows before the last, for as long as the rank above leads to a better fit.
-
-    Starts can all agree on a poor optimum, whose missing components the next rank then finds.
-    """
-    for at in reversed(range(1, len(rows) - 1)):
-        below, row, above = rows[at - 1 : at + 2]
-        if not is_outgained(below, row, above):
-            return
-        if (better := study.better_from(fits[above.rank], fits[row.rank])) is None:
-            return
-        found = [better, fits[row.rank]]
-        rows[at], fits[row.rank] = study.evidence(row.rank, found, is_eligible(below))
 
 
 def choose_rank(
     study: Study, numbers: Sequence[int], may_stop: bool
 ) -> tuple[RankSelection, Outcome]:
     """Return the selection among these ranks, and its fit."""
-    study.limits(numbers[-1], study.given.shape)  # refuses a bad one before any time is spent
-    rows: list[Evidence] = []
-    fits: dict[int, Fit] = {}
-    with progress_bar(len(numbers), "ranks", study.request.verbose) as bar, single_thread():
-        study = _with_likelihood(study, min(numbers[-1], _RANK_FOR_LIKELIHOOD))
-        for rank in numbers:
-            decisive = bool(rows) and is_eligible(rows[-1])
-            row, fits[rank] = study.evidence(rank, study.starts(rank), decisive)
-            rows.append(row)
-            _revisit(study, rows, fits)
-            bar.update()
-            if may_stop and _is_hopeless(rows):
-                bar.total = bar.n
-                break
-    rank, reason, found = choose(rows)
-    if not found:
-        warn(reason)
-    start = {"init": mean_terms(fits[rank].posterior), "warm": True, "n_init": None}
-    outcome = fit_model(
-        study.request.changed(limits=study.limits(rank, study.given.shape), **start)
-    )
-    best = result_of(outcome.fit, study.given.context)
-    return RankSelection(rank, best, reason, tuple(rows), study.split_mode), outcome
+    study.limits(numbers[-1])  # refuses a bad one before any time is spent
+    study = _settle_likelihood(study, min(numbers[-1], _RANK_FOR_LIKELIHOOD))
+    (rank, plausible, reason, _), ladder = climb(study, numbers, may_stop)
+    start = {"init": mean_terms(ladder.fits[rank].posterior), "warm": True, "n_init": None}
+    outcome = fit_model(study.request.changed(limits=study.limits(rank), **start))
+    best, rows = result_of(outcome.fit, study.given.context), tuple(ladder.list_rows())
+    return RankSelection(rank, best, reason, rows, study.samples.mode, plausible), outcome

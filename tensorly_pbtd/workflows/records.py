@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data.tensor import Data
 from ..inference.gibbs import sample_chains
+from ..inference.sandwich import measure_narrowness
 from ..model.model import Model
 from ..model.state import State
 from ..results import assembly
@@ -18,6 +19,7 @@ from ..results.mixing import diagnose
 from ..results.posterior import mean_terms
 from ..runtime.progress import progress_bar
 from ..search.fitting import Problem, Run, pruned_elbo
+from ..search.settings import RESAMPLING
 from .cautions import advice_on_noise
 from .centring import finish_steps
 from .preparation import Prepared
@@ -56,6 +58,15 @@ def _record_likelihood(run: Run, data: Data, request: Request, rough: bool) -> F
     )
 
 
+def _check_bars(run: Run, data: Data, request: Request) -> float | None:
+    """Return about how many times too narrow the error bars are, if that is much."""
+    if (samples := request.samples) is None:
+        return None
+    ratio = measure_narrowness(run.state, data, run.model, samples.mode, samples.owners)
+    ratio *= RESAMPLING.sandwich_shortfall
+    return ratio if ratio > RESAMPLING.too_narrow else None
+
+
 def _add_draws(record: Fit, request: Request, state: State, data: Data, model: Model) -> Fit:
     n_chains, n_draws = request.n_chains, request.n_draws
     scans = n_draws + n_draws // 3
@@ -88,6 +99,8 @@ def record_fit(run: Run, prepared: Prepared, request: Request, rough: bool = Fal
         search=SearchReport(**vars(problem.tally)) if problem.tally.n_starts else None,
         sum_to_one=request.spectral_mode,
     )
+    if not rough and request.inference != "bootstrap":
+        record = replace(record, narrowness=_check_bars(run, data, request))
     if request.inference == "sampling":
         record = _add_draws(record, request, state, data, model)
     else:

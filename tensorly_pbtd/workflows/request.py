@@ -19,6 +19,7 @@ from ..model.priors import Priors
 from ..search.limits import StructureLimits
 from ..search.residuals import Choice
 from ..structure.terms import Terms
+from .samples import Samples
 
 
 class CombinationError(ValueError):
@@ -49,6 +50,7 @@ class Request:
     smooth : None if those modes are to be found
     init, warm : a method or terms, and whether those are an earlier posterior's means
     chooses_rank : fits of many ranks are to be compared
+    samples : what is resampled and split; None if no mode is long enough
     """
 
     kind: str
@@ -78,6 +80,7 @@ class Request:
     callback: Callable[[Any, float], object] | None
     return_errors: bool
     chooses_rank: bool = False
+    samples: Samples | None = None
 
     @cached_property
     def data(self) -> Data:

@@ -5,8 +5,9 @@ It offers one record for each task.
 
 from .choices import CHOICES
 from .ensemble import ENSEMBLE
+from .resampling import RESAMPLING
 from .sparse import SPARSE
 from .structures import SETTINGS
 from .unmixing import UNMIXING
 
-__all__ = ["CHOICES", "ENSEMBLE", "SETTINGS", "SPARSE", "UNMIXING"]
+__all__ = ["CHOICES", "ENSEMBLE", "RESAMPLING", "SETTINGS", "SPARSE", "UNMIXING"]

@@ -1,0 +1,87 @@
+"""Refits to resampled slices, and the error bars that their spread gives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from ..structure.layout import Structure
+from ..structure.terms import Terms
+from .posterior import Posterior, mean_terms
+
+#: The congruence at which two components count as the same.
+AGREEING = 0.9
+_LEAST_FREEDOM = 4  # below it, Student's factor grows without bound
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """The refits, matched to the main fit in order, sign, scale and rotation.
+
+    Attributes
+    ----------
+    mode, n_samples : where the samples lie, and how many they are
+    are_runs : they are only runs of neighbouring slices
+    factors, core : (n, I, R) for each mode, and (n, K)
+    congruence : (n, T), the least of each block with its match, over the other modes
+    """
+
+    mode: int
+    n_samples: int
+    are_runs: bool
+    factors: tuple[np.ndarray, ...]
+    core: np.ndarray
+    congruence: np.ndarray
+
+    @property
+    def recurrence(self) -> np.ndarray:
+        """For each block, the number of refits in which it came back."""
+        return np.sum(self.congruence >= AGREEING, axis=0)
+
+    def list_refits(self, layout: Structure) -> list[Terms]:
+        parts = zip(self.core, *self.factors, strict=True)
+        return [Terms(layout, core, tuple(factors)) for core, *factors in parts]
+
+    def measure_spread(self, posterior: Posterior) -> Terms:
+        """Return each parameter's root mean square distance from the main fit."""
+        main = mean_terms(posterior)
+        pairs = zip((self.core, *self.factors), (main.core, *main.factors), strict=True)
+        core, *factors = (np.sqrt(np.mean((draws - mean) ** 2, axis=0)) for draws, mean in pairs)
+        return Terms(main.structure, core, tuple(factors))
+
+    def find_margin(self, posterior: Posterior) -> float:
+        """Return Student's factor on the spread, which is itself only an estimate.
+
+        It rests on few refits, and on few samples where some have far larger scores than the rest.
+        """
+        squares = posterior.factors[self.mode].mean ** 2
+        used = squares.any(0)
+        counts = squares.sum(0)[used] ** 2 / np.sum(squares**2, axis=0)[used]
+        n_samples = min(float(np.median(counts)), self.n_samples)
+        freedom = 1 / (1 / len(self.core) + 1 / max(n_samples - 1, _LEAST_FREEDOM))
+        return float(special.stdtrit(freedom, 0.975) / special.ndtri(0.975))
+
+    def widen(self, posterior: Posterior) -> Posterior:
+        """Return the posterior with standard deviations that include the refits' spread.
+
+        A sample's own noise is the same in each refit that has it, so there the variances add.
+        """
+        spread, margin, factors = self.measure_spread(posterior), self.find_margin(posterior), []
+        for mode, (q, more) in enumerate(zip(posterior.factors, spread.factors, strict=True)):
+            combine = np.hypot if mode == self.mode else np.maximum
+            factors.append(replace(q, std=combine(q.std, margin * more)))
+        core = replace(posterior.core, std=np.maximum(posterior.core.std, margin * spread.core))
+        return replace(posterior, factors=tuple(factors), core=core)
+
+    def select_columns(self, layout: Structure, columns: Sequence[np.ndarray]) -> Bootstrap:
+        blocks = list(dict.fromkeys(layout.column_blocks[0][columns[0]].tolist()))
+        pairs = zip(self.factors, columns, strict=True)
+        return replace(
+            self,
+            factors=tuple(np.ascontiguousarray(draws[..., kept]) for draws, kept in pairs),
+            core=np.ascontiguousarray(self.core[:, layout.selection(columns)[1]]),
+            congruence=np.ascontiguousarray(self.congruence[:, blocks]),
+        )

@@ -1,0 +1,78 @@
+"""Quick fits that are only compared with others, and refits to some of a fit's slices."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..results.fit import Fit
+from ..results.posterior import mean_terms, noise_groups
+from ..search.fitting import fit
+from ..search.limits import StructureLimits
+from ..search.residuals import Choice
+from ..search.settings import RESAMPLING, SETTINGS
+from .models import draft_model
+from .preparation import prepare_fit
+from .records import record_fit
+from .request import Request
+
+
+def fit_roughly(request: Request, slack: float) -> Fit:
+    """Return a fit to ``slack`` times the usual tolerance, with no warnings and no advice."""
+    request = request.changed(limits=replace(request.limits, slack=slack), inference="variational")
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        prepared = prepare_fit(request)
+        tolerance = max(request.tol, slack * SETTINGS.tolerance_per_entry)
+        n_sweeps = min(request.n_iter_max, RESAMPLING.most_sweeps)
+        run = fit(prepared.problem, prepared.state, n_sweeps, tolerance)
+        return record_fit(run, prepared, request, rough=True)
+
+
+def settle_choices(request: Request, found: Fit) -> Request:
+    """Return the request with the likelihood, smooth modes and families that this fit chose."""
+    choice = Choice(found.likelihood.name, noise_groups(found.posterior.noise))
+    request = request.changed(choice=choice, smooth=found.smooth_modes)
+    return request.changed(constraints=tuple(draft_model(request, choice).families))
+
+
+@dataclass(frozen=True, eq=False)
+class Refits:
+    """Refits of what ``whole`` has in use to slices of ``mode``, with its centring held."""
+
+    request: Request
+    whole: Fit
+    mode: int
+
+    @cached_property
+    def base(self) -> Request:
+        """The request for the tensor as the model saw it, with no smoothness along the mode."""
+        request, steps = settle_choices(self.request, self.whole), self.whole.preprocessing
+        given = request.given if steps is None else steps.applied(request.given)
+        smooth = tuple(mode for mode in self.whole.smooth_modes if mode != self.mode)
+        return request.changed(given=given, center=(), scale=None, smooth=smooth, n_init=None)
+
+    def fit(self, slices: np.ndarray, slack: float = 1.0) -> Fit:
+        """Return the fit to these slices, which starts from the whole one."""
+        base, mode = self.base, self.mode
+        terms = mean_terms(self.whole.pruned().posterior)
+        given, priors = base.given.take(slices, mode), base.priors
+        if priors.concentration:
+            matrices = [
+                m if m is None else m[slices if n == mode else slice(None)][:, on]
+                for n, (m, on) in enumerate(
+                    zip(priors.concentration, self.whole.supported, strict=True)
+                )
+            ]
+            priors = replace(priors, concentration=matrices)
+        start = terms.with_factor(mode, terms.factors[mode][slices])
+        request = base.changed(
+            given=given,
+            limits=StructureLimits.fixed(given.shape, terms.structure.ranks),
+            priors=priors,
+            init=start if base.spectral_mode is None else "auto",  # or the spectra would be held
+            warm=True,
+        )
+        return fit_roughly(request, slack)
