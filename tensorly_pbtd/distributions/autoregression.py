@@ -212,7 +212,7 @@ class Axis:
     def evidence(self, values: np.ndarray) -> float:
         """Return the log Bayes factor for smoothness of the columns about their means."""
         values = values[self.order] - values[self.order].mean(0)
-        values = values[:, values.any(0)]
+        values = values[:, values.std(0) > 0]
         if not values.size:
             return 0.0
         logs = self.log_joint(Neighbours.of(values / values.std(0)), np.ones(1))

@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from ..data.listed import ListedTile
 from ..data.tensor import Data
 from ..data.tiles import Tile, WeightedTile, Weights
 from ..model.model import Model
@@ -145,4 +146,5 @@ def measure_narrowness(
 
 
 def _sum_probes(probes: list[_Probe], tile: Tile) -> list[np.ndarray]:
+    tile = tile.dense() if isinstance(tile, ListedTile) else tile
     return [probe.sum_tile(tile) for probe in probes]

@@ -11,6 +11,8 @@ from ..runtime.backends import to_host
 from ..runtime.libraries import is_instance
 from .labels import Labels, as_coordinates, list_some
 
+_BLANKS = ("nan", "None", "<NA>", "NaT", "")
+
 
 def split_index(values: Any) -> tuple[Any, np.ndarray | None]:
     """Return the values, and the samples' names if they came with any."""
@@ -71,6 +73,3 @@ def read_groups(
     if blank := [row for row, label in enumerate(array) if str(label) in _BLANKS]:
         raise ValueError(f"{name} has no label for the slices {list_some(np.array(blank))}.")
     return as_coordinates(array)
-
-
-_BLANKS = ("nan", "None", "<NA>", "NaT", "")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..model.likelihoods.likelihood import Likelihood
@@ -71,7 +73,10 @@ def expected_moments(fit: Fit, positions: Positions) -> tuple[np.ndarray, np.nda
     """Return the mean and the variance of the expected data."""
     posterior, family = fit.posterior, fit.likelihood.family
     if posterior.core.draws is None:
-        return _restored(fit, positions, *family.expected(*signal_moments(fit, positions)))
+        mean, variance = family.expected(*signal_moments(fit, positions))
+        if fit.bootstrap is not None and family.link != "identity":  # refits only widen the bars
+            mean = family.expected(*signal_moments(replace(fit, bootstrap=None), positions))[0]
+        return _restored(fit, positions, mean, variance)
     parts = [_drawn_moments(family, draws) for draws in signal_draws(posterior, positions)]
     mean, variance = shaped(parts, posterior, positions)
     return _restored(fit, positions, mean, variance)

@@ -149,7 +149,7 @@ def _describe_bars(fit: Fit) -> str:
     if fit.narrowness is None or fit.bootstrap is not None:
         return note
     times = f"{float(f'{fit.narrowness:.2g}'):g}"
-    return f"{note}, about {times} times too narrow for these data: try inference='bootstrap'"
+    return f"{note}, about {times} times too narrow for these data; use inference='bootstrap'"
 
 
 def table_of(fit: Fit) -> Table:

@@ -44,6 +44,13 @@ class Study:
     def given(self) -> Input:
         return self.request.given
 
+    def measure_first_gain(self, fit: Fit) -> float:
+        """Return about how many nats a fit has gained over no components at all."""
+        data = self.request.data
+        # A vast tensor of counts learns nothing from its zeros.
+        count = data.n_observed if fit.likelihood.family.has_scale else data.n_values
+        return -count * math.log(max(fit.relative_error, 1e-12))
+
     @property
     def least_gain(self) -> float:
         """The nats that a component gains from noise alone, before it pays for its loadings."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -43,8 +42,7 @@ class Ladder:
             return 0.0
         if rank > 1:
             return get_elbo(fit) - get_elbo(self._fit(rank - 1))
-        nats = -fit.n_observed * math.log(max(fit.relative_error, 1e-12))
-        return nats / RESAMPLING.first_discount
+        return self.study.measure_first_gain(fit) / RESAMPLING.first_discount
 
     def _judge(self, rank: int) -> None:
         self.evidence[rank], self.fits[rank] = self.study.gather_evidence(rank, self._fit(rank))

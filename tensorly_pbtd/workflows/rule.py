@@ -47,25 +47,24 @@ def _get_lead(row: Evidence) -> float:
 def _list_candidates(rows: Sequence[Evidence]) -> list[Evidence]:
     """Return the ranks to choose among. One is no fallback, so it must stand out or be alone."""
     first, *others = rows
-    if first.rank == 1 and any(row.in_use > 1 for row in others):
+    sound = [row for row in others if row.in_use == row.rank and not row.degenerate]
+    if first.rank == 1 and sound:
         is_clear = _get_lead(first) >= RESAMPLING.standing_out
-        if _falls_steeply(first, others[0]) or not is_clear:
-            sound = [row for row in others if row.in_use == row.rank and not row.degenerate]
-            if candidates := [row for row in others if not find_objection(row)]:
-                return candidates
-            if sound and _falls_steeply(first, sound[0]):
-                return sound
+        if _falls_steeply(first, sound[0]) or not is_clear:
+            return [row for row in sound if not find_objection(row)] or sound
     return [row for row in rows if not find_objection(row)]
 
 
 def _span_plausible(rows: Sequence[Evidence], candidates: list[Evidence], best: Evidence) -> range:
+    if find_objection(best):
+        return range(rows[0].rank, candidates[-1].rank + 1)
     if _get_lead(best) < RESAMPLING.standing_out:
         return range(candidates[0].rank, candidates[-1].rank + 1)
     near = [
         row.rank
         for row in rows
         if abs(row.rank - best.rank) <= 1
-        and (row is best or not find_objection(row))
+        and not find_objection(row)
         and max(_get_lead(row), 1) >= RESAMPLING.rival_share * _get_lead(best)
     ]
     return range(near[0], near[-1] + 1)
@@ -81,7 +80,7 @@ def choose(rows: Sequence[Evidence]) -> Verdict:
     rank, plausible = best.rank, _span_plausible(rows, candidates, best)
     span = f"Ranks {plausible[0]} to {plausible[-1]} are plausible." * (len(plausible) > 1)
     if objection := find_objection(best):
-        reason = f"No rank is stable. Rank {rank} gains most for its size, although {objection}."
+        reason = f"No rank above one is stable. Rank {rank} leads, although {objection}."
     elif _get_lead(best) < RESAMPLING.standing_out:
         reason = f"No rank stands out. Rank {rank} gains most, relative to the next."
     else:

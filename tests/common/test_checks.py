@@ -1,6 +1,7 @@
 """What must hold for every fit, whatever its options. A NumPy warning fails any of them."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -96,6 +97,14 @@ def test_a_saved_result_predicts_as_it_did(case, tmp_path):
         for noise in (False, True):
             ours, theirs = (list(map(host, f.interval(noise=noise))) for f in (copy, case.fit))
             np.testing.assert_allclose(ours, theirs, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_bootstrap_widens_right_bars_only_a_little(case):
+    wide = replace(case, options=case.options | {"inference": "bootstrap", "n_draws": 12})
+    (mean, std), (same, wider) = moments(case), moments(wide)
+    assert wide.fit.elbo == case.fit.elbo and root_mean_square((same - mean) / std) < 0.2
+    assert 1 <= np.median(wider / std) < 1.7 and "narrow" not in case.fit.summary()
 
 
 def test_the_diagnosis_agrees_with_the_fit(case):

@@ -135,7 +135,7 @@ def test_truncated_intervals_have_the_right_tails(cp, family, shift, precision):
 
     one = np.ones((1, 1))
     q = replace(cp._fit.posterior.factors[0], family=family, mean=0.5 * one, std=0.3 * one)
-    ends = _interval(replace(q, shift=shift * one, precision=precision * one), 0.9).ravel()
+    ends = _interval(replace(q, shift=shift * one, precision=precision * one), 0.9, q.std).ravel()
     total = mass(1 if family == "uniform" else np.inf)
     np.testing.assert_allclose([mass(end) / total for end in ends], [0.05, 0.95], atol=1e-5)
 

@@ -170,7 +170,7 @@ FORKS = """
 import os, signal, threading, time
 import dask.array as da
 from threadpoolctl import threadpool_info, threadpool_limits
-from tensorly_pbtd.data import threads
+from tensorly_pbtd.runtime import threads
 from tensorly_pbtd.data.reading import read
 
 def blas():

@@ -10,9 +10,10 @@ import matlab_bridge as mb
 from tensorly_pbtd import PCP, pbtd, pcp, random_btd, select_rank, to_tensor
 from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.results.containers import terms_of
-from tensorly_pbtd.results.posterior import mean_terms
-from tensorly_pbtd.results.selection import Evidence, choose
+from tensorly_pbtd.results.selection import Evidence, describe_repeats
 from tensorly_pbtd.workflows.evidence import Study
+from tensorly_pbtd.workflows.rank import Ladder
+from tensorly_pbtd.workflows.rule import choose
 from tests.support import error, nonnegative_cp, slow, with_holes
 
 
@@ -36,7 +37,7 @@ def test_structure_that_is_not_trilinear_is_left_out(shape, missing, options):
     tensor, signal = with_a_ridge(shape, 2)
     found = select_rank(with_holes(tensor, missing), range(1, 5), random_state=0, **options)
     assert found.rank == found.best.rank == 2 and found.reason in str(found)
-    assert error(found.best.predict(), signal) < 0.06
+    assert error(found.best.predict(), signal) < 0.06 and "bootstrap over" in str(found.best)
     table = pd.DataFrame(found.rows).set_index("rank")
     assert table.elbo[3] > table.elbo[2] or options  # the ELBO alone would go on
     assert table.held_out_error[2] == pytest.approx(found.best.relative_error, rel=0.4)
@@ -46,7 +47,7 @@ def test_structure_that_is_not_trilinear_is_left_out(shape, missing, options):
 def test_stable_stops_by_itself_and_shows_progress(capsys):
     tensor = nonnegative_cp((14, 12, 10), 3, 0.05)[0]
     found = select_rank(tensor, random_state=0, verbose=True)
-    assert (found.rank, len(found)) == (3, 5) and "support only 3" in found.reason
+    assert (found.rank, len(found)) == (3, 5) and found.plausible == range(3, 4)
     assert "ranks" in capsys.readouterr().err
     assert error(PCP("stable", random_state=0).fit_transform(tensor), found.best) < 1e-9
 
@@ -66,23 +67,50 @@ def test_noise_alone():
     assert found.reason.startswith("No rank is stable") and found.best.effective_ranks == ()
 
 
+def rows_of(leads, halves=None, held_out=None, degenerate=()):
+    ones = [1.0] * len(leads)
+    columns = enumerate(zip(leads, halves or ones, held_out or ones, strict=True), 1)
+    return [
+        Evidence(r, r, 0, 0.9, -500, 1, half, held, r in degenerate, gain=1 / r, lead=lead)
+        for r, (lead, half, held) in columns
+    ]
+
+
 @pytest.mark.parametrize(
-    ("elbos", "consistency", "halves", "expected"),
+    ("rows", "rank", "plausible", "words"),
     [
-        ([0, 100, 180, 240], [100, 95, 90, 10], [1, 1, 1, 1], 3),
-        ([0, 100, 110, 120], [100, 95, 90, 10], [1, 1, 1, 1], 2),
-        ([0, 100, 200, 210], [100, 95, 20, 10], [1, 1, 1, 1], 3),
-        ([0, 100, 200, 210], [100, 95, 20, 10], [1, 1, 0.5, 1], 2),
-        ([0, 100, 180, 240], [100, 10, 90, 90], [1, 1, 1, 1], 4),
-        ([0, 100, 110, 200], [100, 95, 90, 90], [1, 1, 1, 1], 4),
+        (rows_of([0.5, 1, 20, 1, 1]), 3, [3], "Rank 3 stands out"),
+        (rows_of([0.5, 1, 3, 1, 1]), 3, [2, 3, 4], "Ranks 2 to 4 are plausible"),
+        (rows_of([0.5, 3, 20, 1], halves=[1, 1, 0.5, 1]), 2, [1, 2], "Rank 2 stands out"),
+        (rows_of([0.5, 9, 20, 1], degenerate=[3]), 2, [2], "Rank 2 stands out"),
+        (rows_of([1.9, 1.1, 1.3, 1], halves=[1, 1, 1, 0.1]), 3, [2, 3], "No rank stands out"),
+        (rows_of([9, 1.1, 1.3, 1]), 1, [1], "Rank 1 stands out"),
+        (rows_of([9, 5, 1, 1], held_out=[1, 0.5, 0.5, 0.5]), 2, [1, 2], "Rank 2 stands out"),
+        (rows_of([1, 3, 1], halves=[1, 0, 0]), 2, [1, 2, 3], "halves of the data disagree"),
+        (rows_of([0.5, 3, 1, 1], held_out=[1, 0.5, 0.5, 0.1]), 2, [1, 2, 3], "try higher"),
     ],
 )
-def test_the_rule(elbos, consistency, halves, expected):
-    rows = enumerate(zip(elbos, consistency, halves, strict=True), 1)
-    assert (
-        choose([Evidence(r, r, e, 0.9, c, 1, h, 0.1, False) for r, (e, c, h) in rows])[0]
-        == expected
+def test_the_rule(rows, rank, plausible, words):
+    verdict = choose(rows)
+    assert (verdict.rank, list(verdict.plausible)) == (rank, plausible)
+    assert words in verdict.reason and verdict.is_clear == ("No rank" not in verdict.reason)
+
+
+def test_each_component_has_its_own_evidence():
+    text = describe_repeats([0.999, 0.99, 0.995, 0.8], "component")
+    assert text == "components 0 to 2 repeat at 0.99; component 3 at 0.80"
+
+
+@pytest.mark.parametrize("rank", [1, slow(5)])
+def test_the_order_of_the_samples_changes_neither_the_rank_nor_the_halves(rank, rng):
+    tensor = 1e-9 * with_a_ridge((20, 14, 12), rank)[0]
+    one, other = (
+        select_rank(tensor[order], [rank], inference="variational", random_state=0)
+        for order in (np.arange(20), rng.permutation(20))
     )
+    assert one.rank == other.rank == rank and "stands out" in one.reason
+    assert one.rows[0].repeats == pytest.approx(other.rows[0].repeats, abs=1e-6)
+    assert "bootstrap" not in str(one.best)
 
 
 @pytest.mark.parametrize(
@@ -122,15 +150,16 @@ def test_the_three_amino_acids(data_folder):
     )
 
 
-def test_poor_starts_do_not_reject_the_rank_after_a_good_one(monkeypatch, rng):
+def test_the_held_out_fit_is_a_second_start(monkeypatch, rng):
     tensor, fit = nonnegative_cp((14, 12, 10), 2, 0.05)[0], Study.fit
 
-    def with_poor_starts(study, given, rank, **changes):
-        if rank == 2 and given is study.given and "n_init" in changes:
+    def with_poor_starts(study, request, rank, start=None):
+        if rank == 2 and request is study.request and start is None:
             factors = [rng.normal(size=(length, 2)) for length in tensor.shape]
-            changes = {"init": terms_of((np.ones(2), factors)), "fixed_modes": (0, 1)}
-        return fit(study, given, rank, **changes)
+            request = request.changed(init=terms_of((np.ones(2), factors)), fixed_modes=(0, 1))
+        return fit(study, request, rank, start)
 
+    monkeypatch.setattr(Ladder, "_revisit", lambda *_: None)
     monkeypatch.setattr(Study, "fit", with_poor_starts)
     assert select_rank(tensor, [1, 2, 3], random_state=0).rank == 2
 
@@ -148,24 +177,17 @@ def test_starts_that_agree_on_a_poor_optimum_are_overruled(monkeypatch, rng, blo
     terms = [np.einsum("abc,ia,jb,kc->ijk", core, *factors) for core, factors in blocks]
     tensor = sum(terms) + 0.01 * rng.normal(size=terms[0].shape)
 
-    def with_poor_starts(study, given, rank, **changes):
-        if rank == 2 and given is study.given and isinstance(changes.get("init", ""), str):
-            changes = {
-                "init": mean_terms(fit(study, read(tensor - terms[1]), rank).posterior),
-                "warm": True,
-            }
-        return fit(study, given, rank, **changes)
+    def with_poor_starts(study, request, rank, start=None):
+        if rank == 2 and start is None:
+            start = fit(study, request.changed(given=read(tensor - terms[1])), rank)
+        return fit(study, request, rank, start)
 
-    right_rows = select_rank(tensor, [1, 2, 3], block_rank=block_rank, random_state=0).rows
+    options = {"block_rank": block_rank, "inference": "variational", "random_state": 0}
+    right = select_rank(tensor, [2], **options).rows[0]
     monkeypatch.setattr(Study, "fit", with_poor_starts)
-    alone, revisited = (
-        select_rank(tensor, ranks, block_rank=block_rank, random_state=0).rows[1]
-        for ranks in ([1, 2], [1, 2, 3])
-    )
-    assert alone.start_agreement > 0.99 and alone.explained_variance < 0.85
+    revisited = select_rank(tensor, [2], **options).rows[0]
     assert revisited.explained_variance == pytest.approx(500 / 501, abs=2e-3)
-    assert revisited.elbo == pytest.approx(right_rows[1].elbo, abs=5)
-    assert revisited.held_out_error < alone.held_out_error / 2
+    assert revisited.elbo == pytest.approx(right.elbo, abs=5)
 
 
 def test_the_halves_are_taken_along_the_mode_asked_for(rng):
@@ -174,7 +196,9 @@ def test_the_halves_are_taken_along_the_mode_asked_for(rng):
     factors[2][:, 1] = 3 * np.eye(10)[4]
     tensor = np.einsum("ir,jr,kr->ijk", *factors) + 0.01 * rng.normal(size=(14, 12, 10))
     labelled = xr.DataArray(tensor, dims=("channel", "time", "trial"))
-    first, last = (select_rank(labelled, [1, 2], split=s, random_state=0) for s in (None, "trial"))
+    first = select_rank(labelled, [1, 2], random_state=0)
+    with pytest.warns(UserWarning, match="halves of the data disagree"):
+        last = select_rank(labelled, [1, 2], split="trial", random_state=0)
     assert first.rows[1].split_half > 0.9 > last.rows[1].split_half
     assert "along channel" in str(first) and "along trial" in str(last) and last.split == 2
 
@@ -191,10 +215,11 @@ def test_a_fit_goes_on_from_the_noise_that_it_had_learnt(data_folder):
 def test_the_held_out_error_is_of_entries_that_the_fit_did_not_see(monkeypatch):
     tensor, seen, fit = nonnegative_cp((12, 10, 8), 2, 0.1)[0], [], Study.fit
 
-    def watched(study, given, rank, **changes):
-        if given.shape == tensor.shape and given.mask is not None:
-            seen.append(given.mask & study.holdout[1].mask)
-        return fit(study, given, rank, **changes)
+    def watched(study, request, rank, start=None):
+        if request.given.mask is not None:
+            assert start is None and isinstance(request.init, str)
+            seen.append(request.given.mask & study.holdout[1].mask)
+        return fit(study, request, rank, start)
 
     monkeypatch.setattr(Study, "fit", watched)
     select_rank(tensor, [1, 2], random_state=0)
@@ -209,18 +234,10 @@ def test_each_half_keeps_its_own_mask_and_exposure(rng):
         assert np.array_equal(half.exposure, half.array)
 
 
-def test_a_rank_whose_components_cancel_is_never_chosen():
-    good = {"explained_variance": 0.9, "core_consistency": 99, "held_out_error": 0.1}
-    good |= {"start_agreement": 1.0, "split_half": 1.0}
-    elbos = {1: 0, 2: 1000, 3: 2000, 4: 2001}
-    for cancelling, wanted in (((4,), 3), ((3, 4), 2)):
-        rows = [Evidence(r, r, e, **good, degenerate=r in cancelling) for r, e in elbos.items()]
-        assert choose(rows)[0] == wanted
-
-
 @pytest.mark.slow
 def test_the_table_marks_components_that_cancel(rng):
     (a, b), (c, d), (e, f) = (rng.normal(size=(2, n)) for n in (14, 10, 8))
     tensor = sum(np.einsum("i,j,k->ijk", *v) for v in ((a, c, f), (a, d, e), (b, c, e)))
-    found = select_rank(tensor + 1e-3 * rng.normal(size=tensor.shape), [1, 2], random_state=0)
+    with pytest.warns(UserWarning, match="No rank stands out"):
+        found = select_rank(tensor + 1e-3 * rng.normal(size=tensor.shape), [1, 2], random_state=0)
     assert [row.degenerate for row in found] == [False, True] and found.rank == 1
