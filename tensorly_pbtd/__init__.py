@@ -11,6 +11,7 @@ from . import _aliases, _imports
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .api.calibration import calibrate
     from .api.comparison import compare_models, select_rank
     from .api.completion import complete
     from .api.conversion import to_tensor
@@ -35,6 +36,7 @@ __all__ = [
     "Posterior",
     "Priors",
     "btd",
+    "calibrate",
     "compare_models",
     "complete",
     "pbtd",
@@ -46,6 +48,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "api.calibration": "calibrate",
     "api.comparison": "compare_models select_rank",
     "api.completion": "complete",
     "api.conversion": "to_tensor",

@@ -30,7 +30,7 @@ from .results.containers import (
     terms_of,
     tucker_blocks,
 )
-from .results.fit import Diagnostics, Fit, FittedLikelihood, SearchReport, Widening
+from .results.fit import Diagnostics, Fit, FittedLikelihood, Misfit, SearchReport, Widening
 from .results.observations import noise_variance
 from .results.posterior import (
     CorePosterior,
@@ -58,6 +58,7 @@ __all__ = [
     "FittedLikelihood",
     "LoadedBlockTerms",
     "LoadedCP",
+    "Misfit",
     "NoisePosterior",
     "Posterior",
     "Preprocessing",

@@ -65,6 +65,8 @@ def label_structs(labels: Labels | None) -> list[dict[str, Any]] | None:
     for mode, struct in enumerate(structs):
         if (numbers := labels.numbers_of(mode)) is not None:
             struct["numbers"] = numbers.astype(float)[:, None]
+        if annotations := labels.annotations_of(mode):
+            struct["annotations"] = [_label(*pair) for pair in annotations.items()]
     return structs
 
 
@@ -93,6 +95,15 @@ def _coordinates(label: Fields, length: int) -> np.ndarray | None:
     return None
 
 
+def _read_annotations(label: Fields, length: int) -> dict[str, np.ndarray]:
+    found = {}
+    for column in label.structs("annotations") if "annotations" in label else ():
+        values = _coordinates(column, length)
+        column.require(values is not None, "type", "is 'none'")
+        found[_decoded(column, "name_utf8")[0]] = np.asarray(values)
+    return found
+
+
 def read_labels(struct: Fields, shape: tuple[int, ...]) -> Labels | None:
     if not struct.has("labels"):
         return None
@@ -102,4 +113,6 @@ def read_labels(struct: Fields, shape: tuple[int, ...]) -> Labels | None:
         label.whole("numbers", length, least=-(2**53)) if "numbers" in label else None
         for label, length in zip(labels, shape, strict=True)
     )
-    return Labels(names, tuple(map(_coordinates, labels, shape)), numbers)
+    annotations = tuple(map(_read_annotations, labels, shape))
+    coordinates = tuple(map(_coordinates, labels, shape))
+    return Labels(names, coordinates, numbers, annotations * any(annotations))

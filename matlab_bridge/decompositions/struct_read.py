@@ -18,6 +18,7 @@ from tensorly_pbtd.interchange import (
     FactorPosterior,
     Fit,
     FittedLikelihood,
+    Misfit,
     NoisePosterior,
     Posterior,
     Preprocessing,
@@ -254,6 +255,15 @@ def _search(s: Fields, order: int) -> SearchReport:
     return SearchReport(*counts, tuple(map(tuple, ranks)), s.number("gap"))
 
 
+def _misfits(struct: Fields, order: int) -> tuple[Misfit, ...]:
+    rows = struct.array("misfits", None, 4, least=0).tolist()
+    is_sound = all(
+        1 <= mode <= order and typical > 0 and count > 0 for mode, typical, _, count in rows
+    )
+    struct.require(is_sound, "misfits", "holds numbers that are out of range")
+    return tuple(Misfit(int(row[0]) - 1, row[1], row[2], int(row[3])) for row in rows)
+
+
 def _progress(struct: Fields) -> Progress:
     converged = bool(struct.count("converged", most=1))
     return Progress(struct.count("n_iter"), converged, struct.number("relative_error"))
@@ -306,6 +316,8 @@ def _fit(struct: Fields, model: str, terms: Terms, sampled: bool) -> Fit:
         fit = replace(fit, bootstrap=_bootstrap(struct.struct("bootstrap"), terms))
     if "narrowness" in struct:
         fit = replace(fit, narrowness=float(struct.array("narrowness", 1, least=1)[0]))
+    if "misfits" in struct:
+        fit = replace(fit, misfits=_misfits(struct, len(shape)))
     whole = all(all(rank) or not any(rank) for rank in fit.ranks_in_use)
     struct.require(whole, "factors", "disagree on which blocks are in_use")
     return fit

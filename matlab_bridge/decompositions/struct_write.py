@@ -160,6 +160,10 @@ def _extras(fit: Fit) -> dict[str, Any]:
         fields["bootstrap"] = _bootstrap(fit.bootstrap, structure_of(fit.posterior.block_ranks))
     if fit.narrowness is not None:
         fields["narrowness"] = fit.narrowness
+    if fit.misfits:
+        fields["misfits"] = np.array(
+            [[m.mode + 1, m.typical, m.spread, m.count] for m in fit.misfits]
+        )
     return fields
 
 
@@ -177,7 +181,12 @@ def _version(fit: Fit | None) -> int:
     fitted, steps = fit.likelihood, fit.preprocessing
     if fitted.exposure is not None or fitted.ceiling or (steps and len(steps.centred_modes) > 1):
         return 3
-    if fit.bootstrap or fit.narrowness:
+    if (
+        fit.bootstrap
+        or fit.narrowness
+        or fit.misfits
+        or (fit.labels and any(fit.labels.annotations))
+    ):
         return 3
     plain = by_slice and fitted.name == "gaussian" and fitted.sigma_unit is None
     return 1 if plain and fit.preprocessing is None and not fit.smooth_modes else 2

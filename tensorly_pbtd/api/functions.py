@@ -7,6 +7,7 @@ from typing import Any, Literal, Unpack, overload
 
 from ..model.priors import Priors
 from ..results.containers import LeastSquaresResult
+from ..results.fit import Fit
 from ..results.result import BTDResult, CPResult
 from ..runtime.types import Seed, TensorLike
 from ..workflows.fitting import fit_least_squares, fit_model
@@ -37,7 +38,12 @@ from .requests import read_request
 from .selection import select
 
 
-def _decompose(kind: str, tensor: Any, rank: Any, options: Options) -> Any:
+def decompose(
+    kind: str, tensor: Any, rank: Any, options: Options, judge: Callable[[Fit], float] | None = None
+) -> Any:
+    """Return the result of this kind. ``judge`` has the last word among plausible stable ranks."""
+    if kind == "cp" and isinstance(rank, str) and rank == "stable":
+        return select(tensor, options, judge=judge)[1]
     request = read_request(kind, tensor, rank, options)
     return fit_model(request).for_user(request)
 
@@ -207,7 +213,7 @@ def pbtd(
     >>> sorted(pbtd(X, random_state=0).block_ranks)
     [(2, 2, 1), (3, 3, 3)]
     """
-    return _decompose("btd", tensor, rank, Options.of_call(locals()))
+    return decompose("btd", tensor, rank, Options.of_call(locals()))
 
 
 @overload
@@ -284,10 +290,7 @@ def pcp(
     >>> pcp(X, rank=6, random_state=0).prune().rank
     3
     """
-    options = Options.of_call(locals())
-    if isinstance(rank, str) and rank == "stable":
-        return select(tensor, options)[1]
-    return _decompose("cp", tensor, rank, options)
+    return decompose("cp", tensor, rank, Options.of_call(locals()))
 
 
 @overload
@@ -367,7 +370,7 @@ def ptucker(
     >>> ptucker(X, rank=8, random_state=0).effective_ranks
     ((4, 3, 2),)
     """
-    return _decompose("tucker", tensor, rank, Options.of_call(locals()))
+    return decompose("tucker", tensor, rank, Options.of_call(locals()))
 
 
 @overload

@@ -92,6 +92,10 @@ class BlockTermKeywords(TuckerKeywords, total=False):
     sum_to_one: Mode | None
 
 
+class CalibrationKeywords(TuckerKeywords, total=False):
+    n_blocks: int | None
+
+
 class CompletionKeywords(TypedDict, total=False):
     mask: TensorLike | None
     sigma: TensorLike | None

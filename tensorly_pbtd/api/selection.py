@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..results.fit import Fit
 from ..results.selection import RankSelection
 from ..search.ranks import DEFAULT_MAX_RANK
 from ..search.settings import RESAMPLING
@@ -60,6 +61,7 @@ def select(
     ranks: Iterable[int] | None = None,
     block_rank: Any = None,
     split: int | str | None = None,
+    judge: Callable[[Fit], float] | None = None,
 ) -> tuple[RankSelection, Any]:
     """Return the selection, and what the fitting function returns for its rank."""
     numbers, is_cp = _read_ranks(ranks, options), block_rank is None
@@ -75,5 +77,5 @@ def select(
     if split is not None and options.resample is None and halved.count >= RESAMPLING.least_samples:
         request = request.changed(samples=halved)
     study = Study(request.changed(chooses_rank=False), halved, block_rank)
-    selection, outcome = choose_rank(study, numbers, may_stop=ranks is None)
+    selection, outcome = choose_rank(study, numbers, ranks is None, judge)
     return selection, outcome.for_user(request)

@@ -130,7 +130,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_model(add: Callable[..., Any], likelihood: str, smooth: str) -> None:
-    """Add the flags that ``fit`` and ``complete`` share. The texts name their defaults."""
+    """Add the flags that the fitting subcommands share. The texts name their defaults."""
     add("--max-rank", type=_limits, metavar="N", help="with auto, the most columns in each mode")
     add(
         "--constraints",
@@ -165,6 +165,22 @@ def _add_model(add: Callable[..., Any], likelihood: str, smooth: str) -> None:
     )
 
 
+def _add_subset(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("samples and ranges").add_argument
+    add(
+        "--drop",
+        action="append",
+        metavar="LABELS",
+        help="leave out samples, as s3,s7, or slices of another mode, as time=0,4",
+    )
+    add(
+        "--keep", action="append", metavar="MODE=LOW:HIGH", help="keep a range, as emission=300:500"
+    )
+    add(
+        "--groups", metavar="FILE", help="a table with a row for each sample, such as its treatment"
+    )
+
+
 def _add_running(add: Callable[..., Any]) -> None:
     add("--seed", type=partial(_whole, least=0), metavar="N", help="makes the result repeatable")
     add("--force", action="store_true", help="overwrite the files that it writes")
@@ -173,6 +189,7 @@ def _add_running(add: Callable[..., Any]) -> None:
 
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     _add_input(fit)
+    _add_subset(fit)
     add = fit.add_argument_group("model").add_argument
     add("--model", choices=("btd", "cp", "tucker"), help="default: btd, or cp with --rank stable")
     add("--rank", type=_rank, help='auto (default), stable, 3, 5,5,1 or "2,3,2;4,4,1"')
@@ -217,6 +234,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     )
     add("--plot", metavar="FILE", help="save the overview figure, as .png, .pdf or .svg")
     add("--report", metavar="FILE", help="write one .html page to send to a colleague")
+    add("--group", metavar="NAME", help="the column to colour by; default: the first of --groups")
     _add_running(add)
 
 
@@ -238,14 +256,40 @@ def _add_complete_arguments(complete: argparse.ArgumentParser) -> None:
     _add_running(add)
 
 
+def _add_calibrate_arguments(calibrate: argparse.ArgumentParser) -> None:
+    _add_input(calibrate)
+    calibrate.add_argument(
+        "known",
+        metavar="KNOWN",
+        nargs="?",
+        help="a table with the standards' names, and a column of amounts for each analyte",
+    )
+    calibrate.add_argument("--known", dest="table", metavar="FILE", help="the same, as a flag")
+    _add_subset(calibrate)
+    add = calibrate.add_argument_group("model").add_argument
+    add("--rank", type=_rank, default="stable", help="stable (default), auto, 3, or 1,2,2")
+    add("--blocks", type=_whole, metavar="N", help="blocks of that rank")
+    _add_model(add, "the best for the standards", "none")
+
+    add = calibrate.add_argument_group("output").add_argument
+    add("--level", type=_level, default=0.95, help="the intervals' probability; default: 0.95")
+    add("-o", "--output", metavar="FILE", help=".csv, .xlsx or .mat; default: data_amounts.csv")
+    add("--plot", metavar="FILE", help="save the calibration lines, as .png, .pdf or .svg")
+    _add_running(add)
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="pbtd", description="Bayesian block-term, CP and Tucker decompositions.")
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{info,fit,complete}")
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="{info,fit,complete,calibrate}"
+    )
     text = "say what a file holds, or summarise a saved fit"
     _add_input(commands.add_parser("info", help=text, description=text))
     text = "fit a tensor and save the result for MATLAB"
     _add_fit_arguments(commands.add_parser("fit", help=text, description=text))
     text = "fill a tensor's holes, with intervals"
     _add_complete_arguments(commands.add_parser("complete", help=text, description=text))
+    text = "find amounts in unknown samples, from standards"
+    _add_calibrate_arguments(commands.add_parser("calibrate", help=text, description=text))
     return parser

@@ -58,6 +58,10 @@ def _run(arguments: argparse.Namespace) -> None:
         from .info import run
     elif arguments.command == "complete":
         from .complete import run
+    elif arguments.command == "calibrate":
+        if (arguments.known is None) == (arguments.table is None):
+            raise UsageError("calibrate needs one table of known amounts after FILE.")
+        from .calibrate import run
     else:
         _check_fit(arguments)
         from .fit import run

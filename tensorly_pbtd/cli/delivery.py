@@ -5,8 +5,10 @@ from __future__ import annotations
 import os
 import secrets
 import tempfile
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
 
 Writer = Callable[[str], object]
 
@@ -71,3 +73,17 @@ def deliver(writers: Mapping[str, Writer], save_mat: Writer, summary: str, quiet
 def _print_outcome(summary: str, failures: Mapping[str, str | None]) -> None:
     written = (f"Wrote {path}" for path, failure in failures.items() if failure is None)
     print(summary, *written, sep="\n", flush=True)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Show warnings as they come, and keep them for the report."""
+    noted, show = list[str](), warnings.showwarning
+
+    def note(message: Any, *where: Any, **more: Any) -> None:
+        noted.append(str(message))
+        show(message, *where, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note
+        yield noted

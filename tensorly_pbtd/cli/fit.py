@@ -6,13 +6,12 @@ import importlib.util
 import os
 import secrets
 import shlex
-import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
@@ -24,11 +23,13 @@ from matlab_bridge.matfile.values import size_text
 from .. import pbtd, pcp, ptucker, select_rank
 from ..data.sparse import NeedsFullTensor
 from ..interchange import contents_of
-from .delivery import Writer, deliver
+from ..io.groups import MOST_GROUPS
+from .delivery import Writer, deliver, noting_warnings
 from .loadings import write_loadings
-from .pictures import picture_format, require_matplotlib, write_figure
+from .pictures import picture_format, require_matplotlib, write_plot
 from .reading import InputFile, model_options, read_input
 from .spreadsheets import check_spreadsheet, is_spreadsheet
+from .subsets import choose_subset
 from .targets import beside_input, check_targets, existing_inputs
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {"btd": pbtd, "cp": pcp, "tucker": ptucker}
@@ -50,12 +51,29 @@ def _structure(arguments: Namespace, init: Any) -> tuple[str, Any]:
     return model or "btd", max(widths) if model == "cp" else widths
 
 
-def _fit(arguments: Namespace, given: InputFile, init: Any) -> tuple[Any, Any | None]:
+def _get_annotations(given: InputFile) -> Mapping[str, Any]:
+    return given.data.labels.annotations_of(0) if given.data.labels else {}
+
+
+def _choose_group(arguments: Namespace, given: InputFile) -> str | None:
+    """Return the column to colour by: the one that was named, or the first with few labels."""
+    columns = _get_annotations(given)
+    few = [name for name, values in columns.items() if len(np.unique(values)) <= MOST_GROUPS]
+    if arguments.group is not None and arguments.group not in few:
+        raise ValueError(
+            f"--group is {arguments.group!r}, but must be a column of --groups with at most "
+            f"{MOST_GROUPS} labels. Those are: {', '.join(few) or 'none'}."
+        )
+    return arguments.group or (few[0] if few and arguments.groups else None)
+
+
+def _fit(
+    arguments: Namespace, given: InputFile, options: dict[str, Any], init: Any
+) -> tuple[Any, Any | None]:
     """Return the result, and the evidence for it if its rank was to be stable."""
     if init is not None and tuple(init.shape) != given.shape:
         sizes = f"a {size_text(init.shape)} tensor, but {given.name} is {size_text(given.shape)}"
         raise ValueError(about(arguments.init, f"it decomposes {sizes}. Give another --init."))
-    options = model_options(arguments, given)
     if not arguments.quiet:
         where = ", read from disk in chunks" if given.is_on_disk else ""
         print(f"Fitting {given.name} ({size_text(given.shape)}{where})", flush=True)
@@ -69,13 +87,13 @@ def _fit(arguments: Namespace, given: InputFile, init: Any) -> tuple[Any, Any | 
         "split": arguments.split,
         "inference": arguments.inference,
         "n_draws": arguments.n_draws,
-        "resample": arguments.resample,
+        "resample": _get_annotations(given).get(arguments.resample, arguments.resample),
         "init": init,
         "n_init": arguments.n_init,
         "n_iter_max": arguments.max_iter,
     }
     model, rank = _structure(arguments, init)
-    options |= {name: value for name, value in further.items() if value is not None}
+    options = options | {name: value for name, value in further.items() if value is not None}
     tensor = given.data if given.data.labels else given.data.array
     if (model, rank) != ("cp", "stable"):
         return FUNCTIONS[model](tensor, rank, **options), None
@@ -92,7 +110,7 @@ def _spreadsheets(arguments: Namespace) -> list[str]:
 
 def _check(arguments: Namespace, backend: str) -> None:
     """Refuse whatever can be refused before the data are read."""
-    inputs, output = existing_inputs(arguments, arguments.init), arguments.output
+    inputs, output = existing_inputs(arguments, arguments.init, arguments.groups), arguments.output
     if output.lower().endswith(".npy"):
         raise ValueError(about(output, "the result is a MAT-file. Choose a name with .mat."))
     roles = ("output", "plot", "loadings", "report")
@@ -107,20 +125,6 @@ def _check(arguments: Namespace, backend: str) -> None:
             raise ValueError(about(arguments.report, "the report is a page. Name it with .html."))
     if (package := _PACKAGES.get(backend)) and importlib.util.find_spec(package) is None:
         raise ImportError(f"--backend {backend} is not installed. Run: pip install {package}")
-
-
-@contextmanager
-def _noting_warnings() -> Iterator[list[str]]:
-    """Show warnings as they come, and keep them for the report."""
-    noted, show = list[str](), warnings.showwarning
-
-    def note(message: Any, *where: Any, **more: Any) -> None:
-        noted.append(str(message))
-        show(message, *where, **more)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = note
-        yield noted
 
 
 class _Outcome(NamedTuple):
@@ -145,14 +149,10 @@ def _write_report(arguments: Namespace, outcome: _Outcome, path: str) -> None:
         title=f"Decomposition of {os.path.basename(os.path.abspath(arguments.file))}",
         notes=outcome.warnings,
         call=shlex.join(["pbtd", *arguments.words]),
+        group=arguments.group,
     )
     with replacing(path) as file:
         file.write(page.encode())
-
-
-def _write_plot(fit: Any, path: str) -> None:
-    with replacing(path) as file:
-        write_figure(fit.plot(), file, picture_format(path))
 
 
 def _write_files(arguments: Namespace, outcome: _Outcome) -> None:
@@ -166,7 +166,7 @@ def _write_files(arguments: Namespace, outcome: _Outcome) -> None:
     for path in _spreadsheets(arguments):
         writers[path] = partial(write_loadings, fit=record, summary=outcome.text())
     if arguments.plot is not None:
-        writers[arguments.plot] = partial(_write_plot, fit)
+        writers[arguments.plot] = partial(write_plot, partial(fit.plot, group=arguments.group))
     if arguments.report is not None:
         writers[arguments.report] = partial(_write_report, arguments, outcome)
     deliver(writers, save_mat, fit.summary(), arguments.quiet)
@@ -179,17 +179,22 @@ def run(arguments: Namespace) -> None:
     if arguments.report is not None and arguments.seed is None:  # so that its call repeats it
         arguments.seed = secrets.randbelow(10**6)
         arguments.words += ["--seed", str(arguments.seed)]
-    with tl.backend_context(backend), _noting_warnings() as noted:
+    with tl.backend_context(backend), noting_warnings() as noted:
         init = None if arguments.init is None else load_decomposition(arguments.init)
-        given = read_input(arguments)
+        whole = read_input(arguments)
+        given, options, notes = choose_subset(whole, model_options(arguments, whole), arguments)
+        arguments.group = _choose_group(arguments, given)
+        noted += notes
+        if notes and not arguments.quiet:
+            print(*notes, sep="\n")
         for path in _spreadsheets(arguments):
             check_spreadsheet(path, given.shape)
         try:
-            fit, selection = _fit(arguments, given, init)
+            fit, selection = _fit(arguments, given, options, init)
         except NeedsFullTensor as refusal:
             try:
                 given = given.made_full()
             except MemoryError:
                 raise refusal from None
-            fit, selection = _fit(arguments, given, init)
+            fit, selection = _fit(arguments, given, options, init)
         _write_files(arguments, _Outcome(given, fit, selection, noted))

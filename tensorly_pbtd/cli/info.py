@@ -18,7 +18,7 @@ from matlab_bridge.matfile.values import size_text
 from matlab_bridge.tensors.load_save import tensor_info
 
 from .. import BTDResult, CPResult
-from ..io.labels import Labels, unnamed
+from ..io.labels import Labels
 from ..results.summary import describe_ranks
 from .reading import open_npy, read_input
 from .spreadsheets import as_cells
@@ -62,7 +62,7 @@ def _guesses(path: str, variable: str | None, found: list[Candidate]) -> Iterato
 def _describe_tables(arguments: Namespace) -> None:
     data = read_input(arguments).data
     order = data.array.ndim
-    labels = data.labels or Labels(tuple(map(unnamed, range(order))), (None,) * order)
+    labels = data.labels or Labels.blank(order)
     rows = []
     for name, length, values in zip(labels.names, data.shape, labels.coordinates, strict=True):
         ends = "no labels" if values is None else "{} ... {}".format(*as_cells(values[[0, -1]]))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, cycle
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ def _tables(fit: Fit) -> list[Loadings]:
     """Return the tables, less switched-off columns, whose prior would pass for a loading."""
     tables = []
     for table, used in zip(loadings_of(fit), fit.supported, strict=True):
-        names = zip(table.columns, [*used, *used], strict=True)
+        names = zip(table.columns, cycle(used))
         tables.append(table._replace(columns=[n if on else f"{n} (off)" for n, on in names]))
     return tables
 
@@ -27,31 +28,46 @@ def _keys(table: Loadings, with_numbers: bool) -> Iterator[list[Any]]:
         yield [label, number] if with_numbers else [label]
 
 
-def _place(column: str) -> tuple[bool, list[int]]:
-    return "std" in column, [int(word) for word in column.split() if word.isdigit()]
+def _list_annotations(table: Loadings, names: Iterable[str]) -> list[list[Any]]:
+    """Return, for each row, its further coordinates of these names, or blanks."""
+    own, blank = table.annotations, [None] * len(table.labels)
+    columns = [as_cells(own[name]) if name in own else blank for name in names]
+    return [[column[row] for column in columns] for row in range(len(blank))]
+
+
+def _place(column: str) -> tuple[bool, bool, bool, list[int]]:
+    numbers = [int(word) for word in column.split() if word.isdigit()]
+    return "fmax" in column, "unscaled" in column, "std" in column, numbers
 
 
 def _all_rows(fit: Fit) -> Iterator[Row]:
     tables = _tables(fit)
     columns = sorted(dict.fromkeys(name for table in tables for name in table.columns), key=_place)
+    further = dict.fromkeys(name for table in tables for name in table.annotations)
     with_numbers = any(table.numbers is not None for table in tables)
-    yield ["mode", "label", *["number"] * with_numbers, *columns]
+    yield (header := ["mode", "label", *["number"] * with_numbers, *columns, *further])
+
+    def pad(*cells: Any) -> Row:
+        return [*cells, *[None] * (len(header) - len(cells))]
+
     if fit.model == "cp":
         core = fit.marginals.core
-        yield ["weight", *[None] * (1 + with_numbers), *core.mean.tolist(), *core.std.tolist()]
+        yield pad("weight", *[None] * (1 + with_numbers), *core.mean.tolist(), *core.std.tolist())
     for table in tables:
-        for keys, values in zip(_keys(table, with_numbers), table.values.tolist(), strict=True):
+        parts = _keys(table, with_numbers), table.values.tolist(), _list_annotations(table, further)
+        for keys, values, notes in zip(*parts, strict=True):
             own = dict(zip(table.columns, values, strict=True))
-            yield [table.name, *keys, *map(own.get, columns)]
+            yield [table.name, *keys, *map(own.get, columns), *notes]
     if fit.bootstrap is not None:
-        yield [f"error bars: {fit.kind_of_bars}", *[None] * (1 + with_numbers + len(columns))]
+        yield pad(f"error bars: {fit.kind_of_bars}")
 
 
 def _mode_rows(table: Loadings) -> Iterator[Row]:
     with_numbers = table.numbers is not None
-    yield [table.name, *["number"] * with_numbers, *table.columns]
-    for keys, values in zip(_keys(table, with_numbers), table.values.tolist(), strict=True):
-        yield [*keys, *values]
+    yield [table.name, *["number"] * with_numbers, *table.columns, *table.annotations]
+    notes = _list_annotations(table, table.annotations)
+    for parts in zip(_keys(table, with_numbers), table.values.tolist(), notes, strict=True):
+        yield list(chain(*parts))
 
 
 def _core_rows(fit: Fit, names: Sequence[str]) -> Iterator[Row]:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
+from matlab_bridge.matfile.atomic import replacing
 from matlab_bridge.matfile.errors import about
 
 
@@ -33,10 +35,12 @@ def picture_format(path: str) -> str:
     return extension
 
 
-def write_figure(figure: Any, file: BinaryIO, extension: str) -> None:
+def write_plot(draw: Callable[[], Any], path: str) -> None:
     import matplotlib.pyplot as plt
 
+    extension, figure = picture_format(path), draw()
     try:
-        figure.savefig(file, format=extension, dpi=150)
+        with replacing(path) as file:
+            figure.savefig(file, format=extension, dpi=150)
     finally:
         plt.close(figure)

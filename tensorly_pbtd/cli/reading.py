@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,9 +86,7 @@ def _reordered(data: Gathered, modes: list[str], name: str) -> InputFile:
     old = data.labels
     assert old is not None
     axes = tuple(map(old.names.index, modes))
-    coordinates = tuple(old.coordinates[n] for n in axes)
-    labels = Labels(tuple(modes), coordinates, tuple(map(old.numbers_of, axes)))
-    return InputFile(Gathered(_transposed(data.array, axes), labels), name, axes)
+    return InputFile(Gathered(_transposed(data.array, axes), old.select_modes(axes)), name, axes)
 
 
 def _with_modes(data: Gathered, modes: list[str] | None, path: str, name: str) -> InputFile:
@@ -106,7 +105,7 @@ def _with_modes(data: Gathered, modes: list[str] | None, path: str, name: str) -
             raise ValueError(
                 about(path, f"{known}. Give --modes just those names to reorder them.")
             )
-    return InputFile(Gathered(data.array, Labels(tuple(modes), old.coordinates, old.numbers)), name)
+    return InputFile(Gathered(data.array, replace(old, names=tuple(modes))), name)
 
 
 def _read(path: str, variable: str | None, shape: Any, table: dict[str, Any]) -> InputFile:

@@ -83,10 +83,14 @@ def _statistics(held: HeldModel, error: SquaredError) -> RowStatistics:
     statistics = error.rows(held.mode, held.core.mean, held.core.variance)
     if error.data.complete or isinstance(error, MaskedError):
         return statistics
-    white = whitened_terms(held.terms(error), 1.0, error.weights)
-    nothing = np.zeros_like(statistics.quadratic)
-    observed = observed_precisions(error.data, white, held.mode, statistics.quadratic, nothing)[0]
-    return statistics._replace(quadratic=observed)
+    own = held.weights[held.mode]
+    tau = held.noise_precision if own is None else float(np.median(own))  # it takes out the units
+    white, normal = (
+        whitened_terms(held.terms(error), tau, error.weights),
+        tau * statistics.quadratic,
+    )
+    observed = observed_precisions(error.data, white, held.mode, normal, 0 * normal)[0]
+    return statistics._replace(quadratic=observed / tau)
 
 
 @dataclass(eq=False)

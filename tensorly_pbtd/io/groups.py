@@ -11,6 +11,8 @@ from ..runtime.backends import to_host
 from ..runtime.libraries import is_instance
 from .labels import Labels, as_coordinates, list_some
 
+#: More groups than this cannot be told apart in a picture.
+MOST_GROUPS = 30
 _BLANKS = ("nan", "None", "<NA>", "NaT", "")
 
 
@@ -36,7 +38,7 @@ def find_rows(index: np.ndarray, wanted: np.ndarray, name: str) -> np.ndarray:
     if len(rows) < len(keys):
         repeated = next(key for row, key in enumerate(keys) if rows[key] != row)
         raise ValueError(f"{name} lists the sample {repeated!r} twice.")
-    return np.array([rows.get(key, -1) for key in asked])
+    return np.array([rows.get(key, -1) for key in asked], int)
 
 
 def _as_keys(labels: np.ndarray) -> list[str]:
@@ -73,3 +75,9 @@ def read_groups(
     if blank := [row for row, label in enumerate(array) if str(label) in _BLANKS]:
         raise ValueError(f"{name} has no label for the slices {list_some(np.array(blank))}.")
     return as_coordinates(array)
+
+
+def name_slice(labels: Labels | None, mode: int, index: int) -> str:
+    """Return a slice's number, and its label if it has one."""
+    values = get_own_labels(labels, mode)
+    return str(index) if values is None else f"{index} ({values[index]})"

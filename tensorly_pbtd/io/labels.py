@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -24,11 +25,40 @@ class Labels:
     """Names and coordinates of the modes, where the input had them.
 
     ``numbers`` has, for the modes of which a part was taken, each slice's number in the whole.
+    ``annotations`` has each mode's further coordinates by name, such as a sample's treatment.
     """
 
     names: tuple[str, ...]
     coordinates: tuple[np.ndarray | None, ...]
     numbers: tuple[np.ndarray | None, ...] = ()
+    annotations: tuple[Mapping[str, np.ndarray], ...] = ()
+
+    @classmethod
+    def blank(cls, order: int) -> Labels:
+        return cls(tuple(map(unnamed, range(order))), (None,) * order)
+
+    def annotations_of(self, mode: int) -> Mapping[str, np.ndarray]:
+        return self.annotations[mode] if self.annotations else {}
+
+    def annotate(self, mode: int, columns: Mapping[str, np.ndarray]) -> Labels:
+        """Return the labels with these further coordinates along the mode."""
+        known = list(map(self.annotations_of, range(len(self.names))))
+        known[mode] = {**known[mode], **columns}
+        return replace(self, annotations=tuple(known))
+
+    def select_modes(self, modes: Sequence[int]) -> Labels:
+        """Return the labels of these modes, in this order."""
+        parts = (self.names, self.coordinates, self.numbers, self.annotations)
+        return Labels(*(part and tuple(part[n] for n in modes) for part in parts))  # type: ignore[arg-type]
+
+    def take(self, indices: np.ndarray, mode: int) -> Labels:
+        """Return the labels of these slices of one mode."""
+        coordinates, numbers = (
+            tuple(v if v is None or n != mode else v[indices] for n, v in enumerate(part))
+            for part in (self.coordinates, self.numbers)
+        )
+        taken = {name: values[indices] for name, values in self.annotations_of(mode).items()}
+        return replace(self, coordinates=coordinates, numbers=numbers).annotate(mode, taken)
 
     def numbers_of(self, mode: int) -> np.ndarray | None:
         return self.numbers[mode] if self.numbers else None
@@ -39,6 +69,7 @@ class Labels:
             for key, values in (
                 (name, self.coordinates[mode]),
                 (f"{name}_number", self.numbers_of(mode)),
+                *self.annotations_of(mode).items(),
             ):
                 if values is not None:
                     coordinates[key] = (name, values.copy())
@@ -86,7 +117,16 @@ def labels_of(tensor: Any) -> Labels:
         np.array(own) if own is not None and own.dims == (dim,) and own.dtype.kind in "iu" else None
         for dim, own in zip(tensor.dims, found, strict=True)
     )
-    return Labels(tuple(map(str, tensor.dims)), tuple(coordinates), numbers)
+    annotations = tuple(
+        {
+            str(name): as_coordinates(own.values)
+            for name, own in tensor.coords.items()
+            if own.dims == (dim,) and name != dim and (numbered is None or name != f"{dim}_number")
+        }
+        for dim, numbered in zip(tensor.dims, numbers, strict=True)
+    )
+    names = tuple(map(str, tensor.dims))
+    return Labels(names, tuple(coordinates), numbers, annotations * any(annotations))
 
 
 def _smallest_step(values: np.ndarray) -> float:

@@ -136,14 +136,7 @@ class Input:
             return array if array.shape[mode] == 1 else array[(*(slice(None),) * mode, indices)]
 
         array = self.array.take(indices, mode) if self.is_sparse else taken(self.array)
-        labels = self.labels
-        if labels and (own := labels.coordinates[mode]) is not None:
-            coordinates = (
-                *labels.coordinates[:mode],
-                own[indices],
-                *labels.coordinates[mode + 1 :],
-            )
-            labels = Labels(labels.names, coordinates)
+        labels = self.labels and self.labels.take(indices, mode)
         mask, sigma, exposure = map(taken, (self.mask, self.sigma, self.exposure))
         return Input(array, mask, self.context, labels, sigma, exposure)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -167,7 +167,7 @@ def _aligned(
                 raise _unlabelled(without, f"their labels along {first.names[mode]!r}")
             arrays[number] = arrays[number].take(order, axis=mode)
             moved.add(mode)
-    return arrays, Labels(first.names, tuple(kept)), frozenset(moved)
+    return arrays, Labels(first.names, tuple(kept), (), first.annotations), frozenset(moved)
 
 
 def _unlabelled(name: str, what: str) -> ValueError:
@@ -216,16 +216,22 @@ def _with_first_mode(inner: Labels, items: Sequence[Any]) -> Labels:
     names = [
         own if inner.is_named(mode) else unnamed(mode + 1) for mode, own in enumerate(inner.names)
     ]
-    return Labels((name, *names), (values, *inner.coordinates))
+    further = {key: own for key, own in _list_scalars(items, inner.names) if key != name}
+    annotations = (further, *map(inner.annotations_of, range(len(names))))
+    return Labels((name, *names), (values, *inner.coordinates), (), annotations * any(annotations))
+
+
+def _list_scalars(items: Sequence[Any], taken: tuple[str, ...]) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the scalar coordinates that all items have, as cut slices do."""
+    if all(is_instance(item, "xarray", "DataArray") for item in items):
+        for key in items[0].coords:
+            if str(key) not in taken and all(key in x.coords and not x[key].ndim for x in items):
+                yield str(key), as_coordinates([item[key].values[()] for item in items])
 
 
 def _first_mode(items: Sequence[Any], taken: tuple[str, ...]) -> tuple[str, np.ndarray | None]:
-    """Return the new mode's labels, from the scalar coordinate that cut slices keep."""
-    if all(is_instance(item, "xarray", "DataArray") for item in items):
-        for key in items[0].coords:
-            if str(key) in taken or not all(key in x.coords and not x[key].ndim for x in items):
-                continue
-            values = as_coordinates([item[key].values[()] for item in items])
-            if len(np.unique(values)) == len(items):
-                return str(key), values
-    return unnamed(0), None
+    """Return the new mode's labels, from a scalar coordinate that tells the items apart."""
+    distinct = (
+        pair for pair in _list_scalars(items, taken) if len(np.unique(pair[1])) == len(items)
+    )
+    return next(distinct, (unnamed(0), None))

@@ -16,9 +16,11 @@ from ._materials import plot_materials
 from ._overview import plot_overview
 from ._predictions import plot_predictions
 from ._report import html_report
+from ._scores import plot_calibration, plot_scores
 
 __all__ = [
     "html_report",
+    "plot_calibration",
     "plot_comparison",
     "plot_diagnosis",
     "plot_elbo",
@@ -26,5 +28,6 @@ __all__ = [
     "plot_materials",
     "plot_overview",
     "plot_predictions",
+    "plot_scores",
     "plot_selection",
 ]

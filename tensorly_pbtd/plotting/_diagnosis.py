@@ -10,9 +10,21 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..results.diagnosis import CONSISTENT, Diagnosis
+from ..results.novelty import NewSampleDiagnosis
 from ..results.selection import RankSelection
 from ..search.settings import RESAMPLING
-from ._canvas import figure_of, given_axes, literal, new_figure, note, shortened, tidy, wrapped
+from ._canvas import (
+    figure_of,
+    given_axes,
+    literal,
+    new_figure,
+    note,
+    one_axes,
+    shortened,
+    tidy,
+    wrapped,
+)
+from ._groups import Groups, read_plot_groups
 from ._styles import PALETTE
 
 _MOST_LABELLED, _LONGEST_LABEL = 12, 20
@@ -24,21 +36,63 @@ def _panels(axes: Any, rows: int, columns: int) -> list[Axes]:
     return list(np.ravel(new_figure(4.6 * columns, 0.6 + 3 * rows).subplots(rows, columns)))
 
 
-def plot_diagnosis(diagnosis: Diagnosis, *, axes: Any = None) -> Figure:
+def _draw_slices(
+    ax: Axes, diagnosis: Diagnosis | NewSampleDiagnosis, y: np.ndarray, groups: Groups | None
+) -> None:
+    x, flagged = diagnosis.leverage, diagnosis.outliers
+    if groups:
+        groups.scatter(ax, x, y)
+    else:
+        ax.plot(np.delete(x, flagged), np.delete(y, flagged), "o", color=PALETTE[0], alpha=0.7)
+        ax.plot(x[flagged], y[flagged], "D", color=PALETTE[5])
+    named = list(range(len(x))) if len(x) <= _MOST_LABELLED else flagged[:_MOST_LABELLED]
+    names = shortened(list(map(diagnosis._name, named)), _LONGEST_LABEL)
+    for index, name in zip(named, names, strict=True):
+        ax.annotate(literal(name), (x[index], y[index]), (5, 3), textcoords="offset points")
+    ax.set_xlabel("leverage")
+    ax.margins(0.12)
+    tidy(ax)
+
+
+def _plot_new_samples(diagnosis: NewSampleDiagnosis, group: Any, axes: Any) -> Figure:
+    ax, residuals = one_axes(axes, 6.4, 4.2), diagnosis.residuals
+    _draw_slices(
+        ax, diagnosis, residuals, read_plot_groups(group, diagnosis._labels, residuals.shape)
+    )
+    ax.axhline(
+        float(np.median(diagnosis.residual_limit)), color="0.5", linewidth=0.8, linestyle="--"
+    )
+    if np.isfinite(diagnosis.leverage_limit):
+        ax.axvline(diagnosis.leverage_limit, color="0.5", linewidth=0.8, linestyle="--")
+    title = f"{len(diagnosis.outliers)} of {len(residuals)} new samples are beyond the limits"
+    ax.set(title=title, ylabel="squared residual over a typical fitted one", yscale="log")
+    return figure_of(ax)
+
+
+def plot_diagnosis(
+    diagnosis: Diagnosis | NewSampleDiagnosis, *, group: Any = None, axes: Any = None
+) -> Figure:
     """Plot each component's variation, and each slice's residual against its leverage.
 
     Parameters
     ----------
     diagnosis
         What a result's ``diagnose`` returns.
+    group : sequence or str, optional
+        A label for each sample, or the name of a coordinate, to colour by.
     axes : two Axes, optional
+        New samples need only one.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
+    if isinstance(diagnosis, NewSampleDiagnosis):
+        return _plot_new_samples(diagnosis, group, axes)
     if not isinstance(diagnosis, Diagnosis):
         raise TypeError(f"diagnosis must come from diagnose, but is a {type(diagnosis).__name__}.")
+    labels = diagnosis._fit.labels and diagnosis._fit.labels.select_modes([0])
+    groups = read_plot_groups(group, labels, diagnosis.leverage.shape)
     left, right = _panels(axes, 1, 2)
     left.bar(diagnosis.components, diagnosis.percentage_variation, color=PALETTE[0])
     title = f"{diagnosis.explained_variance:.2%} explained"
@@ -48,20 +102,11 @@ def plot_diagnosis(diagnosis: Diagnosis, *, axes: Any = None) -> Figure:
     left.set(title=title, xlabel=noun, ylabel="variation (%)")
     left.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
-    x, y, flagged = diagnosis.leverage, 100 * diagnosis.residuals, diagnosis.outliers
-    right.plot(np.delete(x, flagged), np.delete(y, flagged), "o", color=PALETTE[0], alpha=0.7)
-    right.plot(x[flagged], y[flagged], "D", color=PALETTE[5])
-    named = list(range(len(x))) if len(x) <= _MOST_LABELLED else flagged[:_MOST_LABELLED]
-    for index, name in zip(
-        named, shortened(list(map(diagnosis._name, named)), _LONGEST_LABEL), strict=True
-    ):
-        right.annotate(literal(name), (x[index], y[index]), (5, 3), textcoords="offset points")
+    _draw_slices(right, diagnosis, 100 * diagnosis.residuals, groups)
     mode = shortened([diagnosis._fit.mode_names[0]], _LONGEST_LABEL)[0]
-    title = literal(f"{len(flagged)} of {len(x)} slices along {mode} stand out")
-    right.set(title=title, xlabel="leverage", ylabel="share of the squared residuals (%)")
-    right.margins(0.12)
-    for ax in (left, right):
-        tidy(ax)
+    title = f"{len(diagnosis.outliers)} of {len(diagnosis.leverage)} slices along {mode} stand out"
+    right.set(title=literal(title), ylabel="share of the squared residuals (%)")
+    tidy(left)
     return figure_of(left)
 
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from ..structure.checks import as_choice, as_mode
 from ._canvas import EMPTY, figure_of, given_axes, make_room, new_figure, note, tidy
+from ._groups import Groups, draw_lanes, read_view_groups
 from ._modes import Mode, label_mode, read_modes
 from ._styles import add_legend, style_of
 from ._view import View, view_of
@@ -76,6 +77,28 @@ def draw_loadings(ax: Axes, view: View, mode: Mode, blocks: Sequence[int], mark:
     tidy(ax)
 
 
+def draw_mode(
+    ax: Axes,
+    view: View,
+    mode: Mode,
+    blocks: Sequence[int],
+    groups: Groups | None,
+    kind: str = "auto",
+) -> str:
+    """Draw a mode's loadings, by group if it has any, and return the kind of mark."""
+    if groups and blocks and mode.number in groups.modes:
+        draw_lanes(ax, view, mode, blocks, groups)
+        return "lanes"
+    draw_loadings(ax, view, mode, blocks, mark := mark_for(view, mode, blocks, kind))
+    return mark
+
+
+def panel_height(view: View, blocks: Sequence[int], groups: Groups | None) -> float:
+    """Return the inches that a panel needs."""
+    lanes = sum(len(view.columns[t][groups.modes[0]]) for t in blocks) if groups else 0
+    return max(2.9, 0.35 * lanes)
+
+
 def grid_for(count: int) -> tuple[int, int]:
     """Rows and columns for that many panels."""
     columns = 2 if count == 4 else min(count, 3)
@@ -92,6 +115,7 @@ def plot_loadings(
     kind: str = "auto",
     mode_names: Any = None,
     axis_values: Any = None,
+    group: Any = None,
     legend: bool = True,
     axes: Any = None,
 ) -> Figure:
@@ -113,13 +137,16 @@ def plot_loadings(
     level : float or None
         The probability inside the intervals. None draws no intervals.
     kind : "auto", "line", "bar" or "point"
-        ``"auto"`` draws lines with bands, but bars for a short or categorical mode, and points
-        where the bars would be too thin.
+        ``"auto"`` draws lines with bands, but bars for unordered samples and for a short or
+        categorical mode, and points where the bars would be too thin.
     mode_names : sequence or dict, optional
         A name for each mode, or a dict for some. By default the dimensions of an xarray input.
     axis_values : sequence or dict, optional
         Numbers, dates or labels for each mode, or a dict from some modes' numbers or names to
         theirs. By default the coordinates of an xarray input.
+    group : sequence or str, optional
+        A label for each sample, or the name of a coordinate. The samples are then sorted and
+        coloured by it, in a row of bars for each column, scaled to its own range.
     legend : bool
     axes : Axes or array of Axes, optional
         One for each mode drawn; with ``by_block``, such a row for each block.
@@ -137,12 +164,17 @@ def plot_loadings(
         shown = [shown[as_mode(key, len(names), "modes", names)] for key in keys]
         if not shown:
             raise ValueError("modes is empty. Give at least one mode, or None for all.")
+    samples = read_view_groups(view, group)
     groups = [[t] for t in chosen] if by_block and chosen else [chosen]
     count = len(groups) * len(shown)
     rows, columns = (len(groups), len(shown)) if len(groups) > 1 else grid_for(count)
     if axes is None:
-        height = 1.3 + 1.5 * rows if len(groups) > 1 else 0.8 + 3.0 * rows
-        figure = new_figure(max(4.0 * columns, 6.5), height)
+        height = (
+            1.3 + 1.5 * rows
+            if len(groups) > 1
+            else 0.8 + panel_height(view, chosen, samples) * rows
+        )
+        figure = new_figure(max((5.5 if samples else 4.0) * columns, 6.5), height)
         panels = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     else:
         panels = given_axes(axes, count)
@@ -150,18 +182,16 @@ def plot_loadings(
 
     marks = set()
     for i, ax in enumerate(panels):
-        group, mode = groups[i // len(shown)], shown[i % len(shown)]
-        mark = mark_for(view, mode, group, kind)
-        marks.add(mark)
-        draw_loadings(ax, view, mode, group, mark)
-        if i % columns == 0:
-            ax.set_ylabel(view.name(group[0]) if by_block and group else "loading")
+        own, mode = groups[i // len(shown)], shown[i % len(shown)]
+        marks.add(mark := draw_mode(ax, view, mode, own, samples, kind))
+        if i % columns == 0 and (by_block or mark != "lanes"):
+            ax.set_ylabel(view.name(own[0]) if by_block and own else "loading")
         if axes is None and i < count - len(shown):
             ax.set_xlabel("")
             ax.tick_params(labelbottom=False)
     if not chosen:
         note(panels[0], EMPTY)
-    if legend and len(groups) == 1:
+    if legend and len(groups) == 1 and marks != {"lanes"}:
         numbers = [mode.number for mode in shown]
         add_legend(figure if axes is None else panels[0], view, chosen, numbers, marks)
     if axes is None:

@@ -18,17 +18,23 @@ from ._view import View
 _SHORT, _SHORT_WITH_VALUES = 12, 5  # the longest modes that get bars
 _LONGEST_LABEL = 18
 _LINE, _SMALLEST_FONT = 1.1, 5.5  # a line's height over the font's size; points that can be read
+_ALIKE = 0.9  # the correlation between the loadings of two modes that have the same slices
+_ROUGH = 1.5  # squared changes of slope over squared slopes; independent samples give three
 _WIDE_RANGE = 100.0  # below this ratio a linear axis still shows the small values
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """``values`` are numbers, dates or strings; None stands for 0, 1, 2 and so on."""
+    """``values`` are numbers, dates or strings; None stands for 0, 1, 2 and so on.
+
+    ``is_unordered`` says that the slices are samples whose neighbours mean nothing.
+    """
 
     number: int
     name: str
     length: int
     values: np.ndarray | None
+    is_unordered: bool = False
 
     @property
     def is_continuous(self) -> bool:
@@ -41,7 +47,7 @@ class Mode:
     @property
     def suits_lines(self) -> bool:
         short = _SHORT if self.values is None else _SHORT_WITH_VALUES
-        return self.is_continuous and self.length > short
+        return self.is_continuous and self.length > short and not self.is_unordered
 
     @property
     def is_geometric(self) -> bool:
@@ -102,7 +108,33 @@ def read_modes(view: View, mode_names: Any, axis_values: Any) -> list[Mode]:
             days = dates.num2date(dates.date2num(array))  # in one time zone
             array = np.array([day.replace(tzinfo=None) for day in days], "datetime64[us]")
         values[n] = array
-    return [Mode(n, names[n], view.shape[n], values[n]) for n in range(order)]
+    return [
+        Mode(n, names[n], view.shape[n], values[n], _is_unordered(view, n, values[n]))
+        for n in range(order)
+    ]
+
+
+def are_twins(view: View, one: int, other: int) -> bool:
+    """Return whether two modes have the same slices, as those of a network do."""
+    first, second = (view.terms.factors[n] - view.terms.factors[n].mean(0) for n in (one, other))
+    if first.shape != second.shape:
+        return False
+    cosines = np.abs(np.sum(first * second, axis=0)).sum()
+    return bool(cosines >= _ALIKE * np.linalg.norm(first, axis=0) @ np.linalg.norm(second, axis=0))
+
+
+def _is_unordered(view: View, mode: int, values: np.ndarray | None) -> bool:
+    """Return whether the mode holds samples that are only numbered, and whose loadings jump."""
+    fit = view.fit
+    if (fit and mode in fit.smooth_modes) or (values is not None and values.dtype.kind in "fM"):
+        return False
+    refits = fit and fit.bootstrap
+    if not are_twins(view, mode, refits.mode if refits and not refits.are_runs else 0):
+        return False
+    loadings = view.terms.factors[mode]
+    steps = np.diff(loadings, axis=0)
+    # Samples that are sorted by group are level, but their steps are as rough as any.
+    return bool(np.sum(np.diff(steps, axis=0) ** 2) > _ROUGH * np.sum(steps**2))
 
 
 class _Thinned(ticker.Locator):

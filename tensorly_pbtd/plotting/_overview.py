@@ -12,19 +12,22 @@ from matplotlib.figure import Figure
 from ..results.fit import Fit
 from ._canvas import EMPTY, figure_of, given_axes, make_room, new_figure, note
 from ._cores import draw_cores, draw_weights
-from ._loadings import draw_loadings, grid_for, mark_for
+from ._groups import Groups, read_view_groups
+from ._loadings import draw_mode, grid_for, panel_height
 from ._materials import plot_materials
 from ._modes import read_modes
 from ._styles import add_legend
 from ._view import View, view_of
 
 
-def _panels(view: View, blocks: Sequence[int]) -> list[Axes]:
+def _panels(view: View, blocks: Sequence[int], groups: Groups | None) -> list[Axes]:
     """Axes for the cores and for each mode."""
     order = len(view.shape)
     if view.is_cp:
         rows, columns = grid_for(order + 1)
-        figure = new_figure(4.0 * columns + 2, 2.9 * rows + 0.9)
+        figure = new_figure(
+            (5.0 if groups else 4.0) * columns + 2, panel_height(view, blocks, groups) * rows + 0.9
+        )
         return [figure.add_subplot(rows, columns, i + 1) for i in range(order + 1)]
     columns = math.ceil(order / 4)
     rows = math.ceil(order / columns)
@@ -50,6 +53,7 @@ def plot_overview(
     level: float | None = 0.95,
     mode_names: Any = None,
     axis_values: Any = None,
+    group: Any = None,
     legend: bool = True,
     axes: Any = None,
 ) -> Figure:
@@ -65,7 +69,7 @@ def plot_overview(
     ----------
     decomposition : result, CPTensor, TuckerTensor or (core, factors)
         One without a posterior is drawn without intervals.
-    blocks, level, mode_names, axis_values, legend
+    blocks, level, mode_names, axis_values, group, legend
         As in :func:`plot_loadings`.
     axes : array of Axes, optional
         One for the cores, then one for each mode.
@@ -79,12 +83,16 @@ def plot_overview(
         names = {"mode_names": mode_names, "axis_values": axis_values}
         return plot_materials(decomposition, blocks=blocks, level=level, **names)
     modes, chosen = read_modes(view, mode_names, axis_values), view.chosen(blocks)
-    first, *panels = _panels(view, chosen) if axes is None else given_axes(axes, len(modes) + 1)
+    groups = read_view_groups(view, group)
+    first, *panels = (
+        _panels(view, chosen, groups) if axes is None else given_axes(axes, len(modes) + 1)
+    )
     figure = figure_of(first)
-    marks = [mark_for(view, mode, chosen) for mode in modes]
-    for ax, mode, mark in zip(panels, modes, marks, strict=True):
-        draw_loadings(ax, view, mode, chosen, mark)
-        ax.set_ylabel("loading")
+    marks = [
+        draw_mode(ax, view, mode, chosen, groups) for ax, mode in zip(panels, modes, strict=True)
+    ]
+    for ax in panels:
+        ax.set_ylabel(ax.get_ylabel() or "loading")
     if not chosen:
         note(first, EMPTY)
         first.set_axis_off()

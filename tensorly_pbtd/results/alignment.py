@@ -31,7 +31,7 @@ def _reorder_to(
     return columns[:, order] / scales, scales[:, None] * np.eye(len(order))[order]
 
 
-def _align_block(block: Block, target: Block, main: Fit) -> Block:
+def align_block(block: Block, target: Block, main: Fit) -> Block:
     core, factors = block.core, []
     for mode, q in enumerate(main.posterior.factors):
         family = FAMILIES.get(q.family)
@@ -71,7 +71,7 @@ def align_refit(
         [
             Block(0 * target.core, [0 * u for u in target.factors])
             if partner < 0
-            else _align_block(found[partner], target, main)
+            else align_block(found[partner], target, main)
             for partner, target in zip(partners, targets, strict=True)
         ]
     )

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..data.batches import find_separate_batches
-from ..data.entries import Entries, spread_over
+from ..data.entries import Entries
 from ..data.tensor import Data
 from ..inference.scoring import weighted_data
 from ..inference.uncertainty import observed_grams
-from ..io.reading import Input, require_observed
+from ..io.groups import name_slice
 from ..model.factors.fixed import Fixed
-from ..model.likelihoods.sparse_poisson import exposure
-from ..model.moments import second_moment
 from ..runtime.notices import warn
 from ..structure.terms import Terms
 from . import degeneracy, outliers
@@ -25,8 +23,15 @@ from .batches import describe_separate_batches
 from .consistency import Consistency, core_consistency
 from .containers import plotting
 from .fit import Fit
-from .held import held_model, measured_for
+from .held import held_model
 from .posterior import mean_terms, noise_groups
+from .residuals import (
+    predict_entries,
+    squared_residuals,
+    standardise_squares,
+    sum_weighted_squares,
+    with_moments,
+)
 from .summary import Table
 
 #: Above this core consistency, Bro and Kiers call a model clearly trilinear.
@@ -36,6 +41,10 @@ _MOST_NAMED = 10
 _CORRELATED = 0.3
 _MOST_VISITED = 2**24  # entries, where so few have values that hardly any are neighbours
 _LEAST_PAIRS = 200  # with fewer, chance alone comes near that
+_VARIATION = (
+    "variation is each one's sum of squares over the data's; where they overlap, these need not "
+    "add up, and differ from the summary's shares, which do"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,9 +86,7 @@ class Diagnosis:
     _unlinked: str | None = field(default=None, kw_only=True)
 
     def _name(self, index: int) -> str:
-        labels = self._fit.labels
-        values = None if labels is None or labels.is_counted(0) else labels.coordinates[0]
-        return str(index) if values is None else f"{index} ({values[index]})"
+        return name_slice(self._fit.labels, 0, index)
 
     def _on_the_structure(self) -> Iterator[str]:
         yield f"explained variance {self.explained_variance:.2%}"
@@ -121,6 +128,8 @@ class Diagnosis:
         parts = zip(self.components, self.percentage_variation, strict=True)
         header = ["component" if self._fit.model == "cp" else "block", "variation"]
         advice = [*self._on_the_structure(), *self._on_the_residuals()]
+        if self._fit.likelihood.is_direct and len(self.components) > 1:
+            advice.append(_VARIATION)
         return Table("Diagnosis", advice, header, [[str(t), f"{v:.3g}%"] for t, v in parts])
 
     def __repr__(self) -> str:
@@ -134,50 +143,10 @@ class Diagnosis:
         return plotting().plot_diagnosis(self, **options)
 
 
-def measured(fit: Fit, given: Input) -> Data:
-    """Return the tensor as the model sees it, in its own units."""
-    steps = fit.preprocessing
-    data = measured_for(fit, given if steps is None else steps.applied(given))
-    require_observed(data)
-    return replace(data, scale=1.0, sum_squares=data.sum_squares * data.scale**2)
-
-
-def _expected(fit: Fit, entries: Entries) -> np.ndarray:
-    family = fit.likelihood.family
-    return family.expected(entries.mean, entries.variance)[0] * family.exposure(entries)
-
-
-def _with_moments(fit: Fit, data: Data) -> Data:
-    """Return the data with the model's mean, and its variance where the expected data need it."""
-    mean = mean_terms(fit.posterior)
-    if fit.likelihood.link != "log":
-        return data.mapped(data.moments(mean))
-    held = held_model(fit, 0)
-    square = second_moment(held.structure, held.factors, held.core)
-    return data.mapped(data.moments(mean, square, raw=True))
-
-
-def _squared_residuals(fit: Fit, entries: Entries) -> np.ndarray:
-    return (entries.values - _expected(fit, entries)) ** 2 * entries.observed
-
-
-def _standardised(fit: Fit, entries: Entries) -> np.ndarray:
-    """Over the variance that the likelihood expects, but for the slice's own noise level."""
-    noise, fitted = fit.posterior.noise, fit.likelihood
-    groups = [
-        (g, p) for g, p in zip(noise_groups(noise), noise.precision, strict=False) if 0 not in g
-    ]
-    precision = spread_over(entries, [g for g, _ in groups], [p for _, p in groups])
-    if fitted.exposure is None:
-        precision = precision * entries.precision
-    variance = fitted.family.variance_function(_expected(fit, entries), fitted.parameters)
-    return _squared_residuals(fit, entries) * precision / variance
-
-
 def _neighbours(fit: Fit, entries: Entries) -> np.ndarray:
     """For each mode, over its pairs of adjacent residuals: the products, squares and number."""
-    signs = np.sign(entries.values - _expected(fit, entries))
-    errors = signs * np.sqrt(_standardised(fit, entries))
+    signs = np.sign(entries.values - predict_entries(fit, entries))
+    errors = signs * np.sqrt(standardise_squares(fit, entries))
     sums = np.zeros((errors.ndim, 3))
     for axis, mode in enumerate(entries.axes):
         along = np.moveaxis(errors, axis, 0)
@@ -192,21 +161,10 @@ def _correlations(fit: Fit, data: Data) -> np.ndarray:
     """Of adjacent residuals along each mode; zero where there are too few, or only rounding."""
     if data.size > max(_MOST_VISITED, _LEAST_PAIRS * data.n_values):
         return np.zeros(len(data.shape))
-    entries = _with_moments(fit, data)
+    entries = with_moments(fit, data)
     products, squares, pairs = entries.totals(partial(_neighbours, fit)).reshape(-1, 3).T
     is_known = (pairs >= _LEAST_PAIRS) & (fit.relative_error**2 > data.floor)
     return np.divide(products, squares, np.zeros(len(pairs)), where=is_known)
-
-
-def slice_sums(fit: Fit, data: Data, function: Callable[[Fit, Entries], np.ndarray]) -> np.ndarray:
-    return _with_moments(fit, data).sums(partial(function, fit), (0,))
-
-
-def squared_residuals(fit: Fit, data: Data) -> np.ndarray:
-    """For each first-mode slice."""
-    if fit.likelihood.is_direct:
-        return data.squares(mean_terms(fit.posterior), [None] * len(fit.shape), 0)
-    return slice_sums(fit, data, _squared_residuals)
 
 
 def consistency_of(fit: Fit, data: Data) -> Consistency:
@@ -220,14 +178,7 @@ def consistency_of(fit: Fit, data: Data) -> Consistency:
 
 
 def _flagged(fit: Fit, data: Data, terms: Terms) -> list[int]:
-    held, counts = held_model(fit, 0), data.counts(0)
-    if held.likelihood is not None:
-        squares = slice_sums(fit, data, _standardised)
-    else:
-        squares = data.squares(terms, [None, *held.weights[1:]], 0)
-    if held.likelihood is None and not fit.likelihood.family.has_scale:
-        expected = np.sum(exposure(terms, data, 0) * terms.factors[0], 1)  # the counts' variance
-        squares, counts = squares * counts / (expected + 1), counts * (expected >= 1)
+    squares, counts = sum_weighted_squares(fit, data, 0)
     floor = data.floor * data.sum_squares / data.n_observed + 1e-300
     flags, seen = outliers.badly_fitted(squares, counts, floor), counts > 0
     flags[seen] |= outliers.influential(terms.factors[0][np.ix_(seen, fit.supported[0])])

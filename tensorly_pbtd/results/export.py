@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,23 +11,32 @@ import numpy as np
 
 from ..io.labels import Labels
 from ..runtime.libraries import require_tables
+from .amounts import find_peak_intensities, unscale_loadings
 from .containers import require_dense_core
 from .fit import Fit
 from .posterior import structure
 
 
 class Loadings(NamedTuple):
-    """One mode. ``values`` has the means and then their standard deviations, under ``columns``."""
+    """One mode. ``values`` has the means and then their standard deviations, under ``columns``.
+
+    After ``scale``, the same follows for amounts in the data's own units.
+    """
 
     name: str
     labels: np.ndarray
     numbers: np.ndarray | None
     columns: list[str]
     values: np.ndarray
+    annotations: Mapping[str, np.ndarray]
 
 
 def _labels(fit: Fit) -> Labels:
-    return fit.labels or Labels(fit.mode_names, (None,) * len(fit.shape))
+    return fit.labels or Labels.blank(len(fit.shape))
+
+
+def _get_scaled_mode(fit: Fit) -> int | None:
+    return fit.preprocessing.scale if fit.preprocessing else None
 
 
 def _column_names(fit: Fit, mode: int) -> list[str]:
@@ -42,13 +52,19 @@ def loadings_of(fit: Fit) -> list[Loadings]:
     labels, tables = _labels(fit), []
     for mode, q in enumerate(fit.marginals.factors):
         names, own = _column_names(fit, mode), labels.coordinates[mode]
+        parts = {"": (q.mean, q.std)}
+        if mode == _get_scaled_mode(fit):
+            parts[" unscaled"] = unscale_loadings(fit, mode)
+        if mode == 0 and fit.model == "cp" and _get_scaled_mode(fit) is not None:
+            parts[" fmax"] = find_peak_intensities(fit, mode)
         tables.append(
             Loadings(
                 labels.names[mode],
                 np.arange(len(q.mean)) if own is None else own.copy(),
                 labels.numbers_of(mode),
-                [*names, *(f"{name} std" for name in names)],
-                np.hstack([q.mean, q.std]),
+                [f"{name}{kind}{std}" for kind in parts for std in ("", " std") for name in names],
+                np.hstack([values for pair in parts.values() for values in pair]),
+                labels.annotations_of(mode),
             )
         )
     return tables
@@ -58,12 +74,13 @@ def frames_of(fit: Fit) -> list[Any]:
     require_tables("to_pandas", ("pandas",))
     import pandas as pd
 
-    frames = [
-        pd.DataFrame(table.values, pd.Index(table.labels, name=table.name), table.columns)
-        for table in loadings_of(fit)
-    ]
-    for frame in frames:
+    frames = []
+    for table in loadings_of(fit):
+        frame = pd.DataFrame(table.values, pd.Index(table.labels, name=table.name), table.columns)
+        for name, values in table.annotations.items():
+            frame.insert(frame.shape[1], name, values.copy(), allow_duplicates=True)
         frame.attrs["error_bars"] = fit.kind_of_bars
+        frames.append(frame)
     return frames
 
 
@@ -83,7 +100,10 @@ def dataset_of(fit: Fit) -> Any:
 
     posterior, labels, taken = fit.marginals, _labels(fit), set[str]()
     layout, names = structure(posterior), [_unused(name, taken) for name in labels.names]
-    coordinates = replace(labels, names=tuple(names)).for_xarray()
+    annotations = tuple(
+        {_unused(name, taken): values for name, values in own.items()} for own in labels.annotations
+    )
+    coordinates = replace(labels, names=tuple(names), annotations=annotations).for_xarray()
     taken |= set(coordinates)
     variables: dict[str, Any] = {}
 
@@ -105,6 +125,11 @@ def dataset_of(fit: Fit) -> Any:
     for name, column, q in zip(names, columns, posterior.factors, strict=True):
         coordinates[column] = np.arange(q.mean.shape[1])
         add(f"{name}_loadings", (name, column), q.mean, q.std)
+    if (mode := _get_scaled_mode(fit)) is not None:
+        dims = names[mode], columns[mode]
+        add(f"{names[mode]}_loadings_unscaled", dims, *unscale_loadings(fit, mode))
+    if fit.model == "cp":
+        add("fmax", (names[0], columns[0]), *find_peak_intensities(fit, 0))
     facts = {"model": fit.model, "likelihood": fit.likelihood.name, "elbo": fit.elbo}
     facts |= {"relative_error": fit.relative_error, "error_bars": fit.kind_of_bars}
     return xarray.Dataset(variables, coordinates, {k: v for k, v in facts.items() if v is not None})

@@ -93,6 +93,23 @@ class FittedLikelihood:
         return LIKELIHOODS[self.name](additive=self.link == "identity", ceiling=self.ceiling)
 
 
+@dataclass(frozen=True)
+class Misfit:
+    """How well the fitted slices of one mode fit, as a yardstick for new ones.
+
+    Attributes
+    ----------
+    typical : the median of their mean squared residuals
+    spread : the standard deviation of those figures' logarithms, beyond what chance gives
+    count : the slices that this rests on
+    """
+
+    mode: int
+    typical: float
+    spread: float
+    count: int
+
+
 #: The default, which a result pickled without the field finds on its class.
 PLAIN = FittedLikelihood()
 
@@ -138,6 +155,7 @@ class Fit:
     sum_to_one: int | None = None
     bootstrap: Bootstrap | None = None
     narrowness: float | None = None
+    misfits: tuple[Misfit, ...] = ()
 
     @property
     def marginals(self) -> Posterior:

@@ -36,7 +36,7 @@ def _prior_precision(q: FactorPosterior) -> np.ndarray:
     return 1 / np.mean(1 / q.prior_precision, axis=0, keepdims=True)
 
 
-def _entrywise(fit: Fit) -> tuple[Entrywise, Noise] | None:
+def restore_entrywise(fit: Fit) -> tuple[Entrywise, Noise] | None:
     """Return the likelihood and what it learnt, if its entries have weights of their own."""
     noise, fitted = fit.posterior.noise, fit.likelihood
     groups = noise_groups(noise)
@@ -66,6 +66,6 @@ def held_model(fit: Fit, mode: int) -> HeldModel:
         factors.append(Factor(q.mean, q.second_moment, spread, rows=rows, own=own))
     q, core = posterior.factors[mode], Core(posterior.core.mean, posterior.core.std**2)
     parts = (layout, tuple(factors), core, mode, _family(q), _prior_precision(q))
-    if entrywise := _entrywise(fit):
+    if entrywise := restore_entrywise(fit):
         return HeldModel(*parts, 1.0, [None] * len(factors), *entrywise)
     return HeldModel(*parts, *slice_precisions(posterior))

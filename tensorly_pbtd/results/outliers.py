@@ -10,14 +10,14 @@ _FALSE_ALARM = 1e-3
 _LEAST_RATIO = 1.5  # of mean squares; a smaller excess is no reason to drop a sample
 # A gross outlier bends the model, raising the others' residuals by up to this share of its own.
 _SPILL = 0.05
-_MAD_TO_STD = 1.4826
+MAD_TO_STD = 1.4826
 # Outliers hide each other, so leverage is judged against all but this share of the slices.
 _SUSPECTED = 0.1
 _HIGH_LEVERAGE = 0.9  # alone among those, such a slice would have a component to itself
 _SLICES_A_COLUMN = 3  # with fewer, high leverage is normal
 
 
-def _distances(scores: np.ndarray, reference: np.ndarray) -> np.ndarray:
+def distances(scores: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return np.sum((scores @ np.linalg.pinv(reference)) ** 2, axis=1)
 
 
@@ -35,7 +35,7 @@ def influential(scores: np.ndarray) -> np.ndarray:
         step = min(1 + dropped // 8, len(kept) - length + dropped)
         kept = kept[np.argsort(leverage(scores[kept]))[:-step]]
     reference = np.asarray(np.linalg.qr(scores[kept], mode="r"))
-    return _distances(scores, reference) > _HIGH_LEVERAGE / (1 - _HIGH_LEVERAGE)
+    return distances(scores, reference) > _HIGH_LEVERAGE / (1 - _HIGH_LEVERAGE)
 
 
 def badly_fitted(squares: np.ndarray, counts: np.ndarray, floor: float) -> np.ndarray:
@@ -45,6 +45,6 @@ def badly_fitted(squares: np.ndarray, counts: np.ndarray, floor: float) -> np.nd
     ratios = means / np.median(means[seen])
     excess = np.cbrt(ratios) - 1  # nearly normal for a mean square (Wilson and Hilferty, 1931)
     by_chance = np.sqrt(2 / np.maximum(counts, 1)) / 3
-    spread = np.maximum(_MAD_TO_STD * np.median(np.abs(excess[seen])), by_chance)
+    spread = np.maximum(MAD_TO_STD * np.median(np.abs(excess[seen])), by_chance)
     unlikely = excess > -special.ndtri(_FALSE_ALARM / seen.sum()) * spread
     return seen & unlikely & (ratios > max(_LEAST_RATIO, _SPILL * ratios[seen].max()))

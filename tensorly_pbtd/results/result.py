@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self, overload
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
-from ..io.labels import require_agreement
-from ..io.reading import read
 from ..runtime.backends import Context, dtype_name, read_only
 from ..runtime.memory import require_memory
 from ..runtime.notices import warn
@@ -21,13 +18,15 @@ from ..structure.checks import as_count, as_generator, as_level, as_mode
 from ..structure.layout import Ranks
 from ..structure.terms import Terms
 from . import observations, prediction
+from .amounts import find_peak_intensities
 from .containers import BlockTermTensor, Plottable, cp_parts, plain, terms_of, tucker_blocks
-from .diagnosis import Diagnosis, diagnose, measured
+from .diagnosis import Diagnosis, diagnose
 from .export import dataset_of, frames_of
 from .fit import Diagnostics, Fit, SearchReport
 from .indices import Indices, read_indices
-from .new_slices import scores
+from .novelty import NewSampleDiagnosis, NewSlices
 from .posterior import Posterior, map_arrays, mean_terms, noise_groups
+from .residuals import measured, read_as_fitted
 from .sampling import draw_from_fit
 from .summary import table_of
 
@@ -266,10 +265,13 @@ class Result(Plottable):
     ) -> Array:
         """The loadings of new slices, on the scale of the fitted factor. Nothing is refitted.
 
+        A slice that the model does not fit raises a warning, and gets larger standard deviations.
+
         Parameters
         ----------
         tensor : array
-            New slices along ``mode``, or a single one without that axis. NaN is missing.
+            New slices along ``mode``, or a single one without that axis. NaN is missing. Along a
+            smooth mode, labelled slices may have other coordinates than the fitted ones.
         mode : int or str
             A number, or the name of an xarray dimension.
         mask : array, optional
@@ -285,21 +287,39 @@ class Result(Plottable):
         -------
         A matrix with a row for each new slice, and the fitted factor's columns.
         """
-        fit = self._intact()
-        mode = as_mode(mode, len(fit.shape), "mode", fit.labels.names if fit.labels else ())
-        if sigma is not None and fit.likelihood.sigma_unit is None:
-            raise ValueError("sigma needs a fit that was given sigma too, to set its scale.")
-        if (exposure is None) != (fit.likelihood.exposure is None):
-            had = "had none. Leave it out" if exposure is not None else "had one. Give theirs too"
-            raise ValueError(f"exposure must be given for new slices as for the fit, which {had}.")
-        slices = read(tensor, mask, (fit.shape, mode), sigma, exposure)
-        require_agreement(slices.labels, fit.labels, free=mode)
+        slices = NewSlices.read(self._intact(), tensor, mode, mask, sigma, exposure)
         with single_thread():
-            mean, variance, _ = scores(fit, slices, mode)
-        loadings = self._context.array(mean)
-        return (loadings, self._context.array(np.sqrt(variance))) if return_std else loadings
+            slices.warn_of_misfits()
+            loadings = self._context.array(slices.scores.mean)
+            if not return_std:
+                return loadings
+            return loadings, self._context.array(np.sqrt(slices.widen_variances()))
 
-    def diagnose(self, tensor: TensorLike, *, mask: TensorLike | None = None) -> Diagnosis:
+    @overload
+    def diagnose(
+        self, tensor: TensorLike, *, mask: TensorLike | None = ..., new: Literal[False] = ...
+    ) -> Diagnosis: ...
+    @overload
+    def diagnose(
+        self,
+        tensor: TensorLike,
+        *,
+        mask: TensorLike | None = ...,
+        new: Literal[True],
+        mode: int | str = ...,
+        sigma: TensorLike | None = ...,
+        exposure: TensorLike | None = ...,
+    ) -> NewSampleDiagnosis: ...
+    def diagnose(
+        self,
+        tensor: TensorLike,
+        *,
+        mask: TensorLike | None = None,
+        new: bool = False,
+        mode: int | str = 0,
+        sigma: TensorLike | None = None,
+        exposure: TensorLike | None = None,
+    ) -> Diagnosis | NewSampleDiagnosis:
         """Explained variance, core consistency, degeneracy, and outliers in the first mode.
 
         Parameters
@@ -308,17 +328,21 @@ class Result(Plottable):
             The data that were fitted, as they were given.
         mask : array, optional
             The fit's mask, if it had one.
+        new : bool
+            ``tensor`` holds samples that were not fitted. Each one's residual and leverage are
+            judged against those of the fitted samples.
+        mode, sigma, exposure
+            For new samples, as in ``transform``.
         """
+        if new:
+            slices = NewSlices.read(self._intact(), tensor, mode, mask, sigma, exposure)
+            with single_thread():
+                return slices.diagnose()
+        if mode != 0 or sigma is not None or exposure is not None:
+            raise ValueError("mode, sigma and exposure describe new samples. Add new=True.")
         fit = self._intact(up_to_scale=True)
-        given = read(tensor, mask)
-        if given.shape != fit.shape:
-            raise ValueError(f"tensor has shape {given.shape}, but the fitted one {fit.shape}.")
-        require_agreement(given.labels, fit.labels)
-        known = fit.likelihood.sigma, fit.likelihood.exposure
-        if any(part is not None for part in known):
-            given = replace(read(tensor, given.mask, None, *known), labels=None)
         with single_thread():
-            data = measured(fit, given)
+            data = measured(fit, read_as_fitted(fit, tensor, mask))
             if data.n_observed != fit.n_observed:
                 warn(
                     f"tensor has {data.n_observed:,} observed entries, but the fit had "
@@ -330,7 +354,9 @@ class Result(Plottable):
         """Return a ``DataFrame`` for each mode, with a row for each of its labels.
 
         The factor's columns come first, as ``"component 0"`` and so on. Their standard deviations
-        follow, as ``"component 0 std"``. CP's loadings are without the ``weights``.
+        follow, as ``"component 0 std"``. CP's loadings are without the ``weights``. After
+        ``scale``, that mode also has ``"component 0 unscaled"``, and CP's first mode has
+        ``"component 0 fmax"``. Further coordinates along the mode, such as a treatment, come last.
         """
         return frames_of(self._intact())
 
@@ -338,7 +364,8 @@ class Result(Plottable):
         """Return an ``xarray.Dataset`` of the whole decomposition, which can be saved as NetCDF.
 
         A mode called ``gene`` gives ``gene_loadings`` and ``gene_loadings_std``. Beside them stand
-        ``weights`` and ``weights_std``, or ``core`` and ``core_std``.
+        ``weights`` and ``weights_std``, or ``core`` and ``core_std``; CP's ``fmax``; and after
+        ``scale``, ``gene_loadings_unscaled``.
         """
         return dataset_of(self._intact())
 
@@ -368,6 +395,26 @@ class CPResult(Result, CPTensor):
     def __init__(self, fit: Fit, context: Context) -> None:
         CPTensor.__init__(self, cp_parts(mean_terms(fit.posterior), context))
         self._fit, self._context = fit, context
+
+    def fmax(self, mode: int | str = 0, return_std: bool = False) -> Array:
+        """Each component's peak intensity in each sample, in the data's own units.
+
+        Parameters
+        ----------
+        mode : int or str
+            The mode of the samples.
+        return_std : bool
+            Return ``(intensities, std)``.
+        """
+        fit = self._intact(up_to_scale=True)
+        mean, std = find_peak_intensities(
+            fit, as_mode(mode, len(fit.shape), "mode", fit.mode_names)
+        )
+        return (
+            (self._context.array(mean), self._context.array(std))
+            if return_std
+            else self._context.array(mean)
+        )
 
 
 def result_of(fit: Fit, context: Context) -> BTDResult | CPResult:

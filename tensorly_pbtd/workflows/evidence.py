@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 
 from ..io.reading import Input
-from ..results import diagnosis
 from ..results.agreement import agreement, match_blocks
 from ..results.bootstrap import AGREEING
 from ..results.degeneracy import blocks_in_use, degenerate_pairs
+from ..results.diagnosis import consistency_of
 from ..results.fit import Fit
-from ..results.posterior import mean_terms, structure
+from ..results.posterior import structure
+from ..results.residuals import measured, squared_residuals
 from ..results.selection import Evidence
 from ..search.limits import StructureLimits
 from ..search.ranks import read_limits
 from ..search.settings import RESAMPLING
-from .refits import Refits, fit_roughly
+from .refits import Refits, continue_from, fit_roughly
 from .request import Request
 from .samples import Samples
 
@@ -72,20 +73,21 @@ class Study:
         kept, hidden, ratio = self.given.split(RESAMPLING.held_out, np.random.default_rng(0))
         return self.request.changed(given=kept), hidden, ratio
 
-    def fit(self, request: Request, rank: int, start: Fit | None = None) -> Fit:
-        """Return a rough fit of this rank, from a search or from ``start``."""
-        request = request.changed(limits=self.limits(rank))
-        if start is not None:
-            request = request.changed(init=mean_terms(start.posterior), warm=True, n_init=None)
-        return fit_roughly(request, RESAMPLING.rough_slack)
+    def fit(self, request: Request, rank: int) -> Fit:
+        """Return a rough fit of this rank."""
+        return fit_roughly(request.changed(limits=self.limits(rank)), RESAMPLING.rough_slack)
+
+    def refit(self, start: Fit) -> Fit:
+        """Return a rough fit to the whole tensor that goes on from ``start``."""
+        return fit_roughly(continue_from(self.request, start), RESAMPLING.rough_slack)
 
     def _measure_held_out_error(self, fit: Fit) -> float:
         _, hidden, ratio = self.holdout
         if not hidden.measure().n_values:
             return math.nan
-        data = diagnosis.measured(fit, hidden)
+        data = measured(fit, hidden)
         fit = fit.selected([np.arange(len(on)) for on in fit.supported], unit=ratio)
-        return math.sqrt(diagnosis.squared_residuals(fit, data).sum() / (data.sum_squares or 1))
+        return math.sqrt(squared_residuals(fit, data).sum() / (data.sum_squares or 1))
 
     def _measure_repeats(self, whole: Fit) -> np.ndarray:
         """Return each block's median congruence between halves."""
@@ -105,7 +107,7 @@ class Study:
         layout = structure(larger.posterior)
         last = len(layout.ranks) - 1
         columns = [np.flatnonzero(owners != last) for owners in layout.column_blocks]
-        return self.fit(self.request, last, larger.selected(columns))
+        return self.refit(larger.selected(columns))
 
     def agree(self, one: Fit, other: Fit) -> float:
         return agreement(one, other, range(len(one.shape)))
@@ -118,9 +120,9 @@ class Study:
         holed = self.fit(self.holdout[0], rank)
         starts = self.agree(whole, holed)
         if starts < AGREEING:
-            rival = self.fit(self.request, rank, holed)
+            rival = self.refit(holed)
             starts, whole = self.agree(whole, rival), max(whole, rival, key=get_elbo)
-        consistency = diagnosis.consistency_of(whole, diagnosis.measured(whole, self.given))
+        consistency = consistency_of(whole, measured(whole, self.given))
         repeats = self._measure_repeats(whole)
         row = Evidence(
             rank=rank,

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from ..results.bootstrap import AGREEING
 from ..results.degeneracy import blocks_in_use
 from ..results.fit import Fit
-from ..results.posterior import mean_terms, noise_groups
+from ..results.posterior import noise_groups
 from ..results.result import result_of
 from ..results.selection import Evidence, RankSelection
 from ..runtime.notices import warn
@@ -18,8 +18,10 @@ from ..search.residuals import Choice
 from ..search.settings import RESAMPLING
 from .evidence import Study, get_elbo
 from .fitting import Outcome, fit_model
+from .refits import continue_from
 from .rule import Verdict, choose, is_settled
 
+_IMPLAUSIBLE = 5.0  # nats by which a judge must favour a rank that the evidence does not
 _RANK_FOR_LIKELIHOOD = 6  # likelihood="auto" is settled once, so that the ranks compare
 
 
@@ -81,7 +83,7 @@ class Ladder:
 
 
 def climb(study: Study, numbers: Sequence[int], may_stop: bool) -> tuple[Verdict, Ladder]:
-    """Return the choice among these ranks, with a warning if it is not clear."""
+    """Return the choice among these ranks, and the fits behind it."""
     ladder = Ladder(study)
     with progress_bar(len(numbers), "ranks", study.request.verbose) as bar, single_thread():
         for rank in numbers:
@@ -91,8 +93,6 @@ def climb(study: Study, numbers: Sequence[int], may_stop: bool) -> tuple[Verdict
                 bar.total = bar.n
                 break
         verdict = choose(ladder.list_rows())
-    if not verdict.is_clear:
-        warn(verdict.reason)
     return verdict, ladder
 
 
@@ -106,13 +106,25 @@ def _settle_likelihood(study: Study, rank: int) -> Study:
 
 
 def choose_rank(
-    study: Study, numbers: Sequence[int], may_stop: bool
+    study: Study,
+    numbers: Sequence[int],
+    may_stop: bool,
+    judge: Callable[[Fit], float] | None = None,
 ) -> tuple[RankSelection, Outcome]:
-    """Return the selection among these ranks, and its fit."""
+    """Return the selection among these ranks, and its fit.
+
+    ``judge`` gives a cost in nats, by which the plausible ranks are told apart.
+    """
     study.limits(numbers[-1])  # refuses a bad one before any time is spent
     study = _settle_likelihood(study, min(numbers[-1], _RANK_FOR_LIKELIHOOD))
-    (rank, plausible, reason, _), ladder = climb(study, numbers, may_stop)
-    start = {"init": mean_terms(ladder.fits[rank].posterior), "warm": True, "n_init": None}
-    outcome = fit_model(study.request.changed(limits=study.limits(rank), **start))
+    (rank, plausible, reason, is_clear), ladder = climb(study, numbers, may_stop)
+    if judge is not None:
+        costs = {
+            r: judge(ladder.fits[r]) + _IMPLAUSIBLE * (r not in plausible) for r in ladder.evidence
+        }
+        rank = min(costs, key=costs.__getitem__)
+    elif not is_clear:
+        warn(reason)
+    outcome = fit_model(continue_from(study.request, ladder.fits[rank]))
     best, rows = result_of(outcome.fit, study.given.context), tuple(ladder.list_rows())
     return RankSelection(rank, best, reason, rows, study.samples.mode, plausible), outcome

@@ -15,8 +15,10 @@ from ..model.state import State
 from ..results import assembly
 from ..results.arrangement import arrangement
 from ..results.fit import Fit, FittedLikelihood, SearchReport
+from ..results.misfits import summarise_misfits
 from ..results.mixing import diagnose
 from ..results.posterior import mean_terms
+from ..results.residuals import in_own_units, measured
 from ..runtime.progress import progress_bar
 from ..search.fitting import Problem, Run, pruned_elbo
 from ..search.settings import RESAMPLING
@@ -24,6 +26,8 @@ from .cautions import advice_on_noise
 from .centring import finish_steps
 from .preparation import Prepared
 from .request import Request
+
+_SMALL = 2**18  # entries, for which a pass for each mode takes no time to speak of
 
 
 def measure_error(state: State, problem: Problem) -> float:
@@ -65,6 +69,17 @@ def _check_bars(run: Run, data: Data, request: Request) -> float | None:
     ratio = measure_narrowness(run.state, data, run.model, samples.mode, samples.owners)
     ratio *= RESAMPLING.sandwich_shortfall
     return ratio if ratio > RESAMPLING.too_narrow else None
+
+
+def _add_misfits(record: Fit, request: Request) -> Fit:
+    """Return the record with what new slices are judged by. Large data get a single pass."""
+    if request.given.is_sparse:  # its slices' residuals would take more memory than the fit
+        return record
+    is_plain = record.preprocessing is None and record.likelihood.name == "gaussian"
+    data = in_own_units(request.data) if is_plain else measured(record, request.given)
+    modes = range(len(record.shape)) if data.size <= _SMALL else [0]
+    found = (summarise_misfits(record, data, mode) for mode in modes)
+    return replace(record, misfits=tuple(filter(None, found)))
 
 
 def _add_draws(record: Fit, request: Request, state: State, data: Data, model: Model) -> Fit:
@@ -121,4 +136,5 @@ def record_fit(run: Run, prepared: Prepared, request: Request, rough: bool = Fal
         mean_terms(record.posterior), lengths, model, problem.limits.ranks is None
     )
     scales = [own * data.scale**f.has_units for own, f in zip(scales, model.families, strict=True)]
-    return record.selected(columns, scales, data.scale)
+    record = record.selected(columns, scales, data.scale)
+    return record if rough else _add_misfits(record, request)

@@ -31,6 +31,12 @@ def fit_roughly(request: Request, slack: float) -> Fit:
         return record_fit(run, prepared, request, rough=True)
 
 
+def continue_from(request: Request, start: Fit) -> Request:
+    """Return the request for a fit of the same structure, which starts from this one."""
+    limits = StructureLimits.fixed(request.given.shape, start.posterior.block_ranks)
+    return request.changed(limits=limits, init=mean_terms(start.posterior), warm=True, n_init=None)
+
+
 def settle_choices(request: Request, found: Fit) -> Request:
     """Return the request with the likelihood, smooth modes and families that this fit chose."""
     choice = Choice(found.likelihood.name, noise_groups(found.posterior.noise))

@@ -106,7 +106,7 @@ def test_the_report_stands_alone_and_repeats_its_fit(pbtd):
     assert "<b>who</b> (4)" in text and "explained variance" in text
     assert not {tag for tag, _ in page.tags} & {"script", "b", "link", "a"}
     sources = [own["src"] for _, own in page.tags if "src" in own]
-    assert len(sources) == 3 and all(s.startswith("data:image/png;base64,") for s in sources)
+    assert len(sources) == 6 and all(s.startswith("data:image/png;base64,") for s in sources)
     call = next(part for part in page.texts if part.startswith("pbtd fit long.csv"))
     assert pbtd(f"{call.removeprefix('pbtd ')} --force")[0] == 0
     assert "--seed" in call and mb.load_decomposition("long_fit.mat").elbo == first.elbo

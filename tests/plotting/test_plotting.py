@@ -21,6 +21,7 @@ from tensorly_pbtd.runtime.backends import to_host
 plt.switch_backend("Agg")
 
 SHAPE = (20, 5, 16)
+ORDERED = {"axis_values": {0: np.arange(20.0)}}  # or the first mode would hold samples
 
 
 @pytest.fixture(autouse=True)
@@ -99,7 +100,7 @@ def test_matplotlib_is_optional():
 
 
 def test_bands_and_bars_match_the_posterior(cp):
-    lines, bars, _ = plotting.plot_loadings(cp, level=0.8).axes
+    lines, bars, _ = plotting.plot_loadings(cp, level=0.8, **ORDERED).axes
     means, stds = (map(to_host, v) for v in (cp.posterior.factor_means, cp.posterior.factor_stds))
     z = stats.norm.ppf([[0.1], [0.9]])
     assert [line.get_label() for line in series(lines)] == ["component 0", "component 1"]
@@ -117,7 +118,7 @@ def test_bands_and_bars_match_the_posterior(cp):
 
 
 def test_sampled_bands_are_quantiles(sampled):
-    (ax,) = plotting.plot_loadings(sampled, 0, blocks=1, level=0.5).axes
+    (ax,) = plotting.plot_loadings(sampled, 0, blocks=1, level=0.5, **ORDERED).axes
     draws = to_host(sampled.posterior.factors[0].draws)[..., 1]
     expected = np.quantile(draws, [0.25, 0.75], axis=0)
     np.testing.assert_allclose(band(ax.collections[0], range(20)), expected)
@@ -177,7 +178,7 @@ def test_hinton_areas_and_signs():
 )
 def test_overviews_are_legible_and_styles_distinct(shape, rank, n_blocks):
     truth = plain(shape, rank, n_blocks)
-    figure = plotting.plot_overview(truth)
+    figure = plotting.plot_overview(truth, axis_values={0: np.arange(float(shape[0]))})
     assert_legible(figure)
     styles = {(s.get_color(), s.get_linestyle(), s.get_marker()) for s in series(figure.axes[1])}
     assert len(styles) == truth.rank[0]
@@ -186,7 +187,7 @@ def test_overviews_are_legible_and_styles_distinct(shape, rank, n_blocks):
 def test_unused_parts_are_left_out(data):
     fit = pbtd(data, 4, n_init=1, random_state=0)
     assert fit.effective_ranks == ((2, 2, 2),)
-    cores, first, *_ = fit.plot().axes
+    cores, first, *_ = fit.plot(**ORDERED).axes
     assert len(series(first)) == 2
     assert len(cores.collections[1].get_paths()) == 8
     factors = [np.ones((20, 3))] * 2
@@ -234,7 +235,7 @@ def test_given_axes_are_used(cp, data):
     figure = plt.figure()
     axes = figure.subfigures(1, 2)[0].subplots(3, 3)
     assert cp.plot(axes=axes.ravel()[:4]) is figure
-    assert plotting.plot_loadings(cp, 0, by_block=True, axes=axes[1, 1:]) is figure
+    assert plotting.plot_loadings(cp, 0, by_block=True, axes=axes[1, 1:], **ORDERED) is figure
     assert plotting.plot_elbo(cp, ax=axes[2, 0]) is figure
     assert plotting.plot_comparison([cp], ax=axes[2, 1]) is figure
     assert plotting.plot_predictions(cp, data, ax=axes[2, 2]) is figure

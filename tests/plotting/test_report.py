@@ -15,6 +15,6 @@ def test_a_page_of_maps():
     page = html_report(fit, tensor, title="<\N{MICRO SIGN}>", notes="a & b", call="x < y")
     assert page.isascii() and "<h1>&lt;&#181;&gt;</h1>" in page and "x &lt; y" in page
     assert page.count('class="warning">') == 1 and "a &amp; b" in page
-    assert page.count("<img") == 4 and "times a map" in page and plt.get_fignums() == before
+    assert page.count("<img") == 7 and "times a map" in page and plt.get_fignums() == before
     with pytest.raises(TypeError, match="ndarray"):
         html_report(tensor, fit)

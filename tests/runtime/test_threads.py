@@ -171,7 +171,7 @@ import os, signal, threading, time
 import dask.array as da
 from threadpoolctl import threadpool_info, threadpool_limits
 from tensorly_pbtd.runtime import threads
-from tensorly_pbtd.data.reading import read
+from tensorly_pbtd.io.reading import read
 
 def blas():
     return {entry["num_threads"] for entry in threadpool_info() if entry["user_api"] == "blas"}

@@ -13,6 +13,7 @@ from tensorly_pbtd.results.containers import terms_of
 from tensorly_pbtd.results.selection import Evidence, describe_repeats
 from tensorly_pbtd.workflows.evidence import Study
 from tensorly_pbtd.workflows.rank import Ladder
+from tensorly_pbtd.workflows.refits import continue_from
 from tensorly_pbtd.workflows.rule import choose
 from tests.support import error, nonnegative_cp, slow, with_holes
 
@@ -153,11 +154,11 @@ def test_the_three_amino_acids(data_folder):
 def test_the_held_out_fit_is_a_second_start(monkeypatch, rng):
     tensor, fit = nonnegative_cp((14, 12, 10), 2, 0.05)[0], Study.fit
 
-    def with_poor_starts(study, request, rank, start=None):
-        if rank == 2 and request is study.request and start is None:
+    def with_poor_starts(study, request, rank):
+        if rank == 2 and request is study.request:
             factors = [rng.normal(size=(length, 2)) for length in tensor.shape]
             request = request.changed(init=terms_of((np.ones(2), factors)), fixed_modes=(0, 1))
-        return fit(study, request, rank, start)
+        return fit(study, request, rank)
 
     monkeypatch.setattr(Ladder, "_revisit", lambda *_: None)
     monkeypatch.setattr(Study, "fit", with_poor_starts)
@@ -177,10 +178,11 @@ def test_starts_that_agree_on_a_poor_optimum_are_overruled(monkeypatch, rng, blo
     terms = [np.einsum("abc,ia,jb,kc->ijk", core, *factors) for core, factors in blocks]
     tensor = sum(terms) + 0.01 * rng.normal(size=terms[0].shape)
 
-    def with_poor_starts(study, request, rank, start=None):
-        if rank == 2 and start is None:
+    def with_poor_starts(study, request, rank):
+        if rank == 2:
             start = fit(study, request.changed(given=read(tensor - terms[1])), rank)
-        return fit(study, request, rank, start)
+            request = continue_from(request, start)
+        return fit(study, request, rank)
 
     options = {"block_rank": block_rank, "inference": "variational", "random_state": 0}
     right = select_rank(tensor, [2], **options).rows[0]
@@ -215,11 +217,11 @@ def test_a_fit_goes_on_from_the_noise_that_it_had_learnt(data_folder):
 def test_the_held_out_error_is_of_entries_that_the_fit_did_not_see(monkeypatch):
     tensor, seen, fit = nonnegative_cp((12, 10, 8), 2, 0.1)[0], [], Study.fit
 
-    def watched(study, request, rank, start=None):
+    def watched(study, request, rank):
         if request.given.mask is not None:
-            assert start is None and isinstance(request.init, str)
+            assert isinstance(request.init, str)
             seen.append(request.given.mask & study.holdout[1].mask)
-        return fit(study, request, rank, start)
+        return fit(study, request, rank)
 
     monkeypatch.setattr(Study, "fit", watched)
     select_rank(tensor, [1, 2], random_state=0)

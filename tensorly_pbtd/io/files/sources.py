@@ -103,7 +103,7 @@ def _listed_grid(listed: Gathered, path: str) -> Grid:
     return Grid(path, array, tuple(GridAxis(None, own) for own in labels))
 
 
-def _kind(path: str) -> str:
+def find_kind(path: str) -> str:
     """Return the file's kind by its first bytes, since instruments give text any extension."""
     if os.path.isdir(path):
         is_zarr = any(Path(path, name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
@@ -166,7 +166,7 @@ class Loader:
         return grid_of_samples(path, parts) if len(parts) > 1 else parts.popitem()[1]
 
     def _file(self, path: str, samples: bool) -> Part:
-        kind = _kind(path)
+        kind = find_kind(path)
         if kind in ("text", "npz") and (listed := read_listed_tensor(path, self.values)):
             return _listed_grid(listed, path)
         if kind == "r":
@@ -245,7 +245,9 @@ class Loader:
             path = os.path.expanduser(data)
             if not os.path.exists(path) and (found := glob.glob(path)):
                 return self._named(self._found(path, found))
-            if (kind := _kind(path)) == "npz" and (listed := read_listed_tensor(path, self.values)):
+            if (kind := find_kind(path)) == "npz" and (
+                listed := read_listed_tensor(path, self.values)
+            ):
                 return self._named(_listed_grid(listed, path))
             if kind in _ARRAY_READERS:
                 return _ARRAY_READERS[kind](path, self.modes, self.values)

@@ -1,0 +1,122 @@
+"""``--drop``, ``--keep`` and ``--groups``: which slices are fitted, and what is known of them."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from matlab_bridge.matfile.errors import about
+
+from ..io.groups import find_rows, get_own_labels
+from ..io.labels import Labels, list_some
+from ..io.reading import read
+from ..io.stacking import Gathered
+from ..runtime.libraries import require_tables
+from ..structure.checks import as_mode
+from .reading import InputFile
+
+
+class Subset(NamedTuple):
+    """The input and the options less what was left out, and a sentence about each omission."""
+
+    given: InputFile
+    options: dict[str, Any]
+    notes: list[str]
+
+
+def list_names(data: Gathered, mode: int) -> np.ndarray:
+    """Return the slices' labels, or their numbers from 0."""
+    own = get_own_labels(data.labels, mode)
+    return np.arange(data.shape[mode]) if own is None else own
+
+
+def read_sample_table(path: str, arguments: Namespace, data: Gathered) -> tuple[Any, np.ndarray]:
+    """Return the table, and its samples' names in the form of the tensor's."""
+    require_tables("Reading a table", ("pandas",))
+    from ..io.files.sample_tables import SampleTable
+
+    table = SampleTable.read(path, arguments.encoding, arguments.decimal)
+    return table, table.read_samples(as_text=list_names(data, 0).dtype.kind == "U")
+
+
+def _add_groups(data: Gathered, arguments: Namespace) -> Gathered:
+    (table, names), own = (
+        read_sample_table(path := arguments.groups, arguments, data),
+        list_names(data, 0),
+    )
+    if ((rows := find_rows(names, own, path)) < 0).any():
+        lacking = f"it lacks the samples {list_some(own[rows < 0])}, and has {list_some(names)}"
+        raise ValueError(about(path, f"{lacking}. Add them, or leave them out with --drop."))
+    labels = data.labels or Labels.blank(len(data.shape))
+    if taken := set(table.names) & set(labels.names):
+        raise ValueError(about(path, f"its column {taken.pop()!r} is a mode's name. Rename it."))
+    return Gathered(data.array, labels.annotate(0, table.read_labels(rows)))
+
+
+def _find_dropped(own: np.ndarray, text: str, name: str) -> np.ndarray:
+    parts = [text] if text in own.astype(str) else [part.strip() for part in text.split(",")]
+    wanted = np.array(list(dict.fromkeys(parts)))
+    rows = find_rows(wanted, own, "--drop")
+    if len(unknown := np.delete(wanted, rows[rows >= 0])):
+        raise ValueError(f"--drop names {list_some(unknown)}, but {name} has {list_some(own)}.")
+    return rows >= 0
+
+
+def _find_outside(own: np.ndarray, text: str, name: str) -> np.ndarray:
+    if own.dtype.kind not in "iuf":
+        raise ValueError(
+            f"--keep needs a numeric axis, but {name} has {list_some(own)}. Use --drop."
+        )
+    try:
+        low, high = text.split(":")
+        return ~((own >= float(low or "-inf")) & (own <= float(high or "inf")))
+    except ValueError:
+        raise ValueError(f"--keep has {text!r}, which is not a range such as 300:500.") from None
+
+
+def _mark_slices(data: Gathered, arguments: Namespace) -> tuple[dict[int, np.ndarray], list[str]]:
+    """Return which slices of each mode are left out, and the same in words."""
+    names = (data.labels or Labels.blank(len(data.shape))).names
+    marks, notes = dict[int, np.ndarray](), []
+    for flag, find in (("drop", _find_dropped), ("keep", _find_outside)):
+        for item in getattr(arguments, flag) or ():
+            key, sign, text = item.partition("=")
+            if not sign or (flag == "drop" and key not in names and not key.isdecimal()):
+                key, text = "0", item
+            number = int(key) if key.isdecimal() else key
+            mode = as_mode(number, len(names), f"--{flag}", names)
+            found = find(own := list_names(data, mode), text, names[mode])
+            marks[mode] = found | marks.get(mode, False)
+            if marks[mode].all():
+                raise ValueError(f"--{flag} {item} leaves no slice along {names[mode]}.")
+            notes.append(
+                f"Left out along {names[mode]}: {', '.join(map(str, own[found]))}."
+                if flag == "drop"
+                else f"Kept along {names[mode]}: {text.replace(':', ' to ').strip()}, which is "
+                f"{np.sum(~found)} of {len(own)} slices."
+            )
+    return marks, notes
+
+
+def _leave_out(given: InputFile, options: dict[str, Any], marks: dict[int, np.ndarray]) -> Subset:
+    data = given.data
+    whole = read(data, sigma=options.get("sigma"), exposure=options.get("exposure"))
+    labels = data.labels or Labels.blank(len(data.shape))
+    named = (list_names(data, n) if n in marks else v for n, v in enumerate(labels.coordinates))
+    whole = replace(whole, labels=replace(labels, coordinates=tuple(named)))
+    for mode, marked in marks.items():
+        whole = whole.take(np.flatnonzero(~marked), mode)
+    known = {name: getattr(whole, name) for name in ("sigma", "exposure") if name in options}
+    return Subset(given._replace(data=Gathered(whole.array, whole.labels)), options | known, [])
+
+
+def choose_subset(given: InputFile, options: dict[str, Any], arguments: Namespace) -> Subset:
+    marks, notes = _mark_slices(given.data, arguments)
+    if marks:
+        given, options, _ = _leave_out(given, options, marks)
+    if arguments.groups is not None:
+        given = given._replace(data=_add_groups(given.data, arguments))
+    return Subset(given, options, notes)

@@ -1,0 +1,102 @@
+"""What a fit leaves of a tensor, slice by slice."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..data.entries import Entries, spread_over
+from ..data.tensor import Data
+from ..io.labels import require_agreement
+from ..io.reading import Input, read, require_observed
+from ..model.likelihoods.sparse_poisson import exposure
+from ..model.moments import second_moment
+from ..runtime.backends import to_host
+from .fit import Fit
+from .held import held_model, measured_for, restore_entrywise
+from .posterior import mean_terms, noise_groups, slice_precisions
+
+
+def in_own_units(data: Data) -> Data:
+    return replace(data, scale=1.0, sum_squares=data.sum_squares * data.scale**2)
+
+
+def read_as_fitted(fit: Fit, tensor: Any, mask: Any) -> Input:
+    """Return the fitted tensor, with the ``sigma`` or ``exposure`` that the fit had."""
+    given = read(tensor, mask)
+    if given.shape != fit.shape:
+        raise ValueError(f"tensor has shape {given.shape}, but the fitted one {fit.shape}.")
+    require_agreement(given.labels, fit.labels)
+    known = fit.likelihood.sigma, fit.likelihood.exposure
+    if any(part is not None for part in known):
+        given = replace(read(tensor, given.mask, None, *known), labels=None)
+    return given
+
+
+def measured(fit: Fit, given: Input) -> Data:
+    """Return the tensor as the model sees it, in its own units."""
+    steps = fit.preprocessing
+    require_observed(data := measured_for(fit, given if steps is None else steps.applied(given)))
+    return in_own_units(data)
+
+
+def read_values(given: Input) -> np.ndarray:
+    """Return the whole tensor on the host, with NaN where it is missing."""
+    values = np.array(to_host(given.require_full("A map of the residuals").array), float)
+    return values if given.mask is None else np.where(to_host(given.mask) > 0, values, np.nan)
+
+
+def predict_entries(fit: Fit, entries: Entries) -> np.ndarray:
+    family = fit.likelihood.family
+    return family.expected(entries.mean, entries.variance)[0] * family.exposure(entries)
+
+
+def with_moments(fit: Fit, data: Data) -> Data:
+    """Return the data with the model's mean, and its variance where the expected data need it."""
+    mean = mean_terms(fit.posterior)
+    if fit.likelihood.link != "log":
+        return data.mapped(data.moments(mean))
+    held = held_model(fit, 0)
+    square = second_moment(held.structure, held.factors, held.core)
+    return data.mapped(data.moments(mean, square, raw=True))
+
+
+def _square_residuals(fit: Fit, entries: Entries) -> np.ndarray:
+    return (entries.values - predict_entries(fit, entries)) ** 2 * entries.observed
+
+
+def standardise_squares(fit: Fit, entries: Entries, mode: int = 0) -> np.ndarray:
+    """Return squared residuals over their expected variance, but for the mode's own noise."""
+    noise, fitted = fit.posterior.noise, fit.likelihood
+    pairs = zip(noise_groups(noise), noise.precision, strict=False)
+    groups = {group: values for group, values in pairs if mode not in group}
+    precision = spread_over(entries, list(groups), list(groups.values()))
+    if fitted.exposure is None:
+        precision = precision * entries.precision
+    variance = fitted.family.variance_function(predict_entries(fit, entries), fitted.parameters)
+    return _square_residuals(fit, entries) * precision / variance
+
+
+def squared_residuals(fit: Fit, data: Data, mode: int = 0) -> np.ndarray:
+    """Return each slice's plain sum of squared residuals."""
+    if fit.likelihood.is_direct:
+        return data.squares(mean_terms(fit.posterior), [None] * len(fit.shape), mode)
+    return with_moments(fit, data).sums(partial(_square_residuals, fit), (mode,))
+
+
+def sum_weighted_squares(fit: Fit, data: Data, mode: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each slice's sum of ``standardise_squares``, and the entries that it is over."""
+    terms, counts = mean_terms(fit.posterior), data.counts(mode)
+    if restore_entrywise(fit):
+        function = partial(standardise_squares, fit, mode=mode)
+        return with_moments(fit, data).sums(function, (mode,)), counts
+    weights = slice_precisions(fit.posterior)[1]
+    weights[mode] = None
+    squares = data.squares(terms, weights, mode)
+    if fit.likelihood.family.has_scale:
+        return squares, counts
+    expected = np.sum(exposure(terms, data, mode) * terms.factors[mode], 1)  # the counts' variance
+    return squares * counts / (expected + 1), counts * (expected >= 1)

@@ -1,0 +1,90 @@
+"""The command's subsets, groups, resampling and calibration."""
+
+import shlex
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy.io import loadmat
+
+import matlab_bridge as mb
+from tensorly_pbtd.cli.command import main
+from tests.support import host
+from tests.workflows.test_calibration import samples
+
+TENSOR, KNOWN, TRUTH = samples()
+NAMES = ["007", "=a", *(f"s{n}" for n in range(2, 14))]
+CUBE = xr.DataArray(TENSOR, {"who": NAMES, "em": 300 + 5 * np.arange(24)}, ["who", "em", "ex"])
+CP = "--model cp --rank 3 --constraints nonneg --seed 0"
+
+
+@pytest.fixture
+def pbtd(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    CUBE.to_netcdf("x.nc")
+    groups = pd.DataFrame({"arm": ["-x", "b"] * 7, "subject": np.arange(14) // 2}, NAMES)
+    groups[::-1].to_csv("groups.csv")
+    pd.DataFrame(KNOWN, NAMES, ["tyr", "=trp"]).dropna()[::-1].to_csv(
+        "known.csv", sep=";", decimal=","
+    )
+    return lambda line: (main(shlex.split(line)), *capsys.readouterr())
+
+
+def test_slices_are_left_out_and_the_report_says_so(pbtd):
+    more = "--drop 007,s5 --drop ex=0 --keep em=310:400 --groups groups.csv --loadings l.xlsx"
+    assert pbtd(f"fit x.nc {CP} {more} --report r.html")[0] == 0
+    fit, rows = mb.load_decomposition("x_fit.mat"), np.delete(range(14), [0, 5])
+    np.testing.assert_allclose(host(fit.predict()), TENSOR[rows, 2:21, 1:], atol=3000)
+    frames, page = fit.to_pandas(), Path("r.html").read_text()
+    assert frames[0]["subject"].tolist() == (rows // 2).tolist() and frames[2].index[0] == 1
+    assert "Left out along who: 007, s5." in page and "em: 310 to 400, which is 19 of 24" in page
+    cell = openpyxl.load_workbook("l.xlsx")["who"]["H3"]
+    assert (cell.value, cell.data_type) == ("-x", "s")
+
+
+def test_known_errors_lose_the_same_slices(pbtd):
+    np.save("x.npy", TENSOR)
+    np.save("sd.npy", sigma := np.arange(1.0, 15)[:, None, None])
+    assert pbtd(f"fit x.npy {CP} --sigma sd.npy --drop 3")[0] == 0
+    assert np.array_equal(
+        mb.load_decomposition("x_fit.mat")._fit.likelihood.sigma, np.delete(sigma, 3, 0)
+    )
+
+
+def test_a_column_of_the_groups_is_resampled(pbtd):
+    more = "--groups groups.csv --inference bootstrap --resample subject --n-draws 8 -o l.csv"
+    assert "bootstrap over 7 samples along who" in pbtd(f"fit x.nc {CP} {more}")[1]
+    table = pd.read_csv("l.csv")
+    assert table["arm"][1:3].tolist() == ["'-x", "b"] and "bootstrap" in table["mode"].iloc[-1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--drop s99", "names 's99'"),
+        ("--keep who=1:2", "needs a numeric axis"),
+        ("--keep em=300", "not a range"),
+        ("--keep em=900:", "leaves no slice"),
+        ("--keep time=1:2", "--keep must name"),
+        ("--groups known.csv", "lacks the samples 's8'"),
+        ("--groups groups.csv --group sex", "Those are: arm, subject"),
+        ("--groups x.nc", "not a table"),
+    ],
+)
+def test_refusals(pbtd, flags, message):
+    status, _, errors = pbtd(f"fit x.nc {CP} {flags}")
+    assert status == 1 and message in errors and not Path("x_fit.mat").exists()
+
+
+def test_calibration(pbtd):
+    line = "calibrate x.nc known.csv --rank 3 --constraints nonneg --seed 0 -q"
+    assert pbtd(f"{line} --drop s3 --plot line.png") == (0, "", "")
+    table = pd.read_csv("x_amounts.csv", dtype={"sample": str})
+    assert table["analyte"][1] == "'=trp" and table["known"].count() == 14
+    np.testing.assert_allclose(table["estimate"], np.delete(TRUTH, 3, 0).ravel(), atol=7e-9)
+    assert pbtd(f"{line} -o a.mat")[0] == 0 and Path("line.png").stat().st_size
+    np.testing.assert_allclose(loadmat("a.mat")["estimate"], TRUTH, atol=7e-9)
+    assert pbtd("calibrate x.nc")[0] == 2
