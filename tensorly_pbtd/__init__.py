@@ -15,13 +15,17 @@ if TYPE_CHECKING:
     from .api.comparison import compare_models, select_rank
     from .api.completion import complete
     from .api.conversion import to_tensor
+    from .api.coupled import pcoupled
     from .api.estimators import PBTD, PCP, PTucker
     from .api.functions import btd, pbtd, pcp, ptucker
+    from .api.shifted import pparafac2
     from .api.synthetic import random_btd
     from .model.priors import Priors
     from .results.containers import BlockTermTensor
+    from .results.coupled import CoupledResult
     from .results.posterior import Posterior
     from .results.result import BTDResult, CPResult
+    from .results.shifted import Parafac2Result
     from .runtime.notices import ConvergenceWarning, DegeneracyWarning
 
 __all__ = [
@@ -31,8 +35,10 @@ __all__ = [
     "BlockTermTensor",
     "CPResult",
     "ConvergenceWarning",
+    "CoupledResult",
     "DegeneracyWarning",
     "PTucker",
+    "Parafac2Result",
     "Posterior",
     "Priors",
     "btd",
@@ -40,7 +46,9 @@ __all__ = [
     "compare_models",
     "complete",
     "pbtd",
+    "pcoupled",
     "pcp",
+    "pparafac2",
     "ptucker",
     "random_btd",
     "select_rank",
@@ -52,16 +60,20 @@ _HOMES = {
     "api.comparison": "compare_models select_rank",
     "api.completion": "complete",
     "api.conversion": "to_tensor",
+    "api.coupled": "pcoupled",
     "api.estimators": "PBTD PCP PTucker",
     "api.functions": "btd pbtd pcp ptucker",
+    "api.shifted": "pparafac2",
     "api.synthetic": "random_btd",
     "model.priors": "Priors",
     "results.containers": "BlockTermTensor",
+    "results.coupled": "CoupledResult",
     "results.posterior": "Posterior",
     "results.result": "BTDResult CPResult",
+    "results.shifted": "Parafac2Result",
     "runtime.notices": "ConvergenceWarning DegeneracyWarning",
 }
-_ON_TENSORLY = "btd pbtd pcp ptucker PBTD PCP PTucker"
+_ON_TENSORLY = "btd pbtd pcoupled pcp pparafac2 ptucker PBTD PCP PTucker"
 
 
 def _offer_to_tensorly(decomposition: _ModuleType) -> None:

@@ -1,7 +1,7 @@
 """A result to plain records and back.
 
-`contents_of` and `container_of` are the two directions. The other names are the records that
-`Contents` is made of, and what follows from them.
+`contents_of` and `compound_of` are one direction, and `container_of` the other. The other names are
+the records that those are made of, and what follows from them.
 """
 
 from __future__ import annotations
@@ -30,6 +30,8 @@ from .results.containers import (
     terms_of,
     tucker_blocks,
 )
+from .results.coupled import CoupledResult
+from .results.coupled_fit import CoupledFit
 from .results.fit import Diagnostics, Fit, FittedLikelihood, Misfit, SearchReport, Widening
 from .results.observations import noise_variance
 from .results.posterior import (
@@ -41,6 +43,8 @@ from .results.posterior import (
     noise_groups,
 )
 from .results.result import Result, result_of
+from .results.shifted import Parafac2Result
+from .results.shifted_fit import ShiftedFit
 from .runtime.backends import Context, to_host
 from .structure.layout import Ranks, Structure, structure_of
 from .structure.terms import Block, Terms
@@ -50,8 +54,10 @@ __all__ = [
     "LIKELIHOODS",
     "Block",
     "Bootstrap",
+    "Compound",
     "Contents",
     "CorePosterior",
+    "CoupledFit",
     "Diagnostics",
     "FactorPosterior",
     "Fit",
@@ -65,9 +71,11 @@ __all__ = [
     "Progress",
     "Ranks",
     "SearchReport",
+    "ShiftedFit",
     "Structure",
     "Terms",
     "Widening",
+    "compound_of",
     "container_of",
     "contents_of",
     "noise_groups",
@@ -105,6 +113,13 @@ class Contents:
         return cls(fit.model, mean_terms(fit.posterior), dtype, fit.elbo_history, fit)
 
 
+class Compound(NamedTuple):
+    """A result that is more than one decomposition."""
+
+    record: CoupledFit | ShiftedFit
+    dtype: str
+
+
 class _Loaded:
     """What a decomposition without a posterior keeps from its file."""
 
@@ -133,6 +148,17 @@ class LoadedCP(_Loaded, Plottable, CPTensor):
     def blocks(self) -> list[TuckerTensor]:
         """A copy of each component, as a ``TuckerTensor``."""
         return tucker_blocks(terms_of(self), Context.like(self.factors[0]))
+
+
+def compound_of(decomposition: Any) -> Compound | None:
+    """What to save of a coupled or a PARAFAC2 result; None for any other."""
+    if isinstance(decomposition, CoupledResult):
+        for member in decomposition.values():
+            member._intact()
+        return Compound(decomposition._fit, decomposition._context.dtype)
+    if isinstance(decomposition, Parafac2Result):
+        return Compound(decomposition._intact(), decomposition._context.dtype)
+    return None
 
 
 def contents_of(decomposition: Any) -> Contents:
@@ -168,9 +194,16 @@ def _model_and_parts(decomposition: Any) -> tuple[str, list[Any]]:
     return "cp" if to_host(core).ndim == 1 else "tucker", [core, *factors]
 
 
-def container_of(contents: Contents) -> Any:
+def container_of(contents: Contents | Compound) -> Any:
     """The decomposition, in the active backend."""
     context = Context(tl.get_backend(), contents.dtype)
+    if isinstance(contents, Compound):
+        record = contents.record
+        return (
+            CoupledResult(record, context)
+            if isinstance(record, CoupledFit)
+            else Parafac2Result(record, context)
+        )
     if contents.fit is not None:
         return result_of(contents.fit, context)
     if contents.progress is not None:

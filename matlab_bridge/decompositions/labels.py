@@ -27,7 +27,7 @@ def _encoded(texts: list[str]) -> tuple[np.ndarray, np.ndarray]:
     return np.frombuffer(b"".join(parts), np.uint8), np.array([len(p) for p in parts], float)
 
 
-def _label(name: str, values: np.ndarray | None) -> dict[str, Any]:
+def label_struct(name: str, values: np.ndarray | None) -> dict[str, Any]:
     label: dict[str, Any] = {
         "name": _readable(name),
         "name_utf8": _encoded([name])[0],
@@ -61,12 +61,12 @@ def _readable(text: str) -> str:
 def label_structs(labels: Labels | None) -> list[dict[str, Any]] | None:
     if labels is None:
         return None
-    structs = list(map(_label, labels.names, labels.coordinates))
+    structs = list(map(label_struct, labels.names, labels.coordinates))
     for mode, struct in enumerate(structs):
         if (numbers := labels.numbers_of(mode)) is not None:
             struct["numbers"] = numbers.astype(float)[:, None]
         if annotations := labels.annotations_of(mode):
-            struct["annotations"] = [_label(*pair) for pair in annotations.items()]
+            struct["annotations"] = [label_struct(*pair) for pair in annotations.items()]
     return structs
 
 
@@ -81,7 +81,7 @@ def _decoded(label: Fields, name: str, lengths: list[int] | None = None) -> list
         raise
 
 
-def _coordinates(label: Fields, length: int) -> np.ndarray | None:
+def read_coordinates(label: Fields, length: int) -> np.ndarray | None:
     kind = label.text("type", ("none", "number", "text", "date"))
     if kind == "number":
         return label.stored("values", length)
@@ -98,7 +98,7 @@ def _coordinates(label: Fields, length: int) -> np.ndarray | None:
 def _read_annotations(label: Fields, length: int) -> dict[str, np.ndarray]:
     found = {}
     for column in label.structs("annotations") if "annotations" in label else ():
-        values = _coordinates(column, length)
+        values = read_coordinates(column, length)
         column.require(values is not None, "type", "is 'none'")
         found[_decoded(column, "name_utf8")[0]] = np.asarray(values)
     return found
@@ -114,5 +114,5 @@ def read_labels(struct: Fields, shape: tuple[int, ...]) -> Labels | None:
         for label, length in zip(labels, shape, strict=True)
     )
     annotations = tuple(map(_read_annotations, labels, shape))
-    coordinates = tuple(map(_coordinates, labels, shape))
+    coordinates = tuple(map(read_coordinates, labels, shape))
     return Labels(names, coordinates, numbers, annotations * any(annotations))

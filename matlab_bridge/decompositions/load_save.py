@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from tensorly_pbtd.interchange import Contents, container_of, contents_of
+from tensorly_pbtd.interchange import Compound, Contents, compound_of, container_of, contents_of
 
 from ..matfile.errors import FilePath, Refusal, about, naming
 from ..matfile.files import open_mat
 from ..matfile.values import MatObject, matlab_shape
 from ..matfile.write import write
+from .compound import compound_struct, compound_variables, is_compound, read_compound
 from .finding import Candidate, beside, choose
 from .foreign import read_parts
 from .layouts import LAYOUTS, layout_variables, mean_names, mean_variables
@@ -35,6 +36,7 @@ def save_decomposition(
     fit : decomposition
         A result of ``pbtd``, ``pcp``, ``ptucker`` or ``btd``, a TensorLy ``CPTensor`` or
         ``TuckerTensor``, or a ``(weights, factors)`` or ``(core, factors)`` pair, of any backend.
+        Results of ``pcoupled`` and ``pparafac2`` have a layout of their own.
     layout : {"toolbox", "tensor_toolbox", "tensorlab"}, default "toolbox"
         The Probabilistic Tensor Toolbox's variables, a Tensor Toolbox ``ktensor`` or ``ttensor``
         named ``M``, or a Tensorlab cell named ``U``.
@@ -64,6 +66,12 @@ def save_decomposition(
     """
     if layout not in LAYOUTS:
         raise ValueError(f"layout must be one of {', '.join(map(repr, LAYOUTS))}, got {layout!r}")
+    if (compound := compound_of(fit)) is not None:
+        if layout != "toolbox":
+            raise ValueError(f"A {type(fit).__name__} has one layout of its own. Leave layout out.")
+        variables = compound_variables(compound.record)
+        write(path, variables | {STRUCT_NAME: compound_struct(compound)}, version)
+        return
     contents = contents_of(fit)
     with naming(path):
         variables = layout_variables(contents, layout)
@@ -117,8 +125,11 @@ def load_decomposition(path: FilePath, variable: str | None = None) -> Any:
     """
     with open_mat(path) as file:
         found = choose(file, variable)
+        contents: Contents | Compound
         if found.parts is not None:
             contents, warning = _read_foreign(found)
+        elif is_compound(found.node):
+            contents, warning = _read_compound(found)
         elif variable is not None and file.find(variable) is found.node:
             contents, warning = read_struct(found.path, found.node).contents, None
         else:
@@ -133,6 +144,18 @@ def _read_foreign(found: Candidate) -> tuple[Contents, str | None]:
     if found.doubt:
         raise Refusal(found.doubt)
     return read_parts(found.path, found.parts)
+
+
+def _read_compound(found: Candidate) -> tuple[Compound, str | None]:
+    """The struct's result, and a warning if the means beside it have been edited."""
+    compound, members = read_compound(found.path, found.node), found.scope.members
+    expected = compound_variables(compound.record)
+    names = [name for name in ("scores", "A", "H", "C") if name in members and name in expected]
+    edited = " and ".join(name for name in names if not _same(members[name].read(), expected[name]))
+    return (
+        compound,
+        edited and f"{edited} changed after the save. The result is returned as it was saved.",
+    )
 
 
 def _read_ours(found: Candidate) -> tuple[Contents, str | None]:

@@ -60,7 +60,7 @@ def is_our_struct(name: str, node: Node) -> bool:
     return mark.shape == (1, len(FORMAT)) and mark.read() == FORMAT
 
 
-def _check_version(path: str, node: Node) -> None:
+def check_version(path: str, node: Node) -> None:
     """Before all else is read, since a newer version may hold anything."""
     name = "format_version"
     version = Fields({name: node.field(name).read()} if name in node.fields else {}, path)
@@ -336,8 +336,11 @@ def _terms(struct: Fields) -> Terms:
 
 
 def read_struct(path: str, node: Node) -> Saved:
-    _check_version(path, node)
-    struct = Fields(node.read(), path)
+    check_version(path, node)
+    return read_fields(Fields(node.read(), path))
+
+
+def read_fields(struct: Fields) -> Saved:
     struct.text("format", (FORMAT,))
     layout, model = struct.text("layout", LAYOUTS), struct.text("model", ("btd", "cp", "tucker"))
     method = struct.text("method", (*_WITH_POSTERIOR, "least_squares", "none"))

@@ -225,6 +225,11 @@ CONFLICTS = (
         "that mode's columns sum to zero",
         "Constrain only the other modes.",
     ),
+    Conflict(
+        _factors('`"unimodal"` factors', lambda f: f.ordered),
+        (SAMPLING, SUM_TO_ONE),
+        "the constraint is on the means that a variational fit learns",
+    ),
     Conflict(SCALE, (SIGMA,), "both set each entry's weight"),
 )
 

@@ -20,6 +20,7 @@ def to_tensor(
     *,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    ragged: bool = False,
 ) -> xarray.DataArray:
     """A labelled tensor from tables or from a file. It needs pandas and xarray.
 
@@ -43,6 +44,9 @@ def to_tensor(
         The decimal mark, for a file in which it cannot be told from a mark for thousands.
     encoding : str, optional
         Of text that is neither Unicode nor Western European, such as ``"cp1251"``.
+    ragged : bool
+        The samples are runs of unequal length, for :func:`pparafac2`. They are padded with NaN
+        along the second mode. Where most lengths differ, that is done anyway, with a warning.
 
     Returns
     -------
@@ -76,4 +80,6 @@ def to_tensor(
         codecs.lookup(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"encoding is {encoding!r}, which is unknown. Try 'cp1252'.") from None
-    return Loader(None if modes is None else list(modes), values, encoding, decimal).load(data)
+    return Loader(None if modes is None else list(modes), values, encoding, decimal, ragged).load(
+        data
+    )

@@ -140,8 +140,9 @@ def pbtd(
         The priors' parameters.
     constraints : str, sequence or dict, optional
         The factor family, for all modes or for each: ``"normal"``, ``"nonneg"``,
-        ``"nonneg expo"``, ``"uniform"`` or ``"orthogonal"``, optionally followed by a prior, as in
-        ``"nonneg ard"``. None is orthonormal within each block.
+        ``"nonneg expo"``, ``"unimodal"`` (non-negative, with one peak in each column),
+        ``"uniform"`` or ``"orthogonal"``, optionally followed by a prior, as in ``"nonneg ard"``.
+        None is orthonormal within each block.
     nonnegative_core : bool
         Keep the cores non-negative too. Those of CP and of (L, L, 1) terms always are, if all
         factors are.

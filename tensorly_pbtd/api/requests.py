@@ -37,7 +37,7 @@ _PASSED_ON += ["n_chains", "verbose", "callback", "return_errors"]
 LEAST_SAMPLES = 4  # a half with one slice is a matrix, whose components can be rotated
 
 
-def _read_noise(noise: Any, order: int, names: tuple[str, ...]) -> tuple[Group, ...]:
+def read_noise(noise: Any, order: int, names: tuple[str, ...]) -> tuple[Group, ...]:
     if noise is None or (isinstance(noise, str) and noise not in names):
         as_choice(noise or "homoscedastic", ("homoscedastic",), "noise, unless it lists modes,")
         return ()
@@ -52,7 +52,7 @@ def _read_noise(noise: Any, order: int, names: tuple[str, ...]) -> tuple[Group, 
     return tuple(sorted(groups))
 
 
-def _read_constraints(
+def read_constraints(
     constraints: Any, order: int, names: tuple[str, ...]
 ) -> tuple[Family | None, ...]:
     if constraints is None or isinstance(constraints, str):
@@ -136,7 +136,7 @@ def _read_modes(value: Any, name: str, given: Input) -> tuple[int, ...]:
     return as_modes(() if value is None else value, len(given.shape), name, given.names)
 
 
-def _read_samples(resample: Any, given: Input) -> Samples | None:
+def read_samples(resample: Any, given: Input) -> Samples | None:
     if resample is None:
         return Samples.find(given.shape)
     if isinstance(resample, str) or not np.iterable(resample):
@@ -153,7 +153,7 @@ def _read_samples(resample: Any, given: Input) -> Samples | None:
     return samples
 
 
-def _count_draws(options: Options, is_resampled: bool) -> int:
+def count_draws(options: Options, is_resampled: bool) -> int:
     is_default = isinstance(options.n_draws, DefaultCount)
     return RESAMPLING.refits if is_resampled and is_default else options.n_draws
 
@@ -194,15 +194,15 @@ def read_request(
     inference = "bootstrap" if is_open else str(options.inference)
     request = Request(
         inference=inference,
-        n_draws=_count_draws(options, inference == "bootstrap"),
-        samples=_read_samples(options.resample, given),
+        n_draws=count_draws(options, inference == "bootstrap"),
+        samples=read_samples(options.resample, given),
         kind=kind,
         given=given,
         limits=limits,
         rng=as_generator(options.random_state),
         check=refuse_conflicts,
-        constraints=_read_constraints(options.constraints, order, names),
-        choice=Choice(options.likelihood, _read_noise(options.noise, order, names)),
+        constraints=read_constraints(options.constraints, order, names),
+        choice=Choice(options.likelihood, read_noise(options.noise, order, names)),
         smooth=read_smooth(options.smooth, given),
         center=center,
         scale=None if options.scale is None else as_mode(options.scale, order, "scale", names),

@@ -136,7 +136,7 @@ def _add_model(add: Callable[..., Any], likelihood: str, smooth: str) -> None:
         "--constraints",
         type=_constraints,
         metavar="NAMES",
-        help="normal, nonneg, uniform, orthogonal or none: one for all modes, or a comma list",
+        help="normal, nonneg, unimodal, uniform, orthogonal or none: for all modes, or a list",
     )
     add(
         "--noise",
@@ -189,9 +189,16 @@ def _add_running(add: Callable[..., Any]) -> None:
 
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     _add_input(fit)
+    fit.add_argument(
+        "more", metavar="MORE", nargs="*", help="further data sets on the same samples"
+    )
     _add_subset(fit)
     add = fit.add_argument_group("model").add_argument
-    add("--model", choices=("btd", "cp", "tucker"), help="default: btd, or cp with --rank stable")
+    add(
+        "--model",
+        choices=("btd", "cp", "tucker", "parafac2"),
+        help="default: btd, or cp with --rank stable or several files",
+    )
     add("--rank", type=_rank, help='auto (default), stable, 3, 5,5,1 or "2,3,2;4,4,1"')
     add("--blocks", type=_whole, metavar="N", help="blocks of that rank; with auto, the most")
     add("--split", type=_mode, metavar="MODE", help="with stable, the mode to take halves along")
@@ -199,6 +206,20 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     add("--center", type=_modes, metavar="MODES", help="by name or from 0, to centre across")
     add("--scale", type=_mode, metavar="MODE", help="the mode whose slices get equal spread")
     add("--sum-to-one", type=_mode, metavar="MODE", help="unmix: the mode that holds the spectra")
+    add(
+        "--shared",
+        type=_mode,
+        default=0,
+        metavar="MODE",
+        help="of several files, the samples' mode",
+    )
+    add(
+        "--for",
+        dest="each",
+        action="append",
+        metavar="NAME:FLAG=VALUE",
+        help="a flag for one of several files, by its name or number, as otu:likelihood=poisson",
+    )
 
     add = fit.add_argument_group("fitting").add_argument
     add("--init", metavar="FILE", help="start from this .mat file's decomposition and its rank")

@@ -28,11 +28,14 @@ _WORDS = {
     r"continue with init set to this result": "continue from this result with --init",
     r"(?<= )n_blocks\b(?![./]\w)|^n_blocks(?= )": "--blocks",
     r"(?<= )max_rank\b(?![./]\w)|^max_rank(?= )": "--max-rank",
+    r"pass ragged=True": "use --model parafac2",
     r"^sum_to_one(?=[ =])": "--sum-to-one",
     r"^(split|center|scale|smooth|noise)(?= must name| names)": r"--\1",
     r"use pcp with rank='stable', or select_rank": "use --rank stable",
     r"(?<= )n_iter_max\b(?![./]\w)|^n_iter_max(?= )": "--max-iter",
 }
+_NOT_FOR_EITHER = ("blocks", "split", "sum_to_one", "init")
+_NOT_FOR_PARAFAC2 = ("likelihood", "sigma", "exposure", "smooth", "center", "scale")
 
 
 def _report(kind: str, message: object) -> None:
@@ -43,6 +46,17 @@ def _report(kind: str, message: object) -> None:
 
 
 def _check_fit(arguments: argparse.Namespace) -> None:
+    if arguments.more or arguments.model == "parafac2":
+        what = "several files" if arguments.more else "--model parafac2"
+        unused = _NOT_FOR_EITHER + (() if arguments.more else _NOT_FOR_PARAFAC2)
+        if given := [name for name in unused if getattr(arguments, name) is not None]:
+            raise UsageError(f"--{given[0].replace('_', '-')} does not apply to {what}.")
+        if arguments.layout != "toolbox" or (
+            arguments.more and arguments.model not in (None, "cp")
+        ):
+            raise UsageError(f"With {what}, the model and the file's layout are fixed.")
+    if arguments.each and not arguments.more:
+        raise UsageError("--for is for several files.")
     if arguments.blocks is not None and arguments.model not in (None, "btd"):
         raise UsageError(f"--blocks is for --model btd. Give {arguments.model} only a --rank.")
     if arguments.sum_to_one is not None and arguments.model not in (None, "btd"):

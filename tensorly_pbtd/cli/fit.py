@@ -20,19 +20,24 @@ from matlab_bridge.matfile.atomic import replacing
 from matlab_bridge.matfile.errors import about
 from matlab_bridge.matfile.values import size_text
 
-from .. import pbtd, pcp, ptucker, select_rank
+from .. import pbtd, pcoupled, pcp, pparafac2, ptucker, select_rank
 from ..data.sparse import NeedsFullTensor
-from ..interchange import contents_of
 from ..io.groups import MOST_GROUPS
 from .delivery import Writer, deliver, noting_warnings
 from .loadings import write_loadings
 from .pictures import picture_format, require_matplotlib, write_plot
 from .reading import InputFile, model_options, read_input
+from .several import read_several
 from .spreadsheets import check_spreadsheet, is_spreadsheet
-from .subsets import choose_subset
+from .subsets import choose_subset, list_names
 from .targets import beside_input, check_targets, existing_inputs
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {"btd": pbtd, "cp": pcp, "tucker": ptucker}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "btd": pbtd,
+    "cp": pcp,
+    "tucker": ptucker,
+    "parafac2": pparafac2,
+}
 _PACKAGES = {"pytorch": "torch", "jax": "jax"}
 
 
@@ -55,9 +60,8 @@ def _get_annotations(given: InputFile) -> Mapping[str, Any]:
     return given.data.labels.annotations_of(0) if given.data.labels else {}
 
 
-def _choose_group(arguments: Namespace, given: InputFile) -> str | None:
+def _choose_group(arguments: Namespace, columns: Mapping[str, Any]) -> str | None:
     """Return the column to colour by: the one that was named, or the first with few labels."""
-    columns = _get_annotations(given)
     few = [name for name, values in columns.items() if len(np.unique(values)) <= MOST_GROUPS]
     if arguments.group is not None and arguments.group not in few:
         raise ValueError(
@@ -65,6 +69,18 @@ def _choose_group(arguments: Namespace, given: InputFile) -> str | None:
             f"{MOST_GROUPS} labels. Those are: {', '.join(few) or 'none'}."
         )
     return arguments.group or (few[0] if few and arguments.groups else None)
+
+
+def _list_running_options(arguments: Namespace) -> dict[str, Any]:
+    flags = {
+        "inference": "inference",
+        "n_draws": "n_draws",
+        "n_init": "n_init",
+        "n_iter_max": "max_iter",
+    }
+    return {
+        k: value for k, flag in flags.items() if (value := getattr(arguments, flag)) is not None
+    }
 
 
 def _fit(
@@ -85,15 +101,12 @@ def _fit(
         "scale": arguments.scale,
         "sum_to_one": arguments.sum_to_one,
         "split": arguments.split,
-        "inference": arguments.inference,
-        "n_draws": arguments.n_draws,
         "resample": _get_annotations(given).get(arguments.resample, arguments.resample),
         "init": init,
-        "n_init": arguments.n_init,
-        "n_iter_max": arguments.max_iter,
     }
     model, rank = _structure(arguments, init)
-    options = options | {name: value for name, value in further.items() if value is not None}
+    options = options | _list_running_options(arguments)
+    options |= {name: value for name, value in further.items() if value is not None}
     tensor = given.data if given.data.labels else given.data.array
     if (model, rank) != ("cp", "stable"):
         return FUNCTIONS[model](tensor, rank, **options), None
@@ -110,7 +123,10 @@ def _spreadsheets(arguments: Namespace) -> list[str]:
 
 def _check(arguments: Namespace, backend: str) -> None:
     """Refuse whatever can be refused before the data are read."""
-    inputs, output = existing_inputs(arguments, arguments.init, arguments.groups), arguments.output
+    inputs, output = (
+        existing_inputs(arguments, arguments.init, arguments.groups, *arguments.more),
+        arguments.output,
+    )
     if output.lower().endswith(".npy"):
         raise ValueError(about(output, "the result is a MAT-file. Choose a name with .mat."))
     roles = ("output", "plot", "loadings", "report")
@@ -130,7 +146,7 @@ def _check(arguments: Namespace, backend: str) -> None:
 class _Outcome(NamedTuple):
     """``selection`` is the evidence for a stable rank."""
 
-    given: InputFile
+    data: Any
     fit: Any
     selection: Any | None
     warnings: list[str]
@@ -145,7 +161,7 @@ def _write_report(arguments: Namespace, outcome: _Outcome, path: str) -> None:
 
     page = html_report(
         outcome.selection or outcome.fit,
-        outcome.given.data,
+        outcome.data,
         title=f"Decomposition of {os.path.basename(os.path.abspath(arguments.file))}",
         notes=outcome.warnings,
         call=shlex.join(["pbtd", *arguments.words]),
@@ -156,20 +172,68 @@ def _write_report(arguments: Namespace, outcome: _Outcome, path: str) -> None:
 
 
 def _write_files(arguments: Namespace, outcome: _Outcome) -> None:
-    fit, record = outcome.fit, contents_of(outcome.fit).fit
-    assert record is not None
+    fit = outcome.fit
 
     def save_mat(path: str) -> None:
         save_decomposition(path, fit, arguments.layout)
 
     writers: dict[str, Writer] = {arguments.output: save_mat}
     for path in _spreadsheets(arguments):
-        writers[path] = partial(write_loadings, fit=record, summary=outcome.text())
+        writers[path] = partial(write_loadings, result=fit, summary=outcome.text())
     if arguments.plot is not None:
-        writers[arguments.plot] = partial(write_plot, partial(fit.plot, group=arguments.group))
+        draw = fit.plot if arguments.more else partial(fit.plot, group=arguments.group)
+        writers[arguments.plot] = partial(write_plot, draw)
     if arguments.report is not None:
         writers[arguments.report] = partial(_write_report, arguments, outcome)
     deliver(writers, save_mat, fit.summary(), arguments.quiet)
+
+
+def _note(notes: list[str], arguments: Namespace, noted: list[str]) -> None:
+    noted += notes
+    if notes and not arguments.quiet:
+        print(*notes, sep="\n")
+
+
+def _fit_one(arguments: Namespace, noted: list[str]) -> _Outcome:
+    init = None if arguments.init is None else load_decomposition(arguments.init)
+    whole = read_input(arguments)
+    given, options, notes = choose_subset(whole, model_options(arguments, whole), arguments)
+    arguments.group = _choose_group(arguments, _get_annotations(given))
+    _note(notes, arguments, noted)
+    for path in _spreadsheets(arguments):
+        check_spreadsheet(path, given.shape)
+    try:
+        fit, selection = _fit(arguments, given, options, init)
+    except NeedsFullTensor as refusal:
+        try:
+            given = given.made_full()
+        except MemoryError:
+            raise refusal from None
+        fit, selection = _fit(arguments, given, options, init)
+    return _Outcome(given.data, fit, selection, noted)
+
+
+def _fit_several(arguments: Namespace, noted: list[str]) -> _Outcome:
+    subsets, options = read_several(arguments)
+    inputs = {name: subset.given for name, subset in subsets.items()}
+    arguments.group = _choose_group(arguments, _get_annotations(next(iter(inputs.values()))))
+    _note(
+        [f"{name}: {note}" for name, own in subsets.items() for note in own.notes], arguments, noted
+    )
+    if not arguments.quiet:
+        print(
+            "Fitting",
+            ", ".join(f"{k} ({size_text(v.shape)})" for k, v in inputs.items()),
+            flush=True,
+        )
+    if (column := arguments.resample) is not None:
+        if not all(column in _get_annotations(given) for given in inputs.values()):
+            raise ValueError("With several files, --resample names a column of --groups.")
+        columns = ((list_names(g.data, 0), _get_annotations(g)[column]) for g in inputs.values())
+        options["resample"] = {k: v for pair in columns for k, v in zip(*pair, strict=True)}
+    tensors = {name: given.data for name, given in inputs.items()}
+    fit = pcoupled(tensors, arguments.rank or "auto", **options, **_list_running_options(arguments))
+    return _Outcome(tensors, fit, None, noted)
 
 
 def run(arguments: Namespace) -> None:
@@ -180,21 +244,4 @@ def run(arguments: Namespace) -> None:
         arguments.seed = secrets.randbelow(10**6)
         arguments.words += ["--seed", str(arguments.seed)]
     with tl.backend_context(backend), noting_warnings() as noted:
-        init = None if arguments.init is None else load_decomposition(arguments.init)
-        whole = read_input(arguments)
-        given, options, notes = choose_subset(whole, model_options(arguments, whole), arguments)
-        arguments.group = _choose_group(arguments, given)
-        noted += notes
-        if notes and not arguments.quiet:
-            print(*notes, sep="\n")
-        for path in _spreadsheets(arguments):
-            check_spreadsheet(path, given.shape)
-        try:
-            fit, selection = _fit(arguments, given, options, init)
-        except NeedsFullTensor as refusal:
-            try:
-                given = given.made_full()
-            except MemoryError:
-                raise refusal from None
-            fit, selection = _fit(arguments, given, options, init)
-        _write_files(arguments, _Outcome(given, fit, selection, noted))
+        _write_files(arguments, (_fit_several if arguments.more else _fit_one)(arguments, noted))

@@ -17,7 +17,7 @@ from matlab_bridge.matfile.paths import listing
 from matlab_bridge.matfile.values import size_text
 from matlab_bridge.tensors.load_save import tensor_info
 
-from .. import BTDResult, CPResult
+from .. import BTDResult, CoupledResult, CPResult, Parafac2Result
 from ..io.labels import Labels
 from ..results.summary import describe_ranks
 from .reading import open_npy, read_input
@@ -32,7 +32,7 @@ def _table(rows: list[tuple[str, str, str]]) -> Iterator[str]:
 
 
 def _summary(fit: Any) -> str:
-    if isinstance(fit, BTDResult | CPResult):
+    if isinstance(fit, BTDResult | CPResult | CoupledResult | Parafac2Result):
         return fit.summary()
     lines = [
         f"Decomposition of a {' x '.join(map(str, fit.shape))} tensor, with no posterior",

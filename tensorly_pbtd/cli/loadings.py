@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..interchange import Fit, structure_of
+from ..interchange import CoupledFit, Fit, compound_of, structure_of
 from ..results.export import Loadings, loadings_of
 from .spreadsheets import Row, as_cells, write_csv, write_workbook
 
@@ -37,11 +37,10 @@ def _list_annotations(table: Loadings, names: Iterable[str]) -> list[list[Any]]:
 
 def _place(column: str) -> tuple[bool, bool, bool, list[int]]:
     numbers = [int(word) for word in column.split() if word.isdigit()]
-    return "fmax" in column, "unscaled" in column, "std" in column, numbers
+    return "fmax" in column or "area" in column, "unscaled" in column, "std" in column, numbers
 
 
-def _all_rows(fit: Fit) -> Iterator[Row]:
-    tables = _tables(fit)
+def _all_rows(tables: Sequence[Loadings], fit: Fit, has_weights: bool) -> Iterator[Row]:
     columns = sorted(dict.fromkeys(name for table in tables for name in table.columns), key=_place)
     further = dict.fromkeys(name for table in tables for name in table.annotations)
     with_numbers = any(table.numbers is not None for table in tables)
@@ -50,7 +49,7 @@ def _all_rows(fit: Fit) -> Iterator[Row]:
     def pad(*cells: Any) -> Row:
         return [*cells, *[None] * (len(header) - len(cells))]
 
-    if fit.model == "cp":
+    if has_weights:
         core = fit.marginals.core
         yield pad("weight", *[None] * (1 + with_numbers), *core.mean.tolist(), *core.std.tolist())
     for table in tables:
@@ -82,11 +81,35 @@ def _core_rows(fit: Fit, names: Sequence[str]) -> Iterator[Row]:
     yield from ([*place, *pair] for place, pair in zip(places, moments, strict=True))
 
 
-def write_loadings(path: str, fit: Fit, summary: str) -> None:
+def _list_coupled(record: CoupledFit) -> list[Loadings]:
+    """Return the scores, and then each data set's weights and other loadings."""
+    tables = [record.tabulate_scores()]
+    for d, (name, fit) in enumerate(zip(record.names, record.fits, strict=True)):
+        core, own = fit.marginals.core, _tables(fit)
+        values = np.hstack([core.mean, core.std])[None]
+        tables.append(
+            tables[0]._replace(
+                name=f"{name} weight", labels=np.array([""]), values=values, annotations={}
+            )
+        )
+        tables += [
+            t._replace(name=f"{name} {t.name}") for n, t in enumerate(own) if n != record.modes[d]
+        ]
+    return tables
+
+
+def write_loadings(path: str, result: Any, summary: str) -> None:
+    is_plain = (compound := compound_of(result)) is None
+    if compound is None:
+        tables = _tables(fit := result._fit)
+    elif isinstance(compound.record, CoupledFit):
+        tables, fit = _list_coupled(compound.record), compound.record.fits[0]
+    else:
+        tables, fit = compound.record.tabulate(), compound.record.fit
     if path.lower().endswith(".csv"):
-        write_csv(path, _all_rows(fit))
+        write_csv(path, _all_rows(tables, fit, is_plain and fit.model == "cp"))
         return
-    tables = _tables(fit)
     sheets = [(table.name, _mode_rows(table)) for table in tables]
-    sheets.append(("weights" if fit.model == "cp" else "core", _core_rows(fit, fit.mode_names)))
+    if is_plain:
+        sheets.append(("weights" if fit.model == "cp" else "core", _core_rows(fit, fit.mode_names)))
     write_workbook(path, [*sheets, ("summary", ([line] for line in summary.splitlines()))])

@@ -14,6 +14,7 @@ from matlab_bridge.matfile.errors import about
 from matlab_bridge.matfile.files import is_mat
 from matlab_bridge.matfile.values import size_text
 from matlab_bridge.tensors.load_save import TensorInfo, read_tensor, to_backend
+from matlab_bridge.tensors.runs import read_unequal_runs
 from matlab_bridge.tensors.sources import column_major, read_shape
 
 from .. import to_tensor
@@ -133,6 +134,13 @@ def _read(path: str, variable: str | None, shape: Any, table: dict[str, Any]) ->
 
 def read_input(arguments: Namespace) -> InputFile:
     table = {name: getattr(arguments, name) for name in ("modes", "values", "decimal", "encoding")}
+    if getattr(arguments, "model", None) == "parafac2":
+        table["ragged"] = True
+        if (
+            is_mat(arguments.file)
+            and (runs := read_unequal_runs(arguments.file, arguments.variable)) is not None
+        ):
+            return _with_modes(Gathered(runs), arguments.modes, arguments.file, arguments.file)
     return _read(arguments.file, arguments.variable, arguments.shape, table)
 
 

@@ -56,9 +56,12 @@ def _add_groups(data: Gathered, arguments: Namespace) -> Gathered:
     return Gathered(data.array, labels.annotate(0, table.read_labels(rows)))
 
 
+def split_labels(text: str) -> list[str]:
+    return list(dict.fromkeys(part.strip() for part in text.split(",")))
+
+
 def _find_dropped(own: np.ndarray, text: str, name: str) -> np.ndarray:
-    parts = [text] if text in own.astype(str) else [part.strip() for part in text.split(",")]
-    wanted = np.array(list(dict.fromkeys(parts)))
+    wanted = np.array([text] if text in own.astype(str) else split_labels(text))
     rows = find_rows(wanted, own, "--drop")
     if len(unknown := np.delete(wanted, rows[rows >= 0])):
         raise ValueError(f"--drop names {list_some(unknown)}, but {name} has {list_some(own)}.")

@@ -41,10 +41,23 @@ class Frames(NamedTuple):
         return (self.right.swapaxes(1, 2) * spectrum[:, None]) @ self.right
 
 
-def frames(concentration: np.ndarray) -> Frames:
+def _normalise_each(lengths: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    deficit, gap = np.empty(len(values)), np.empty_like(values)
+    for length in np.unique(lengths).tolist():
+        deficit[lengths == length], gap[lengths == length] = stiefel(
+            length, values[lengths == length]
+        )
+    return deficit, gap
+
+
+def frames(concentration: np.ndarray, lengths: np.ndarray | None = None) -> Frames:
+    """Return the distributions. With ``lengths``, each has only so many of the rows."""
     left, values, right = thin_svd(concentration)
     floored = np.maximum(values, TINY)
-    deficit, gap = stiefel(concentration.shape[1], floored)
+    if lengths is None:
+        deficit, gap = stiefel(concentration.shape[1], floored)
+    else:
+        deficit, gap = _normalise_each(lengths, floored)
     softness = (1 - gap) / floored
     divergence = deficit - (floored * gap).sum(-1)
     return Frames(left, values, right, softness * values, gap * (2 - gap), softness, divergence)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .steps import (
     JointSweep,
     Objective,
     PlainSweep,
+    S,
     ShortenedSweep,
     Step,
     StepFailure,
@@ -51,22 +52,22 @@ class Stopping:
         return len(gains) > 1 and self.target - elbo > sweeps_left * max(gains[-2:])
 
 
-class Ascent(NamedTuple):
+class Ascent(NamedTuple, Generic[S]):
     """The last good state, and the cause if sweeps failed before they converged.
 
     ``unfinished`` says that only the number of sweeps stopped it.
     """
 
-    state: State
+    state: S
     converged: bool
     failure: str | None = None
     unfinished: bool = False
 
 
-def _make_steps(objective: Objective) -> list[Step]:
+def _make_steps(objective: Objective) -> list[Step[State]]:
     """Return the steps that the model asks for, in the order in which the loop tries them."""
     joint = JointSweep(objective)
-    steps: dict[str, Step] = {
+    steps: dict[str, Step[State]] = {
         "newton": NewtonSweep(AcceleratedSweep(joint)),
         "accelerated": AcceleratedSweep(joint),
         "joint": joint,
@@ -76,7 +77,7 @@ def _make_steps(objective: Objective) -> list[Step]:
     return [steps[name] for name in objective.model.likelihood.steps]
 
 
-def _first_success(steps: Sequence[Step], state: State) -> State:
+def _first_success(steps: Sequence[Step[S]], state: S) -> S:
     for step in steps[:-1]:
         with suppress(StepFailure):
             return step.take(state)
@@ -89,9 +90,19 @@ def ascend(
     model: Model,
     stopping: Stopping,
     observe: Callable[[State], bool] | None = None,
-) -> Ascent:
+) -> Ascent[State]:
     """Raise the ELBO from ``state``. ``observe`` sees each new state, and can stop the loop."""
     steps = _make_steps(Objective(data, model, with_residual=observe is not None))
+    return take_steps(steps, state, stopping, observe)
+
+
+def take_steps(
+    steps: Sequence[Step[S]],
+    state: S,
+    stopping: Stopping,
+    observe: Callable[[S], bool] | None = None,
+) -> Ascent[S]:
+    """Raise the ELBO with the first of these steps that succeeds, again and again."""
     # The search's budgets are of work. A user's is of the sweeps that can be seen.
     charged = steps if observe is None else []
     gains: list[float] = []

@@ -22,7 +22,7 @@ _CREDIT, _RATE_DECAY = 3.0, 0.7
 
 
 @dataclass(eq=False)
-class NewtonSweep(Step):
+class NewtonSweep(Step[State]):
     """A sweep from the end of a Gauss-Newton step, or else the ``usual`` one."""
 
     usual: AcceleratedSweep

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,7 +66,15 @@ class HeldModel:
         return SquaredError(data, self.structure, factors, weights)
 
 
-def _orthonormal(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
+class Scored(NamedTuple):
+    """The loadings' moments, and under a row-wise family what the data alone say of them."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    statistics: RowStatistics | None = None
+
+
+def _orthonormal(held: HeldModel, data: Data) -> Scored:
     mode, fitted, error = held.mode, held.factors[held.mode], held.squared_error(data)
     linear, quadratic, _ = error.rows(mode, held.core.mean, None).weighted(held.noise_precision)
     for_mean = quadratic + fitted.own.ridge
@@ -75,7 +84,7 @@ def _orthonormal(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
         prior = len(fitted.mean) * np.eye(len(quadratic))
         for_mean, for_covariance = observed_precisions(data, white, mode, for_mean, prior)
     variance = np.linalg.inv(for_covariance).diagonal(axis1=-2, axis2=-1)
-    return solve_rows(for_mean, linear), np.broadcast_to(variance, linear.shape)
+    return Scored(solve_rows(for_mean, linear), np.broadcast_to(variance, linear.shape))
 
 
 def _statistics(held: HeldModel, error: SquaredError) -> RowStatistics:
@@ -115,6 +124,11 @@ class NewRows:
         factor = Normal().update(zero, statistics, context._replace(precision=loose))
         return cls(held.family, context, stretch, factor)
 
+    def settle(self, statistics: RowStatistics) -> None:
+        for _ in range(_MOST_UPDATES):
+            if self.update(statistics):
+                break
+
     def update(self, statistics: RowStatistics) -> bool:
         """Returns whether the loadings have settled."""
         family, previous = self.family, self.factor
@@ -131,7 +145,7 @@ class NewRows:
         return self.factor.mean, np.broadcast_to(self.factor.variance, self.factor.mean.shape)
 
 
-def _rowwise(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
+def _rowwise(held: HeldModel, data: Data) -> Scored:
     mode, own, error = held.mode, held.weights[held.mode], held.squared_error(data)
     statistics, counts = _statistics(held, error), data.counts(mode)
     typical = held.noise_precision if own is None else float(np.median(own))
@@ -146,10 +160,10 @@ def _rowwise(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
             errors = statistics.expected_errors(totals, rows.factor)
             q = Gamma.of(VAGUE + counts / 2, (1e-9 * counts.max() / typical + errors) / 2, None)
             precision = np.where(counts > 0, q.value, typical)
-    return rows.moments
+    return Scored(*rows.moments, statistics.weighted(precision))
 
 
-def _entrywise(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
+def _entrywise(held: HeldModel, data: Data) -> Scored:
     assert held.likelihood is not None and held.noise is not None
     likelihood, mode, core = replace(held.likelihood, new_mode=held.mode), held.mode, held.core
     noise, rows = likelihood.for_new_slices(data, held.noise), None
@@ -158,9 +172,7 @@ def _entrywise(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
         statistics = error.rows(mode, core.mean, core.variance)
         rows = rows or NewRows.start(held, statistics)
         before = rows.factor
-        for _ in range(_MOST_UPDATES):
-            if rows.update(statistics):
-                break
+        rows.settle(statistics)
         if done and not likelihood.majorised:  # half steps do not overshoot
             rows.factor = rows.family.between(before, rows.factor, 0.5)
         change = (rows.factor.mean - before.mean) ** 2
@@ -170,7 +182,8 @@ def _entrywise(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
         noise = likelihood.for_scores(data, held.terms(error), noise)
         noise = likelihood.update(error, core, None, noise, None).noise
     assert rows is not None
-    return rows.moments[0], rows.moments[1] * likelihood.overconfidence(noise)
+    excess = likelihood.overconfidence(noise)
+    return Scored(rows.moments[0], rows.moments[1] * excess, statistics.weighted(1 / excess))
 
 
 def weighted_data(held: HeldModel, data: Data) -> Data:
@@ -188,7 +201,7 @@ def weighted_data(held: HeldModel, data: Data) -> Data:
     )
 
 
-def score(held: HeldModel, data: Data) -> tuple[np.ndarray, np.ndarray]:
+def score(held: HeldModel, data: Data) -> Scored:
     """Return the mean and the variance of each new slice's loadings."""
     method = _orthonormal if held.family is None else _rowwise
     if held.likelihood is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -27,12 +28,20 @@ class StepFailure(FloatingPointError):
     """A step gave no better posterior. The message says why."""
 
 
-class Step(ABC):
+class Scored(Protocol):
+    @property
+    def elbo(self) -> float: ...
+
+
+S = TypeVar("S", bound=Scored)
+
+
+class Step(ABC, Generic[S]):
     #: What its steps have cost so far, in sweeps, beyond their own.
     surcharge: float = 0.0
 
     @abstractmethod
-    def take(self, state: State) -> State:
+    def take(self, state: S) -> S:
         """Return a state whose ELBO is no lower beyond rounding, or raise ``StepFailure``."""
 
 
@@ -82,7 +91,7 @@ class Objective:
 
 
 @dataclass(eq=False)
-class PlainSweep(Step):
+class PlainSweep(Step[State]):
     """Coordinate ascent. If it fails, something is wrong."""
 
     objective: Objective
@@ -95,7 +104,7 @@ class PlainSweep(Step):
 
 
 @dataclass(eq=False)
-class ShortenedSweep(Step):
+class ShortenedSweep(Step[State]):
     """A plain sweep, halved until the ELBO rises, for a likelihood under which it can overshoot."""
 
     objective: Objective
@@ -116,7 +125,7 @@ class ShortenedSweep(Step):
 
 
 @dataclass(eq=False)
-class JointSweep(Step):
+class JointSweep(Step[State]):
     """A sweep that solves for correlated parts together, damped once that has overshot."""
 
     objective: Objective
@@ -147,7 +156,7 @@ class JointSweep(Step):
             self._failed_from = None
 
 
-class _Backoff:
+class Backoff:
     """Spaces out attempts at something that has stopped paying."""
 
     def __init__(self) -> None:
@@ -161,7 +170,7 @@ class _Backoff:
         self._wait = self._pause = 0 if paid else min(2 * self._pause + 1, _LONGEST_PAUSE)
 
 
-def _extrapolated(state: State, previous: State, step: float, model: Model) -> State:
+def extrapolate(state: State, previous: State, step: float, model: Model) -> State:
     def beyond(now: np.ndarray, before: np.ndarray, signed: bool) -> np.ndarray:
         ahead = now + step * (now - before)
         return ahead if signed else np.maximum(ahead, now / 2)
@@ -181,13 +190,13 @@ def _extrapolated(state: State, previous: State, step: float, model: Model) -> S
 
 
 @dataclass(eq=False)
-class AcceleratedSweep(Step):
+class AcceleratedSweep(Step[State]):
     """A joint sweep from a better gauge, and from further along the last step (Nesterov)."""
 
     joint: JointSweep
     _previous: State | None = None
     _streak: int = 0
-    _gauging: _Backoff = field(default_factory=_Backoff)
+    _gauging: Backoff = field(default_factory=Backoff)
 
     def _gauge(self, state: State) -> Gauge | None:
         objective = self.joint.objective
@@ -204,7 +213,7 @@ class AcceleratedSweep(Step):
         if gauge is not None:
             previous = gauge.apply(previous, objective.model)
         momentum = (self._streak - 1) / (self._streak + 2)
-        return _extrapolated(base, previous, momentum, objective.model)
+        return extrapolate(base, previous, momentum, objective.model)
 
     def take(self, state: State) -> State:
         objective = self.joint.objective

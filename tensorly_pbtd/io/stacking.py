@@ -102,7 +102,7 @@ def _stacked(values: Sequence[Any], name: str, depth: int) -> Gathered:
     labels, reordered = None, frozenset().union(*(item.reordered for item in items))
     if any(item.labels for item in items):
         arrays, inner, moved = _aligned(arrays, [item.labels for item in items], names)
-        labels, reordered = _with_first_mode(inner, values), reordered | moved
+        labels, reordered = label_first_mode(inner, values), reordered | moved
     _require_one_shape(arrays, names, name)
     is_masked = any(map(np.ma.isMaskedArray, arrays))
     stack = np.ma.stack if is_masked else namespace(arrays[0]).stack
@@ -127,7 +127,8 @@ def _require_one_shape(arrays: list[Any], names: list[str], name: str) -> None:
             raise ValueError(
                 f"{name} is ragged: {own} has shape {tuple(array.shape)}, but {names[0]} has "
                 f"{tuple(arrays[0].shape)}. Give every item one shape, padding with NaN where "
-                "entries are missing."
+                "entries are missing. For slices of unequal length use pparafac2, and for "
+                "different data sets on the same samples pcoupled."
             )
 
 
@@ -210,7 +211,7 @@ def _are_unrelated(coordinates: list[np.ndarray]) -> bool:
     )
 
 
-def _with_first_mode(inner: Labels, items: Sequence[Any]) -> Labels:
+def label_first_mode(inner: Labels, items: Sequence[Any]) -> Labels:
     """Return the items' labels, after those of the mode along which they are stacked."""
     name, values = _first_mode(items, inner.names)
     names = [

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +51,26 @@ class RowStatistics(NamedTuple):
         return self._replace(
             linear=self.linear + other.linear, quadratic=self.quadratic + other.quadratic
         )
+
+    @classmethod
+    def pooled(
+        cls, parts: Sequence[tuple[np.ndarray, RowStatistics]], length: int
+    ) -> RowStatistics:
+        """Return the sum of statistics that are each for some of a factor's rows."""
+        width = parts[0][1].linear.shape[1]
+        is_even = all(len(rows) == length and own.quadratic.ndim == 2 for rows, own in parts)
+        linear, quadratic = (
+            np.zeros((length, width)),
+            np.zeros((*[length] * (not is_even), width, width)),
+        )
+        has_missing = any(own.missing is not None for _, own in parts)
+        missing = np.zeros((length, width, width)) if has_missing else None
+        for rows, own in parts:
+            linear[rows] += own.linear
+            quadratic[... if is_even else rows] += own.quadratic
+            if missing is not None and own.missing is not None:
+                missing[rows] += own.missing
+        return cls(linear, quadratic, missing)
 
     def weighted(self, weight: float | np.ndarray) -> RowStatistics:
         """Times the noise precision, or each slice's own."""

@@ -117,15 +117,21 @@ class View:
 
 
 def view_of(decomposition: Any, level: float | None) -> View:
-    level = None if level is None else as_level(level)
     fit = None
     if isinstance(decomposition, Result):
         if decomposition._is_intact():
             fit = decomposition._fit
         elif level is not None:
             warn("This result was changed after the fit, so it is drawn without its intervals.")
-    terms = mean_terms(fit.posterior) if fit else terms_of(decomposition)
-    layout = terms.structure
+    return view_of_fit(fit, level) if fit else _make_view(terms_of(decomposition), None, level)
+
+
+def view_of_fit(fit: Fit, level: float | None) -> View:
+    return _make_view(mean_terms(fit.posterior), fit, level)
+
+
+def _make_view(terms: Terms, fit: Fit | None, level: float | None) -> View:
+    level, layout = None if level is None else as_level(level), terms.structure
     if fit:
         supported = list(fit.supported)
     else:

@@ -185,7 +185,7 @@ def _flagged(fit: Fit, data: Data, terms: Terms) -> list[int]:
     return np.flatnonzero(flags).tolist()
 
 
-def _percentages(fit: Fit, data: Data, terms: Terms) -> np.ndarray:
+def measure_percentages(fit: Fit, data: Data, terms: Terms) -> np.ndarray:
     """Over the observed entries, since a component may be large where nothing was measured."""
     products = degeneracy.block_products(fit)
     if not fit.likelihood.is_direct:  # the components are not on the data's scale
@@ -208,7 +208,7 @@ def diagnose(fit: Fit, data: Data) -> Diagnosis:
     return Diagnosis(
         explained_variance=float(1 - squares.sum() / total),
         components=tuple(degeneracy.blocks_in_use(fit).tolist()),
-        percentage_variation=_percentages(fit, data, terms),
+        percentage_variation=measure_percentages(fit, data, terms),
         core_consistency=consistency.tlviz,
         nway_consistency=consistency.nway,
         degenerate=degeneracy.degenerate_pairs(fit),

@@ -70,18 +70,19 @@ def loadings_of(fit: Fit) -> list[Loadings]:
     return tables
 
 
-def frames_of(fit: Fit) -> list[Any]:
+def frame_of(table: Loadings, kind_of_bars: str) -> Any:
     require_tables("to_pandas", ("pandas",))
     import pandas as pd
 
-    frames = []
-    for table in loadings_of(fit):
-        frame = pd.DataFrame(table.values, pd.Index(table.labels, name=table.name), table.columns)
-        for name, values in table.annotations.items():
-            frame.insert(frame.shape[1], name, values.copy(), allow_duplicates=True)
-        frame.attrs["error_bars"] = fit.kind_of_bars
-        frames.append(frame)
-    return frames
+    frame = pd.DataFrame(table.values, pd.Index(table.labels, name=table.name), table.columns)
+    for name, values in table.annotations.items():
+        frame.insert(frame.shape[1], name, values.copy(), allow_duplicates=True)
+    frame.attrs["error_bars"] = kind_of_bars
+    return frame
+
+
+def frames_of(fit: Fit) -> list[Any]:
+    return [frame_of(table, fit.kind_of_bars) for table in loadings_of(fit)]
 
 
 def _unused(name: str, taken: set[str]) -> str:

@@ -11,6 +11,7 @@ from ..distributions.precisions import Gamma
 from ..inference.scoring import HeldModel
 from ..io.reading import Input
 from ..model.factors.gamma import GammaFactor
+from ..model.factors.nonnegative import NonNegative
 from ..model.factors.normal import Normal
 from ..model.factors.orthonormal import Frames
 from ..model.factors.registry import FAMILIES
@@ -25,6 +26,7 @@ from .prediction import row_covariances
 
 def _family(q: FactorPosterior) -> Rowwise | None:
     family = FAMILIES.get(q.family, Normal)()  # new rows of a fixed mode are free
+    family = NonNegative() if family.ordered else family
     return replace(family, prior=q.prior) if isinstance(family, Rowwise) else None
 
 

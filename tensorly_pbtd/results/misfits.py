@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -59,16 +60,22 @@ def _find_floor(fit: Fit, typical: float, data: Data) -> float:
 def summarise_misfits(fit: Fit, data: Data, mode: int) -> Misfit | None:
     """Return the yardstick for new slices, unless too few of the fitted ones have a residual."""
     leverage = measure_leverage(fit, mode, fit.posterior.factors[mode].mean)
-    means, freedom = measure_slices(fit, data, mode, leverage, None)
+    found = summarise_yardstick(measure_slices(fit, data, mode, leverage, None), mode)
+    return found and replace(
+        found, typical=max(found.typical, _find_floor(fit, found.typical, data))
+    )
+
+
+def summarise_yardstick(yardstick: Yardstick, mode: int) -> Misfit | None:
+    means, freedom = yardstick
     if (seen := means > 0).sum() < 2:
         return None
     logs = np.log(means[seen] / (typical := float(np.median(means[seen]))))
     reach = _CLIP * outliers.MAD_TO_STD * np.median(np.abs(logs))
-    excess = np.sum(np.clip(logs, -reach, reach) ** 2) / (len(logs) - 1) - np.mean(
-        2 / freedom[seen]
+    variance = np.sum(np.clip(logs, -reach, reach) ** 2) / (len(logs) - 1)
+    return Misfit(
+        mode, typical, math.sqrt(max(variance - np.mean(2 / freedom[seen]), 0)), len(logs)
     )
-    typical = max(typical, _find_floor(fit, typical, data))
-    return Misfit(mode, typical, math.sqrt(max(excess, 0)), len(logs))
 
 
 def get_misfit(fit: Fit, mode: int) -> Misfit:

@@ -16,6 +16,7 @@ from ..io.reading import Input, warn_of_empty_slices
 from ..io.sparse_input import SparseArray
 from ..model.factors.gamma import GammaFactor
 from ..model.likelihoods.sparse_poisson import SparsePoisson
+from ..model.statistics import RowStatistics
 from .fit import Fit
 from .held import held_model, measured_for
 from .posterior import gamma_parameters, mean_terms
@@ -43,6 +44,7 @@ class Scores(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     steps: Preprocessing | None
+    statistics: RowStatistics | None = None
 
 
 def _count_scores(fit: Fit, slices: Input, mode: int) -> Scores:
@@ -71,9 +73,9 @@ def scores(fit: Fit, slices: Input, mode: int) -> Scores:
     steps = steps and _steps_for(steps, slices, mode)
     data = measured_for(fit, steps.applied(slices) if steps else slices)
     warn_of_empty_slices(data, mode)
-    mean, variance = score(held, data)
+    mean, variance, statistics = score(held, data)
     if steps is None or not (across := steps.centred_modes) or mode in across:
-        return Scores(mean, variance, steps)
+        return Scores(mean, variance, steps, statistics)
     terms = mean_terms(fit.posterior)
     weights = [weight if n in across else None for n, weight in enumerate(held.weights)]
     first_size = np.inf
@@ -88,10 +90,10 @@ def scores(fit: Fit, slices: Input, mode: int) -> Scores:
             )
         steps = replace(steps, offset=steps.offset + shift)
         data, before = measured_for(fit, steps.applied(slices)), mean
-        mean, variance = score(held, data)
+        mean, variance, statistics = score(held, data)
         if np.all((mean - before) ** 2 <= _SETTLED * variance):
             break
-    return Scores(mean, variance, steps)
+    return Scores(mean, variance, steps, statistics)
 
 
 def rebuilt(fit: Fit, loadings: np.ndarray, mode: int, steps: Preprocessing | None) -> np.ndarray:

@@ -12,6 +12,7 @@ from ..data.tensor import Data
 from ..io.groups import name_slice
 from ..io.labels import Labels, require_agreement
 from ..io.reading import Input, read
+from ..model.statistics import RowStatistics
 from ..runtime.notices import warn
 from ..structure.checks import as_mode
 from .containers import plotting
@@ -177,6 +178,14 @@ class NewSlices:
             growth = ratios[i] + self._measure_pattern(i) * (ratios[i] - 1) * freedom[i]
             variance[i] *= growth / ratios[i] if has_own_noise else growth
         return variance
+
+    def weigh_statistics(self) -> RowStatistics:
+        """Return what the slices say of their scores. Misfits warn, and count for less."""
+        assert self.scores.statistics is not None
+        self.warn_of_misfits()
+        return self.scores.statistics.weighted(
+            self.scores.variance[:, 0] / self.widen_variances()[:, 0]
+        )
 
     def warn_of_misfits(self) -> None:
         ratios, limits, _ = self._judged

@@ -18,7 +18,10 @@ _SLICES_A_COLUMN = 3  # with fewer, high leverage is normal
 
 
 def distances(scores: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    return np.sum((scores @ np.linalg.pinv(reference)) ** 2, axis=1)
+    """Return the leverage that each row of scores would have on the reference rows."""
+    return np.sum(
+        (scores @ np.linalg.pinv(np.asarray(np.linalg.qr(reference, mode="r")))) ** 2, axis=1
+    )
 
 
 def leverage(scores: np.ndarray) -> np.ndarray:
@@ -34,8 +37,7 @@ def influential(scores: np.ndarray) -> np.ndarray:
     while len(kept) > length - dropped:  # in a few steps, since each uncovers others
         step = min(1 + dropped // 8, len(kept) - length + dropped)
         kept = kept[np.argsort(leverage(scores[kept]))[:-step]]
-    reference = np.asarray(np.linalg.qr(scores[kept], mode="r"))
-    return distances(scores, reference) > _HIGH_LEVERAGE / (1 - _HIGH_LEVERAGE)
+    return distances(scores, scores[kept]) > _HIGH_LEVERAGE / (1 - _HIGH_LEVERAGE)
 
 
 def badly_fitted(squares: np.ndarray, counts: np.ndarray, floor: float) -> np.ndarray:

@@ -99,6 +99,11 @@ def _noise_note(fit: Fit, names: Sequence[str]) -> str:
     return f"noise std {text}{' times sigma' if unit else ''}"
 
 
+def describe_ending(fit: Fit) -> str:
+    ending = "converged" if fit.converged else "not converged"
+    return f"ELBO {fit.elbo:,.1f} after {fit.n_iter} sweeps, {ending}"
+
+
 def _notes(fit: Fit) -> list[str]:
     posterior, names, notes = fit.posterior, fit.mode_names, []
     if fit.labels:
@@ -128,8 +133,7 @@ def _notes(fit: Fit) -> list[str]:
             f"the maps sum to about one; the spectra along {names[fit.sum_to_one]} were held"
         )
     if fit.diagnostics is None:
-        ending = "converged" if fit.converged else "not converged"
-        notes.append(f"ELBO {fit.elbo:,.1f} after {fit.n_iter} sweeps, {ending}")
+        notes.append(describe_ending(fit))
     else:
         d = fit.diagnostics
         mixing = f"R-hat {d.r_hat:.3f}, effective size {d.ess:.0f}"
@@ -142,6 +146,13 @@ def _notes(fit: Fit) -> list[str]:
     if fit.likelihood.advice:
         notes.append(fit.likelihood.advice)
     return [*notes, _describe_bars(fit)]
+
+
+def describe_data_set(fit: Fit) -> str:
+    """Return a line on one of several coupled data sets."""
+    noise = [_noise_note(fit, fit.mode_names)] if fit.likelihood.family.has_scale else []
+    parts = [" x ".join(map(str, fit.shape)), fit.likelihood.name, *noise]
+    return ", ".join([*parts, f"relative residual {fit.relative_error:.3g}"])
 
 
 def _describe_bars(fit: Fit) -> str:

@@ -17,13 +17,12 @@ from ..search.faintness import relative_uncertainty
 from ..search.fitting import Problem, Run
 from ..search.limits import StructureLimits
 from ..search.residuals import contradiction, residuals
-from .request import Request
 
 # Beyond this relative error, 95% intervals begin to cover less of the signal than they should.
 _FAINT = 0.3
 
 
-def warn_if_unconverged(run: Run, request: Request) -> None:
+def warn_if_unconverged(run: Run, n_iter_max: int, tol: float) -> None:
     if run.failure:
         warn(
             f"The fit has not converged, because a sweep failed: {run.failure}. The result is "
@@ -33,7 +32,7 @@ def warn_if_unconverged(run: Run, request: Request) -> None:
         )
     elif not run.converged and not run.interrupted:
         warn(
-            f"The fit stopped at n_iter_max={request.n_iter_max} before it met tol={request.tol}. "
+            f"The fit stopped at n_iter_max={n_iter_max} before it met tol={tol}. "
             "Raise n_iter_max, or continue with init set to this result.",
             ConvergenceWarning,
         )

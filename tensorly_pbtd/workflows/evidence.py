@@ -45,6 +45,13 @@ class Study:
     def given(self) -> Input:
         return self.request.given
 
+    @property
+    def verbose(self) -> bool | int:
+        return self.request.verbose
+
+    def fit_whole(self, rank: int) -> Fit:
+        return self.fit(self.request, rank)
+
     def measure_first_gain(self, fit: Fit) -> float:
         """Return about how many nats a fit has gained over no components at all."""
         data = self.request.data

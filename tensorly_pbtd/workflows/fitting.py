@@ -78,7 +78,7 @@ def _run(request: Request, prepare: Callable[[], Prepared]) -> tuple[Prepared, R
         watcher = _Watcher(prepared.problem, request, bar)
         run = fit(prepared.problem, prepared.state, request.n_iter_max, request.tol, watcher)
         bar.total = bar.n
-    cautions.warn_if_unconverged(run, request)
+    cautions.warn_if_unconverged(run, request.n_iter_max, request.tol)
     return prepared, run, watcher.errors
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 from ..results.bootstrap import AGREEING
 from ..results.degeneracy import blocks_in_use
@@ -25,17 +26,31 @@ _IMPLAUSIBLE = 5.0  # nats by which a judge must favour a rank that the evidence
 _RANK_FOR_LIKELIHOOD = 6  # likelihood="auto" is settled once, so that the ranks compare
 
 
+class RankStudy(Protocol):
+    """What the rule asks of a model and its data. ``Study`` documents the members."""
+
+    @property
+    def verbose(self) -> bool | int: ...
+    @property
+    def least_gain(self) -> float: ...
+    def fit_whole(self, rank: int) -> Fit: ...
+    def measure_first_gain(self, fit: Fit) -> float: ...
+    def drop_weakest(self, larger: Fit) -> Fit: ...
+    def agree(self, one: Fit, other: Fit) -> float: ...
+    def gather_evidence(self, rank: int, whole: Fit) -> tuple[Evidence, Fit]: ...
+
+
 @dataclass(eq=False)
 class Ladder:
     """The best fit of each rank so far, and the evidence for those that were asked for."""
 
-    study: Study
+    study: RankStudy
     fits: dict[int, Fit] = field(default_factory=dict)
     evidence: dict[int, Evidence] = field(default_factory=dict)
 
     def _fit(self, rank: int) -> Fit:
         if rank not in self.fits:
-            self.fits[rank] = self.study.fit(self.study.request, rank)
+            self.fits[rank] = self.study.fit_whole(rank)
         return self.fits[rank]
 
     def _measure_gain(self, rank: int) -> float:
@@ -82,10 +97,10 @@ class Ladder:
         return rows
 
 
-def climb(study: Study, numbers: Sequence[int], may_stop: bool) -> tuple[Verdict, Ladder]:
+def climb(study: RankStudy, numbers: Sequence[int], may_stop: bool) -> tuple[Verdict, Ladder]:
     """Return the choice among these ranks, and the fits behind it."""
     ladder = Ladder(study)
-    with progress_bar(len(numbers), "ranks", study.request.verbose) as bar, single_thread():
+    with progress_bar(len(numbers), "ranks", study.verbose) as bar, single_thread():
         for rank in numbers:
             ladder.add(rank)
             bar.update()
@@ -96,11 +111,11 @@ def climb(study: Study, numbers: Sequence[int], may_stop: bool) -> tuple[Verdict
     return verdict, ladder
 
 
-def _settle_likelihood(study: Study, rank: int) -> Study:
+def settle_likelihood(study: Study, rank: int) -> Study:
     if study.request.choice.name != "auto":
         return study
     with single_thread():
-        fit = study.fit(study.request, rank)
+        fit = study.fit(study.request, min(rank, _RANK_FOR_LIKELIHOOD))
     choice = Choice(fit.likelihood.name, noise_groups(fit.posterior.noise))
     return replace(study, request=study.request.changed(choice=choice))
 
@@ -116,7 +131,7 @@ def choose_rank(
     ``judge`` gives a cost in nats, by which the plausible ranks are told apart.
     """
     study.limits(numbers[-1])  # refuses a bad one before any time is spent
-    study = _settle_likelihood(study, min(numbers[-1], _RANK_FOR_LIKELIHOOD))
+    study = settle_likelihood(study, numbers[-1])
     (rank, plausible, reason, is_clear), ladder = climb(study, numbers, may_stop)
     if judge is not None:
         costs = {

@@ -71,7 +71,7 @@ def _check_bars(run: Run, data: Data, request: Request) -> float | None:
     return ratio if ratio > RESAMPLING.too_narrow else None
 
 
-def _add_misfits(record: Fit, request: Request) -> Fit:
+def add_misfits(record: Fit, request: Request) -> Fit:
     """Return the record with what new slices are judged by. Large data get a single pass."""
     if request.given.is_sparse:  # its slices' residuals would take more memory than the fit
         return record
@@ -137,4 +137,4 @@ def record_fit(run: Run, prepared: Prepared, request: Request, rough: bool = Fal
     )
     scales = [own * data.scale**f.has_units for own, f in zip(scales, model.families, strict=True)]
     record = record.selected(columns, scales, data.scale)
-    return record if rough else _add_misfits(record, request)
+    return record if rough else add_misfits(record, request)

@@ -61,7 +61,10 @@ class Refits:
         return request.changed(given=given, center=(), scale=None, smooth=smooth, n_init=None)
 
     def fit(self, slices: np.ndarray, slack: float = 1.0) -> Fit:
-        """Return the fit to these slices, which starts from the whole one."""
+        return fit_roughly(self.pose(slices), slack)
+
+    def pose(self, slices: np.ndarray) -> Request:
+        """Return the request for a fit to these slices, which starts from the whole one."""
         base, mode = self.base, self.mode
         terms = mean_terms(self.whole.pruned().posterior)
         given, priors = base.given.take(slices, mode), base.priors
@@ -74,11 +77,10 @@ class Refits:
             ]
             priors = replace(priors, concentration=matrices)
         start = terms.with_factor(mode, terms.factors[mode][slices])
-        request = base.changed(
+        return base.changed(
             given=given,
             limits=StructureLimits.fixed(given.shape, terms.structure.ranks),
             priors=priors,
             init=start if base.spectral_mode is None else "auto",  # or the spectra would be held
             warm=True,
         )
-        return fit_roughly(request, slack)

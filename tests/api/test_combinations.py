@@ -41,6 +41,7 @@ CALLS = [
     ),
     (pcp, {"likelihood": "power", "center": 0}),
     (pcp, {"center": 1, "constraints": {1: "nonneg"}}),
+    (pcp, {"constraints": "unimodal", "inference": "sampling"}),
     (pcp, {"scale": 0, "sigma": 2}),
 ]
 

@@ -11,9 +11,11 @@ import xarray as xr
 from scipy.io import loadmat
 
 import matlab_bridge as mb
+from matlab_bridge.matfile.write import write
 from tensorly_pbtd.cli.command import main
 from tests.support import host
 from tests.workflows.test_calibration import samples
+from tests.workflows.test_shifting import runs, write_folder
 
 TENSOR, KNOWN, TRUTH = samples()
 NAMES = ["007", "=a", *(f"s{n}" for n in range(2, 14))]
@@ -88,3 +90,40 @@ def test_calibration(pbtd):
     assert pbtd(f"{line} -o a.mat")[0] == 0 and Path("line.png").stat().st_size
     np.testing.assert_allclose(loadmat("a.mat")["estimate"], TRUTH, atol=7e-9)
     assert pbtd("calibrate x.nc")[0] == 2
+
+
+def test_several_files(pbtd):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(4e8 * TRUTH @ rng.random((2, 9)))
+    pd.DataFrame(counts, NAMES, list("abcdefghi"))[:1:-1].to_csv("otu.csv")
+    more = "--for otu:likelihood=poisson --drop s4,007 --groups groups.csv"
+    more += " --report r.html --loadings l.xlsx"
+    status, printed, _ = pbtd(f"fit x.nc otu.csv --constraints nonneg --seed 0 {more}")
+    fit = mb.load_decomposition("x_fit.mat")
+    assert (
+        status == 0
+        and fit.likelihood == {"x": "gaussian", "otu": "poisson"}
+        and str(fit) in printed
+    )
+    assert (
+        fit["otu"].shape == (11, 9)
+        and len(fit.samples) == 12
+        and str(fit) in pbtd("info x_fit.mat")[1]
+    )
+    assert "otu weight" in openpyxl.load_workbook("l.xlsx").sheetnames
+    assert "otu: Left out along" in Path("r.html").read_text()
+    assert pbtd("fit x.nc otu.csv --for y:noise=0 --force")[0] == 2
+
+
+def test_parafac2_from_a_folder_and_from_a_cell(pbtd):
+    matrices = runs()[0]
+    Path("runs").mkdir()
+    write_folder(Path("runs"), matrices)
+    write("cell.mat", {"X": [x.T for x in matrices]})
+    line = "--model parafac2 --constraints nonneg --rank 3 --seed 0 -q"
+    assert pbtd(f"fit runs {line} --loadings l.csv --report r.html --plot p.png") == (0, "", "")
+    assert pbtd(f"fit cell.mat {line}") == (0, "", "")
+    one, other = (loadmat(f"{name}_fit.mat")["areas"] for name in ("runs", "cell"))
+    np.testing.assert_allclose(one, other, rtol=1e-3)
+    np.testing.assert_allclose(pd.read_csv("l.csv")["component 2 area"][:10], one[:, 2])
+    assert pbtd(f"fit runs {line} --center 0")[0] == 2

@@ -110,7 +110,7 @@ class Grid:
         own, wanted = (" x ".join(map(str, grid.values.shape)) for grid in (self, other))
         return ValueError(
             f"{self.source} has {own} values, but {other.source} has {wanted}. Every sample needs "
-            "the same rows and columns."
+            "the same rows and columns. For runs of unequal length, pass ragged=True."
         )
 
     def _other_labels(self, other: Grid, own: GridAxis, wanted: GridAxis) -> ValueError:
@@ -127,7 +127,8 @@ class Grid:
             cause += wanted.place(label)
         return ValueError(
             f"{self.source}{cause}. The grids do not match. Leave that sample out, or bring them "
-            "to one grid, with NA where nothing was measured."
+            "to one grid, with NA where nothing was measured. For runs of unequal length, pass "
+            "ragged=True."
         )
 
     def named(self, modes: Sequence[str] | None) -> xarray.DataArray:

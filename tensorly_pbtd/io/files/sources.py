@@ -148,6 +148,7 @@ class Loader:
     values: Any
     encoding: str | None
     decimal: str | None
+    ragged: bool = False
 
     def _reader(self, samples: bool) -> Reader:
         return Reader(self.modes, self.values, samples)
@@ -163,7 +164,11 @@ class Loader:
             n: partial(self._sheet, s, samples or len(sheets) > 1) for n, s in sheets.items()
         }
         parts = _with_tables(path, readers, lambda name: True)
-        return grid_of_samples(path, parts) if len(parts) > 1 else parts.popitem()[1]
+        return (
+            grid_of_samples(path, parts, True, self.ragged)
+            if len(parts) > 1
+            else parts.popitem()[1]
+        )
 
     def _file(self, path: str, samples: bool) -> Part:
         kind = find_kind(path)
@@ -198,7 +203,7 @@ class Loader:
         usual = Counter(suffixes.values()).most_common(1)[0][0]
         readers = {n: partial(self._file, path, True) for n, path in zip(names, paths, strict=True)}
         parts = _with_tables(source, readers, lambda name: is_found and suffixes[name] != usual)
-        return grid_of_samples(source, parts)
+        return grid_of_samples(source, parts, True, self.ragged)
 
     def _found(self, source: str, paths: Sequence[str]) -> Grid:
         paths = [p for p in paths if not Path(p).name.startswith((".", "~$")) and os.path.isfile(p)]
@@ -225,7 +230,7 @@ class Loader:
             return self._files("data", list(map(os.fspath, data)), False)
         items = data.items() if isinstance(data, Mapping) else enumerate(data)
         parts = {key: self._item(item, f"data[{key!r}]") for key, item in items}
-        return grid_of_samples("data", parts, isinstance(data, Mapping))
+        return grid_of_samples("data", parts, isinstance(data, Mapping), self.ragged)
 
     def _named(self, grid: Grid) -> xarray.DataArray:
         """Return the array, named by ``modes``, which may leave out samples and variables."""

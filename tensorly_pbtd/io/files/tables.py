@@ -27,6 +27,7 @@ from .long import (
     records_of,
 )
 from .nested import read_map, read_stacked_header
+from .ragged import pad_runs
 from .sheets import Sheet
 from .wide import read_matrix
 
@@ -133,13 +134,14 @@ def grid_of(part: Grid | Records) -> Grid:
 
 
 def grid_of_samples(
-    source: str, parts: Mapping[Any, Grid | Records], is_labelled: bool = True
+    source: str, parts: Mapping[Any, Grid | Records], is_labelled: bool = True, ragged: bool = False
 ) -> Grid:
     """Return the samples stacked. Long tables may lack entries, but matrices share a grid."""
     labels = as_coordinates(pd.Index(list(parts), tupleize_cols=False)) if is_labelled else None
     records = [part for part in parts.values() if isinstance(part, Records)]
     if len(records) < len(parts):
-        return stacked(source, {key: grid_of(part) for key, part in parts.items()}, labels)
+        grids = pad_runs(source, list(map(grid_of, parts.values())), ragged)
+        return stacked(source, dict(zip(parts, grids, strict=True)), labels)
     whole = joined(source, records)
     if all(len(part.labels[0]) == 1 for part in records) and len(whole.labels[0]) == len(parts):
         return pivoted(whole)  # each table names its own sample

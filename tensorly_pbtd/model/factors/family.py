@@ -73,6 +73,8 @@ class Family(ABC):
     has_units: ClassVar[bool] = False
     #: Neighbouring rows are alike.
     smooth: ClassVar[bool] = False
+    #: The order of the rows is constrained, so they cannot be drawn or added one by one.
+    ordered: ClassVar[bool] = False
     #: The members of ``FactorPosterior`` that it fills: always, and unless it is sampled.
     stores: ClassVar[tuple[tuple[str, ...], tuple[str, ...]]] = ((), ())
 

@@ -78,12 +78,19 @@ class NonNegative(Rowwise):
             shift = linear[:, column] - fitted + own[:, column] * value[:, column]
             yield column, shift, precision[:, column]
 
+    def restrict(
+        self, old: Factor, column: int, shift: np.ndarray, precision: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the best parameters for a column that the family allows, given the best of all."""
+        return shift, precision
+
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
         mean, (shifts, precisions) = factor.mean.copy(), np.empty((2, *factor.mean.shape))
         order, idle = range(mean.shape[1]), self.idle_columns(factor)
         for column, shift, precision in self._conditionals(mean, statistics, context, order):
             if column in idle:
                 shift, precision = self._prior(len(mean), np.ones(len(mean)))
+            shift, precision = self.restrict(factor, column, shift, precision)
             mean[:, column] = truncated.mean(shift, precision, self.upper)
             shifts[:, column], precisions[:, column] = shift, precision
         mean, variance, entropy = truncated.moments(shifts, precisions, self.upper)

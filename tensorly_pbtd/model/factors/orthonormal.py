@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -139,14 +139,14 @@ class Orthonormal(Family):
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
         partition = self.partition(context.structure)
-        field = self._with_prior(statistics.imputed(factor.mean)).copy()
+        pull = self._with_prior(statistics.imputed(factor.mean)).copy()
         if len(partition.ranks) > 1:
             between = statistics.quadratic * ~partition.same_block[context.mode]
             mean = factor.mean.copy()
             for columns in partition.columns[context.mode]:
-                field[:, columns] -= mean @ between[:, columns]
-                mean[:, columns] = frames(field[None, :, columns]).mean[0]
-        return self.posterior(field, context)[0]
+                pull[:, columns] -= mean @ between[:, columns]
+                mean[:, columns] = frames(pull[None, :, columns]).mean[0]
+        return self.posterior(pull, context)[0]
 
     def _can_absorb(self, context: FactorContext) -> bool:
         """Whether the cores can take up any change of basis among mutually orthonormal columns."""
@@ -194,8 +194,8 @@ class Orthonormal(Family):
         linear = self._with_prior(statistics.linear)
         between = statistics.quadratic * ~partition.same_block[context.mode]
         for columns in partition.columns[context.mode]:
-            field = linear[:, columns] - value @ between[:, columns]
-            value[:, columns] = draw_frames(field[None], rng, value[None, :, columns])[0]
+            pull = linear[:, columns] - value @ between[:, columns]
+            value[:, columns] = draw_frames(pull[None], rng, value[None, :, columns])[0]
         return value
 
     def variances(self, factor: Factor, context: FactorContext) -> np.ndarray:
@@ -225,3 +225,25 @@ class Orthogonal(Orthonormal):
     @staticmethod
     def partition(structure: Structure) -> Structure:
         return structure_of((structure.widths,))
+
+
+@dataclass(frozen=True, eq=False)
+class HeldDirections(Orthonormal):
+    """CP columns that keep their ``directions``, and learn only how sure of them to be."""
+
+    directions: np.ndarray = field(kw_only=True)
+
+    @property
+    def unconstrained(self) -> bool:
+        return False
+
+    def _can_absorb(self, context: FactorContext) -> bool:
+        return False
+
+    def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
+        directions, between = self.directions, statistics.quadratic * (1 - np.eye(len(factor.gram)))
+        mean, strengths = factor.mean.copy(), np.zeros(len(between))
+        for r, direction in enumerate(directions.T):
+            strengths[r] = max(direction @ (statistics.linear[:, r] - mean @ between[:, r]), 0)
+            mean[:, r] = frames(strengths[r] * direction[None, :, None]).mean[0, :, 0]
+        return self.posterior(directions * strengths, context)[0]

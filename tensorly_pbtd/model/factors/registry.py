@@ -11,9 +11,11 @@ from .normal import Normal
 from .orthonormal import Orthogonal, Orthonormal
 from .rowwise import Rowwise
 from .uniform import Uniform
+from .unimodal import Unimodal
 
 FAMILIES: dict[str, type[Family]] = {
-    kind.name: kind for kind in (Orthonormal, Orthogonal, Normal, NonNegative, Exponential, Uniform)
+    kind.name: kind
+    for kind in (Orthonormal, Orthogonal, Normal, NonNegative, Exponential, Uniform, Unimodal)
 }
 _PRIORS = ("constant", "scale", "ard", "sparse", "wishart")
 _SPELLINGS = {
@@ -28,6 +30,8 @@ _SPELLINGS = {
     "ortho": "orthogonal",
     "const": "constant",
     "constr": "constant",
+    "unimodality": "unimodal",
+    "unimod": "unimodal",
     "sparsity": "sparse",
     "indi": "individual",
 }
@@ -43,7 +47,7 @@ def parse_constraint(text: str | None) -> Family:
     words = [_SPELLINGS.get(word, word) for word in re.split(r"[\s_,-]+", joined) if word]
     priors = [word for word in words if word in _PRIORS]
     name = " ".join(word for word in words if word not in (*_PRIORS, "individual", "shared"))
-    kind = FAMILIES.get("nonneg expo" if name == "expo" else name)
+    kind = FAMILIES.get({"expo": "nonneg expo", "nonneg unimodal": "unimodal"}.get(name, name))
     if kind is None or len(priors) > 1:
         raise ValueError(
             f"Unknown constraint {text!r}. Give one of {', '.join(map(repr, FAMILIES))}, then at "

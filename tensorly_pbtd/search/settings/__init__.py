@@ -6,8 +6,19 @@ It offers one record for each task.
 from .choices import CHOICES
 from .ensemble import ENSEMBLE
 from .resampling import RESAMPLING
+from .sharing import SHARING
+from .shifting import SHIFTING
 from .sparse import SPARSE
 from .structures import SETTINGS
 from .unmixing import UNMIXING
 
-__all__ = ["CHOICES", "ENSEMBLE", "RESAMPLING", "SETTINGS", "SPARSE", "UNMIXING"]
+__all__ = [
+    "CHOICES",
+    "ENSEMBLE",
+    "RESAMPLING",
+    "SETTINGS",
+    "SHARING",
+    "SHIFTING",
+    "SPARSE",
+    "UNMIXING",
+]

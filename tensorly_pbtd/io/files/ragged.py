@@ -1,0 +1,81 @@
+"""Runs of unequal length, padded with NaN so that they stack."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...runtime.notices import warn
+from ..labels import positions_in
+from .grids import Grid, GridAxis
+
+_LEAST_LENGTHS = 3  # with fewer, one file may just have been cut off
+_MOST_STRETCH = 2  # times the longest run; a longer common grid means that each has its own clock
+
+
+def _differ(one: GridAxis, other: GridAxis) -> bool:
+    return (
+        one.labels is not None
+        and other.labels is not None
+        and positions_in(one.labels, other.labels) is None
+    )
+
+
+def _find_varying_axis(grids: Sequence[Grid]) -> int | None:
+    """Return the one axis along which these matrices differ, if that holds numbers or nothing."""
+    if any(grid.values.ndim != 2 for grid in grids):
+        return None
+    first = grids[0]
+    axes = [
+        n
+        for n in range(2)
+        if any(
+            g.values.shape[n] != first.values.shape[n] or _differ(g.axes[n], first.axes[n])
+            for g in grids
+        )
+    ]
+    kinds = {
+        "f" if (own := g.axes[n].labels) is None else own.dtype.kind for g in grids for n in axes
+    }
+    return axes[0] if len(axes) == 1 and (kinds <= set("iuf") or kinds == {"M"}) else None
+
+
+def _place_rows(runs: Sequence[Grid]) -> tuple[np.ndarray | None, list[np.ndarray]]:
+    """Return a common grid if each run is an unbroken stretch of one, and each run's rows."""
+    labels = [own for run in runs if (own := run.axes[0].labels) is not None]
+    if len(labels) == len(runs):
+        union = np.unique(np.concatenate(labels))
+        rows = [np.searchsorted(union, own) for own in labels]
+        if all(np.ptp(own) < len(own) for own in rows) and len(union) <= _MOST_STRETCH * max(
+            map(len, rows)
+        ):
+            return union, rows
+    return None, [np.arange(len(run.values)) for run in runs]
+
+
+def pad_runs(source: str, grids: Sequence[Grid], is_asked: bool) -> list[Grid]:
+    """Return the runs on one grid, with the varying axis first.
+
+    Unless that ``is_asked`` for, most of their lengths must differ, or they are left as they are.
+    """
+    if (axis := _find_varying_axis(grids)) is None:
+        return list(grids)
+    counts = np.unique([grid.values.shape[axis] for grid in grids], return_counts=True)[1]
+    if not is_asked and (len(counts) < _LEAST_LENGTHS or 2 * counts.max() > len(grids)):
+        return list(grids)
+    runs = [Grid(g.source, g.values.T, g.axes[::-1]) if axis else g for g in grids]
+    labels, rows = _place_rows(runs)
+    length, padded = 1 + max(int(own.max()) for own in rows), []
+    for run, own in zip(runs, rows, strict=True):
+        values = np.full((length, run.values.shape[1]), np.nan)
+        values[own] = run.values
+        padded.append(
+            Grid(
+                run.source, values, (replace(run.axes[0], labels=labels, places=None), run.axes[1])
+            )
+        )
+    if not is_asked:
+        warn(f"{source} has runs of unequal length, which are padded with NaN for pparafac2.")
+    return padded

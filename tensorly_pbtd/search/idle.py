@@ -1,0 +1,76 @@
+"""Least-squares fits of a member's switched-off components to its residual, each on its own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..inference.coupled import CoupledState, Member
+from ..model.state import Factor, State
+from ..structure.algebra import row_products
+from .settings import SHARING
+
+
+class IdleColumns:
+    """``gains`` has the nats that each would gain, before it pays for its loadings."""
+
+    def __init__(self, member: Member, state: State, rng: np.random.Generator) -> None:
+        self.member, self.on = member, state.supported_columns()[0]
+        self.modes = [n for n in range(state.structure.order) if n != member.mode]
+        self.gains = np.zeros(len(self.on))
+        self._core = replace(state.core, mean=np.where(self.on, state.core.mean, 1.0))
+        self._tau = member.model.likelihood.precision(state.noise)
+        self._error = member.model.squared_error(member.data, state)
+        for n in self.modes:
+            self.set_columns(n, rng.random(state.factors[n].mean.shape))
+
+    @property
+    def loadings(self) -> list[np.ndarray]:
+        return [self._error.factors[n].mean for n in self.modes]
+
+    def set_columns(self, mode: int, columns: np.ndarray) -> None:
+        error = self._error
+        mean = np.where(self.on, error.factors[mode].mean, columns)
+        error.set_mode(mode, Factor.point(mean), error.weights[mode])
+
+    def measure_pull(self, mode: int) -> np.ndarray:
+        """Return the slope and the curvature of the log likelihood in each idle entry, at zero."""
+        statistics = self.member.model.row_statistics(self._error, self._core, self._tau, mode)
+        quadratic = statistics.for_means(statistics.quadratic)
+        used = self._error.factors[mode].mean * self.on
+        fitted = np.column_stack([row_products(quadratic, used, r) for r in range(len(self.on))])
+        curvature = np.broadcast_to(quadratic.diagonal(axis1=-2, axis2=-1), used.shape)
+        return np.array([statistics.linear - fitted, curvature]) * ~self.on
+
+    def update_loadings(self) -> None:
+        for n in self.modes:
+            pull, curvature = self.measure_pull(n)
+            columns = _solve(pull, curvature, self.member.model.families[n].signed)
+            self.gains = np.sum(pull * columns, axis=0) / 2
+            self.set_columns(n, columns)
+
+
+def _solve(pull: np.ndarray, curvature: np.ndarray, is_signed: bool) -> np.ndarray:
+    columns = pull / (curvature + SHARING.ridge * curvature.mean(0) + 1e-100)
+    return columns if is_signed else np.maximum(columns, 0)
+
+
+def fit_common_residual(
+    members: Sequence[Member], state: CoupledState, rng: np.random.Generator
+) -> tuple[np.ndarray, list[IdleColumns]]:
+    """Return scores for the last, unused component that fit all members' residuals together."""
+    idle = [
+        IdleColumns(member, own, rng) for member, own in zip(members, state.states, strict=True)
+    ]
+    scores, family = state.scores.mean.copy(), members[0].family
+    scores[:, -1] = rng.standard_normal(len(scores)) if family.signed else rng.random(len(scores))
+    for _ in range(SHARING.growing_turns):
+        pull, curvature = totals = np.zeros((2, *scores.shape))
+        for own in idle:
+            own.set_columns(own.member.mode, scores[own.member.family.rows])
+            own.update_loadings()
+            totals[:, own.member.family.rows] += own.measure_pull(own.member.mode)
+        scores[:, -1] = _solve(pull, curvature, family.signed)[:, -1]
+    return scores[:, -1], idle

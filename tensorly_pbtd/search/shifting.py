@@ -1,0 +1,270 @@
+"""PARAFAC2 by least squares, for a start: direct fitting (Kiers, ten Berge and Bro, 1999).
+
+A constraint on the profiles is met by the alternating direction method of multipliers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.runs import FLOOR, Runs
+from ..model.factors.family import Family
+from ..structure.algebra import polar
+from ..structure.shapes import fit_one_peak
+from .settings import SHIFTING
+
+
+class Guess(NamedTuple):
+    """Run k is ``frames[k] @ common * amounts[k] @ shared.T``. Only the amounts have a size.
+
+    ``variances`` are those of each run's residual, and ``cost`` is minus the log likelihood.
+    """
+
+    amounts: np.ndarray
+    common: np.ndarray
+    shared: np.ndarray
+    frames: np.ndarray | None = None
+    variances: np.ndarray | None = None
+    cost: float = np.inf
+
+    @property
+    def profiles(self) -> np.ndarray:
+        assert self.frames is not None
+        return self.frames @ self.common
+
+
+def constrain_profiles(profiles: np.ndarray, family: Family | None) -> np.ndarray:
+    """Return the nearest profiles, (K, J, R), that the family allows."""
+    if family is None or family.signed:
+        return profiles
+    if family.ordered:
+        rows = np.moveaxis(profiles, 1, 2)
+        profiles = np.moveaxis(
+            fit_one_peak(rows.reshape(-1, rows.shape[2])).reshape(rows.shape), 1, 2
+        )
+    return np.maximum(profiles, 0)
+
+
+def _orthonormalise(batch: np.ndarray) -> np.ndarray:
+    """Return the nearest frames, several times sooner than by singular values."""
+    energies, axes = np.linalg.eigh(batch.swapaxes(1, 2) @ batch)
+    roots = np.sqrt(np.maximum(energies, 1e-15 * energies[:, -1:] + 1e-300))
+    return batch @ (axes / roots[:, None] @ axes.swapaxes(1, 2))
+
+
+def _solve(linear: np.ndarray, gram: np.ndarray, start: np.ndarray, is_signed: bool) -> np.ndarray:
+    gram = gram + (1e-14 * gram.trace() + 1e-300) * np.eye(len(gram))
+    if is_signed:
+        return np.linalg.solve(gram, linear.T).T
+    columns = start.copy()
+    for r in list(range(len(gram))) * SHIFTING.inner_turns:
+        best = columns[:, r] + (linear[:, r] - columns @ gram[r]) / gram[r, r]
+        columns[:, r] = np.maximum(best, 1e-9 * np.abs(best).max())  # so that no column dies
+    return columns
+
+
+def _normalise(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    lengths = np.linalg.norm(columns, axis=0) + 1e-100
+    return columns / lengths, lengths
+
+
+def _weigh_pull(guess: Guess, pull: float) -> np.ndarray:
+    """Return the weight, (K, 1, R), with which each profile is drawn to its constraint."""
+    squares = guess.amounts[:, None] ** 2
+    return pull * (squares + 0.01 * squares.mean(0))
+
+
+def _arrange(guess: Guess) -> Guess:
+    """Return the same model with the strongest components first, and a symmetric common matrix."""
+    order = np.argsort(-np.sum(guess.amounts**2, axis=0), kind="stable")
+    rotation, common = polar(guess.common[:, order])
+    parts = guess.amounts[:, order], common, guess.shared[:, order], guess.frames @ rotation
+    return Guess(*parts, guess.variances, guess.cost)
+
+
+@dataclass(frozen=True, eq=False)
+class ShiftSearch:
+    """``signed`` is for the amounts and the shared loadings, and ``varying`` for the profiles.
+
+    ``is_uneven`` gives each run a noise level of its own. ``is_held`` fits new runs, with the
+    common matrix and the shared loadings as they are. ``slack`` multiplies the tolerance.
+    """
+
+    runs: Runs
+    signed: tuple[bool, bool]
+    varying: Family | None
+    is_uneven: bool
+    rng: np.random.Generator
+    is_held: bool = False
+    slack: float = 1.0
+
+    def _update_common(
+        self, guess: Guess, slices: np.ndarray, target: np.ndarray | None, pull: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the amounts, the common matrix and the shared loadings that fit these slices."""
+        amounts, common, shared, frames, variances, _ = guess
+        is_weighted = self.is_uneven and variances is not None
+        weights = np.reshape(
+            1 / np.asarray(variances) if is_weighted else np.ones(len(amounts)), (-1, 1)
+        )
+        linear = np.einsum("kqr,kr->qr", slices @ shared, amounts * weights)
+        gram = (amounts.T @ (amounts * weights)) * (shared.T @ shared)
+        if target is not None and frames is not None:
+            pulls = _weigh_pull(guess, pull) * weights[:, None]
+            linear += np.sum(frames.swapaxes(1, 2) @ target * pulls, axis=0)
+            gram += np.diag(pulls.sum((0, 1)))
+        common, lengths = _normalise(_solve(linear, gram, common, True))
+        amounts = amounts * lengths
+        linear = np.einsum("krl,kr->lr", common.T @ slices, amounts * weights)
+        gram = (amounts.T @ (amounts * weights)) * (common.T @ common)
+        shared, lengths = _normalise(_solve(linear, gram, shared, self.signed[1]))
+        return amounts * lengths, common, shared
+
+    def fill_holes(self, guess: Guess) -> np.ndarray:
+        if guess.frames is None or not len(self.runs.holes[0]):
+            return np.zeros(len(self.runs.holes[0]))
+        return self.runs.fill_holes(guess.profiles * guess.amounts[:, None], guess.shared)
+
+    def turn(self, guess: Guess, target: np.ndarray | None = None, pull: float = 0.0) -> Guess:
+        """Return the guess after an update of each part, with the profiles drawn to any target."""
+        runs, (amounts, common, shared, *_), filling = self.runs, guess, self.fill_holes(guess)
+        field = runs.times(shared, filling) * amounts[:, None]
+        if target is not None:
+            field += _weigh_pull(guess, pull) * target
+        slices = runs.project(frames := _orthonormalise(field @ common.T), filling)
+        if not self.is_held:
+            amounts, common, shared = self._update_common(
+                guess._replace(frames=frames), slices, target, pull
+            )
+        linear = np.einsum("kqr,qr->kr", slices @ shared, common)
+        amounts = _solve(
+            linear, gram := (common.T @ common) * (shared.T @ shared), amounts, self.signed[0]
+        )
+        errors = runs.sum_squares(filling) + np.sum(amounts * (amounts @ gram - 2 * linear), axis=1)
+        variances = np.maximum(errors, 0) / runs.counts + FLOOR
+        if not self.is_uneven:
+            variances[:] = np.average(variances, weights=runs.counts)
+        return Guess(
+            amounts, common, shared, frames, variances, float(runs.counts @ np.log(variances) / 2)
+        )
+
+    def polish(self, guess: Guess, most_turns: int) -> Guess:
+        """Return the guess after turns with momentum, which is dropped whenever it overshoots."""
+        previous, streak, least = guess, 0, self.slack * SHIFTING.tolerance * self.runs.counts.sum()
+        for _ in range(most_turns):
+            step = streak / (streak + 3)
+            ahead = (
+                now + step * (now - old) for now, old in zip(guess[:3], previous[:3], strict=True)
+            )
+            result = self.turn(Guess(*ahead, *guess[3:]))  # type: ignore[call-arg]
+            if (gain := guess.cost - result.cost) < least and not streak:
+                return result
+            streak = streak + 1 if gain >= least else 0
+            if gain > 0:
+                previous, guess = guess, result
+        return guess
+
+    def orient(self, guess: Guess) -> Guess:
+        """Return the same model with positive amounts and peaks, as far as the signs are free."""
+        amounts, common, shared, frames, *rest = guess
+        assert frames is not None
+        if self.signed[1]:
+            signs = np.where(np.sum(amounts * np.abs(amounts), axis=0) < 0, -1, 1)
+            amounts, shared = amounts * signs, shared * signs
+        signs = np.where(np.sum(amounts * np.abs(amounts), axis=1, keepdims=True) < 0, -1, 1)
+        amounts, frames = amounts * signs, frames * signs[:, None]
+        signs = np.where(
+            np.sum((frames @ common) ** 3 * np.abs(amounts[:, None]), axis=(0, 1)) < 0, -1, 1
+        )
+        if self.signed[1]:
+            common, shared = common * signs, shared * signs
+        elif self.signed[0]:
+            common, amounts = common * signs, amounts * signs
+        return Guess(amounts, common, shared, frames, *rest)  # type: ignore[arg-type]
+
+    def measure_breach(self, guess: Guess) -> np.ndarray:
+        """Return what cutting the profiles to their constraint adds to each run's variance."""
+        profiles = guess.profiles
+        cut = (constrain_profiles(profiles, self.varying) - profiles) * guess.amounts[:, None]
+        return np.sum(cut @ (guess.shared.T @ guess.shared) * cut, axis=(1, 2)) / self.runs.counts
+
+    def constrain(self, guess: Guess, rounds: int) -> tuple[Guess, np.ndarray]:
+        """Return the guess with profiles near their constraint, and the force that holds them.
+
+        The pull doubles while they are too far from it. The cost is that of the cut profiles.
+        """
+        slack, pull = np.zeros_like(profiles := guess.profiles), SHIFTING.pull
+        for _ in range(rounds):
+            before = guess.cost
+            for _ in range(SHIFTING.first_turns):
+                allowed = constrain_profiles(profiles - slack, self.varying)
+                slack = SHIFTING.memory * (slack + allowed - profiles)
+                profiles = (guess := self.turn(guess, allowed + slack, pull)).profiles
+            variances, breach = np.asarray(guess.variances), self.measure_breach(guess)
+            guess = guess._replace(cost=float(self.runs.counts @ np.log(variances + breach) / 2))
+            if np.mean(breach / variances) > SHIFTING.breach and pull < SHIFTING.most_pull:
+                slack, pull = slack / 2, 2 * pull
+            elif (
+                abs(before - guess.cost)
+                < SHIFTING.rough_slack * SHIFTING.tolerance * self.runs.counts.sum()
+            ):
+                break
+        return guess, slack * _weigh_pull(guess, pull) / variances[:, None, None]
+
+    def _draw_start(self, rank: int, number: int) -> Guess:
+        """Return shared loadings from rows of the data: the most distinct first, then random."""
+        count, _, width = self.runs.shape
+        rows = self.runs.values.reshape(-1, self.runs.values.shape[2])
+        shared = self.rng.random((width, rank))
+        if number % 2 == 0:
+            chosen, rest = [], rows
+            for _ in range(rank):
+                sizes = np.sum(rest**2, axis=1) * self.rng.random(len(rest)) ** (number > 0)
+                chosen.append(best := int(np.argmax(sizes)))
+                rest = rest - np.outer(
+                    rest @ rest[best], rest[best] / (rest[best] @ rest[best] + 1e-300)
+                )
+            picked = rows[chosen].T if self.runs.basis is None else self.runs.basis @ rows[chosen].T
+            shared = _normalise(picked if self.signed[1] else np.abs(picked))[0] + 1e-6 * shared
+        return Guess(np.ones((count, rank)), np.eye(rank), _normalise(shared)[0])
+
+    def _list_heats(self, rank: int, n_init: int) -> Iterator[tuple[Guess, ShiftSearch]]:
+        for number in range(n_init):
+            # Free amounts let single runs take the wrong sign, so most starts hold them positive.
+            own = self if number % 6 == 5 else replace(self, signed=(False, self.signed[1]))
+            yield own.polish(self._draw_start(rank, number), SHIFTING.first_turns), own
+
+    def _race(self, rank: int, n_init: int) -> Guess:
+        """Return the best start. A constraint is tried early, and also at the free optimum."""
+        heats = sorted(self._list_heats(rank, n_init), key=lambda heat: heat[0].cost)
+        finals = [
+            (own.polish(g, SHIFTING.most_turns), own) for g, own in heats[: SHIFTING.finalists]
+        ]
+        if self.varying is not None:
+            early = [(own.constrain(own.orient(guess), 1)[0], own) for guess, own in heats]
+            rivals = (min(field, key=lambda heat: heat[0].cost) for field in (finals, early))
+            finals = [
+                (own.constrain(own.orient(g), SHIFTING.most_rounds)[0], own) for g, own in rivals
+            ]
+        return min(finals, key=lambda final: final[0].cost)[0]
+
+    def run(self, rank: int, n_init: int | None) -> Guess:
+        """Return the best of several starts, on few runs and columns, and then on all the runs."""
+        count, runs = self.runs.shape[0], self.runs
+        few = np.sort(self.rng.permutation(count)[: max(SHIFTING.most_runs, 4 * rank)])
+        small = (runs if len(few) == count else runs.take(few)).compress(
+            rank + SHIFTING.spare_columns
+        )
+        best = replace(self, runs=small)._race(rank, n_init or SHIFTING.starts)
+        amounts = np.tile(np.abs(best.amounts).mean(0), (count, 1))
+        positive = replace(self, signed=(bool(best.amounts.min() < 0), self.signed[1]))
+        if len(few) < count:
+            positive = replace(positive, slack=SHIFTING.rough_slack)
+            best = positive.polish(Guess(amounts, best.common, best.shared), SHIFTING.first_turns)
+        elif self.varying is None:
+            best = positive.polish(best._replace(cost=np.inf), SHIFTING.first_turns)
+        return _arrange(self.orient(best))
