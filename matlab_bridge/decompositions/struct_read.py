@@ -200,11 +200,16 @@ def _likelihood(struct: Fields, shape: tuple[int, ...]) -> FittedLikelihood:
     )
 
 
-def _preprocessing(q: Fields, shape: tuple[int, ...]) -> Preprocessing:
+def _preprocessing(struct: Fields, shape: tuple[int, ...]) -> Preprocessing:
+    q = struct.struct("preprocessing")
     center = tuple((q.whole("center", None, least=1, most=len(shape)) - 1).tolist())
     scale = q.count("scale", least=1, most=len(shape)) - 1 if q.has("scale") else None
     fibres = [length if center and n not in center else 1 for n, length in enumerate(shape)]
     slices = [length if n == scale else 1 for n, length in enumerate(shape)]
+    if "sum_to_one" in struct:  # each pixel's brightness
+        slices = [
+            1 if n + 1 == struct.count("sum_to_one") else length for n, length in enumerate(shape)
+        ]
     return replace(
         Preprocessing.neutral(center, scale, len(shape)),
         offset=q.array("offset", *fibres),
@@ -305,9 +310,7 @@ def _fit(struct: Fields, model: str, terms: Terms, sampled: bool) -> Fit:
         labels=read_labels(struct, shape),
         likelihood=_likelihood(struct, shape),
         widening=_widening(struct.struct("widening"), terms) if "widening" in struct else None,
-        preprocessing=_preprocessing(struct.struct("preprocessing"), shape)
-        if "preprocessing" in struct
-        else None,
+        preprocessing=_preprocessing(struct, shape) if "preprocessing" in struct else None,
         search=_search(struct.struct("search"), len(shape)) if "search" in struct else None,
     )
     if "sum_to_one" in struct:

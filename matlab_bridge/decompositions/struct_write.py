@@ -181,12 +181,9 @@ def _version(fit: Fit | None) -> int:
     fitted, steps = fit.likelihood, fit.preprocessing
     if fitted.exposure is not None or fitted.ceiling or (steps and len(steps.centred_modes) > 1):
         return 3
-    if (
-        fit.bootstrap
-        or fit.narrowness
-        or fit.misfits
-        or (fit.labels and any(fit.labels.annotations))
-    ):
+    has_brightness = steps is not None and fit.sum_to_one is not None
+    is_annotated = fit.labels is not None and any(fit.labels.annotations)
+    if fit.bootstrap or fit.narrowness or fit.misfits or has_brightness or is_annotated:
         return 3
     plain = by_slice and fitted.name == "gaussian" and fitted.sigma_unit is None
     return 1 if plain and fit.preprocessing is None and not fit.smooth_modes else 2

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, Unpack
 
 from ..io.reading import read
@@ -92,9 +92,8 @@ def compare_models(
     function = FUNCTIONS[as_choice(model, FUNCTIONS, "model")]
     shape = read(tensor).shape
     for call in calls:  # refuse a bad one before any time is spent
-        read_limits(
-            call.get("rank", "auto"), call.get("n_blocks"), call.get("max_rank"), shape, model
-        )
+        count = None if call.get("n_blocks") == "stable" else call.get("n_blocks")
+        read_limits(call.get("rank", "auto"), count, call.get("max_rank"), shape, model)
         if call.get("inference") == "sampling" or call.get("return_errors"):
             raise ValueError("compare_models takes neither inference='sampling' nor return_errors.")
     return Comparison(
@@ -106,33 +105,37 @@ def select_rank(
     tensor: TensorLike,
     ranks: Iterable[int] | None = None,
     *,
-    block_rank: int | Sequence[int] | None = None,
+    block_rank: BlockRanks | None = None,
     split: int | str | None = None,
     **options: Unpack[TuckerKeywords],
 ) -> RankSelection:
     """Choose as many components as can be interpreted, and give the evidence.
 
-    Each rank is fitted from several starts, to two halves of the data, and with entries held out.
+    A rank is a candidate if its components are all in use, do not cancel, and repeat between halves
+    of the samples. The candidate wins whose last component gained most, relative to the next one.
+    Its fit has the bootstrap's error bars, unless ``inference`` is given.
 
     Parameters
     ----------
     tensor : array
         With three modes or more, and the samples along the first.
     ranks : sequence of int, optional
-        The numbers of components to try. By default they rise from one until several in a row
-        fail, or up to ``max_rank``.
+        The numbers of components to try. By default they rise from one to four beyond the best,
+        or up to ``max_rank``.
     block_rank : int or sequence, optional
-        Count blocks of this multilinear rank instead, and compare their subspaces.
+        Count blocks of this multilinear rank instead, and compare their subspaces. With a form such
+        as ``(1, "auto", "auto")``, each block's size is chosen too.
     split : int or str, optional
         The mode to take the halves along. By default it is the first, or the longest if the first
-        has fewer than twelve slices.
+        has fewer than twelve slices. Slices with one label in ``resample`` stay together.
     **options
         Further arguments of :func:`pcp`, for every fit. ``verbose=True`` shows progress.
 
     Returns
     -------
     RankSelection
-        With ``rank``, its fit ``best``, the ``reason``, ``rows`` of evidence, and ``plot()``.
+        With ``rank``, its fit ``best``, the ``plausible`` ranks, the ``reason``, ``rows`` of
+        evidence, and ``plot()``.
 
     Examples
     --------

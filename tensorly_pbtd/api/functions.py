@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
 from ..model.priors import Priors
@@ -10,10 +11,14 @@ from ..results.containers import LeastSquaresResult
 from ..results.fit import Fit
 from ..results.result import BTDResult, CPResult
 from ..runtime.types import Seed, TensorLike
+from ..structure.checks import as_choice
 from ..workflows.fitting import fit_least_squares, fit_model
+from ..workflows.forms import settle_form
+from .materials import settle_materials
 from .options import (
     DRAWS,
     VARIATIONAL,
+    BlockCount,
     BlockRanks,
     BlockTermKeywords,
     Callback,
@@ -44,8 +49,13 @@ def decompose(
     """Return the result of this kind. ``judge`` has the last word among plausible stable ranks."""
     if kind == "cp" and isinstance(rank, str) and rank == "stable":
         return select(tensor, options, judge=judge)[1]
+    if kind == "btd" and options.sum_to_one is not None:
+        rank, options = settle_materials(tensor, rank, options)
+    if isinstance(options.n_blocks, str):
+        as_choice(options.n_blocks, ("stable",), "n_blocks, unless it is a number,")
+        return select(tensor, replace(options, n_blocks=None), block_rank=rank, judge=judge)[1]
     request = read_request(kind, tensor, rank, options)
-    return fit_model(request).for_user(request)
+    return fit_model(settle_form(request) if request.limits.form else request).for_user(request)
 
 
 @overload
@@ -76,7 +86,7 @@ def pbtd(
     tensor: TensorLike,
     rank: BlockRanks | Literal["auto"] = "auto",
     *,
-    n_blocks: int | None = None,
+    n_blocks: BlockCount = None,
     max_rank: int | Sequence[int] | None = None,
     n_iter_max: int = 10_000,
     tol: float = 1e-6,
@@ -118,9 +128,12 @@ def pbtd(
         array is fitted from its entries: absent ones are zeros, or missing if it fills with NaN.
     rank : int, sequence, sequence of sequences or "auto"
         Each block's multilinear rank: one number for all modes, one for each mode, or such a row
-        for each block. ``"auto"`` finds the blocks and their ranks.
-    n_blocks : int, optional
-        The number of blocks of this rank; one by default. With ``rank="auto"``, the most blocks.
+        for each block. ``"auto"`` finds the blocks and their ranks. A form such as
+        ``(1, "auto", "auto")`` finds blocks that have the given ranks in those modes.
+    n_blocks : int or "stable", optional
+        The number of blocks of this rank; one by default. With any ``"auto"``, the most blocks.
+        ``"stable"`` is as many as can be interpreted, as in :func:`select_rank`, and chooses the
+        sizes of a form too. With ``sum_to_one`` that is the default.
     max_rank : int or sequence, optional
         With ``rank="auto"``, the most columns that each mode may have in all; 20 by default.
     n_iter_max : int
@@ -177,7 +190,8 @@ def pbtd(
     sum_to_one : int or str, optional
         For unmixing with (L, L, 1) terms, the mode that holds the spectra. They are found at the
         purest pixels, or taken from ``init``, and keep the data's units. The blocks' maps sum to
-        about one at each position. All factors are then non-negative by default.
+        about one at each position. All factors are then non-negative by default. In a scene with
+        shade, each pixel has its own ``brightness``, and the spectra are scaled to equal peaks.
     inference : "variational", "bootstrap" or "sampling"
         Where the error bars come from. ``"bootstrap"`` keeps the variational fit, and adds the
         spread of refits to samples drawn with replacement, which allows for how samples differ.

@@ -25,7 +25,8 @@ LikelihoodName: TypeAlias = Literal[
 ]
 CPRank: TypeAlias = int | Literal["auto", "stable"]
 TuckerRank: TypeAlias = int | Literal["auto"] | Sequence[int]
-BlockRanks: TypeAlias = int | Sequence[int] | Sequence[Sequence[int]] | Shaped
+BlockCount: TypeAlias = int | Literal["stable"] | None
+BlockRanks: TypeAlias = int | Sequence[int | Literal["auto"]] | Sequence[Sequence[int]] | Shaped
 Start: TypeAlias = Literal["auto", "svd", "random"]
 Decomposition: TypeAlias = CPTensor | TuckerTensor | tuple[Array, Sequence[Array]]
 CorePriorName: TypeAlias = Literal["sparse", "scale", "ard"]
@@ -88,12 +89,12 @@ class TuckerKeywords(CPKeywords, total=False):
 
 
 class BlockTermKeywords(TuckerKeywords, total=False):
-    n_blocks: int | None
+    n_blocks: BlockCount
     sum_to_one: Mode | None
 
 
 class CalibrationKeywords(TuckerKeywords, total=False):
-    n_blocks: int | None
+    n_blocks: BlockCount
 
 
 class CompletionKeywords(TypedDict, total=False):
@@ -125,7 +126,7 @@ class Options:
     verbose: bool | int = False
     callback: Callback | None = None
     return_errors: bool = False
-    n_blocks: int | None = None
+    n_blocks: BlockCount = None
     max_rank: int | Sequence[int] | None = None
     core_prior: CorePriorName = "sparse"
     priors: Priors | None = None

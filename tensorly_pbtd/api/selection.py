@@ -14,6 +14,7 @@ from ..search.ranks import DEFAULT_MAX_RANK
 from ..search.settings import RESAMPLING
 from ..structure.checks import as_count, as_mode
 from ..workflows.evidence import Study
+from ..workflows.forms import FormStudy
 from ..workflows.rank import choose_rank
 from ..workflows.request import Request
 from ..workflows.samples import Samples
@@ -38,7 +39,7 @@ def _choose_halved(split: Any, request: Request, is_named: bool) -> Samples:
     """Return the samples to take halves of. ``is_named`` says that ``resample`` gave them."""
     given, samples = request.given, request.samples
     if split is None:
-        is_wide = given.shape[0] < RESAMPLING.least_samples * request.limits.widths[0]
+        is_wide = given.shape[0] < RESAMPLING.least_samples * request.limits.largest[0]
         if samples and (is_named or samples.are_runs or not is_wide):
             return samples
         return Samples.along(int(np.argmax(given.shape)), given.shape)
@@ -64,11 +65,18 @@ def select(
     judge: Callable[[Fit], float] | None = None,
 ) -> tuple[RankSelection, Any]:
     """Return the selection, and what the fitting function returns for its rank."""
-    numbers, is_cp = _read_ranks(ranks, options), block_rank is None
-    options = replace(options, max_rank=None)
-    request = read_request(
-        "cp" if is_cp else "btd", tensor, 1 if is_cp else block_rank, options, chooses_rank=True
-    )
+    if isinstance(block_rank, str):
+        raise ValueError(
+            "To count blocks, give their rank or their form, such as (1, 'auto', 'auto'). It is "
+            f"{block_rank!r}."
+        )
+    has_form = isinstance(block_rank, list | tuple) and any(isinstance(r, str) for r in block_rank)
+    numbers = _read_ranks(ranks, replace(options, max_rank=None) if has_form else options)
+    options = options if has_form else replace(options, max_rank=None)
+    kind, rank = ("cp", 1) if block_rank is None else ("btd", block_rank)
+    request = read_request(kind, tensor, rank, options, chooses_rank=True)
+    if has_form and not request.limits.form:
+        raise ValueError(f"A form gives the rank of some mode, but it is {block_rank!r}.")
     if len(request.given.shape) < 3:
         raise ValueError(
             "A matrix's components can be rotated freely, so none is stable. Use rank='auto'."
@@ -76,6 +84,8 @@ def select(
     halved = _choose_halved(split, request, options.resample is not None)
     if split is not None and options.resample is None and halved.count >= RESAMPLING.least_samples:
         request = request.changed(samples=halved)
-    study = Study(request.changed(chooses_rank=False), halved, block_rank)
+    study = (FormStudy if has_form else Study)(
+        request.changed(chooses_rank=False), halved, block_rank
+    )
     selection, outcome = choose_rank(study, numbers, ranks is None, judge)
     return selection, outcome.for_user(request)

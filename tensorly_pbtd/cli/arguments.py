@@ -46,6 +46,8 @@ def _limits(text: str) -> int | list[int]:
 def _rank(text: str) -> Any:
     if text.strip().lower() in ("auto", "stable"):
         return text.strip().lower()
+    if "auto" in (parts := re.split(r"\s*,\s*", text.strip("[]() ").lower())):
+        return [part if part == "auto" else _whole(part) for part in parts]
     rows = text.strip("[]; ").split(";")
     try:
         return _limits(rows[0]) if len(rows) == 1 else [_numbers(row) for row in rows]
@@ -54,6 +56,10 @@ def _rank(text: str) -> Any:
             f"{text!r} is not auto, a number such as 3, a list such as 5,5,1, rows such as "
             '"2,3,2;4,4,1", or stable'
         ) from None
+
+
+def _blocks(text: str) -> int | str:
+    return "stable" if text.strip().lower() == "stable" else _whole(text)
 
 
 def _constraints(text: str) -> Any:
@@ -190,7 +196,7 @@ def _add_running(add: Callable[..., Any]) -> None:
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     _add_input(fit)
     fit.add_argument(
-        "more", metavar="MORE", nargs="*", help="further data sets on the same samples"
+        "more", metavar="MORE", nargs="*", default=[], help="further data sets on the same samples"
     )
     _add_subset(fit)
     add = fit.add_argument_group("model").add_argument
@@ -199,8 +205,13 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
         choices=("btd", "cp", "tucker", "parafac2"),
         help="default: btd, or cp with --rank stable or several files",
     )
-    add("--rank", type=_rank, help='auto (default), stable, 3, 5,5,1 or "2,3,2;4,4,1"')
-    add("--blocks", type=_whole, metavar="N", help="blocks of that rank; with auto, the most")
+    add("--rank", type=_rank, help='auto (default), stable, 3, 5,5,1, 1,auto,auto or "2,3,2;4,4,1"')
+    add(
+        "--blocks",
+        type=_blocks,
+        metavar="N",
+        help="blocks of that rank, or stable; with auto, the most",
+    )
     add("--split", type=_mode, metavar="MODE", help="with stable, the mode to take halves along")
     _add_model(add, "gaussian", "none")
     add("--center", type=_modes, metavar="MODES", help="by name or from 0, to centre across")
@@ -289,7 +300,7 @@ def _add_calibrate_arguments(calibrate: argparse.ArgumentParser) -> None:
     _add_subset(calibrate)
     add = calibrate.add_argument_group("model").add_argument
     add("--rank", type=_rank, default="stable", help="stable (default), auto, 3, or 1,2,2")
-    add("--blocks", type=_whole, metavar="N", help="blocks of that rank")
+    add("--blocks", type=_blocks, metavar="N", help="blocks of that rank, or stable")
     _add_model(add, "the best for the standards", "none")
 
     add = calibrate.add_argument_group("output").add_argument

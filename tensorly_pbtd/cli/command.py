@@ -28,6 +28,7 @@ _WORDS = {
     r"continue with init set to this result": "continue from this result with --init",
     r"(?<= )n_blocks\b(?![./]\w)|^n_blocks(?= )": "--blocks",
     r"(?<= )max_rank\b(?![./]\w)|^max_rank(?= )": "--max-rank",
+    r"n_blocks='stable'": "--blocks stable",
     r"pass ragged=True": "use --model parafac2",
     r"^sum_to_one(?=[ =])": "--sum-to-one",
     r"^(split|center|scale|smooth|noise)(?= must name| names)": r"--\1",
@@ -63,7 +64,7 @@ def _check_fit(arguments: argparse.Namespace) -> None:
         raise UsageError("--sum-to-one is for --model btd, with a rank such as 10,10,1.")
     if arguments.rank == "stable" and arguments.blocks is not None:
         raise UsageError("--rank stable counts CP components. With --blocks, give their rank.")
-    if arguments.rank != "stable" and arguments.split is not None:
+    if "stable" not in (arguments.rank, arguments.blocks) and arguments.split is not None:
         raise UsageError("--split is for --rank stable, which compares two halves.")
 
 

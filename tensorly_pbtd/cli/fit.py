@@ -108,7 +108,10 @@ def _fit(
     options = options | _list_running_options(arguments)
     options |= {name: value for name, value in further.items() if value is not None}
     tensor = given.data if given.data.labels else given.data.array
-    if (model, rank) != ("cp", "stable"):
+    if options.get("n_blocks") == "stable" and arguments.sum_to_one is None:
+        del options["n_blocks"]
+        options["block_rank"] = rank
+    elif (model, rank) != ("cp", "stable"):
         return FUNCTIONS[model](tensor, rank, **options), None
     selection = select_rank(tensor, **options)
     if not arguments.quiet:

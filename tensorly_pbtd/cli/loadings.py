@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..interchange import CoupledFit, Fit, compound_of, structure_of
-from ..results.export import Loadings, loadings_of
-from .spreadsheets import Row, as_cells, write_csv, write_workbook
+from ..results.export import Loadings, loadings_of, tabulate_matrices
+from ..results.matrices import find_single_mode
+from .spreadsheets import MOST_ROWS, Row, as_cells, write_csv, write_workbook
 
 
 def _tables(fit: Fit) -> list[Loadings]:
@@ -106,10 +107,13 @@ def write_loadings(path: str, result: Any, summary: str) -> None:
         tables, fit = _list_coupled(compound.record), compound.record.fits[0]
     else:
         tables, fit = compound.record.tabulate(), compound.record.fit
+    has_matrices = is_plain and fit.model == "btd" and find_single_mode(fit) is not None
     if path.lower().endswith(".csv"):
         write_csv(path, _all_rows(tables, fit, is_plain and fit.model == "cp"))
         return
     sheets = [(table.name, _mode_rows(table)) for table in tables]
     if is_plain:
         sheets.append(("weights" if fit.model == "cp" else "core", _core_rows(fit, fit.mode_names)))
+    if has_matrices and len((table := tabulate_matrices(fit)).labels) < MOST_ROWS:
+        sheets.append(("matrices", _mode_rows(table)))
     write_workbook(path, [*sheets, ("summary", ([line] for line in summary.splitlines()))])

@@ -15,7 +15,7 @@ from matlab_bridge.matfile.errors import about
 
 from ..runtime.libraries import require_tables
 
-_MOST_ROWS, _LONGEST_TITLE = 2**20 - 1, 31  # Excel's limits
+MOST_ROWS, _LONGEST_TITLE = 2**20 - 1, 31  # Excel's limits
 _NOT_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 Row = Sequence[Any]
 
@@ -29,7 +29,7 @@ def check_spreadsheet(path: str, shape: Sequence[int] = ()) -> None:
         raise ValueError(about(path, "loadings are written as .csv or .xlsx. Choose such a name."))
     if path.lower().endswith(".xlsx"):
         require_tables("Writing .xlsx", ("openpyxl",))
-        if max(shape, default=0) > _MOST_ROWS:
+        if max(shape, default=0) > MOST_ROWS:
             raise ValueError(about(path, f"a sheet cannot have {max(shape):,} rows. Use .csv."))
 
 

@@ -22,7 +22,7 @@ class Preprocessing:
     ----------
     center, scale : the modes, or None; ``center`` is a tuple if it has several
     offset, offset_variance : for each combination of the other modes, in units of ``spread``
-    spread : for each slice of ``scale``
+    spread : for each slice of ``scale``, or in an unmixed scene each pixel's brightness
     """
 
     center: int | Group | None

@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import special
 
+from ..results.matrices import measure_matrices
 from ..structure.checks import as_mode
-from ._canvas import EMPTY, figure_of, given_axes, literal, new_figure, note
+from ._canvas import EMPTY, figure_of, given_axes, literal, new_figure, note, shortened
 from ._loadings import draw_loadings, mark_for
+from ._maps import draw_image, is_numeric
 from ._modes import Mode, read_modes
 from ._view import View, view_of
 
 _MOST_ROWS = 4
+_MOST_TICKS, _LONGEST_TICK = 4, 7
 
 
 def has_maps(ranks: Sequence[Sequence[int]]) -> bool:
@@ -40,14 +44,26 @@ def _spectral_mode(view: View, modes: Sequence[Mode], given: int | str | None) -
     return mode
 
 
-def _draw_map(ax: Axes, image: np.ndarray, rows: Mode, columns: Mode, shares: bool) -> None:
+def _draw_map(
+    ax: Axes, image: np.ndarray, rows: Mode, columns: Mode, shares: bool, doubt: str
+) -> None:
+    if not shares and is_numeric(rows) and is_numeric(columns):
+        draw_image(ax, image, rows, columns, doubt)
+        return
     top = 1.0 if shares else float(np.abs(image).max()) or 1.0
     signed = not shares and image.min() < -0.02 * top
     aspect: Any = "equal" if 1 / 3 < image.shape[0] / image.shape[1] < 3 else "auto"
     colours = "RdBu_r" if signed else "viridis"
     drawn = ax.imshow(image, colours, aspect=aspect, vmin=-top * signed, vmax=top)
     ax.set(xticks=[], yticks=[], xlabel=literal(columns.name), ylabel=literal(rows.name))
-    figure_of(ax).colorbar(drawn, ax=ax, label="share" if shares else None, shrink=0.9)
+    for axis, mode in ((ax.xaxis, columns), (ax.yaxis, rows)):
+        if mode.values is not None:
+            at = np.unique(np.linspace(0, mode.length - 1, _MOST_TICKS).round().astype(int))
+            axis.set_ticks(
+                at,
+                [literal(text) for text in shortened([mode.texts()[i] for i in at], _LONGEST_TICK)],
+            )
+    figure_of(ax).colorbar(drawn, ax=ax, label=f"share {doubt}" if shares else doubt, shrink=0.9)
 
 
 def plot_materials(
@@ -61,6 +77,8 @@ def plot_materials(
     axes: Any = None,
 ) -> Figure:
     """Plot the spectrum of each (L, L, 1) term beside its map.
+
+    The colour bar gives the median half width of the intervals of the map's entries.
 
     Parameters
     ----------
@@ -93,6 +111,7 @@ def plot_materials(
         note(panels[0], EMPTY)
     shares = view.fit is not None and view.fit.sum_to_one == spectral.number
     terms = view.terms.blocks()
+    stds = measure_matrices(view.fit, spectral.number)[1] if view.fit and view.level else None
     for t, left, right in zip(chosen, panels[::2], panels[1::2], strict=False):
         draw_loadings(left, view, spectral, [t], mark_for(view, spectral, [t]))
         left.set_ylabel(view.name(t))
@@ -100,7 +119,12 @@ def plot_materials(
         image = (
             factors[modes[0].number] @ core.squeeze(spectral.number) @ factors[modes[1].number].T
         )
-        _draw_map(right, image, modes[0], modes[1], shares)
+        doubt = (
+            ""
+            if stds is None
+            else f"± {special.ndtri((1 + (view.level or 0)) / 2) * np.median(stds[t]):.2g}"
+        )
+        _draw_map(right, image, modes[0], modes[1], shares, doubt)
     if axes is None and view.caption:
         figure.suptitle(view.caption, fontsize="medium")
     return figure_of(panels[0])

@@ -22,7 +22,7 @@ class Matches(NamedTuple):
     congruences: np.ndarray
 
 
-def _bases(fit: Fit, modes: Sequence[int]) -> list[list[np.ndarray]]:
+def list_bases(fit: Fit, modes: Sequence[int]) -> list[list[np.ndarray]]:
     factors, layout = fit.posterior.factor_means, mean_terms(fit.posterior).structure
     return [
         [
@@ -43,8 +43,8 @@ def match_blocks(one: Fit, other: Fit, modes: Sequence[int]) -> Matches:
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     ours, theirs = blocks_in_use(one), blocks_in_use(other)
-    their_bases = _bases(other, modes)
-    table = [[min(map(_congruence, a, b)) for b in their_bases] for a in _bases(one, modes)]
+    their_bases = list_bases(other, modes)
+    table = [[min(map(_congruence, a, b)) for b in their_bases] for a in list_bases(one, modes)]
     alike = np.minimum(table, 1).reshape(len(ours), len(theirs))
     ranks = np.array(one.posterior.block_ranks)[ours], np.array(other.posterior.block_ranks)[theirs]
     alike[(ranks[0][:, None] != ranks[1]).any(-1)] = -1

@@ -24,6 +24,7 @@ from .consistency import Consistency, core_consistency
 from .containers import plotting
 from .fit import Fit
 from .held import held_model
+from .identifiability import describe_overlap
 from .posterior import mean_terms, noise_groups
 from .residuals import (
     predict_entries,
@@ -105,6 +106,8 @@ class Diagnosis:
             yield self._unlinked
         if self.degenerate:
             yield degeneracy.describe(self.degenerate, self._fit)
+        if overlap := describe_overlap(self._fit):
+            yield overlap
 
     def _on_the_residuals(self) -> Iterator[str]:
         modes, mode = self._fit.mode_names, int(np.argmax(self._correlations))

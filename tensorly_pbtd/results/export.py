@@ -14,6 +14,7 @@ from ..runtime.libraries import require_tables
 from .amounts import find_peak_intensities, unscale_loadings
 from .containers import require_dense_core
 from .fit import Fit
+from .matrices import find_single_mode, measure_matrices, require_single_mode
 from .posterior import structure
 
 
@@ -68,6 +69,29 @@ def loadings_of(fit: Fit) -> list[Loadings]:
             )
         )
     return tables
+
+
+def tabulate_matrices(fit: Fit) -> Loadings:
+    """Return the blocks' matrices as a long table, with a row for each of their entries."""
+    mode = require_single_mode(fit)
+    moments, (rows, *others) = (
+        measure_matrices(fit, mode),
+        (t for n, t in enumerate(loadings_of(fit)) if n != mode),
+    )
+    places, names = (
+        np.indices(moments.shape[2:]).reshape(1 + len(others), -1),
+        [f"block {t}" for t in range(moments.shape[1])],
+    )
+    further = {table.name: table.labels[at] for table, at in zip(others, places[1:], strict=True)}
+    values = moments.reshape(2 * len(names), -1).T
+    return Loadings(
+        rows.name,
+        rows.labels[places[0]],
+        None,
+        [*names, *(f"{n} std" for n in names)],
+        values,
+        further,
+    )
 
 
 def frame_of(table: Loadings, kind_of_bars: str) -> Any:
@@ -129,6 +153,9 @@ def dataset_of(fit: Fit) -> Any:
     if (mode := _get_scaled_mode(fit)) is not None:
         dims = names[mode], columns[mode]
         add(f"{names[mode]}_loadings_unscaled", dims, *unscale_loadings(fit, mode))
+    if fit.model == "btd" and (mode := find_single_mode(fit)) is not None:
+        spanned = (name for n, name in enumerate(names) if n != mode)
+        add("matrices", (columns[mode], *spanned), *measure_matrices(fit, mode))
     if fit.model == "cp":
         add("fmax", (names[0], columns[0]), *find_peak_intensities(fit, 0))
     facts = {"model": fit.model, "likelihood": fit.likelihood.name, "elbo": fit.elbo}

@@ -70,7 +70,10 @@ def scores(fit: Fit, slices: Input, mode: int) -> Scores:
     held, steps = held_model(fit, mode), fit.preprocessing
     if steps is not None or held.likelihood is not None or fit.posterior.noise.modes:
         slices.require_full("transform, for this fit,")
-    steps = steps and _steps_for(steps, slices, mode)
+    if fit.sum_to_one is not None:  # only new bands have the fitted pixels' brightness
+        steps = steps if mode == fit.sum_to_one else None
+    else:
+        steps = steps and _steps_for(steps, slices, mode)
     data = measured_for(fit, steps.applied(slices) if steps else slices)
     warn_of_empty_slices(data, mode)
     mean, variance, statistics = score(held, data)

@@ -61,7 +61,7 @@ def _restored(
 def noise_variance(fit: Fit, positions: Positions) -> np.ndarray:
     """From the precisions and ``sigma``, broadcastable. An entry with no sigma is a typical one."""
     variance, sigma = _precision_variance(fit.posterior, positions), fit.likelihood.sigma
-    if fit.preprocessing is not None and fit.preprocessing.scale is not None:
+    if fit.preprocessing is not None and fit.preprocessing.spread.size > 1:
         variance = variance * _at(fit.preprocessing.spread, fit, positions) ** 2
     if sigma is None:
         return variance

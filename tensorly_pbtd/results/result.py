@@ -21,9 +21,10 @@ from . import observations, prediction
 from .amounts import find_peak_intensities
 from .containers import BlockTermTensor, Plottable, cp_parts, plain, terms_of, tucker_blocks
 from .diagnosis import Diagnosis, diagnose
-from .export import dataset_of, frames_of
+from .export import dataset_of, frame_of, frames_of, tabulate_matrices
 from .fit import Diagnostics, Fit, SearchReport
 from .indices import Indices, read_indices
+from .matrices import measure_matrices, require_single_mode
 from .novelty import NewSampleDiagnosis, NewSlices
 from .posterior import Posterior, map_arrays, mean_terms, noise_groups
 from .residuals import measured, read_as_fitted
@@ -138,8 +139,8 @@ class Result(Plottable):
         if np.ndim(std) == 0:
             return float(std)
         varying = {mode for group in groups for mode in group}
-        if fit.preprocessing is not None and fit.preprocessing.scale is not None:
-            varying.add(fit.preprocessing.scale)
+        if fit.preprocessing is not None:
+            varying.update(np.flatnonzero(np.array(fit.preprocessing.spread.shape) > 1).tolist())
         one_mode = len(varying) == 1 and fit.likelihood.sigma is None
         return self._context.array(std.ravel() if one_mode else std)
 
@@ -350,15 +351,20 @@ class Result(Plottable):
                 )
             return diagnose(fit, data)
 
-    def to_pandas(self) -> list[Any]:
+    def to_pandas(self, matrices: bool = False) -> list[Any]:
         """Return a ``DataFrame`` for each mode, with a row for each of its labels.
 
         The factor's columns come first, as ``"component 0"`` and so on. Their standard deviations
         follow, as ``"component 0 std"``. CP's loadings are without the ``weights``. After
         ``scale``, that mode also has ``"component 0 unscaled"``, and CP's first mode has
         ``"component 0 fmax"``. Further coordinates along the mode, such as a treatment, come last.
+
+        With ``matrices``, a long table of ``BTDResult.matrices`` follows.
         """
-        return frames_of(self._intact())
+        fit = self._intact()
+        return frames_of(fit) + (
+            [frame_of(tabulate_matrices(fit), fit.kind_of_bars)] if matrices else []
+        )
 
     def to_xarray(self) -> Any:
         """Return an ``xarray.Dataset`` of the whole decomposition, which can be saved as NetCDF.
@@ -387,6 +393,35 @@ class BTDResult(Result, BlockTermTensor):
     def __init__(self, fit: Fit, context: Context) -> None:
         BlockTermTensor.__init__(self, mean_terms(fit.posterior), context)
         self._fit = fit
+
+    def matrices(self, mode: int | str | None = None, return_std: bool = False) -> Array:
+        """Each block's matrix, stacked. The block is that times its column of ``factors[mode]``.
+
+        With ``sum_to_one`` these are the maps of the materials' shares.
+
+        Parameters
+        ----------
+        mode : int or str, optional
+            The mode in which every block has rank one; by default the only such mode.
+        return_std : bool
+            Return ``(matrices, std)``.
+        """
+        fit = self._intact()
+        number = require_single_mode(
+            fit, None if mode is None else as_mode(mode, len(fit.shape), "mode", fit.mode_names)
+        )
+        mean, std = map(self._context.array, measure_matrices(fit, number))
+        return (mean, std) if return_std else mean
+
+    @property
+    def brightness(self) -> Array | None:
+        """With ``sum_to_one``, the factor on each pixel, or None if the scene has no shade."""
+        steps, mode = self._fit.preprocessing, self._fit.sum_to_one
+        return (
+            None
+            if steps is None or mode is None
+            else self._context.array(steps.spread.squeeze(mode))
+        )
 
 
 class CPResult(Result, CPTensor):

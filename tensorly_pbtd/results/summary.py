@@ -12,10 +12,12 @@ import numpy as np
 
 from ..structure.layout import Ranks
 from .fit import Fit
+from .identifiability import describe_overlap
 from .posterior import mean_terms, noise_groups
 
 _TITLES = {"btd": "block-term", "cp": "CP", "tucker": "Tucker"}
 _MOST_ROWS = 20
+_LARGE_RANK, _NEARLY_ALL = 4, 0.9
 
 
 class Table(NamedTuple):
@@ -112,7 +114,9 @@ def _notes(fit: Fit) -> list[str]:
         )
     if fit.n_observed < math.prod(fit.shape):
         notes.append(f"{1 - fit.n_observed / math.prod(fit.shape):.1%} of the entries are missing")
-    if steps := fit.preprocessing:
+    if (steps := fit.preprocessing) and fit.sum_to_one is not None:
+        notes.append("each pixel is divided by its brightness, and the spectra have equal peaks")
+    elif steps:
         scaled = () if steps.scale is None else (steps.scale,)
         modes = {"centred across": steps.centred_modes, "scaled within": scaled}
         done = " and ".join(
@@ -145,7 +149,27 @@ def _notes(fit: Fit) -> list[str]:
     )
     if fit.likelihood.advice:
         notes.append(fit.likelihood.advice)
+    if overlap := describe_overlap(fit):
+        notes.append(overlap.partition(". They")[0].replace("Blocks", "blocks", 1))
+    if _is_one_large_block(fit):
+        notes.append(
+            "one large block names no source: give their form, as in rank=(1, 'auto', 'auto'), "
+            "with n_blocks='stable'"
+        )
     return [*notes, _describe_bars(fit)]
+
+
+def _is_one_large_block(fit: Fit) -> bool:
+    """Return whether a search for block terms has left nearly all of the signal in one."""
+    if fit.model != "btd" or fit.search is None or fit.search.runner_up is None:
+        return False
+    squares = block_norms(fit) ** 2
+    is_large = sorted(fit.ranks_in_use[int(squares.argmax())])[-2] >= _LARGE_RANK
+    return (
+        is_large
+        and min(fit.ranks_in_use[int(squares.argmax())]) > 1
+        and bool(squares.max() > _NEARLY_ALL * squares.sum())
+    )
 
 
 def describe_data_set(fit: Fit) -> str:

@@ -36,6 +36,7 @@ class StructureLimits:
     widths : the most columns that each mode may have
     max_blocks : the most blocks
     max_elements : the most core elements
+    form : with ranks that are to be found, any that every block has in a mode; None for the others
     slack : how many times the usual tolerance is enough, as for a fit that is only compared
     """
 
@@ -46,6 +47,7 @@ class StructureLimits:
     max_blocks: int
     max_elements: float = math.inf
     slack: float = 1.0
+    form: tuple[int | None, ...] = ()
 
     @classmethod
     def fixed(cls, shape: tuple[int, ...], ranks: Ranks) -> StructureLimits:

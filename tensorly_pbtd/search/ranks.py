@@ -76,15 +76,36 @@ def read_ranks(rank: Any, n_blocks: Any, shape: Sequence[int], model: str) -> Ra
     return tuple(rows) * count
 
 
+def read_form(rank: Any, shape: Sequence[int], model: str) -> tuple[int | None, ...]:
+    """Return a rank such as ``(1, "auto", "auto")`` with None for "auto", and any other as ()."""
+    if (
+        model != "btd"
+        or not isinstance(rank, list | tuple)
+        or not any(isinstance(r, str) for r in rank)
+    ):
+        return ()
+    form = [None if isinstance(r, str) and r == "auto" else r for r in rank]
+    pairs = zip(form, shape, strict=False)
+    if len(form) != len(shape) or not all(
+        r is None or (is_whole(r) and 0 < r <= n) for r, n in pairs
+    ):
+        raise ValueError(
+            f"rank must have 'auto' or a number up to the mode's length for each mode of "
+            f"{tuple(shape)}, but is {rank!r}."
+        )
+    return tuple(None if r is None else int(r) for r in form)
+
+
 def read_limits(
     rank: Any, n_blocks: Any, max_rank: Any, shape: tuple[int, ...], model: str
 ) -> StructureLimits:
     if isinstance(rank, str) and rank == "stable":
         raise ValueError(
-            "rank='stable' is for the CP model: use pcp. For a number of equal blocks, use "
-            "select_rank with block_rank."
+            "rank='stable' is for the CP model: use pcp. For blocks, give their rank or "
+            "their form, as in rank=(1, 'auto', 'auto'), and n_blocks='stable'."
         )
-    if not (isinstance(rank, str) and rank == "auto"):
+    form = read_form(rank, shape, model)
+    if not form and not (isinstance(rank, str) and rank == "auto"):
         if max_rank is not None:
             raise ValueError(
                 f"max_rank only bounds rank='auto', but rank is {rank!r}. Leave it out."
@@ -96,8 +117,11 @@ def read_limits(
     enough = math.prod(shape) // max(shape)
     widths = tuple(min(width, enough + 1) for width in np.broadcast_to(table, len(shape)).tolist())
     largest = (1,) * len(shape) if model == "cp" else tuple(map(min, widths, shape))
+    if form:
+        largest = tuple(given or most for given, most in zip(form, largest, strict=True))
+        widths = tuple(map(max, widths, largest))
     blocks = 1 if model == "tucker" else min(widths)
     if n_blocks is not None:
         blocks = min(blocks, as_count(n_blocks, "n_blocks"))
     require_room(shape, widths, min(math.prod(largest), 2**21))
-    return StructureLimits(shape, None, largest, widths, blocks)
+    return StructureLimits(shape, None, largest, widths, blocks, form=form * any(form))

@@ -92,7 +92,7 @@ class Search:
         settled &= self.model.is_homoscedastic and not self.model.transform
         return CompressedView(compression, weights, noise, settled)
 
-    def _view_around(self, best: State) -> CompressedView:
+    def view_around(self, best: State) -> CompressedView:
         centred = self.model.transformed(self.data, best.noise)
         working = self.model.likelihood.working_data(centred, best.noise)
         weights = self.model.slice_weights(best.noise, len(self.data.shape))
@@ -224,7 +224,7 @@ class Search:
     def _round(self, best: State | None, first: bool) -> tuple[State, bool]:
         """Compress in the light of ``best``, and look for better. Also whether none is to come."""
         data, rng = self.data, deepcopy(self.rng)
-        view = self._first_view() if best is None else self._view_around(best)
+        view = self._first_view() if best is None else self.view_around(best)
         compression, weights, noise, _ = view
         rivals = self._rivals(view, rng) if best is None else []
         direct = Competition(data, self.model, self.limits, self.rng, compression, weights)
@@ -262,7 +262,7 @@ class Search:
             return False  # whoever compares rough fits has second starts of its own
         if final or self.model.likelihood.entrywise or self.model.smooth_modes:
             return not final
-        view = self._view_around(best)
+        view = self.view_around(best)
         blocks = reweighted(blocks_in_use(best), view.weights, 0.5)
         return not (
             blocks and Starts(view.compression, self.limits, self.rng).is_explained_by(blocks)

@@ -15,6 +15,7 @@ from ..data.runs import FLOOR, Runs
 from ..model.factors.family import Family
 from ..structure.algebra import polar
 from ..structure.shapes import fit_one_peak
+from .columns import descend, normalise, solve_columns
 from .settings import SHIFTING
 
 
@@ -54,22 +55,6 @@ def _orthonormalise(batch: np.ndarray) -> np.ndarray:
     energies, axes = np.linalg.eigh(batch.swapaxes(1, 2) @ batch)
     roots = np.sqrt(np.maximum(energies, 1e-15 * energies[:, -1:] + 1e-300))
     return batch @ (axes / roots[:, None] @ axes.swapaxes(1, 2))
-
-
-def _solve(linear: np.ndarray, gram: np.ndarray, start: np.ndarray, is_signed: bool) -> np.ndarray:
-    gram = gram + (1e-14 * gram.trace() + 1e-300) * np.eye(len(gram))
-    if is_signed:
-        return np.linalg.solve(gram, linear.T).T
-    columns = start.copy()
-    for r in list(range(len(gram))) * SHIFTING.inner_turns:
-        best = columns[:, r] + (linear[:, r] - columns @ gram[r]) / gram[r, r]
-        columns[:, r] = np.maximum(best, 1e-9 * np.abs(best).max())  # so that no column dies
-    return columns
-
-
-def _normalise(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    lengths = np.linalg.norm(columns, axis=0) + 1e-100
-    return columns / lengths, lengths
 
 
 def _weigh_pull(guess: Guess, pull: float) -> np.ndarray:
@@ -117,11 +102,11 @@ class ShiftSearch:
             pulls = _weigh_pull(guess, pull) * weights[:, None]
             linear += np.sum(frames.swapaxes(1, 2) @ target * pulls, axis=0)
             gram += np.diag(pulls.sum((0, 1)))
-        common, lengths = _normalise(_solve(linear, gram, common, True))
+        common, lengths = normalise(solve_columns(linear, gram, common, True))
         amounts = amounts * lengths
         linear = np.einsum("krl,kr->lr", common.T @ slices, amounts * weights)
         gram = (amounts.T @ (amounts * weights)) * (common.T @ common)
-        shared, lengths = _normalise(_solve(linear, gram, shared, self.signed[1]))
+        shared, lengths = normalise(solve_columns(linear, gram, shared, self.signed[1]))
         return amounts * lengths, common, shared
 
     def fill_holes(self, guess: Guess) -> np.ndarray:
@@ -141,7 +126,7 @@ class ShiftSearch:
                 guess._replace(frames=frames), slices, target, pull
             )
         linear = np.einsum("kqr,qr->kr", slices @ shared, common)
-        amounts = _solve(
+        amounts = solve_columns(
             linear, gram := (common.T @ common) * (shared.T @ shared), amounts, self.signed[0]
         )
         errors = runs.sum_squares(filling) + np.sum(amounts * (amounts @ gram - 2 * linear), axis=1)
@@ -153,20 +138,15 @@ class ShiftSearch:
         )
 
     def polish(self, guess: Guess, most_turns: int) -> Guess:
-        """Return the guess after turns with momentum, which is dropped whenever it overshoots."""
-        previous, streak, least = guess, 0, self.slack * SHIFTING.tolerance * self.runs.counts.sum()
-        for _ in range(most_turns):
-            step = streak / (streak + 3)
-            ahead = (
-                now + step * (now - old) for now, old in zip(guess[:3], previous[:3], strict=True)
+        def turn(now: Guess, old: Guess, step: float) -> Guess:
+            amounts, common, shared = (
+                a + step * (a - b) for a, b in zip(now[:3], old[:3], strict=True)
             )
-            result = self.turn(Guess(*ahead, *guess[3:]))  # type: ignore[call-arg]
-            if (gain := guess.cost - result.cost) < least and not streak:
-                return result
-            streak = streak + 1 if gain >= least else 0
-            if gain > 0:
-                previous, guess = guess, result
-        return guess
+            return self.turn(now._replace(amounts=amounts, common=common, shared=shared))
+
+        return descend(
+            guess, turn, most_turns, self.slack * SHIFTING.tolerance * self.runs.counts.sum()
+        )
 
     def orient(self, guess: Guess) -> Guess:
         """Return the same model with positive amounts and peaks, as far as the signs are free."""
@@ -229,8 +209,8 @@ class ShiftSearch:
                     rest @ rest[best], rest[best] / (rest[best] @ rest[best] + 1e-300)
                 )
             picked = rows[chosen].T if self.runs.basis is None else self.runs.basis @ rows[chosen].T
-            shared = _normalise(picked if self.signed[1] else np.abs(picked))[0] + 1e-6 * shared
-        return Guess(np.ones((count, rank)), np.eye(rank), _normalise(shared)[0])
+            shared = normalise(picked if self.signed[1] else np.abs(picked))[0] + 1e-6 * shared
+        return Guess(np.ones((count, rank)), np.eye(rank), normalise(shared)[0])
 
     def _list_heats(self, rank: int, n_init: int) -> Iterator[tuple[Guess, ShiftSearch]]:
         for number in range(n_init):

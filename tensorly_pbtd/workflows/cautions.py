@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from ..data.batches import find_separate_batches
 from ..data.tensor import Data
@@ -12,6 +13,7 @@ from ..model.state import State
 from ..results import degeneracy
 from ..results.batches import describe_separate_batches
 from ..results.fit import Fit
+from ..results.identifiability import describe_overlap
 from ..runtime.notices import ConvergenceWarning, DegeneracyWarning, warn
 from ..search.faintness import relative_uncertainty
 from ..search.fitting import Problem, Run
@@ -49,14 +51,19 @@ def warn_of_holes(problem: Problem, given: Input, outcome: str = FOLLOW_PRIOR) -
 
 
 def warn_at_limit(state: State, limits: StructureLimits) -> None:
-    used = [int(on.sum()) for on in state.supported_columns()]
+    warn_of_full_modes([int(on.sum()) for on in state.supported_columns()], limits)
+
+
+def warn_of_full_modes(used: Sequence[int], limits: StructureLimits) -> None:
+    advice = (
+        "add n_blocks='stable'" if limits.form else "use pcp with rank='stable', or select_rank"
+    )
     for mode, (count, limit) in enumerate(zip(used, limits.widths, strict=True)):
         if count >= limit and (limits.max_blocks > 1 or limit < limits.shape[mode]):
             warn(
                 f"rank='auto' reached max_rank: mode {mode} has {count} columns, and the data may "
                 "support more. Raise max_rank to find out. Precise data often have many faint "
-                "components: for a model that can be interpreted, use pcp with rank='stable', or "
-                "select_rank."
+                f"components: for a model that can be interpreted, {advice}."
             )
             return
 
@@ -90,6 +97,8 @@ def warn_if_beyond_counts(run: Run, data: Data) -> None:
 def warn_if_degenerate(fit: Fit) -> None:
     if pairs := degeneracy.degenerate_pairs(fit):
         warn(degeneracy.describe(pairs, fit), DegeneracyWarning)
+    elif doubt := describe_overlap(fit):
+        warn(doubt, DegeneracyWarning)
 
 
 def advice_on_noise(run: Run, data: Data) -> str | None:

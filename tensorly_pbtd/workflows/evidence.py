@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -36,6 +36,8 @@ class Study:
 
     The halves and the hidden entries are the same for every seed, so that the choice is too.
     """
+
+    look_ahead: ClassVar[int] = RESAMPLING.look_ahead
 
     request: Request
     samples: Samples

@@ -25,9 +25,6 @@ class Prepared(NamedTuple):
 
 
 def _choose_and_start(request: Request) -> tuple[Problem, State]:
-    if request.spectral_mode is not None:
-        problem = pose_unmixing(request, request.spectral_mode)
-        return problem, find_start(problem)
     best = choose_likelihood(request)
     if request.smooth is None and (modes := find_smooth_modes(request, best.choice, best.state)):
         problem = pose_problem(request.changed(smooth=modes), best.choice)
@@ -38,6 +35,9 @@ def _choose_and_start(request: Request) -> tuple[Problem, State]:
 def prepare_fit(request: Request) -> Prepared:
     """Return the problem for the centred and scaled tensor, with all that was left open chosen."""
     center, scale = request.center, request.scale
+    if request.spectral_mode is not None:
+        problem, shade = pose_unmixing(request, request.spectral_mode)
+        return Prepared(problem, find_start(problem), shade)
     if not center and scale is None:
         return Prepared(*_choose_and_start(request))
     along = find_mode_of_smooth_offsets(request)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from ..results.bootstrap import AGREEING
 from ..results.degeneracy import blocks_in_use
@@ -28,6 +28,8 @@ _RANK_FOR_LIKELIHOOD = 6  # likelihood="auto" is settled once, so that the ranks
 
 class RankStudy(Protocol):
     """What the rule asks of a model and its data. ``Study`` documents the members."""
+
+    look_ahead: ClassVar[int]
 
     @property
     def verbose(self) -> bool | int: ...
@@ -104,7 +106,7 @@ def climb(study: RankStudy, numbers: Sequence[int], may_stop: bool) -> tuple[Ver
         for rank in numbers:
             ladder.add(rank)
             bar.update()
-            if may_stop and is_settled(ladder.list_rows()):
+            if may_stop and is_settled(ladder.list_rows(), study.look_ahead):
                 bar.total = bar.n
                 break
         verdict = choose(ladder.list_rows())

@@ -98,9 +98,9 @@ def _is_rising(rows: Sequence[Evidence], best: Evidence) -> bool:
     return last.in_use == last.rank and (gains_more or _falls_steeply(*rows[-2:]))
 
 
-def is_settled(rows: Sequence[Evidence]) -> bool:
+def is_settled(rows: Sequence[Evidence], look_ahead: int = RESAMPLING.look_ahead) -> bool:
     """Return whether ranks above these consecutive ones need not be tried."""
     if all(row.in_use < row.rank for row in rows[-2:]):
         return len(rows) > 1
     best = max(_list_candidates(rows) or rows[:1], key=_get_lead)
-    return rows[-1].rank >= best.rank + RESAMPLING.look_ahead and not _is_rising(rows, best)
+    return rows[-1].rank >= best.rank + look_ahead and not _is_rising(rows, best)

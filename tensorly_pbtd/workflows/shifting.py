@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -63,6 +63,8 @@ def _find_rank(problem: ShiftProblem, most: int, verbose: bool | int) -> Shifted
 @dataclass(frozen=True, eq=False)
 class ShiftStudy:
     """The evidence for each rank, as ``Study`` has it for CP. Halves are of runs or of columns."""
+
+    look_ahead: ClassVar[int] = RESAMPLING.look_ahead
 
     problem: ShiftProblem
     verbose: bool | int

@@ -20,13 +20,42 @@ def successive_projection(pixels: np.ndarray) -> np.ndarray:
 
 def shares(pixels: np.ndarray, corners: np.ndarray) -> np.ndarray:
     """Return the non-negative least-squares weights of the corners in each pixel."""
-    gram, linear = corners @ corners.T, pixels @ corners.T
-    weights = np.maximum(pixels @ np.linalg.pinv(corners), 0)
-    for _ in range(UNMIXING.share_sweeps):
-        for t, row in enumerate(gram):
-            step = (linear[:, t] - weights @ row) / (row[t] + 1e-300)
-            weights[:, t] = np.maximum(weights[:, t] + step, 0)
+    gram, linear, count = corners @ corners.T, pixels @ corners.T, len(corners)
+    gram = gram + (1e-13 * gram.trace() + 1e-300) * np.eye(count)
+    weights, is_free = np.zeros_like(linear), np.ones(linear.shape, bool)
+    rows = np.arange(len(pixels))
+    for turn in range(UNMIXING.pivots * count):  # principal pivoting, in blocks and then singly
+        free = is_free[rows]
+        systems = np.where(free[:, :, None] & free[:, None], gram, np.eye(count))
+        weights[rows] = np.linalg.solve(systems, (linear[rows] * free)[..., None])[..., 0]
+        wrong = np.where(free, weights[rows] < 0, linear[rows] > weights[rows] @ gram)
+        is_free[rows] ^= wrong if turn < count else wrong & (wrong.cumsum(1) == 1)
+        if not len(rows := rows[wrong.any(1)]):
+            break
+    return np.maximum(weights, 0)
+
+
+def find_typical(pixels: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Return, for each material, equal weights on the pixels that are nearly pure in two senses.
+
+    Shares that sum to one go by brightness, and shares of unit-length spectra by shape alone.
+    """
+    for _ in range(UNMIXING.typical_turns):
+        by_shape = shares(pixels, corners / np.linalg.norm(corners, axis=1, keepdims=True))
+        by_shape /= by_shape.sum(1, keepdims=True) + 1e-300
+        purity = np.minimum(by_shape, _share_out_one(pixels, corners))
+        least = np.quantile(purity, 1 - UNMIXING.least_typical, axis=0)
+        is_typical = purity >= np.minimum(UNMIXING.typical_share, least)
+        corners = (weights := is_typical / is_typical.sum(0)).T @ pixels
     return weights
+
+
+def _share_out_one(pixels: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Return the least-squares shares that are not negative and sum to one."""
+    heavy = 1e3 * np.abs(corners).max()  # a further band that no mixture may miss
+    return shares(
+        *(np.column_stack([rows, np.full(len(rows), heavy)]) for rows in (pixels, corners))
+    )
 
 
 def _purest(directions: np.ndarray, corners: np.ndarray, noise: np.ndarray) -> np.ndarray:

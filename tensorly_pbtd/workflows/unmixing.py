@@ -7,6 +7,7 @@ from the geometry of the pixels, and the fit is of the maps.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,8 +16,10 @@ import numpy as np
 
 from ..data.tensor import Data
 from ..data.tree import Tree
+from ..io.preprocessing import Preprocessing
 from ..model.closure import Closure
 from ..model.factors.held import Held
+from ..runtime.notices import warn
 from ..search.blocks import conformed, nonnegative_pair
 from ..search.filling import Compressor
 from ..search.fitting import Problem
@@ -108,6 +111,11 @@ class Scene:
             np.sqrt(max(np.sum(beyond**2) / len(beyond), self.variance / self.data.evenness))
         )
 
+    @cached_property
+    def _varies(self) -> bool:
+        """Whether the materials' spectra change from pixel to pixel, as in any real scene."""
+        return self._std**2 > UNMIXING.variation * self.variance / self.data.evenness
+
     def _to_unit_sum(self, corners: np.ndarray) -> np.ndarray:
         """Return the corners at the lengths at which the shares come nearest to summing to one."""
         shares = self.pixels @ np.linalg.pinv(corners)
@@ -116,16 +124,54 @@ class Scene:
         least = np.linalg.norm(corners, axis=1) / (2 * np.linalg.norm(self.pixels, axis=1).max())
         return corners / np.maximum(weights, least)[:, None]
 
+    def _measure_shade(self, corners: np.ndarray, std: float) -> tuple[float, float]:
+        """Return how much the sums of the shares vary, and how much this noise would give."""
+        total = np.linalg.pinv(corners).sum(1)
+        return float(np.std(self.pixels @ total)), std * float(np.linalg.norm(total))
+
     def _without_pure_pixels(self, corners: np.ndarray) -> np.ndarray:
         """Return the corners, moved out for materials that are nowhere pure in exact mixtures."""
-        dual, std = np.linalg.pinv(corners), self._std
-        excess = np.std(self.pixels @ dual.sum(1)) / (std * np.linalg.norm(dual.sum(1)))
-        if excess > UNMIXING.inexact_sums or len(corners) < 2:
+        spread, by_chance = self._measure_shade(corners, std := self._std)
+        if self._varies or spread > UNMIXING.inexact_sums * by_chance or len(corners) < 2:
             return corners
         wider = simplex.enclosing(self.pixels, corners, std)
         dual = np.linalg.pinv(wider)
         foreign = corners @ dual / (std * np.linalg.norm(dual, axis=0)) * (1 - np.eye(len(wider)))
-        return np.where(foreign.max(1)[:, None] > UNMIXING.impure_deviations, wider, corners)
+        is_mixed = foreign.max(1) > UNMIXING.impure_deviations
+        if (
+            purity := (corners @ dual).diagonal()[is_mixed].min(initial=1)
+        ) < UNMIXING.typical_share:
+            warn(
+                f"The scene has no pure pixels of some material: its purest hold {purity:.0%} of "
+                "it. That spectrum is extrapolated from the mixtures. If you know the spectra, "
+                "pass them in init."
+            )
+        return np.where(is_mixed[:, None], wider, corners)
+
+    def _average_typical(self, spectra: np.ndarray) -> np.ndarray:
+        """Return the mean spectra of each material's typical pixels, in all bands."""
+        weights = simplex.find_typical(self.pixels, spectra.T @ self.basis)
+        data = (
+            self.data
+            if self.data.complete
+            else self.data.filled(self._terms(self.pixels, self.basis))
+        )
+        terms = self._terms(weights, spectra)
+        means = Tree(data, terms.structure, terms.factors).rows(self.mode, terms.core)
+        return np.maximum(means, 0)
+
+    def find_brightness(self, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return spectra of equal peaks and each pixel's brightness, if there is shade."""
+        spread, by_chance = self._measure_shade(
+            spectra.T @ self.basis, math.sqrt(self.variance / self.data.evenness)
+        )
+        if spread < max(UNMIXING.inexact_sums * by_chance, UNMIXING.least_shade):
+            return None
+        spectra = spectra / (spectra.max(0) + 1e-300)
+        sums = simplex.shares(self.pixels, spectra.T @ self.basis).sum(1)
+        sums = np.maximum(sums, UNMIXING.least_brightness * math.sqrt(self.variance / len(spectra)))
+        typical = np.median(sums)
+        return typical * spectra, np.expand_dims(sums.reshape(self._size) / typical, self.mode)
 
     def spectra(self, given: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """A column for each material, and the standard deviation of each column's entries."""
@@ -149,7 +195,11 @@ class Scene:
         varied = (
             max(self._std**2 - self.variance, 0) * len(corners) / len(spectra) * (given is None)
         )
-        return spectra * brightest, np.sqrt(self.variance / counts + varied) * brightest
+        spectra, std = spectra * brightest, np.sqrt(self.variance / counts + varied) * brightest
+        # The purest pixels of a material that varies are its most extreme ones.
+        if given is None and len(corners) > 1 and self._varies:
+            return self._average_typical(spectra), std
+        return spectra, std
 
     def blocks(self, spectra: np.ndarray, precision: float) -> list[Block]:
         """Return low-rank maps for these spectra, whose sum has this precision."""
@@ -173,17 +223,36 @@ def _read_spectra(init: Terms, limits: StructureLimits, mode: int) -> np.ndarray
     return spectra * np.where(spectra.sum(0) < 0, -1, 1)
 
 
-def pose_unmixing(request: Request, mode: int) -> Problem:
-    """Return the problem with its spectra held, its maps' sum drawn to one, and a start."""
+def require_signal(data: Data) -> Data:
+    if not data.sum_squares:
+        raise ValueError("sum_to_one needs spectra to find, but every observed entry is zero.")
+    return data
+
+
+def pose_unmixing(request: Request, mode: int) -> tuple[Problem, Preprocessing | None]:
+    """Return the problem with its spectra held, and the division by any pixel's brightness."""
     given = (
         None if isinstance(request.init, str) else _read_spectra(request.init, request.limits, mode)
     )
-    problem = pose_problem(request.changed(init="auto"), request.choice)
-    data, model = problem.data, problem.model
-    scene = Scene(data, request.limits, mode, problem.rng)
-    if not data.sum_squares:
-        raise ValueError("sum_to_one needs spectra to find, but every observed entry is zero.")
+    problem = pose_problem(request := request.changed(init="auto"), request.choice)
+    scene = Scene(require_signal(problem.data), request.limits, mode, problem.rng)
     spectra, std = scene.spectra(given)
+    if request.given.sigma is not None or (shade := scene.find_brightness(spectra)) is None:
+        return _hold_spectra(problem, scene, spectra, std), None
+    steps = replace(Preprocessing.neutral((), None, 3), spread=shade[1])
+    even = pose_problem(request.changed(given=steps.applied(request.given)), request.choice)
+    unit, stretch = (
+        problem.data.scale / even.data.scale,
+        shade[0].max(0) / (spectra.max(0) + 1e-300),
+    )
+    return _hold_spectra(
+        even, replace(scene, data=even.data), unit * shade[0], unit * stretch * std
+    ), steps
+
+
+def _hold_spectra(problem: Problem, scene: Scene, spectra: np.ndarray, std: np.ndarray) -> Problem:
+    """Return the problem with these spectra, its maps' sum drawn to one, and a start."""
+    data, model, mode = problem.data, problem.model, scene.mode
     held = Held(centre=spectra, std=np.broadcast_to(std, spectra.shape))
     of_sums = scene.variance * np.sum(np.linalg.pinv(spectra).sum(0) ** 2)
     closure = Closure(data.shape, mode, UNMIXING.sum_weight / of_sums)

@@ -96,7 +96,7 @@ def test_each_aid_speeds_up_correlated_components(aid, rng, monkeypatch):
     counts = [btd(tensor, 1, n_blocks=3, init=init).n_iter]
     monkeypatch.setattr(newton, "applies", lambda *_: False)
     counts.append(btd(tensor, 1, n_blocks=3, init=init).n_iter)
-    monkeypatch.setattr(steps, "_extrapolated", lambda state, *_: state)
+    monkeypatch.setattr(steps, "extrapolate", lambda state, *_: state)
     counts.append(btd(tensor, 1, n_blocks=3, init=init).n_iter)
     quick, slow = counts[:2] if aid == "Gauss-Newton" else counts[1:]
     assert 2 * quick < slow

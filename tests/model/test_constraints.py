@@ -38,7 +38,7 @@ def test_the_toolboxs_strings(text, expected):
         ({"constraints": "nonneg wishart"}, "'nonneg' factors do not combine with the 'wishart'"),
         ({"constraints": "normal sparse"}, "'normal' factors do not combine with the 'sparse'"),
         ({"constraints": "orthogonal ard"}, "no prior on a precision"),
-        ({"constraints": "unimodal"}, "Unknown constraint 'unimodal'"),
+        ({"constraints": "bimodal"}, "Unknown constraint 'bimodal'"),
         ({"constraints": ["nonneg"] * 2}, "each of the 3 modes"),
         ({"constraints": "orthogonal"}, "cannot have 4 columns in mode 2"),
         (

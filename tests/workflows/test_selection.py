@@ -124,7 +124,7 @@ def test_the_order_of_the_samples_changes_neither_the_rank_nor_the_halves(rank, 
         (lambda X: select_rank(X, rank=2), "no option 'rank'"),
         (lambda X: select_rank(X, fixed_modes=[0]), "fix the rank"),
         (lambda X: select_rank(X, split=2), "length 3"),
-        (lambda X: pbtd(X, "stable"), "block_rank"),
+        (lambda X: pbtd(X, "stable"), "n_blocks='stable'"),
     ],
 )
 def test_refusals(call, message):

@@ -5,6 +5,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import linear_sum_assignment
 
+import matlab_bridge as mb
 from tensorly_pbtd import pbtd
 from tensorly_pbtd.inference.sweep import sweep
 from tensorly_pbtd.model.closure import Closure
@@ -152,3 +153,56 @@ def test_the_plot_shows_each_spectrum_beside_its_map():
         np.testing.assert_allclose(spectrum.lines[0].get_ydata(), host(fit.factors[2])[:, t])
         np.testing.assert_allclose(image.images[0].get_array(), maps_of(fit)[..., t], atol=1e-12)
     plt.close(figure)
+
+
+def test_shade_is_not_taken_for_a_dark_material(rng, tmp_path):
+    _, spectra, maps = scene()
+    spectra, light = spectra * [1, 1, 0.15], np.where(np.arange(26) < 9, 0.4, 1.0)[:, None]
+    cube = maps @ spectra.T * light + rng.normal(size=(28, 26, 30))
+    mb.save_decomposition(tmp_path / "fit.mat", pbtd(cube, **QUICK))
+    fit = mb.load_decomposition(tmp_path / "fit.mat")
+    order, equal_peaks = matched(fit.factors[2], spectra)[0], maps * spectra.max(0)
+    shares = np.moveaxis(host(fit.matrices()), 0, 2)[..., order]
+    assert np.abs(shares - equal_peaks / equal_peaks.sum(2, keepdims=True))[:, :9].mean() < 0.04
+    assert (
+        error(fit.predict(), cube) < 0.08
+        and np.ptp(host(fit.factors[2]).max(0)) < 0.01 * cube.max()
+    )
+    assert (
+        np.corrcoef(host(fit.brightness).ravel(), (equal_peaks.sum(2) * light.T).ravel())[0, 1]
+        > 0.99
+    )
+
+
+def test_a_scene_without_pure_pixels_warns(rng):
+    spectra, maps = scene()[1], rng.dirichlet(np.ones(3), 3000)
+    cube = maps[maps.max(1) < 0.75][:900].reshape(30, 30, 3) @ spectra.T + rng.normal(
+        size=(30, 30, 30)
+    )
+    with pytest.warns(UserWarning, match="no pure pixels"):
+        assert matched(pbtd(cube, **QUICK).factors[2], spectra)[1].max() < 0.05
+
+
+def test_the_materials_are_counted_and_exact_mixtures_have_no_brightness():
+    fit = pbtd(scene()[0], ("auto", "auto", 1), max_rank=6, sum_to_one=2, random_state=0)
+    assert fit.block_ranks == ((6, 6, 1),) * 3 and fit.brightness is None
+
+
+def test_shares_against_scipy(rng):
+    from scipy.optimize import nnls
+
+    corners, pixels = 1e-8 * (1 + rng.random((5, 6))), 1e-8 * rng.random((200, 6))
+    expected = [nnls(1e8 * corners.T, 1e8 * pixel)[0] for pixel in pixels]
+    np.testing.assert_allclose(simplex.shares(pixels, corners), expected, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_typical_pixels_on_samson(data_folder):
+    truth = np.load(data_folder / "studies" / "samson_truth.npz")
+    cube = host(mb.load_tensor(data_folder / "real" / "samson.mat", "V")).T.reshape(
+        95, 95, -1, order="F"
+    )
+    fit = pbtd(cube, (20, 20, 1), sum_to_one=2, random_state=0)
+    order, angles = matched(fit.factors[2], truth["spectra"])
+    assert angles.mean() < 0.025 and len(fit.block_ranks) == 3
+    assert np.sqrt(np.mean((maps_of(fit)[..., order] - truth["abundances"]) ** 2)) < 0.07

@@ -5,6 +5,7 @@ It offers one record for each task.
 
 from .choices import CHOICES
 from .ensemble import ENSEMBLE
+from .forms import FORMS
 from .resampling import RESAMPLING
 from .sharing import SHARING
 from .shifting import SHIFTING
@@ -15,6 +16,7 @@ from .unmixing import UNMIXING
 __all__ = [
     "CHOICES",
     "ENSEMBLE",
+    "FORMS",
     "RESAMPLING",
     "SETTINGS",
     "SHARING",

@@ -23,13 +23,11 @@ class Settings:
     most_runs: int = 40
     #: Directions of the columns that are kept beyond the rank, for components near the noise.
     spare_columns: int = 4
-    #: Turns of coordinate descent for a non-negative factor, which cost no pass over the data.
-    inner_turns: int = 3
     #: The pull of a profile towards its constraint, over that of the data. More is slower.
     pull: float = 0.3
     #: The share of a multiplier that is kept at each turn. Noise can make the constraint
     #: impossible to meet exactly, and without a leak the multipliers would then grow for ever.
-    memory: float = 0.97
+    memory: float = 0.9
     #: Rounds of turns under that constraint. The pull doubles, up to the most, after each round in
     #: which cutting the profiles to it would add more than this share to the residual.
     most_rounds: int = 12

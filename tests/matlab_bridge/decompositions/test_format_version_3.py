@@ -14,7 +14,14 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 PICKLES = Path(__file__).parents[2] / "fixtures" / "format_3"
 
 # Taken from the results before they were saved: one entry's prediction and interval.
-PINNED = {"exposure_v7": [37.5616, 35.6311, 39.5683], "offsets_v7": [1.90113, 1.87608, 1.92618]}
+PINNED = {
+    "exposure_v7": [37.5616, 35.6311, 39.5683],
+    "offsets_v7": [1.90113, 1.87608, 1.92618],
+    "bootstrap_v7": [0.02089303, 0.01664813, 0.02513792],
+    "shaded_v7": [0.3432846, 0.3422936, 0.3442757],
+}
+# The same for one entry of the second data set or run: its mean and standard deviation.
+COMPOUND = {"coupled_v7": [-0.2595767, 0.01442744], "parafac2_v7": [-0.06121845, 0.005049296]}
 
 
 @pytest.mark.parametrize("name", PINNED)
@@ -25,7 +32,19 @@ def test_pinned_values(name):
         assert [host(value)[0] for value in found] == pytest.approx(PINNED[name], rel=1e-5)
 
 
-@pytest.mark.parametrize("name", PINNED)
+@pytest.mark.parametrize("name", COMPOUND)
+def test_pinned_values_of_coupled_and_shifted_results(name):
+    pickled = pickle.loads((PICKLES / f"{name}.pickle").read_bytes())
+    for fit in (pickled, mb.load_decomposition(FIXTURES / f"{name}.mat")):
+        mean, std = (
+            fit.predict(return_std=True)[1]
+            if "coupled" in name
+            else (p[1] for p in fit.predict(True))
+        )
+        assert [host(mean)[2, 3], host(std)[2, 3]] == pytest.approx(COMPOUND[name], rel=1e-5)
+
+
+@pytest.mark.parametrize("name", [*PINNED, *COMPOUND])
 def test_we_still_write_the_same_documented_fields(name, path):
     mb.save_decomposition(path, mb.load_decomposition(FIXTURES / f"{name}.mat"))
     with open_mat(path) as new, open_mat(FIXTURES / f"{name}.mat") as old:

@@ -1,0 +1,71 @@
+"""The number of materials in a scene, by the rule for a stable rank."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..results.selection import Evidence
+from ..runtime.notices import warn
+from ..search.limits import StructureLimits
+from ..search.settings import RESAMPLING, UNMIXING
+from . import simplex
+from .request import Request
+from .rule import choose
+from .unmixing import Scene, require_signal
+
+
+def _measure_repeats(pixels: np.ndarray, std: float) -> tuple[float, ...]:
+    """Return each material's cosine between the spectra of the even and of the odd pixels."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    halves = (simplex.pure_pixels(half, std).T @ half for half in (pixels[::2], pixels[1::2]))
+    one, other = (u / (np.linalg.norm(u, axis=1, keepdims=True) + 1e-300) for u in halves)
+    return tuple((cosines := one @ other.T)[linear_sum_assignment(cosines, maximize=True)].tolist())
+
+
+def count_materials(request: Request, mode: int) -> int:
+    """Return the number that stands out. Pixels count alike, so that dark materials are seen."""
+    shape, data = request.given.shape, require_signal(request.data)
+    n_pixels, n_bands = math.prod(shape) // shape[mode], shape[mode]
+    if (most := min(UNMIXING.most_materials, n_bands - 2, n_pixels // 4)) < 2:
+        raise ValueError(
+            f"A scene of shape {shape} is too small to count its materials. Give n_blocks."
+        )
+    scene = Scene(data, StructureLimits.fixed(shape, ((1, 1, 1),) * (most + 1)), mode, request.rng)
+    lengths = np.sqrt(np.sum(scene.pixels**2, axis=1) + n_bands * scene.variance)
+    energies = np.linalg.svd(scene.pixels / lengths[:, None], compute_uv=False) ** 2
+    noise = scene.variance * np.sum(lengths**-2)  # in each direction
+    left = np.append(np.cumsum(energies[::-1])[::-1], 0) + (n_bands - most - 1) * noise
+    gains = -data.n_observed / 2 * np.diff(np.log(left))
+    gains[0] /= RESAMPLING.first_discount
+    in_use = int(
+        np.sum(energies > UNMIXING.above_noise * (1 + math.sqrt(n_bands / n_pixels)) ** 2 * noise)
+    )
+    rows = []
+    for count in range(1, most + 1):
+        repeats = (
+            _measure_repeats(scene.pixels[:, :count], math.sqrt(scene.variance))
+            if count <= in_use
+            else (0.0,)
+        )
+        error, (gain, after) = (
+            math.sqrt(left[count] / left[0]),
+            gains[count - 1 : count + 1].tolist(),
+        )
+        lead = max(gain / (after or 1e-300), RESAMPLING.standing_out * (count == in_use))
+        facts = (
+            min(count, in_use),
+            gains[:count].sum(),
+            1 - error**2,
+            None,
+            1.0,
+            min(repeats),
+            error,
+            False,
+        )
+        rows.append(Evidence(count, *facts, None, repeats, gain, lead))
+    if not (verdict := choose(rows)).is_clear:
+        warn(f"The number of materials is in doubt. {verdict.reason}")
+    return verdict.rank
