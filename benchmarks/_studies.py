@@ -7,23 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tensorly as tl
-from _common import data_file, public_data
+from _common import load_archive, load_mat
 
 NONNEG = {"constraints": "nonneg"}
 
 
-def archive(folder: str | None, name: str) -> Any:
-    return None if (path := data_file(folder, f"{name}.npz")) is None else np.load(path)
-
-
-def _array(name: str) -> Callable[[str | None], np.ndarray | None]:
-    return lambda folder: None if (data := archive(folder, name)) is None else data["X"]
-
-
-def _port_survey(folder: str | None) -> np.ndarray | None:
+def _load_port_survey() -> np.ndarray:
     """The Rayleigh and Raman scatter is masked."""
-    if (data := archive(folder, "portsurvey")) is None:
-        return None
+    data = load_archive("portsurvey")
     emission, excitation = data["emission"][:, None], data["excitation"]
     raman = 1 / (1 / excitation - 3.4e-4)  # water's shift of 3,400 per centimetre
     lines = [excitation, 2 * excitation, raman, 2 * raman]
@@ -31,35 +22,31 @@ def _port_survey(folder: str | None) -> np.ndarray | None:
     return np.where(clear, data["X"], np.nan)
 
 
-def _hangzhou(folder: str | None) -> np.ndarray | None:
-    return None if (data := archive(folder, "hangzhou")) is None else data["X"][:, :, ::3]
-
-
 class Study(NamedTuple):
-    """``is_unseen`` marks a study on which no rule was developed."""
+    """``is_unseen`` marks a study that had no part in the design of the rules."""
 
-    load: Callable[[str | None], np.ndarray | None]
+    load: Callable[[], np.ndarray]
     rank: int
     options: dict[str, Any]
     is_unseen: bool = False
 
 
 STUDIES = {
-    "amino acids": Study(lambda f: public_data(f, "claus.mat"), 3, NONNEG),
-    "Dorrit": Study(lambda f: public_data(f, "dorrit.mat"), 4, NONNEG | {"noise": [0, (1, 2)]}),
-    "als2004": Study(_array("als2004"), 4, NONNEG),
-    "COVID-19": Study(lambda _: np.array(tl.datasets.load_covid19_serology().tensor), 2, {}),
-    "IL-2": Study(lambda _: np.array(tl.datasets.load_IL2data().tensor), 3, NONNEG),
-    "PortSurvey": Study(_port_survey, 6, NONNEG | {"scale": 0}),
-    "Fujita": Study(_array("fujita"), 3, {"center": 0, "scale": 1}),
-    "HIV": Study(_array("hiv"), 6, {}),
-    "bread": Study(lambda f: public_data(f, "brod_v4.mat"), 2, {"center": 0}, True),
-    "Chasselas": Study(_array("chasselas"), 4, NONNEG | {"scale": 0}, True),
-    "Shao": Study(_array("shao"), 3, {"center": 0, "scale": 1}, True),
+    "COVID-19": Study(lambda: np.array(tl.datasets.load_covid19_serology().tensor), 2, {}),
+    "IL-2": Study(lambda: np.array(tl.datasets.load_IL2data().tensor), 3, NONNEG),
+    "amino acids": Study(lambda: load_mat("claus"), 3, NONNEG),
+    "Dorrit": Study(lambda: load_mat("dorrit"), 4, NONNEG | {"noise": [0, (1, 2)]}),
+    "als2004": Study(lambda: load_archive("als2004")["X"], 4, NONNEG),
+    "PortSurvey": Study(_load_port_survey, 6, NONNEG | {"scale": 0}),
+    "Fujita": Study(lambda: load_archive("fujita")["X"], 3, {"center": 0, "scale": 1}),
+    "HIV": Study(lambda: load_archive("hiv")["X"], 6, {}),
+    "bread": Study(lambda: load_mat("brod_v4"), 2, {"center": 0}, True),
+    "Chasselas": Study(lambda: load_archive("chasselas")["X"], 4, NONNEG | {"scale": 0}, True),
+    "Shao": Study(lambda: load_archive("shao")["X"], 3, {"center": 0, "scale": 1}, True),
 }
 REPLICATED = {
     "COVID-19": STUDIES["COVID-19"],
-    "Hangzhou": Study(_hangzhou, 3, {}),
-    "Chasselas": Study(_array("chasselas"), 3, NONNEG, True),
+    "Hangzhou": Study(lambda: load_archive("hangzhou")["X"][:, :, ::3], 3, {}),
+    "Chasselas": STUDIES["Chasselas"]._replace(rank=3, options=NONNEG),
     "Shao": STUDIES["Shao"],
 }

@@ -1,13 +1,7 @@
-"""Time and memory beside TensorLy, pyttb and pyTensorlab, all in one run.
-
-python benchmarks/speed.py [PART ...] [--data FOLDER]
-"""
+"""Time and memory on large dense tensors, beside TensorLy, pyttb and pyTensorlab."""
 
 from __future__ import annotations
 
-import contextlib
-import importlib.util
-import io
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -17,22 +11,22 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 from _common import (
+    FIRST_SEED,
+    Rows,
     best_time,
-    correlated_cp,
     error,
-    heading,
-    public_data,
-    quietly,
-    row,
-    run_parts,
+    format_rough,
+    format_shape,
+    hide_entries,
+    list_cases,
+    pick,
     timed,
 )
-from tensorly.decomposition import non_negative_parafac_hals, parafac, tucker
+from _peers import fit_tensorlab, silence
+from tensorly.decomposition import parafac, parafac2, tucker
 
-from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
+from tensorly_pbtd import pbtd, pcp, pparafac2, ptucker, random_btd
 
-REPEATS = 3
-LARGE = [(28, 64, 4392), (200, 200, 200)]
 #: The rank and the number of blocks of the data, and the call that fits them.
 MODELS: dict[str, tuple[int, int, Callable[..., Any]]] = {
     "pcp": (1, 12, partial(pcp, rank=12, random_state=0)),
@@ -41,9 +35,13 @@ MODELS: dict[str, tuple[int, int, Callable[..., Any]]] = {
 }
 
 
-def make(shape: tuple[int, ...], model: str, seed: int = 0) -> tuple[Any, Any]:
+def list_shapes() -> list[tuple[int, ...]]:
+    return pick([(28, 64, 4392), (200, 200, 200)], [(30, 30, 30)])
+
+
+def draw_data(shape: tuple[int, ...], model: str) -> tuple[Any, Any]:
     rank, blocks, _ = MODELS[model]
-    return random_btd(shape, rank, n_blocks=blocks, snr_db=10, random_state=seed)
+    return random_btd(shape, rank, n_blocks=blocks, snr_db=10, random_state=FIRST_SEED)
 
 
 def floor(tensor: np.ndarray) -> float:
@@ -61,155 +59,71 @@ def floor(tensor: np.ndarray) -> float:
 def sweep_time(fit: Callable[..., Any], tensor: Any, count: int = 20) -> float:
     """The median time between two calls of the callback."""
     stamps: list[float] = []
-    with quietly():
-        fit(tensor, n_iter_max=count, tol=0, callback=lambda *_: stamps.append(time.perf_counter()))
+    fit(tensor, n_iter_max=count, tol=0, callback=lambda *_: stamps.append(time.perf_counter()))
     return float(np.median(np.diff(stamps)))
 
 
-def peer_sweep_time(fit: Callable[[int], Any], count: int = 10) -> float:
+def peer_sweep_time(fit: Callable[[int], Any], count: int = 4) -> float:
     """What a further sweep adds. Each run is repeated, since a first one pays for fresh memory."""
-    return (best_time(2, fit, 2 + count)[1] - best_time(2, fit, 2)[1]) / count
+    return (best_time(fit, 2 + count)[1] - best_time(fit, 2)[1]) / count
 
 
-def pyttb_fit(tensor: np.ndarray) -> Callable[[int], Any]:
+def sweeps() -> Rows:
     import pyttb
 
-    data = pyttb.tensor(np.asfortranarray(tensor))
-    return lambda count: pyttb.cp_als(data, 12, maxiters=count, stoptol=0, printitn=0)
+    yield "Shape", *MODELS, "`parafac`", "pyttb's `cp_als`"
+    for shape in list_shapes():
+        ours = [sweep_time(MODELS[model][2], draw_data(shape, model)[0]) for model in MODELS]
+        tensor = draw_data(shape, "pcp")[0]
+        data = pyttb.tensor(np.asfortranarray(tensor))  # the order that suits it
+        peers = [
+            partial(parafac, tensor, 12, init="random", tol=1e-300, random_state=0),
+            lambda n, data=data: pyttb.cp_als(data, 12, maxiters=n, stoptol=0, printitn=0),
+        ]
+        with silence():
+            ratios = np.array([*ours, *map(peer_sweep_time, peers)]) / floor(tensor)
+        yield format_shape(shape), *(f"{ratio:.1f}" for ratio in ratios)
 
 
-def tensorlab_cpd(tensor: np.ndarray, rank: int = 12) -> Any:
-    import pytensorlab
-
-    with quietly(), contextlib.redirect_stdout(io.StringIO()):
-        factors = pytensorlab.cpd(tensor, rank)[0].factors
-    return tl.cp_tensor.CPTensor((None, list(factors)))
-
-
-def sweeps(_: str | None) -> None:
-    heading(
-        "One sweep, as a multiple of the floor",
-        ["shape", "order", "floor, ms", *MODELS, "parafac", "pyttb"],
-    )
-    for shape in [*LARGE, (4392, 64, 28), (64, 4392, 28)]:
-        for order in "CF":
-            tensors = {model: np.asarray(make(shape, model)[0], order=order) for model in MODELS}
-            tensor = tensors["pcp"]
-            # In turns, because a shared machine's speed drifts.
-            times = [
-                [floor(tensor), *(sweep_time(MODELS[m][2], tensors[m]) for m in MODELS)]
-                for _ in range(3)
-            ]
-            base, *ours = np.median(times, axis=0).tolist()
-            ours = [seconds / base for seconds in ours]
-            als = partial(parafac, tensor, 12, init="random", tol=1e-300, random_state=0)
-            peers = [peer_sweep_time(fit) / base for fit in (als, pyttb_fit(tensor))]
-            row("x".join(map(str, shape)), order, base * 1e3, *ours, *peers)
+def list_settings(model: str) -> list[Callable[..., Any]]:
+    """Return TensorLy's default call, and then the settings that can be quicker."""
+    call = partial(parafac, rank=12) if model == "pcp" else partial(tucker, rank=[12] * 3)
+    sketched = {"svd": "randomized_svd"}
+    others = [sketched | {"tol": 1e-6}] if model == "pcp" else [sketched | {"init": "random"}]
+    return [partial(call, random_state=0, **o) for o in [{}, sketched, {"init": "random"}, *others]]
 
 
-def settings_of(model: str, rank: int = 12) -> dict[str, dict[str, Callable[..., Any]]]:
-    """For each peer, its default call first, then the settings that can be quicker."""
-    quicker = {
-        "randomised SVD": {"svd": "randomized_svd", "random_state": 0},
-        "random start": {"init": "random", "random_state": 0},
-    }
-    if model != "pcp":
-        call = partial(tucker, rank=[rank] * 3)
-        quicker["random start, randomised SVD"] = {
-            **quicker["random start"],
-            "svd": "randomized_svd",
-        }
-        return {"tucker": {"default": call, **{k: partial(call, **v) for k, v in quicker.items()}}}
-    quicker["randomised SVD, tol=1e-6"] = {**quicker["randomised SVD"], "tol": 1e-6}
-    quicker["randomised SVD, line search"] = {**quicker["randomised SVD"], "linesearch": True}
-    call = partial(parafac, rank=rank)
-    return {
-        "parafac": {"default": call, **{k: partial(call, **v) for k, v in quicker.items()}},
-        "pyTensorlab": {"default": partial(tensorlab_cpd, rank=rank)},
-    }
-
-
-CALLS = [
-    "data",
-    "call",
-    "s",
-    "error",
-    "peer",
-    "default: s (error)",
-    "best: s (error)",
-    "setting",
-    "speed-up: default",
-    "best",
-]
-
-
-def compare_calls(
-    name: str, model: str, fit: Callable[..., Any], tensor: np.ndarray, truth: Any, rank: int = 12
-) -> None:
+def calls() -> Rows:
     """A peer's best setting is the quickest of those within 3% of its least error."""
-    ours, seconds = best_time(REPEATS, fit, tensor)
-    for peer, settings in settings_of(model, rank).items():
-        runs = {}
-        for setting, call in settings.items():
-            with quietly():
-                theirs, their_seconds = best_time(REPEATS, call, tensor)
-            runs[setting] = (their_seconds, error(theirs, truth))
-        least = min(miss for _, miss in runs.values())
-        best = min((s for s in runs if runs[s][1] <= 1.03 * least), key=lambda s: runs[s][0])
-        shown = [runs["default"], runs[best]]
-        cells = [f"{their_seconds:.3g} ({miss:.3g})" for their_seconds, miss in shown]
-        ratios = [their_seconds / seconds for their_seconds, _ in shown]
-        row(name, model, seconds, error(ours, truth), peer, *cells, best, *ratios)
-
-
-def calls(_: str | None) -> None:
-    heading(f"A whole call, the quickest of {REPEATS} for everyone", CALLS)
-    for shape in LARGE:
-        for model, (_, _, fit) in MODELS.items():
-            compare_calls("x".join(map(str, shape)), model, fit, *make(shape, model))
-
-
-def collinear(_: str | None) -> None:
-    heading(f"Correlated CP components at 30 dB, the quickest of {REPEATS} for everyone", CALLS)
-    for shape, rank, cosine in [((200,) * 3, 12, 0.9), ((40,) * 3, 5, 0.9), ((40,) * 3, 5, 0.95)]:
-        name = f"{'x'.join(map(str, shape))}, rank {rank}, cosine {cosine}"
-        fit = partial(pcp, rank=rank, random_state=0)
-        compare_calls(name, "pcp", fit, *correlated_cp(shape, rank, cosine, 30, 0), rank)
-
-
-def small(_: str | None) -> None:
-    heading(f"At 40x40x40, the quickest of {REPEATS} for everyone", CALLS)
-    for model, (_, _, fit) in MODELS.items():
-        compare_calls("40x40x40", model, fit, *make((40, 40, 40), model))
-
-
-def backends(_: str | None) -> None:
-    names = [
-        n
-        for n, module in (("pytorch", "torch"), ("jax", "jax"))
-        if importlib.util.find_spec(module)
-    ]
-    heading(
-        "Time relative to NumPy in float64: a sweep / a whole call",
-        ["shape", "model", "NumPy float32", *names],
+    yield (
+        "Shape",
+        "Call",
+        "Seconds",
+        "Times faster than TensorLy's best",
+        "Than its default",
+        "Than pyTensorlab",
+        "Error over TensorLy's",
     )
-    for shape in LARGE:
+    for shape in list_shapes():
         for model, (_, _, fit) in MODELS.items():
-            tensor, turns = make(shape, model)[0], []
-            kinds = [("numpy", "float64"), ("numpy", "float32"), *((n, "float64") for n in names)]
-            for name, dtype in 5 * kinds:
-                with tl.backend_context(name):
-                    data = tl.tensor(tensor.astype(dtype))
-                    tl.to_numpy(data)  # waits for JAX, which copies in the background
-                    turns.append((timed(fit, data)[1], sweep_time(fit, data)))
-            times = np.median(np.reshape(turns, (5, -1, 2)), axis=0)
-            cells = (
-                f"{sweep / times[0][1]:.2f} / {call / times[0][0]:.2f}" for call, sweep in times[1:]
+            tensor, truth = draw_data(shape, model)
+            ours, seconds = best_time(fit, tensor)
+            runs = [best_time(call, tensor) for call in list_settings(model)]
+            times, errors = np.transpose([(s, error(peer, truth)) for peer, s in runs])
+            peers = [times[errors <= 1.03 * errors.min()].min(), times[0]]
+            cells = [format_rough(theirs / seconds) for theirs in peers]
+            is_cp = model == "pcp"
+            cells += [format_rough(best_time(fit_tensorlab, tensor)[1] / seconds) if is_cp else ""]
+            yield (
+                format_shape(shape),
+                model,
+                format_rough(seconds),
+                *cells,
+                f"{error(ours, truth) / errors.min():.2f}",
             )
-            row("x".join(map(str, shape)), model, *cells)
 
 
-def peak(fit: Callable[..., Any], tensor: np.ndarray) -> float:
+def measure_peak(fit: Callable[..., Any], tensor: np.ndarray) -> float:
     tracemalloc.start()
     fit(tensor)
     most = tracemalloc.get_traced_memory()[1]
@@ -217,88 +131,38 @@ def peak(fit: Callable[..., Any], tensor: np.ndarray) -> float:
     return most / tensor.nbytes
 
 
-def memory(_: str | None) -> None:
-    heading(
-        "Peak memory beyond the input, as a multiple of it",
-        ["shape", "model", "complete", "float32", "30% missing"],
+def variants() -> Rows:
+    yield "Call", "float32", "PyTorch", "JAX", "90% missing", "Memory", "With 30% missing"
+    for model, (_, _, fit) in list_cases(MODELS.items()):
+        tensor = draw_data(list_shapes()[-1], model)[0]
+        times = [best_time(fit, data)[1] for data in (tensor, tensor.astype("float32"))]
+        for backend in ("pytorch", "jax"):
+            with tl.backend_context(backend):
+                data = tl.tensor(tensor)
+                tl.to_numpy(data)  # waits for JAX, which copies in the background
+                times.append(best_time(fit, data)[1])
+        times.append(best_time(fit, hide_entries(tensor, 0.9, FIRST_SEED)[0])[1])
+        peaks = [measure_peak(fit, x) for x in (tensor, hide_entries(tensor, 0.3, FIRST_SEED)[0])]
+        yield model, *(format_rough(value) for value in (*np.divide(times[1:], times[0]), *peaks))
+
+
+def slices() -> Rows:
+    yield "Slices", "Seconds", "Times faster than 100 sweeps of TensorLy's `parafac2`"
+    rng, rank, count = np.random.default_rng(FIRST_SEED), 10, pick(300, 10)
+    mixing, spectra = np.linalg.cholesky(0.3 + 0.7 * np.eye(rank)).T, rng.random((100, rank))
+    runs = [
+        np.linalg.qr(rng.normal(size=(n, rank)))[0]
+        @ mixing
+        * rng.uniform(0.5, 1.5, rank)
+        @ spectra.T
+        + 0.02 * rng.normal(size=(n, 100))
+        for n in rng.integers(180, 221, count)
+    ]
+    ours, theirs = (
+        timed(fit, runs, rank, random_state=0)[1]
+        for fit in (pparafac2, partial(parafac2, n_iter_max=100))
     )
-    for shape in LARGE:
-        for model, (_, _, fit) in MODELS.items():
-            tensor = make(shape, model)[0]
-            holed = np.where(np.random.default_rng(0).random(shape) < 0.3, np.nan, tensor)
-            row(
-                "x".join(map(str, shape)),
-                model,
-                *(peak(fit, x) for x in (tensor, tensor.astype("float32"), holed)),
-            )
+    yield count, format_rough(ours), format_rough(theirs / ours)
 
 
-def scaling(_: str | None) -> None:
-    heading(
-        "Larger problems, at 10 dB", ["shape", "structure", "s", "peak memory / input", "error"]
-    )
-    for shape, rank, blocks in [
-        ((28, 64, 4392), 3, 4),
-        ((28, 64, 43920), 3, 4),
-        ((200, 200, 200), 1, 12),
-        ((431, 431, 431), 1, 12),
-        ((200, 200, 200), 1, 100),
-        ((200, 200, 200), 40, 1),
-        ((24,) * 5, 1, 12),
-        ((24,) * 5, 2, 3),
-        ((24,) * 5, 4, 1),
-    ]:
-        tensor, truth = random_btd(shape, rank, n_blocks=blocks, snr_db=10, random_state=0)
-        fit = partial(pbtd, rank=rank, n_blocks=blocks, random_state=0)
-        result, seconds = timed(fit, tensor)
-        row(
-            "x".join(map(str, shape)),
-            f"BTD({blocks},{rank})",
-            seconds,
-            peak(fit, tensor),
-            error(result, truth),
-        )
-
-
-def nonneg(_: str | None) -> None:
-    heading("One non-negative CP sweep, rank 12", ["shape", "ms", "TensorLy's HALS, ms", "ratio"])
-    for shape in [(40, 40, 40), *LARGE]:
-        rng = np.random.default_rng(0)
-        tensor = tl.cp_to_tensor((None, [rng.random((n, 12)) ** 3 for n in shape]))
-        tensor += 0.3 * tensor.std() * rng.standard_normal(shape)
-        ours = sweep_time(partial(pcp, rank=12, constraints="nonneg", random_state=0), tensor)
-        hals = partial(
-            non_negative_parafac_hals, tensor, 12, init="random", tol=1e-300, random_state=0
-        )
-        theirs = peer_sweep_time(hals)
-        row("x".join(map(str, shape)), ours * 1e3, theirs * 1e3, ours / theirs)
-
-
-def real(folder: str | None) -> None:
-    heading(
-        "Real data, total rank 12, one run each",
-        ["data", "call", "s", "relative residual", "converged"],
-    )
-    pines = tl.datasets.load_indian_pines().tensor.astype(float)
-    for name, tensor in (
-        ("Indian Pines", pines),
-        ("Flow Injection", public_data(folder, "fia.mat")),
-    ):
-        if tensor is None:
-            continue
-        fits = {model: fit for model, (_, _, fit) in MODELS.items()}
-        fits["parafac"] = partial(parafac, rank=12)
-        fits["parafac, randomised SVD"] = partial(parafac, rank=12, svd="randomized_svd")
-        fits["parafac, 1000 sweeps allowed"] = partial(
-            parafac, rank=12, n_iter_max=1000, svd="randomized_svd"
-        )
-        fits["pyTensorlab cpd"], fits["tucker"] = tensorlab_cpd, partial(tucker, rank=[12] * 3)
-        fits["tucker, random start"] = partial(tucker, rank=[12] * 3, init="random")
-        for call, fit in fits.items():
-            with quietly():
-                result, seconds = timed(fit, tensor)
-            row(name, call, seconds, error(result, tensor), getattr(result, "converged", ""))
-
-
-if __name__ == "__main__":
-    run_parts(__doc__, sweeps, calls, collinear, small, backends, memory, scaling, nonneg, real)
+TABLES = (calls, sweeps, variants, slices)

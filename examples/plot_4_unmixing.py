@@ -55,18 +55,16 @@ print(dict(cube.sizes))
 # %%
 # Fit one block for each material
 # -------------------------------
-# You give the number of materials. ``sum_to_one`` names the mode of the spectra, and makes the maps
-# shares that add up to about one in each pixel. L, here 20, sets how much detail a map can have. It
-# does not change the spectra.
-fit = pbtd(cube, (20, 20, 1), n_blocks=3, sum_to_one="wavelength", random_state=0)
+# ``sum_to_one`` names the mode of the spectra, and makes the maps shares that add up to about one
+# in each pixel. The materials are counted, unless you give ``n_blocks``. L, here 20, sets how much
+# detail a map can have. It does not change the spectra.
+fit = pbtd(cube, (20, 20, 1), sum_to_one="wavelength", random_state=0)
 fit.plot()
 plt.show()
 
 # %%
-# The spectra are the last factor, in the data's units. Each map is its block's core between the two
-# spatial factors.
-spectra = fit.factors[2]
-maps = np.stack([left @ core[:, :, 0] @ right.T for core, (left, right, _) in fit.blocks], axis=2)
+# The spectra are the last factor, in the data's units. Each block's matrix is its map.
+spectra, maps = fit.factors[2], np.moveaxis(fit.matrices(), 0, 2)
 
 # %%
 # Conclusion, and how it was checked

@@ -11,9 +11,9 @@ waveforms to describe them. One pattern with several waveforms is a block of ran
 
 **Real data of this kind.** EEGLAB comes with the epochs ``eeglab_data_epochs_ica.set``, which the
 same call reads. Real EEG is much less tidy than this simulation. On those epochs the search finds
-one large block, and in their wavelet amplitudes no block repeats between halves of the trials
-(:doc:`/accuracy`). So do make the check at the end. Its noise is also correlated in time, which
-makes the error bars too narrow (:doc:`/uncertainty`).
+one large block, and in their wavelet amplitudes no block repeats between halves of the trials.
+So do make the check at the end. Its noise is also correlated in time, which makes the error bars
+too narrow (:doc:`/uncertainty`).
 """
 
 # %%

@@ -1,6 +1,7 @@
 """The Python code in the README and the manual runs, page by page."""
 
 import re
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -24,7 +25,9 @@ def test_code_runs(page, tmp_path, monkeypatch):
 
     plt.switch_backend("Agg")
     monkeypatch.chdir(tmp_path)
-    code = "\n".join(BLOCK.findall(page.read_text(encoding="utf-8")))
+    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
+    has_backends = find_spec("torch") and find_spec("jax")  # as in CI
+    code = "\n".join(block for block in blocks if has_backends or "backend_context" not in block)
     with tl.backend_context("numpy"):
         exec(compile(code, page.name, "exec"), {})
     plt.close("all")

@@ -1,4 +1,9 @@
-"""A Gauss-Newton step on the posterior's means, with its spreads held."""
+"""A Gauss-Newton step on the posterior's means, with its spreads held.
+
+It needs signed factors that are not smooth, and one noise level. Holes count exactly in its slope,
+and as an even thinning in its curvature. A factor's change outside its own span meets no other
+unknown, so the coupled system has R^2 unknowns a mode, whatever the lengths.
+"""
 
 from __future__ import annotations
 

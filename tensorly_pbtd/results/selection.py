@@ -32,7 +32,7 @@ class Evidence:
     split_half : float
         The least of ``repeats``.
     gain, lead : float or None
-        The nats that the last component gained, and that over what the next one gains.
+        The nats that the last component gained, and that over the most that further ones gain each.
     held_out_error : float
         The relative error on a tenth of the entries, hidden from the fit.
     degenerate : bool

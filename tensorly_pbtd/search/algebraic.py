@@ -1,4 +1,10 @@
-"""Starts that come from splitting a core, cut to what the limits allow."""
+"""Starts that come from splitting a core, cut to what the limits allow.
+
+One block of a core C can be scaled in either of two modes. So the pairs with C x1 A = C x2 B form a
+space with one dimension for each block, and the eigenvectors of any A in it cluster by block. Over
+a short mode, independent vector analysis finds the combinations of slices that have low rank, which
+are the (L, L, 1) terms.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,8 @@
 """The search on a sparse tensor.
 
 Its compression misses faint components, and is not what a likelihood of counts sees. So the
-compression's winner meets random starts on the entries themselves.
+compression's winner meets random starts on the entries themselves. With holes or counts, the Gram
+matrices that give the subspaces lose their diagonals, since that is where the noise gathers.
 """
 
 from __future__ import annotations

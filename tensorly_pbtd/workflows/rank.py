@@ -63,6 +63,19 @@ class Ladder:
             return get_elbo(fit) - get_elbo(self._fit(rank - 1))
         return self.study.measure_first_gain(fit) / RESAMPLING.first_discount
 
+    def _measure_next_gain(self, rank: int) -> float:
+        """Return the most that further components gain, each.
+
+        A poor optimum at the next rank would otherwise make this one stand out.
+        """
+        next_gain, own = self._measure_gain(rank + 1), get_elbo(self.fits[rank])
+        later = [
+            (get_elbo(fit) - own) / (higher - rank)
+            for higher, fit in self.fits.items()
+            if higher > rank and len(blocks_in_use(fit)) == higher
+        ]
+        return max([next_gain, *later])
+
     def _judge(self, rank: int) -> None:
         self.evidence[rank], self.fits[rank] = self.study.gather_evidence(rank, self._fit(rank))
 
@@ -89,7 +102,7 @@ class Ladder:
     def list_rows(self) -> list[Evidence]:
         rows = []
         for rank, row in self.evidence.items():
-            gain, next_gain = self._measure_gain(rank), self._measure_gain(rank + 1)
+            gain, next_gain = self._measure_gain(rank), self._measure_next_gain(rank)
             least = self.study.least_gain
             # Where the next gains nothing, even a component at the noise's edge stands out.
             lead = max(gain, 0) / max(next_gain, least)

@@ -174,7 +174,7 @@ class Scene:
         return typical * spectra, np.expand_dims(sums.reshape(self._size) / typical, self.mode)
 
     def spectra(self, given: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """A column for each material, and the standard deviation of each column's entries."""
+        """A column for each material, and the standard deviation of each entry."""
         if given is None:
             weights = simplex.pure_pixels(self.pixels, self._std)
             corners = self._without_pure_pixels(self._to_unit_sum(weights.T @ self.pixels))
@@ -191,15 +191,15 @@ class Scene:
             UNMIXING.impure_deviations * self._std * np.linalg.norm(np.linalg.pinv(corners), axis=0)
         )
         brightest = np.maximum(np.quantile(shares, UNMIXING.bright_quantile, axis=0) - blur, 1)
-        # Averaging removes the noise, but not a material's own variation.
-        varied = (
-            max(self._std**2 - self.variance, 0) * len(corners) / len(spectra) * (given is None)
-        )
-        spectra, std = spectra * brightest, np.sqrt(self.variance / counts + varied) * brightest
+        spectra = spectra * brightest
         # The purest pixels of a material that varies are its most extreme ones.
         if given is None and len(corners) > 1 and self._varies:
-            return self._average_typical(spectra), std
-        return spectra, std
+            spectra = self._average_typical(spectra)
+        # Averaging removes the noise, but not a material's own variation.
+        excess = max(self._std**2 - self.variance, 0) * (given is None)
+        varied = math.sqrt(excess * len(corners) / len(spectra)) * brightest
+        varied = np.minimum(varied, UNMIXING.most_variation * np.abs(spectra))
+        return spectra, np.hypot(np.sqrt(self.variance / counts) * brightest, varied)
 
     def blocks(self, spectra: np.ndarray, precision: float) -> list[Block]:
         """Return low-rank maps for these spectra, whose sum has this precision."""

@@ -1,5 +1,7 @@
 """``select_rank`` and ``rank="stable"``."""
 
+from types import SimpleNamespace
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from tensorly_pbtd import PCP, pbtd, pcp, random_btd, select_rank, to_tensor
 from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.results.containers import terms_of
 from tensorly_pbtd.results.selection import Evidence, describe_repeats
+from tensorly_pbtd.workflows import rank as ranking
 from tensorly_pbtd.workflows.evidence import Study
 from tensorly_pbtd.workflows.rank import Ladder
 from tensorly_pbtd.workflows.refits import continue_from
@@ -243,3 +246,14 @@ def test_the_table_marks_components_that_cancel(rng):
     with pytest.warns(UserWarning, match="No rank stands out"):
         found = select_rank(tensor + 1e-3 * rng.normal(size=tensor.shape), [1, 2], random_state=0)
     assert [row.degenerate for row in found] == [False, True] and found.rank == 1
+
+
+def test_a_poor_optimum_does_not_make_the_rank_below_it_stand_out(monkeypatch):
+    monkeypatch.setattr(ranking, "blocks_in_use", lambda fit: range(fit.rank))
+    gains = [9000, 8000, 400, 900, 10, 700, 300]  # rank 5 missed what rank 6 found
+    fits = {n: SimpleNamespace(rank=n, elbo=e) for n, e in enumerate(np.cumsum(gains), start=1)}
+    rows = {n: Evidence(n, n, fits[n].elbo, 0.9, None, 1.0, 1.0, 0.1, False) for n in range(1, 7)}
+    study = SimpleNamespace(least_gain=5.0, measure_first_gain=lambda fit: gains[0])
+    leads = [row.lead for row in ranking.Ladder(study, fits, rows).list_rows()]
+    assert leads[1] == pytest.approx(8000 / 650) and leads[3] == pytest.approx(900 / 355)
+    assert np.argmax(leads) == 1

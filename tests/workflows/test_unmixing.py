@@ -174,6 +174,17 @@ def test_shade_is_not_taken_for_a_dark_material(rng, tmp_path):
     )
 
 
+def test_the_dark_bands_of_a_varying_scene_stay_dark(rng):
+    _, spectra, maps = scene(contrast=6)
+    spectra[:, 2] = np.where(np.arange(30) < 10, 150.0, 1.0)
+    variation = 60 * maps[..., :1] * rng.normal(size=(28, 26, 1)) * np.sin(np.arange(30))
+    fit = pbtd(maps @ spectra.T + variation + rng.normal(size=(28, 26, 30)), **QUICK)
+    order = matched(fit.factors[2], spectra)[0]
+    dark, std = (host(x)[:, order[2]] for x in (fit.factors[2], fit.posterior.factor_stds[2]))
+    assert np.all(std <= 0.6 * dark + 0.002 * dark.max())
+    assert std[10:].min() < 0.9 * std[:10].min()
+
+
 def test_a_scene_without_pure_pixels_warns(rng):
     spectra, maps = scene()[1], rng.dirichlet(np.ones(3), 3000)
     cube = maps[maps.max(1) < 0.75][:900].reshape(30, 30, 3) @ spectra.T + rng.normal(

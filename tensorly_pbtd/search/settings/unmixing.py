@@ -36,6 +36,9 @@ class Settings:
     #: Materials vary if the first direction beyond theirs has this many times the noise's energy.
     #: Real scenes have fifty and more, and exact mixtures little over one.
     variation: float = 5.0
+    #: A band varies by at most this share of its value. More would be cut off at zero, which
+    #: would lift the dark bands of a material such as water.
+    most_variation: float = 0.5
     #: The share at which a pixel counts as typical of a material, and the turns of averaging them.
     #: These and the next were set on two scenes, where any share from 0.8 to 0.9 helps.
     typical_share: float = 0.85
