@@ -101,6 +101,8 @@ class Ladder:
 
     def list_rows(self) -> list[Evidence]:
         rows = []
+        for rank in self.evidence:  # first, since every lead depends on all higher fits
+            self._fit(rank + 1)
         for rank, row in self.evidence.items():
             gain, next_gain = self._measure_gain(rank), self._measure_next_gain(rank)
             least = self.study.least_gain

@@ -1,7 +1,7 @@
 """The rule that chooses a rank from the evidence.
 
 A rank is a candidate if its components are all in use, do not cancel, and repeat between halves of
-the samples. The candidate wins whose last component gained most, relative to the next one. It
+the samples. The candidate wins whose last component gained most, relative to the next ones. It
 stands out if that lead is twofold.
 """
 
