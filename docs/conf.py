@@ -21,6 +21,8 @@ myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+# A record's field, such as elbo, is taken for a link to each result that has one of that name.
+suppress_warnings = ["ref.python"]
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",

@@ -22,7 +22,7 @@ from sklearn.model_selection import StratifiedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from tensorly.datasets import load_covid19_serology
 
-from tensorly_pbtd import select_rank
+from tensorly_pbtd import pcp, select_rank
 from tensorly_pbtd.plotting import plot_loadings
 from tensorly_pbtd.sklearn import TensorTransformer
 
@@ -47,9 +47,13 @@ print(selection)
 # %%
 # Read the components
 # -------------------
+# No rank stands out here, as is common in biology: each further component gains a little less than
+# the last. Several ranks can be defended, so we take the lowest of them, which is easiest to read.
+#
 # A component is a pattern over the antigens times a pattern over the receptors. Each sample has a
 # score that says how much of it is there.
-fit = selection.best
+rank = selection.plausible[0]
+fit = pcp(X, rank, inference="bootstrap", **preparation)
 plot_loadings(fit, modes=["antigens", "receptors"])
 plt.show()
 
@@ -71,11 +75,11 @@ plt.show()
 # a fit to all samples would let the test samples shape the components.
 infected = outcome != "Negative"
 pipeline = make_pipeline(
-    TensorTransformer("cp", selection.rank, **preparation), LogisticRegression(max_iter=1000)
+    TensorTransformer("cp", rank, **preparation), LogisticRegression(max_iter=1000)
 )
 check = {"cv": StratifiedKFold(5, shuffle=True, random_state=0), "scoring": "roc_auc"}
 ours = cross_val_score(pipeline, X, infected, **check).mean()
-print(f"area under the ROC curve, from {selection.rank} scores: {ours:.2f}")
+print(f"area under the ROC curve, from {rank} scores: {ours:.2f}")
 
 # %%
 # Conclusion, and how it was checked
@@ -91,7 +95,7 @@ chance = cross_val_score(pipeline, X, shuffled, **check).mean()
 flat = X.values.reshape(len(X), -1)
 everything = cross_val_score(LogisticRegression(max_iter=1000), flat, infected, **check).mean()
 print(f"with shuffled labels: {chance:.2f}; from all 66 measurements: {everything:.2f}")
-assert selection.rank == 2 and ours > everything - 0.02 and abs(chance - 0.5) < 0.15
+assert rank == 2 and ours > everything - 0.02 and abs(chance - 0.5) < 0.15
 
 # %%
 # One caution remains. Many patients gave several samples, and this copy of the data does not say
