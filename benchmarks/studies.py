@@ -46,7 +46,7 @@ def ranks() -> Rows:
         low, high = found.plausible[0], found.plausible[-1]
         ours = f"{found.rank} ({low}\N{EN DASH}{high})" if low < high else found.rank
         peer = choose_consistent_rank(load(), options)
-        yield name, "rank", rank, ours, peer, "no" if is_unseen else "yes"
+        yield name, "rank", rank, ours, peer, "partly" if is_unseen else "yes"
 
 
 def predict_by_npls(tensor: np.ndarray, known: np.ndarray, is_standard: np.ndarray) -> np.ndarray:

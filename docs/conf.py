@@ -17,6 +17,7 @@ extensions = [
 exclude_patterns = ["_build", "tables"]
 html_theme = "furo"
 myst_enable_extensions = ["deflist", "dollarmath"]
+smartquotes_action = "qe"  # leaves the dashes of a flag alone
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

@@ -131,7 +131,7 @@ def pparafac2(
     >>> for length in range(40, 48):  # two peaks that drift together
     ...     peaks = np.exp(-(((np.arange(length)[:, None] - length + [25, 18]) / 4) ** 2))
     ...     runs.append(peaks * rng.uniform(1, 2, 2) @ spectra + rng.normal(0, 0.01, (length, 20)))
-    >>> pparafac2(runs, constraints="nonneg", random_state=0).areas.shape
+    >>> tuple(pparafac2(runs, constraints="nonneg", random_state=0).areas.shape)
     (8, 2)
     """
     options = Options(
