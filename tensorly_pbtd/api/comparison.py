@@ -8,7 +8,7 @@ from typing import Any, Unpack
 from ..io.reading import read
 from ..results.result import Result
 from ..results.selection import RankSelection
-from ..results.summary import Table, describe_ranks
+from ..results.summary import Table, Tabulated, describe_ranks
 from ..runtime.types import TensorLike
 from ..search.ranks import read_limits
 from ..structure.checks import as_choice
@@ -17,7 +17,7 @@ from .options import BlockRanks, BlockTermKeywords, Kind, Options, TuckerKeyword
 from .selection import select
 
 
-class Comparison(list[Result]):
+class Comparison(Tabulated, list[Result]):
     """A list of fits, best ELBO first, that prints as a table."""
 
     def _table(self) -> Table:
@@ -35,16 +35,6 @@ class Comparison(list[Result]):
         ]
         header = ["structure", "ELBO", "from best", "residual", "in use", "ELBO if pruned"]
         return Table("Structures by ELBO, best first", [], header, rows)
-
-    def summary(self) -> str:
-        """The table."""
-        return self._table().text()
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
 
 
 def compare_models(

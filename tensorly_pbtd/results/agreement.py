@@ -63,3 +63,9 @@ def agreement(one: Fit, other: Fit, modes: Sequence[int]) -> float:
     if len(used) != len(blocks_in_use(other)) or not len(used):
         return 0.0
     return float(match_blocks(one, other, modes).congruences[used].min())
+
+
+def match_halves(whole: Fit, one: Fit, other: Fit, modes: Sequence[int]) -> np.ndarray:
+    """Return, for each block of ``whole``, the congruence between its fits to two halves."""
+    partners = match_blocks(whole, one, modes).partners
+    return match_blocks(one, other, modes).congruences[partners] * (partners >= 0)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..runtime.types import Array
 from .result import CPResult
-from .summary import Table
+from .summary import Table, Tabulated
 
 
 class Candidate(NamedTuple):
@@ -34,7 +34,7 @@ class Candidate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Completion:
+class Completion(Tabulated):
     """A tensor with its holes filled. The arrays have the input's labels, backend and precision.
 
     Attributes
@@ -78,13 +78,3 @@ class Completion:
         ]
         title = f"Completion of a {' x '.join(map(str, fit.shape))} tensor"
         return Table(title, notes, Candidate._fields, rows)
-
-    def summary(self) -> str:
-        """Return a short table of what was tried, and how well it predicted."""
-        return self._table().text()
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()

@@ -17,7 +17,7 @@ from .containers import plotting
 from .coupled_fit import CoupledFit
 from .export import frame_of
 from .result import CPResult
-from .summary import Table, describe_data_set, describe_ending
+from .summary import Table, Tabulated, describe_data_set, describe_ending
 
 
 def _for_each(member: str) -> Any:
@@ -28,7 +28,7 @@ def _for_each(member: str) -> Any:
     )
 
 
-class CoupledResult:
+class CoupledResult(Tabulated):
     """Several CP decompositions with the same scores.
 
     Indexed by a data set's name or position, it gives that one's ``CPResult``, over its own
@@ -283,16 +283,6 @@ class CoupledResult:
             f"Bayesian coupled decomposition of {len(self)} data sets on {fit.n_samples} samples"
         )
         return Table(title, notes, ["component", *names], rows)
-
-    def summary(self) -> str:
-        """Return a short table of the data sets, and of what each component explains."""
-        return self._table().text()
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
 
     def plot(self, **options: Any) -> Any:
         """The figure of :func:`tensorly_pbtd.plotting.plot_coupled`; it needs Matplotlib."""

@@ -11,7 +11,7 @@ from typing import Any
 from .bootstrap import AGREEING
 from .containers import plotting
 from .result import BTDResult, CPResult
-from .summary import Table
+from .summary import Table, Tabulated
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def _show(value: float | None, form: str) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RankSelection:
+class RankSelection(Tabulated):
     """What ``select_rank`` found. It prints as a table, and iterates over its rows.
 
     Attributes
@@ -142,16 +142,6 @@ class RankSelection:
             halves += f": {describe_repeats(repeats, noun)}"
         forms = "The core consistency is given as in TLViz, and then as in the N-way toolbox."
         return Table("Evidence for each rank", [self.reason, f"{halves}.", forms], header, cells)
-
-    def summary(self) -> str:
-        """Return the reason and the table."""
-        return self._table().text()
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
 
     def plot(self, **options: Any) -> Any:
         """The figure of :func:`tensorly_pbtd.plotting.plot_selection`; it needs Matplotlib."""

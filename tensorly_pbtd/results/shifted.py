@@ -28,14 +28,14 @@ from .result import ChangedResultError
 from .sampling import draw_from_fit
 from .shifted_fit import ShiftedFit
 from .shifted_records import diagnose_new_runs, diagnose_runs, fit_new_runs
-from .summary import Table, table_of
+from .summary import Table, Tabulated, table_of
 
 
 def _of_fit(member: str, text: str) -> Any:
     return property(lambda self: getattr(self._shifted.fit, member), doc=text)
 
 
-class Parafac2Result(Parafac2Tensor):
+class Parafac2Result(Tabulated, Parafac2Tensor):
     """The result of ``pparafac2``: a ``Parafac2Tensor`` with a posterior.
 
     Its factors are the runs' scores, the common matrix, and the shared loadings. Profiles and
@@ -258,16 +258,6 @@ class Parafac2Result(Parafac2Tensor):
             title=title,
             notes=[f"factors: {first}, {shifted.varying or 'unit-norm'}, {last}", *notes],
         )
-
-    def summary(self) -> str:
-        """Return a short table of the fit and its components."""
-        return self._table().text()
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
 
     def plot(self, **options: Any) -> Any:
         """The figure of :func:`tensorly_pbtd.plotting.plot_profiles`; it needs Matplotlib."""

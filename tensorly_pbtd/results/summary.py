@@ -217,3 +217,20 @@ def table_of(fit: Fit) -> Table:
     shape = " x ".join(map(str, fit.shape))
     title = f"Bayesian {_TITLES[fit.model]} decomposition of a {shape} tensor"
     return Table(title, [*_notes(fit), use], header, rows)
+
+
+class Tabulated:
+    """A record that prints as its table. A dataclass must leave ``repr`` to it."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def summary(self) -> str:
+        """Return the table as text."""
+        return self._table().text()
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..io.reading import Input
-from ..results.agreement import agreement, match_blocks
+from ..results.agreement import agreement, match_halves
 from ..results.bootstrap import AGREEING
 from ..results.degeneracy import blocks_in_use, degenerate_pairs
 from ..results.diagnosis import consistency_of
@@ -107,8 +107,7 @@ class Study:
         shared = [n for n in range(len(whole.shape)) if n != mode]
         for row, pair in zip(repeats, self.halves, strict=True):
             one, other = (refits.fit(slices, RESAMPLING.half_slack) for slices in pair)
-            partners = match_blocks(main, one, shared).partners
-            row[used] = match_blocks(one, other, shared).congruences[partners] * (partners >= 0)
+            row[used] = match_halves(main, one, other, shared)
         return np.median(repeats, axis=0)
 
     def drop_weakest(self, larger: Fit) -> Fit:

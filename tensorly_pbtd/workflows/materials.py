@@ -50,22 +50,24 @@ def count_materials(request: Request, mode: int) -> int:
             if count <= in_use
             else (0.0,)
         )
-        error, (gain, after) = (
-            math.sqrt(left[count] / left[0]),
-            gains[count - 1 : count + 1].tolist(),
-        )
+        error = math.sqrt(left[count] / left[0])
+        gain, after = gains[count - 1 : count + 1].tolist()
         lead = max(gain / (after or 1e-300), RESAMPLING.standing_out * (count == in_use))
-        facts = (
-            min(count, in_use),
-            gains[:count].sum(),
-            1 - error**2,
-            None,
-            1.0,
-            min(repeats),
-            error,
-            False,
+        row = Evidence(
+            rank=count,
+            in_use=min(count, in_use),
+            elbo=gains[:count].sum(),
+            explained_variance=1 - error**2,
+            core_consistency=None,
+            start_agreement=1.0,
+            split_half=min(repeats),
+            held_out_error=error,
+            degenerate=False,
+            repeats=repeats,
+            gain=gain,
+            lead=lead,
         )
-        rows.append(Evidence(count, *facts, None, repeats, gain, lead))
+        rows.append(row)
     if not (verdict := choose(rows)).is_clear:
         warn(f"The number of materials is in doubt. {verdict.reason}")
     return verdict.rank

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..data.runs import Runs
-from ..results.agreement import agreement, match_blocks
+from ..results.agreement import agreement, match_halves
 from ..results.degeneracy import blocks_in_use, degenerate_pairs
 from ..results.fit import Fit
 from ..results.selection import Evidence
@@ -121,10 +121,7 @@ class ShiftStudy:
                 _refit(self.problem, self._whole[whole], mode, half, SHIFTING.rough_slack)
                 for half in Samples(mode, order).draw_halves(rng)
             )
-            partners = match_blocks(whole, one, [2 - mode]).partners
-            repeats.append(
-                match_blocks(one, other, [2 - mode]).congruences[partners] * (partners >= 0)
-            )
+            repeats.append(match_halves(whole, one, other, [2 - mode]))
         return np.median(repeats, axis=0)
 
     def gather_evidence(self, rank: int, whole: Fit) -> tuple[Evidence, Fit]:
