@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 
-@pytest.fixture(scope="session", params=["7eb401c", "546fdbd"])
+@pytest.fixture(scope="session", params=["7eb401c", "546fdbd", "59cf24b"])
 def release(request):
     return Path(__file__).parents[1] / "fixtures" / f"release_{request.param}"
 

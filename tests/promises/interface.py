@@ -13,6 +13,8 @@ RECORDS = (
     "tensorly_pbtd.results.containers.LeastSquaresResult",
     "tensorly_pbtd.results.fit.SearchReport",
     "tensorly_pbtd.results.diagnosis.Diagnosis",
+    "tensorly_pbtd.results.novelty.NewSampleDiagnosis",
+    "tensorly_pbtd.results.calibration.Calibration",
     "tensorly_pbtd.results.selection.RankSelection",
     "tensorly_pbtd.results.selection.Evidence",
     "tensorly_pbtd.results.completion.Completion",

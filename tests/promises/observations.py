@@ -38,3 +38,19 @@ def observe(decomposition, new_slices):
         with tl.backend_context("numpy" if is_numpy else tl.get_backend()):
             values["pruned_elbo"] = decomposition.prune().elbo
     return {k: v for name, value in values.items() for k, v in flattened(name, value).items()}
+
+
+_OF_COMPOUNDS = (
+    *("scores", "score_stds", "explained", "weights", "elbo", "posterior"),
+    *("profiles", "profile_stds", "amounts", "amount_stds", "areas", "area_stds"),
+    *("estimate", "low", "high", "detection_limit", "leave_one_out"),
+    *("residuals", "residual_limit", "leverage", "leverage_limit", "outliers"),
+)
+
+
+def observe_compound(result):
+    """The same for a coupled or PARAFAC2 result, a calibration or a diagnosis of new samples."""
+    values = {name: getattr(result, name, None) for name in _OF_COMPOUNDS}
+    if hasattr(result, "predict"):
+        values["predict"] = result.predict(return_std=True)
+    return {k: v for name, value in values.items() for k, v in flattened(name, value).items()}

@@ -45,7 +45,7 @@ def test_names_on_tensorly():
         assert getattr(tensorly.decomposition, name) is getattr(tp, name)
 
 
-def test_flags_and_choices(released):
+def test_flags_and_choices(release, released):
     now = flags(make_parser())
     for flag, then in released["flags"].items():
         assert flag in now
@@ -55,7 +55,8 @@ def test_flags_and_choices(released):
             assert then["choices"] and set(then["choices"]) <= set(now[flag]["choices"])
     commands = {flag.rpartition(" ")[0] for flag in released["flags"]}
     added = [flag for flag in now.keys() - released["flags"] if flag.rpartition(" ")[0] in commands]
-    assert added and not [flag for flag in added if now[flag]["required"]]
+    assert added or release.name == "release_59cf24b"  # the latest has all of today's flags
+    assert not [flag for flag in added if now[flag]["required"]]
 
 
 def test_records_import_from_their_documented_paths():

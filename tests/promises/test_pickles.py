@@ -14,7 +14,7 @@ import tensorly as tl
 import matlab_bridge as mb
 import tensorly_pbtd as tp
 from tensorly_pbtd.runtime.memory import TooLargeError
-from tests.promises.observations import flattened, observe
+from tests.promises.observations import flattened, observe, observe_compound
 from tests.support import error
 
 DECOMPOSITIONS = {
@@ -145,7 +145,8 @@ def test_a_pickle_is_the_first_to_import_the_package(release, name):
         subprocess.run([sys.executable, "-c", code], stdin=file, cwd=root, check=True)
 
 
-since_546fdbd = pytest.mark.parametrize("release", ["546fdbd"], indirect=True)
+since_546fdbd = pytest.mark.parametrize("release", ["546fdbd", "59cf24b"], indirect=True)
+since_59cf24b = pytest.mark.parametrize("release", ["59cf24b"], indirect=True)
 
 
 @since_546fdbd
@@ -172,3 +173,27 @@ def test_records_of_workflows(unpickled, pinned):
     assert error(completion.filled, pinned["X"]) < NOISE_SHARE and repr(completion)
     assert unpickled("transformer").transform(pinned["new_slices"]).shape == (2, 3)
     assert [str(raised) for raised in unpickled("errors")] == ["cause"] * 6
+
+
+@since_59cf24b
+@pytest.mark.filterwarnings("ignore:The model does not fit")  # the slices are another tensor's
+@pytest.mark.parametrize("name", ["cp", "stable"])
+def test_a_released_file_and_its_pickle(release, unpickled, pinned, name):
+    for fit in (unpickled(name), mb.load_decomposition(release / f"{name}.mat")):
+        assert_as_released(fit, pinned, name)
+
+
+@since_59cf24b
+@pytest.mark.parametrize("name", ["coupled", "parafac2"])
+def test_results_of_several_data_sets(release, unpickled, pinned, name):
+    for fit in (unpickled(name), mb.load_decomposition(release / f"{name}.mat")):
+        assert_pinned(observe_compound(fit), pinned, f"{name}/")
+        assert "bootstrap" in fit.summary()
+
+
+@since_59cf24b
+@pytest.mark.parametrize("name", ["calibration", "new_samples"])
+def test_records_about_samples(unpickled, pinned, name):
+    record = unpickled(name)
+    assert_pinned(observe_compound(record), pinned, f"{name}/")
+    assert repr(record) and record.plot().axes
