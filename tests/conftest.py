@@ -8,6 +8,7 @@ from hypothesis import settings
 
 from matlab_bridge.matfile import read_v73
 from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
+from tensorly_pbtd.kernels import loading
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -48,3 +49,18 @@ def fits():
 def no_probe(monkeypatch):
     """Spare tests of sound v7.3 files the process that checks each one."""
     monkeypatch.setattr(read_v73, "check_structure", lambda path: None)
+
+
+@pytest.fixture(scope="session")
+def kernel():
+    """Skip a test of the compiled kernel where there is none. CI must not lose it unnoticed."""
+    if reason := loading.explain_absence():
+        if os.environ.get("CI") and not loading.is_switched_off():
+            pytest.fail(reason)
+        pytest.skip(reason)
+
+
+@pytest.fixture
+def engine_only(monkeypatch):
+    """Fit as an installation without the kernel does."""
+    monkeypatch.setenv(loading.SWITCH, "0")

@@ -13,7 +13,7 @@ from ..results.selection import RankSelection
 from ..search.ranks import DEFAULT_MAX_RANK
 from ..search.settings import RESAMPLING
 from ..structure.checks import as_count, as_mode
-from ..workflows.evidence import Study
+from ..workflows.evidence import EngineStudy
 from ..workflows.forms import FormStudy
 from ..workflows.rank import choose_rank
 from ..workflows.request import Request
@@ -84,7 +84,7 @@ def select(
     halved = _choose_halved(split, request, options.resample is not None)
     if split is not None and options.resample is None and halved.count >= RESAMPLING.least_samples:
         request = request.changed(samples=halved)
-    study = (FormStudy if has_form else Study)(
+    study = (FormStudy if has_form else EngineStudy)(
         request.changed(chooses_rank=False), halved, block_rank
     )
     selection, outcome = choose_rank(study, numbers, ranks is None, judge)

@@ -146,6 +146,10 @@ def shift_errors(shift: Shift, weights: Weights, mode: int, tile: Tile) -> np.nd
     return errors * tile.weight(weights, skip=mode) if weights else errors
 
 
+def values(tile: Entries) -> np.ndarray:
+    return tile.values
+
+
 def observed(tile: Entries) -> np.ndarray:
     return tile.observed
 

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..runtime import backends
+from ..structure.algebra import resolves
 from .tiles import Tile
 
 Grid = Sequence[np.ndarray]
@@ -79,6 +80,13 @@ def _variance_with_holes(values: np.ndarray, observed: np.ndarray) -> float:
     return float(least)
 
 
+def _find_energies(matrix: np.ndarray) -> np.ndarray:
+    """Return the squared singular values, largest first, from the Gram matrix if that has them."""
+    wide = matrix if len(matrix) <= matrix.shape[1] else matrix.T
+    energies = np.linalg.eigvalsh(wide @ wide.T)[::-1]
+    return energies if resolves(energies) else np.linalg.svd(matrix, compute_uv=False) ** 2
+
+
 def noise_variance(values: np.ndarray, observed: np.ndarray) -> float:
     """Return what a low-rank matrix leaves of the sample, whose tensor has unit mean square."""
     longest = int(np.argmax(values.shape))
@@ -94,5 +102,4 @@ def noise_variance(values: np.ndarray, observed: np.ndarray) -> float:
     if not observed.all():
         return _variance_with_holes(values, observed)
     rank = 3 * min(values.shape) // 4
-    beyond = np.linalg.svd(values, compute_uv=False)[rank:]
-    return float(beyond @ beyond / _spare(observed, rank))
+    return float(_find_energies(values)[rank:].sum() / _spare(observed, rank))

@@ -15,10 +15,14 @@ import numpy as np
 
 from ..runtime.backends import backend_of, beside, to_host
 from ..runtime.precision import full_precision
-from ..runtime.threads import in_parallel, thread_count
+from ..runtime.threads import in_parallel
 
 _LONG = 1024  # a middle axis of this length is taken in runs that stay in cache
 _WIDE = 48  # rows of the small matrix that repay a copy of the values with the axis in front
+# A product is cut into this many parts, whatever the number of threads, so that it rounds alike
+# with any. Memory cannot feed more cores than these.
+_N_SHARES = 8
+_MOST_UNTHREADED = 2**18  # entries; with fewer, waking a thread costs more than it saves
 
 
 def _project(values: Any, matrix: Any, before: int, length: int) -> Any:
@@ -45,8 +49,8 @@ def _runs(length: int, step: int) -> list[slice]:
 
 
 def _shares(length: int, least: int) -> list[slice]:
-    """One run for each thread, unless they would be shorter than ``least``."""
-    return _runs(length, max(least, -(-length // thread_count())))
+    """Return the runs that the threads share, each at least ``least`` long."""
+    return _runs(length, max(least, -(-length // _N_SHARES)))
 
 
 def _threaded_matmul(small: np.ndarray, large: np.ndarray) -> np.ndarray:
@@ -104,7 +108,7 @@ def _multiply(
         and axis < values.ndim - 1
     ):
         values, before = np.ascontiguousarray(np.moveaxis(values, axis, 0)), 1
-    if backend == "numpy" and values.size > 2**18:
+    if backend == "numpy" and values.size > _MOST_UNTHREADED:
         return threaded(values.reshape(before, length, -1), small)
     if backend == "numpy":
         return plain(values, small, before, length)
@@ -122,3 +126,15 @@ def project(values: Any, factor: np.ndarray, axis: int) -> np.ndarray:
 def gather(values: Any, design: np.ndarray, axis: int) -> np.ndarray:
     """Contract all but ``axis`` with a design of shape (width, the other axes)."""
     return _multiply(_gather, _threaded_gather, values, design.reshape(len(design), -1), axis)
+
+
+def square_slices(values: np.ndarray, axis: int) -> np.ndarray:
+    """Return the sum of squares of each slice along ``axis``, with no copy of the values."""
+    slabs = values.reshape(math.prod(values.shape[:axis]), values.shape[axis], -1)
+
+    def square(at: slice) -> np.ndarray:
+        return np.einsum("ijk,ijk->j", slabs[:, at], slabs[:, at])
+
+    if values.size <= _MOST_UNTHREADED:
+        return square(slice(None))
+    return np.concatenate(in_parallel(square, _shares(slabs.shape[1], 1)))

@@ -70,6 +70,10 @@ class Source(ABC):
         """Small tiles, if this process has them."""
         return None
 
+    def is_float64_on_host(self) -> bool:
+        """Return whether its tiles are NumPy arrays of float64 in this process."""
+        return False
+
     def only_tile(self) -> Tile | None:
         """Return the whole tensor, if it is one small tile in float64 in this process."""
         if self.dtype != "float64" or math.prod(self.shape) > TILE_ENTRIES:
@@ -134,6 +138,9 @@ class ArraySource(Source):
 
     def in_memory(self) -> Iterable[Tile] | None:
         return self.tiles(small=True)
+
+    def is_float64_on_host(self) -> bool:
+        return self.dtype == "float64" and isinstance(self.array, np.ndarray)
 
     def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
         return fold_tiles(self.tiles(small_tiles), kernel, kept)

@@ -201,6 +201,23 @@ class Data:
         kernel = partial(tiles.squares, terms=terms, weights=weights, mode=mode, scale=self.scale)
         return self._pass(kernel, {mode: 0}, True)[0]
 
+    def plain_squares(self, terms: Terms, mode: int) -> np.ndarray:
+        """Return each slice's unweighted squared residuals, as quickly as the tensor allows.
+
+        Forming the model takes several times as long as a product with the data. So the squares
+        are expanded, unless that cancels.
+        """
+        source, unweighted = self.source, [None] * len(self.shape)
+        is_plain = self.complete and self.filling is None and self.bases is None
+        if not (is_plain and source.is_float64_on_host()):
+            return self.squares(terms, unweighted, mode)
+        totals = self._pass(partial(tiles.plain_squares, mode=mode), {mode: 0}, False)[0]
+        totals, rows = totals / self.scale**2, terms.factors[mode]
+        linear = self.tree(terms.structure, terms.factors).rows(mode, terms.core)
+        coupling = Coupling(terms.structure, [u.T @ u for u in terms.factors])
+        squares = totals + np.vecdot(rows, rows @ coupling.rows(mode, terms.core) - 2 * linear)
+        return self.squares(terms, unweighted, mode) if self.cancels(squares, totals) else squares
+
     def mean_squares(self, weights: Weights, mode: int) -> np.ndarray:
         """One pass: each slice's mean square. One that is empty or zero gets the others' median."""
         squares = self.squares(None, weights, mode) / np.maximum(self.counts(mode), 1)
@@ -224,6 +241,18 @@ class Data:
             coupling = Coupling(terms.structure, [u.T @ u for u in factors])
             total += float(terms.core @ coupling.apply(terms.core))
         return total
+
+    def read_whole(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return a copy of the values on the host, in the engine's units, and any mask."""
+        if (tile := self.source.only_tile()) is not None:
+            back = np.argsort(tile.axes)
+            values = backends.to_host(tile.values).transpose(back) / self.scale
+            if self.complete or tile.observed is None:
+                return values, None
+            return values, backends.to_host(tile.observed).transpose(back)
+        modes, whole = tuple(range(len(self.shape))), self.mapped(self.moments())
+        values = whole.sums(entries.values, modes)
+        return values, None if self.complete else whole.sums(entries.observed, modes) > 0
 
     def row_grams(self, terms: Terms, mode: int) -> np.ndarray:
         """One pass: for each slice, the Gram matrix of the design over its observed entries."""

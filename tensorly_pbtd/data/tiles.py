@@ -109,7 +109,8 @@ class Tile:
         if terms is None:
             return self.values / scale
         residual = self.values - self.model(terms)
-        residual /= scale
+        if scale != 1:
+            residual /= scale
         if self.observed is not None:
             residual *= self.observed
         return residual
@@ -215,6 +216,11 @@ def squares(
     tile: Tile, terms: Terms | None, weights: Weights, mode: int, scale: float
 ) -> list[np.ndarray]:
     return [tile.squares(terms, weights, mode, scale)]
+
+
+def plain_squares(tile: Tile, mode: int) -> list[np.ndarray]:
+    """Return each slice's sum of squares, for a tile of float64 on the host."""
+    return [products.square_slices(tile.values, tile.axes.index(mode))]
 
 
 def row_grams(tile: Tile, terms: Terms, mode: int) -> list[np.ndarray]:

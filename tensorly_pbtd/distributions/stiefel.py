@@ -117,8 +117,19 @@ def row_covariances(concentration: np.ndarray) -> np.ndarray:
     return right.swapaxes(1, 2)[:, None] @ covariances @ right[:, None]
 
 
+def _vector_variances(concentration: np.ndarray) -> np.ndarray:
+    """Return ``variances`` for single columns, which have them in closed form."""
+    q = frames(concentration)
+    across = q.softness[:, None]
+    along = np.maximum(q.slack[:, None] - (concentration.shape[1] - 1) * across, 0)
+    share = q.left**2
+    return share * along + np.maximum(1 - share, 0) * across
+
+
 def variances(concentration: np.ndarray) -> np.ndarray:
     """Return the diagonals of ``row_covariances``, without forming them."""
+    if concentration.shape[2] == 1:
+        return _vector_variances(concentration)
     left, coupled, diagonal, right = _covariance_parts(concentration)
     result = diagonal @ right**2
     for column in range(left.shape[2]):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from .steps import (
     AcceleratedSweep,
     JointSweep,
     Objective,
+    OpeningSweep,
     PlainSweep,
     S,
     ShortenedSweep,
@@ -92,7 +93,10 @@ def ascend(
     observe: Callable[[State], bool] | None = None,
 ) -> Ascent[State]:
     """Raise the ELBO from ``state``. ``observe`` sees each new state, and can stop the loop."""
-    steps = _make_steps(Objective(data, model, with_residual=observe is not None))
+    objective = Objective(data, model, with_residual=observe is not None)
+    steps = _make_steps(objective)
+    if state.stand_in is not None:
+        steps.insert(0, OpeningSweep(JointSweep(replace(objective, data=state.stand_in))))
     return take_steps(steps, state, stopping, observe)
 
 

@@ -223,10 +223,36 @@ def _for_uneven_rows(
     return changes
 
 
-def cp_variances(
-    state: State, data: Data, model: Model
-) -> tuple[list[np.ndarray], np.ndarray] | None:
-    """Of each factor and of the weights, with zeros where there is nothing to add. None if all are.
+@dataclass(frozen=True, eq=False)
+class Response:
+    """All that the linear response of a CP fit needs, which is no longer the data.
+
+    Attributes
+    ----------
+    modes, weights : of the components in use, which ``on`` marks
+    free : the modes whose factors are uncertain
+    changes : by mode, what each row's own holes and weights change in its variances
+    """
+
+    modes: Sequence[ModeResponse]
+    weights: np.ndarray
+    on: np.ndarray
+    free: Sequence[int]
+    changes: dict[int, np.ndarray]
+
+    def find_variances(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """Return those of each factor and of the weights, or zero where there is nothing to add."""
+        variances, of_weights = marginal_variances(self.modes, self.weights, self.free)
+        factors = [np.zeros((len(mode.mean), len(self.on))) for mode in self.modes]
+        for n in self.free:
+            factors[n][:, self.on] = variances[n] + self.changes.get(n, 0)
+        core = np.zeros(len(self.on))
+        core[self.on] = of_weights
+        return factors, core
+
+
+def prepare_response(state: State, data: Data, model: Model) -> Response | None:
+    """Return the linear response of a fit, or None if it has no CP components that trade off.
 
     An orthogonal factor leaves components nothing to trade. Gamma factors are left as they are.
     """
@@ -241,10 +267,5 @@ def cp_variances(
     trust = 1 / model.likelihood.overconfidence(state.noise)
     weights = _slice_weights(state, data, model, trust)
     modes = [_mode(state, data, model, n, w, on) for n, w in enumerate(weights)]
-    variances, of_weights = marginal_variances(modes, state.core.mean[on], free)
     changes = _for_uneven_rows(state, data, model, modes, on, trust)
-    factors, core = [np.zeros_like(factor.mean) for factor in state.factors], np.zeros(len(on))
-    for n in free:
-        factors[n][:, on] = variances[n] + changes.get(n, 0)
-    core[on] = of_weights
-    return factors, core
+    return Response(modes, state.core.mean[on], on, free, changes)

@@ -156,6 +156,23 @@ class JointSweep(Step[State]):
             self._failed_from = None
 
 
+@dataclass(eq=False)
+class OpeningSweep(Step[State]):
+    """The first two sweeps of a fit, taken on a compressed tensor that stands in for the data.
+
+    Convergence takes three sweeps to show, so at least one is on the data themselves.
+    """
+
+    joint: JointSweep
+    _remaining: int = 2
+
+    def take(self, state: State) -> State:
+        if not self._remaining:
+            raise StepFailure("the opening sweeps are over")
+        self._remaining -= 1
+        return self.joint.take(state)
+
+
 class Backoff:
     """Spaces out attempts at something that has stopped paying."""
 

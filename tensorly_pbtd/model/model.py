@@ -21,7 +21,13 @@ from .factors.rowwise import expected
 from .likelihoods.gaussian import Gaussian, ProfileGaussian
 from .likelihoods.likelihood import Likelihood
 from .observation import Observation
-from .squared_error import FilledError, MaskedError, SquaredError, can_contract_mask
+from .squared_error import (
+    FilledError,
+    MaskedError,
+    SquaredError,
+    can_contract_mask,
+    measure_latent_cost,
+)
 from .state import Core, Noise, State
 from .statistics import CoreStatistics, RowStatistics
 from .transform import LatentTransform
@@ -152,7 +158,7 @@ class Model:
         for family, factor in zip(self.families, state.factors, strict=True):
             if family.uncertain:
                 free = np.minimum(factor.spread.diagonal() / (factor.gram.diagonal() + 1e-100), 1)
-                total -= (len(factor.mean) - 1) / 2 * np.log(free + observed * (1 - free)).sum()
+                total += measure_latent_cost(len(factor.mean), free, observed)
         return float(total)
 
     def row_statistics(

@@ -45,6 +45,14 @@ def can_contract_mask(data: Data, structure: Structure, exact: bool) -> bool:
     return elements / 2 <= 2**16 and max(partial, 4 * matrices) <= max(2**22, data.size / 2)
 
 
+def measure_latent_cost(length: int, spreads: np.ndarray, observed_share: float) -> float:
+    """Return about how many nats one factor's terms lose because latent entries count as data.
+
+    ``spreads`` has, for each column, the share of its expected square that is variance.
+    """
+    return float(-(length - 1) / 2 * np.log(spreads + observed_share * (1 - spreads)).sum())
+
+
 class SquaredError:
     """Complete data. One of these lasts a sweep, and is told of each factor that changes.
 

@@ -165,6 +165,7 @@ class State:
     elbo : minus infinity until a sweep has made this a posterior
     residual : the mean's sum of squared observed residuals, where a sweep has it for free
     curvatures : by mode, the H that gave the factor, where the next one is averaged with that
+    stand_in : for a start, a compressed tensor on which its first sweeps have the data's own ELBO
     """
 
     structure: Structure
@@ -175,6 +176,7 @@ class State:
     elbo: float = -np.inf
     residual: float | None = None
     curvatures: Mapping[int, np.ndarray] = field(default_factory=dict)
+    stand_in: Data | None = None
 
     @property
     def terms(self) -> Terms:

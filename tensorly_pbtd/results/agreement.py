@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .degeneracy import blocks_in_use
-from .fit import Fit
-from .posterior import mean_terms
+from .estimate import Estimate
 
 
 class Matches(NamedTuple):
@@ -22,8 +21,9 @@ class Matches(NamedTuple):
     congruences: np.ndarray
 
 
-def list_bases(fit: Fit, modes: Sequence[int]) -> list[list[np.ndarray]]:
-    factors, layout = fit.posterior.factor_means, mean_terms(fit.posterior).structure
+def list_bases(fit: Estimate, modes: Sequence[int]) -> list[list[np.ndarray]]:
+    """Return, for each block in use, an orthonormal basis of its columns in each of the modes."""
+    factors, layout = fit.terms.factors, fit.terms.structure
     return [
         [
             np.linalg.qr(factors[n][:, fit.supported[n] & (layout.column_blocks[n] == t)])[0]
@@ -38,26 +38,47 @@ def _congruence(one: np.ndarray, other: np.ndarray) -> float:
     return float(np.linalg.norm(one.T @ other) / np.sqrt(max(one.shape[1], other.shape[1])))
 
 
-def match_blocks(one: Fit, other: Fit, modes: Sequence[int]) -> Matches:
+def _measure_cosines(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return the absolute cosine of each column of one matrix with each of another."""
+    lengths = np.outer(np.linalg.norm(one, axis=0), np.linalg.norm(other, axis=0))
+    return np.abs(one.T @ other) / np.maximum(lengths, 1e-300)
+
+
+def _tabulate_congruences(one: Estimate, other: Estimate, modes: Sequence[int]) -> np.ndarray:
+    """Return the least congruence over the modes, for each pair of blocks in use.
+
+    Blocks of different ranks cannot be partners, and get -1.
+    """
+    ours, theirs = blocks_in_use(one), blocks_in_use(other)
+    first, second = one.terms, other.terms
+    if first.structure.is_cp and second.structure.is_cp:
+        cosines = [_measure_cosines(first.factors[n], second.factors[n]) for n in modes]
+        return np.minimum(np.min(cosines, axis=0), 1)[np.ix_(ours, theirs)]
+    their_bases = list_bases(other, modes)
+    table = [[min(map(_congruence, a, b)) for b in their_bases] for a in list_bases(one, modes)]
+    alike = np.minimum(table, 1).reshape(len(ours), len(theirs))
+    our_ranks = np.array(first.structure.ranks)[ours]
+    their_ranks = np.array(second.structure.ranks)[theirs]
+    alike[(our_ranks[:, None] != their_ranks).any(-1)] = -1
+    return alike
+
+
+def match_blocks(one: Estimate, other: Estimate, modes: Sequence[int]) -> Matches:
     """Return the pairing of blocks of equal rank that agrees best in these modes."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     ours, theirs = blocks_in_use(one), blocks_in_use(other)
-    their_bases = list_bases(other, modes)
-    table = [[min(map(_congruence, a, b)) for b in their_bases] for a in list_bases(one, modes)]
-    alike = np.minimum(table, 1).reshape(len(ours), len(theirs))
-    ranks = np.array(one.posterior.block_ranks)[ours], np.array(other.posterior.block_ranks)[theirs]
-    alike[(ranks[0][:, None] != ranks[1]).any(-1)] = -1
+    alike = _tabulate_congruences(one, other, modes)
     rows, columns = linear_sum_assignment(alike, maximize=True)
     rows, columns = (at[alike[rows, columns] >= 0] for at in (rows, columns))
-    count = len(one.posterior.block_ranks)
+    count = len(one.terms.structure.ranks)
     matches = Matches(np.full(count, -1), np.zeros(count))
     matches.partners[ours[rows]] = theirs[columns]
     matches.congruences[ours[rows]] = alike[rows, columns]
     return matches
 
 
-def agreement(one: Fit, other: Fit, modes: Sequence[int]) -> float:
+def agreement(one: Estimate, other: Estimate, modes: Sequence[int]) -> float:
     """Return the least congruence of the blocks in use, which is zero if one has no partner."""
     used = blocks_in_use(one)
     if len(used) != len(blocks_in_use(other)) or not len(used):
@@ -65,7 +86,9 @@ def agreement(one: Fit, other: Fit, modes: Sequence[int]) -> float:
     return float(match_blocks(one, other, modes).congruences[used].min())
 
 
-def match_halves(whole: Fit, one: Fit, other: Fit, modes: Sequence[int]) -> np.ndarray:
+def match_halves(
+    whole: Estimate, one: Estimate, other: Estimate, modes: Sequence[int]
+) -> np.ndarray:
     """Return, for each block of ``whole``, the congruence between its fits to two halves."""
     partners = match_blocks(whole, one, modes).partners
     return match_blocks(one, other, modes).congruences[partners] * (partners >= 0)

@@ -7,8 +7,8 @@ import numpy as np
 from ..model.factors.registry import FAMILIES
 from ..structure.algebra import mode_dot, polar
 from ..structure.terms import Block, Terms
+from .estimate import Estimate
 from .fit import Fit
-from .posterior import mean_terms
 
 
 def _rotate_to(columns: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -31,17 +31,25 @@ def _reorder_to(
     return columns[:, order] / scales, scales[:, None] * np.eye(len(order))[order]
 
 
+def _is_mixable(main: Fit, mode: int) -> bool:
+    """Return whether a block's columns in this mode can be mixed, and so change sign."""
+    family = FAMILIES.get(main.posterior.factors[mode].family)
+    return family is not None and family.signed and main.posterior.core.family == "normal"
+
+
+def _is_scalable(main: Fit, mode: int) -> bool:
+    """Return whether the columns in this mode can pass their length to the core."""
+    return main.posterior.factors[mode].family != "uniform" and mode != main.sum_to_one
+
+
 def align_block(block: Block, target: Block, main: Fit) -> Block:
+    """Return the same block, with factors as like the target's as the main fit's model allows."""
     core, factors = block.core, []
-    for mode, q in enumerate(main.posterior.factors):
-        family = FAMILIES.get(q.family)
-        is_mixable = family and family.signed and main.posterior.core.family == "normal"
-        columns, wanted = block.factors[mode], target.factors[mode]
-        if is_mixable:
+    for mode, (columns, wanted) in enumerate(zip(block.factors, target.factors, strict=True)):
+        if _is_mixable(main, mode):
             columns, absorbed = _rotate_to(columns, wanted)
         else:
-            is_scalable = q.family != "uniform" and mode != main.sum_to_one
-            columns, absorbed = _reorder_to(columns, wanted, is_scalable)
+            columns, absorbed = _reorder_to(columns, wanted, _is_scalable(main, mode))
         core = mode_dot(core, absorbed, mode)
         factors.append(columns)
     return Block(core, factors)
@@ -58,23 +66,45 @@ def _extend_rows(rows: np.ndarray, main: np.ndarray, slices: np.ndarray) -> np.n
     return extended
 
 
+def _align_components(found: Terms, target: Terms, partners: np.ndarray, main: Fit) -> Terms:
+    """Return what ``align_block`` makes of each CP component, for all of them at once."""
+    is_found = partners >= 0
+    core, factors = found.core[partners] * is_found, []
+    for mode, wanted in enumerate(target.factors):
+        columns = found.factors[mode][:, partners] * is_found
+        scales = np.ones(len(partners))
+        if _is_scalable(main, mode):
+            lengths = np.linalg.norm(columns, axis=0) + 1e-100
+            scales = lengths / (np.linalg.norm(wanted, axis=0) + 1e-100)
+        if _is_mixable(main, mode):
+            scales *= np.where(np.vecdot(columns, wanted, axis=0) < 0, -1, 1)
+        factors.append(columns / scales)
+        core = core * scales
+    return Terms(target.structure, core, tuple(factors))
+
+
+def _align_blocks(found: Terms, target: Terms, partners: np.ndarray, main: Fit) -> Terms:
+    """Return each block's partner, aligned with it."""
+    blocks, aligned = found.blocks(), []
+    for partner, wanted in zip(partners, target.blocks(), strict=True):
+        if partner < 0:
+            aligned.append(Block(0 * wanted.core, [0 * u for u in wanted.factors]))
+        else:
+            aligned.append(align_block(blocks[partner], wanted, main))
+    return Terms.from_blocks(aligned)
+
+
 def align_refit(
-    main: Fit, refit: Fit, partners: np.ndarray, mode: int, slices: np.ndarray
+    main: Fit, refit: Estimate, partners: np.ndarray, mode: int, slices: np.ndarray
 ) -> Terms:
     """Return the terms of a refit to these slices, in the main fit's structure and shape.
 
     A block that the refit has lost is zero.
     """
-    terms, found = mean_terms(main.posterior), mean_terms(refit.posterior).blocks()
-    targets = terms.with_factor(mode, terms.factors[mode][slices]).blocks()
-    aligned = Terms.from_blocks(
-        [
-            Block(0 * target.core, [0 * u for u in target.factors])
-            if partner < 0
-            else align_block(found[partner], target, main)
-            for partner, target in zip(partners, targets, strict=True)
-        ]
-    )
+    terms, found = main.terms, refit.terms
+    target = terms.with_factor(mode, terms.factors[mode][slices])
+    align = _align_components if terms.structure.is_cp and found.structure.is_cp else _align_blocks
+    aligned = align(found, target, partners, main)
     return aligned.with_factor(
         mode, _extend_rows(aligned.factors[mode], terms.factors[mode], slices)
     )

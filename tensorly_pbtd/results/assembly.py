@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import numpy as np
 from ..data.tensor import Data
 from ..distributions.precisions import Gamma
 from ..inference.gibbs import Draws
-from ..inference.response import cp_variances
+from ..inference.response import Response, prepare_response
 from ..inference.uncertainty import core_variance, factor_uncertainty
 from ..model.model import Model
 from ..model.state import State
+from .deferred import DeferredWidening
 from .fit import Widening
 from .posterior import CorePosterior, FactorPosterior, NoisePosterior, Posterior
 
@@ -60,16 +62,20 @@ def variational(state: State, data: Data, model: Model) -> Posterior:
     return Posterior(state.structure.ranks, factors, _core(state, data, model), noise)
 
 
-def widening(posterior: Posterior, state: State, data: Data, model: Model) -> Widening | None:
-    """None unless there are CP components that can trade off."""
-
+def _measure_widening(response: Response, posterior: Posterior) -> Widening:
     def ratio(variance: np.ndarray, std: np.ndarray) -> np.ndarray:
         return np.sqrt(np.fmax(variance / np.where(std > 0, std, np.inf) ** 2, 1))
 
-    if (variances := cp_variances(state, data, model)) is None:
+    of_factors, of_weights = response.find_variances()
+    factors = tuple(map(ratio, of_factors, posterior.factor_stds))
+    return Widening(factors, ratio(of_weights, posterior.core.std))
+
+
+def widening(posterior: Posterior, state: State, data: Data, model: Model) -> Widening | None:
+    """Return the trade-offs between CP components, if there are any. They are found on first use."""
+    if (response := prepare_response(state, data, model)) is None:
         return None
-    factors = tuple(map(ratio, variances[0], posterior.factor_stds))
-    return Widening(factors, ratio(variances[1], posterior.core.std))
+    return DeferredWidening(partial(_measure_widening, response, posterior))
 
 
 def with_more_noise(posterior: Posterior, factor: float) -> Posterior:

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from ..structure.coupling import Coupling
+from .estimate import Estimate
 from .fit import Fit
-from .posterior import mean_terms
 
 #: The usual limit on the cosine between two components (Krijnen, Dijkstra and Stegeman, 2008).
 CANCELLING = -0.85
@@ -17,13 +17,18 @@ REMEDIES = (
 )
 
 
-def blocks_in_use(fit: Fit) -> np.ndarray:
-    return np.flatnonzero([any(rank) for rank in fit.ranks_in_use])
+def blocks_in_use(fit: Estimate) -> np.ndarray:
+    """Return the numbers of the blocks that have a supported column."""
+    layout = fit.terms.structure
+    is_used = np.zeros(len(layout.ranks), bool)
+    for owners, supported in zip(layout.column_blocks, fit.supported, strict=True):
+        is_used[owners[supported]] = True
+    return np.flatnonzero(is_used)
 
 
-def block_products(fit: Fit) -> np.ndarray:
+def block_products(fit: Estimate) -> np.ndarray:
     """Return the inner products between the blocks in use, as tensors."""
-    terms, used = mean_terms(fit.posterior), blocks_in_use(fit)
+    terms, used = fit.terms, blocks_in_use(fit)
     owner = terms.structure.element_blocks
     coupling = Coupling(terms.structure, [u.T @ u for u in terms.factors])
     rows = [
@@ -32,7 +37,7 @@ def block_products(fit: Fit) -> np.ndarray:
     return np.reshape(rows, (len(used), len(terms.structure.ranks)))[:, used]
 
 
-def degenerate_pairs(fit: Fit) -> list[tuple[int, int]]:
+def degenerate_pairs(fit: Estimate) -> list[tuple[int, int]]:
     """Worst first. Where only a larger group cancels as much, its most opposed pair is named."""
     products, used = block_products(fit), blocks_in_use(fit)
     norms = np.sqrt(np.maximum(products.diagonal(), 1e-300))

@@ -12,8 +12,9 @@ from ..io.preprocessing import Preprocessing
 from ..model.likelihoods.likelihood import Likelihood
 from ..model.likelihoods.registry import LIKELIHOODS
 from ..structure.layout import Ranks
+from ..structure.terms import Terms
 from .bootstrap import Bootstrap
-from .posterior import Posterior, select, structure
+from .posterior import Posterior, mean_terms, select, structure
 
 
 @dataclass(frozen=True)
@@ -156,6 +157,11 @@ class Fit:
     bootstrap: Bootstrap | None = None
     narrowness: float | None = None
     misfits: tuple[Misfit, ...] = ()
+
+    @property
+    def terms(self) -> Terms:
+        """The posterior means."""
+        return mean_terms(self.posterior)
 
     @property
     def marginals(self) -> Posterior:

@@ -95,7 +95,10 @@ def sum_weighted_squares(fit: Fit, data: Data, mode: int) -> tuple[np.ndarray, n
         return with_moments(fit, data).sums(function, (mode,)), counts
     weights = slice_precisions(fit.posterior)[1]
     weights[mode] = None
-    squares = data.squares(terms, weights, mode)
+    if all(weight is None for weight in weights):
+        squares = data.plain_squares(terms, mode)
+    else:
+        squares = data.squares(terms, weights, mode)
     if fit.likelihood.family.has_scale:
         return squares, counts
     expected = np.sum(exposure(terms, data, mode) * terms.factors[mode], 1)  # the counts' variance

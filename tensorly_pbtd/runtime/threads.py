@@ -38,7 +38,8 @@ class _Fit:
 
 _lock = threading.RLock()
 _fits: list[_Fit] = []
-_has_own_thread = ContextVar("has_own_thread", default=False)
+#: One for each ``side_by_side`` that the present thread is running a task of.
+_stop_signals: ContextVar[tuple[threading.Event, ...]] = ContextVar("stop_signals", default=())
 _process_wide: Limited = []
 _is_per_thread: dict[str, bool] = {}  # by the library's path
 
@@ -161,7 +162,7 @@ if hasattr(os, "register_at_fork"):
 
 def thread_count() -> int:
     """Return the threads that BLAS had, if this thread is the only one fitting, or one."""
-    if _has_own_thread.get():
+    if _stop_signals.get():  # a task has a thread of its own, and no more
         return 1
     with _lock:
         alone = {fit.thread for fit in _fits} == {threading.get_ident()}
@@ -190,18 +191,43 @@ def in_parallel(function: Callable[[Any], Any], items: Sequence[Any]) -> list[An
     return results
 
 
+class _Stopped(BaseException):
+    """A task has ended early, because another one failed or the user interrupted the call."""
+
+
+def raise_if_stopped() -> None:
+    """End the present task if the call that it belongs to has ended. Long tasks ask often.
+
+    Ctrl-C reaches only the main thread, so this is how it reaches the others.
+    """
+    if any(stopped.is_set() for stopped in _stop_signals.get()):
+        raise _Stopped
+
+
 def side_by_side(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
-    """Return the results of long tasks, each on one thread, so that where does not matter."""
+    """Return the results of independent tasks, each on one thread, so that where does not matter.
+
+    If one fails, the others stop at their next ``raise_if_stopped``, and its error is raised.
+    """
     stopped = threading.Event()
+    errors: list[BaseException] = []
 
     def run(task: Callable[[], Any]) -> Any:
-        token = _has_own_thread.set(True)
+        token = _stop_signals.set((*_stop_signals.get(), stopped))
         try:
-            return None if stopped.is_set() else task()
-        except BaseException:  # after Ctrl-C too, the other threads must start nothing new
+            raise_if_stopped()
+            return task()
+        except BaseException as error:
+            errors.append(error)
             stopped.set()
-            raise
+            return None
         finally:
-            _has_own_thread.reset(token)
+            _stop_signals.reset(token)
 
-    return in_parallel(run, tasks)
+    try:
+        results = in_parallel(run, tasks)
+    finally:
+        stopped.set()  # Ctrl-C may also come while this thread waits for the others
+    if errors:
+        raise errors[0]
+    return results

@@ -47,16 +47,26 @@ def _split_for(
     return limits.clipped([truncated(conformed(piece)) for piece in pieces])
 
 
+def split_into_components(core: np.ndarray) -> Terms | None:
+    """Return as many CP components as the core's second longest mode has directions.
+
+    There are none if the core is a matrix, which can be split in any number of ways.
+    """
+    shape = core.shape
+    first, second = sorted(range(core.ndim), key=lambda mode: -shape[mode])[:2]
+    if not core.size >= 2 * shape[first] * shape[second] > 2:
+        return None
+    return split_rank_one(core.take(range(shape[second]), first), first, second)
+
+
 def splits(
     core: np.ndarray, limits: StructureLimits, variance: float, rng: np.random.Generator
 ) -> Iterator[list[Block]]:
     """Into the number of blocks asked for, and into the numbers that the core suggests."""
     shape = core.shape
-    first, second = sorted(range(core.ndim), key=lambda mode: -shape[mode])[:2]
-    if limits.is_cp and core.size >= 2 * shape[first] * shape[second] > 2:
-        square = core.take(range(shape[second]), first)
-        yield limits.clipped([conformed(piece) for piece in split_rank_one(square, first, second)])
-    if limits.is_cp and shape[first] > SETTINGS.most_split_blocks:
+    if limits.is_cp and (components := split_into_components(core)) is not None:
+        yield limits.clipped(components.blocks())
+    if limits.is_cp and max(shape) > SETTINGS.most_split_blocks:
         return
     filled = all(np.equal(shape, limits.widths))
     suggested = []

@@ -55,39 +55,45 @@ class Compression:
     outside: float
     floor: float
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(basis) for basis in self.bases)
 
     def leading(self, ranks: Sequence[int]) -> np.ndarray:
         return np.ascontiguousarray(self.core[tuple(slice(rank) for rank in ranks)])
 
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        return self.core**2
+
     def energy_beyond(self, ranks: Sequence[int]) -> float:
         """Return the sum of squares that the leading part of the core leaves."""
-        rest = self.core.copy()
-        rest[tuple(slice(rank) for rank in ranks)] = 0
-        return self.outside + float(np.sum(rest**2))
+        total, inside = self.outside, self._squares
+        for mode, rank in enumerate(ranks):  # in disjoint slabs, since a difference would cancel
+            before = (slice(None),) * mode
+            total += float(inside[(*before, slice(rank, None))].sum())
+            inside = inside[(*before, slice(rank))]
+        return total
 
     def _variance_beyond(self, ranks: Sequence[int]) -> float:
         left = self.n_entries - degrees_of_freedom(self.shape, (tuple(ranks),))
         return max(self.energy_beyond(ranks) / max(left, 1), self.floor)
 
-    def _above_noise(self, core: np.ndarray, variance: float) -> tuple[int, ...]:
-        """How many of each mode's directions in ``core`` are stronger than noise would be."""
-        counts = []
+    def _above_noise(self, ranks: Sequence[int], variance: float) -> tuple[int, ...]:
+        """Return how many directions of each mode beat the noise, in a leading part of the core."""
+        squares, counts = self._squares[tuple(map(slice, ranks))], []
         for mode, length in enumerate(self.shape):
-            energies = np.sum(unfold(core, mode) ** 2, axis=1)
-            above = energies > SETTINGS.signal_margin * variance * noise_edge(
-                length, core.size / len(energies)
-            )
-            counts.append(int(np.flatnonzero(above).max(initial=0)) + 1)
+            energies = np.einsum(squares, range(squares.ndim), [mode]).tolist()
+            edge = noise_edge(length, squares.size / len(energies))
+            least = SETTINGS.signal_margin * variance * edge
+            counts.append(max((n for n, own in enumerate(energies, 1) if own > least), default=1))
         return tuple(counts)
 
     def _grown(self, variance: float) -> tuple[int, ...]:
         """Finding more signal lowers the noise, which shows more signal."""
-        ranks = self._above_noise(self.core, variance)
+        ranks = self._above_noise(self.core.shape, variance)
         while True:
-            above = self._above_noise(self.core, self._variance_beyond(ranks))
+            above = self._above_noise(self.core.shape, self._variance_beyond(ranks))
             previous, ranks = ranks, tuple(map(max, ranks, above))
             if ranks == previous:
                 return ranks
@@ -109,7 +115,7 @@ class Compression:
         if SETTINGS.hidden_signal * (quiet := self._quietest()) < self._variance_beyond(ranks):
             ranks = self._grown(quiet)
         while True:  # noise looks strong only together with the other modes' directions of noise
-            above = self._above_noise(self.leading(ranks), self._variance_beyond(ranks))
+            above = self._above_noise(ranks, self._variance_beyond(ranks))
             previous, ranks = ranks, above
             if ranks == previous:
                 break
@@ -140,9 +146,9 @@ class Compression:
     @cached_property
     def fades(self) -> bool:
         """Whether the weakest supported directions are so near the noise that more may be in it."""
-        signal = self.leading(self.supported)
         louder = SETTINGS.fading_margin * self.variance
-        return signal.size > 1 and self._above_noise(signal, louder) != self.supported
+        ranks = self.supported
+        return math.prod(ranks) > 1 and self._above_noise(ranks, louder) != ranks
 
     @property
     def is_sharp(self) -> bool:
@@ -280,12 +286,19 @@ def compress(
         if done and gain < SETTINGS.subspace_gain * variance * sum(data.shape) + rounding:
             break
 
+    outside = data.sum_squares - captured
+    if data.cancels(outside, data.sum_squares):
+        outside = data.residual(Terms.from_blocks([Block(core, bases)]))
+    return make_compression(core, bases, float(outside), data.floor)
+
+
+def make_compression(
+    core: np.ndarray, bases: Sequence[np.ndarray], outside: float, floor: float
+) -> Compression:
+    """Return a core in these bases, turned so that its strongest directions come first."""
     axes = [principal_axes(unfold(core, mode))[0] for mode in range(core.ndim)]
     bases = [basis @ turn for basis, turn in zip(bases, axes, strict=True)]
     signs = [column_signs(basis) for basis in bases]
     core = multi_mode_dot(core, [(turn * sign).T for turn, sign in zip(axes, signs, strict=True)])
     bases = [basis * sign for basis, sign in zip(bases, signs, strict=True)]
-    outside = data.sum_squares - captured
-    if data.cancels(outside, data.sum_squares):
-        outside = data.residual(Terms.from_blocks([Block(core, bases)]))
-    return Compression(core, bases, math.prod(data.shape), float(outside), data.floor)
+    return Compression(core, bases, math.prod(map(len, bases)), outside, floor)

@@ -16,6 +16,8 @@ from ..structure.terms import Block, Terms
 from .blocks import conformed, kept_columns
 from .competition import Competition
 from .counts import CountSearch
+from .cp import coverage
+from .cp.search import KernelSearch
 from .limits import StructureLimits
 from .rounds import Search
 from .settings import SETTINGS
@@ -69,10 +71,15 @@ def _top_up(state: State, problem: Problem) -> State:
 
 def _choose_search(problem: Problem) -> Search:
     """Return the search that suits the kind of data and their likelihood."""
-    kind: type[Search] = Search if problem.data.can_fill else SparseSearch
-    kind = kind if problem.model.likelihood.has_residuals else CountSearch
-    parts = problem.data, problem.model, problem.limits, problem.rng
-    return kind(*parts, "auto", problem.n_init, problem.tally)
+    task = problem.data, problem.model, problem.limits
+    parts = *task, problem.rng, "auto", problem.n_init, problem.tally
+    if isinstance(problem.init, str) and problem.init == "auto":
+        held = coverage.pose_search(*task)
+        if held is not None or coverage.can_search_core(*task):
+            return KernelSearch(*parts, held=held)
+    if not problem.model.likelihood.has_residuals:
+        return CountSearch(*parts)
+    return Search(*parts) if problem.data.can_fill else SparseSearch(*parts)
 
 
 def find_start(problem: Problem, settled: bool = False) -> State:

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..data.tensor import Data
 from ..inference.ascent import Stopping, ascend
+from ..kernels.cp import fit_all
 from ..model.model import Model
 from ..model.state import Core, Factor, State
 from ..runtime.progress import report
-from ..structure.layout import Structure
 from ..structure.terms import Terms
-from .batch import polish_components
+from .cp import coverage
 from .settings import SETTINGS
 
 
@@ -22,38 +22,32 @@ def _find_tolerance(data: Data) -> float:
     return max(SETTINGS.polish_tolerance, SETTINGS.tolerance_per_entry * data.n_observed)
 
 
-def can_batch(structure: Structure, data: Data, model: Model) -> bool:
-    """Return whether the bare kernel does what the engine would, and is the quicker."""
-    is_plain = structure.is_cp and model.learnt and model.transform is None
-    return is_plain and data.core is not None and data.size <= SETTINGS.start_budget
-
-
-def _as_state(terms: Terms, data: Data, model: Model) -> State:
+def _as_state(terms: Terms, residual: float, data: Data, model: Model) -> State:
     """Return the state that a sweep of the least-squares model would leave at these terms."""
-    residual, count = data.residual(terms), data.n_observed
+    count = data.n_observed
     precision = count / (residual + data.floor * count)
     core, noise = Core(terms.core, 0 * terms.core), model.likelihood.start(data, precision)
     factors, elbo = tuple(map(Factor.point, terms.factors)), count / 2 * float(np.log(precision))
     return State(terms.structure, factors, core, (None,) * len(factors), noise, elbo, residual)
 
 
+def _polish_on_kernel(
+    starts: Sequence[Terms], data: Data, model: Model, n_sweeps: int
+) -> list[State]:
+    problem = coverage.pose_core(data, model)
+    lowered = [coverage.lower_terms(problem, start) for start in starts]
+    fits = fit_all(problem, lowered, False, SETTINGS.bare_sweeps * n_sweeps, _find_tolerance(data))
+    return [
+        _as_state(coverage.lift_fit(problem, fit), fit.squared_error, data, model) for fit in fits
+    ]
+
+
 def polish_all(starts: Sequence[Terms], data: Data, model: Model, n_sweeps: int) -> list[State]:
-    """Return each start improved with the least-squares ``model``, in batches where possible."""
+    """Return each start improved with the least-squares ``model``, on the kernel if possible."""
     report("polishing starts", len(starts))
-    states: dict[int, State] = {}
-    signed, tolerance = (
-        [f.signed for f in model.families],
-        2 * _find_tolerance(data) / data.n_observed,
-    )
-    for structure in dict.fromkeys(start.structure for start in starts):
-        own = {n: start for n, start in enumerate(starts) if start.structure is structure}
-        if can_batch(structure, data, model):
-            batch = list(own.values()), data, signed, SETTINGS.bare_sweeps * n_sweeps, tolerance
-            found = (_as_state(terms, data, model) for terms in polish_components(*batch))
-        else:
-            found = (_sweep(start, data, model, n_sweeps) for start in own.values())
-        states.update(zip(own, found, strict=True))
-    return [states[number] for number in range(len(starts))]
+    if starts and all(coverage.can_polish(start.structure, data, model) for start in starts):
+        return _polish_on_kernel(starts, data, model, n_sweeps)
+    return [_sweep(start, data, model, n_sweeps) for start in starts]
 
 
 def _sweep(start: Terms, data: Data, model: Model, n_sweeps: int) -> State:
@@ -96,7 +90,7 @@ def race(states: Sequence[State], data: Data, model: Model, n_sweeps: int) -> li
         field = ranked(map(Fitted, states, (fit.starts for fit in field)))
         if len(field) <= 2:
             break
-    if not (can_batch(states[0].structure, data, model) and len(field) > 1):
+    if not (coverage.can_polish(states[0].structure, data, model) and len(field) > 1):
         return field
     # Starts that still differ may be in a swamp, which Gauss-Newton steps cross.
     n_sweeps *= SETTINGS.bare_sweeps

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..data.entries import Entries, Group, spread_over, summed_into
+from ..data.entries import Entries, Group, GroupWeights
 from ..data.tensor import Data
 from ..model.likelihoods.bernoulli import Bernoulli
 from ..model.likelihoods.entrywise import observed
@@ -43,24 +43,36 @@ def noise_patterns(order: int) -> list[tuple[Group, ...]]:
     return patterns
 
 
-def _pattern_evidence(entries: Entries, errors: np.ndarray, groups: tuple[Group, ...]) -> float:
-    """Return the log likelihood with each group's precisions integrated out, the others held."""
-    sample = Entries(errors, entries.observed, entries.axes, (slice(None),) * errors.ndim)
-    counts = [summed_into(sample, entries.observed, group) for group in groups]
+def _pattern_evidence(errors: np.ndarray, is_seen: np.ndarray, groups: tuple[Group, ...]) -> float:
+    """Return the log likelihood with each group's precisions integrated out, the others held.
+
+    ``errors`` are the squared residuals, and ``is_seen`` is one where they were observed.
+    """
+    modes = list(range(errors.ndim))
+    counts = [np.einsum(is_seen, modes, group) for group in groups]
     precisions = [np.ones(count.shape) for count in counts]
     terms = np.zeros(len(groups))
     for _ in range(CHOICES.pattern_turns if len(groups) > 1 else 1):
         for number, (group, count) in enumerate(zip(groups, counts, strict=True)):
-            precisions[number] = np.ones(count.shape)
-            sums = summed_into(sample, errors * spread_over(sample, groups, precisions), group)
+            others = [n for n in range(len(groups)) if n != number]
+            sums = _sum_weighted(errors, group, [(groups[n], precisions[n]) for n in others])
             prior, shape = SHRINKAGE * median_variance(sums, count), SHRINKAGE + count / 2
             rate = prior + sums / 2
             precisions[number] = shape / rate
             evidence = special.gammaln(shape) - shape * np.log(rate) + SHRINKAGE * np.log(prior)
             # Each group's evidence counts the weighted errors, which belong in the total once.
-            spent = np.sum(precisions[number] * sums) / 2
-            terms[number] = np.sum(evidence - special.gammaln(SHRINKAGE)) + spent
+            spent = np.vdot(precisions[number], sums) / 2
+            terms[number] = evidence.sum() - evidence.size * special.gammaln(SHRINKAGE) + spent
     return float(terms.sum() - spent - counts[0].sum() * np.log(2 * np.pi) / 2)
+
+
+def _sum_weighted(errors: np.ndarray, group: Group, weights: GroupWeights) -> np.ndarray:
+    """Return the errors times each other group's weights, summed into the modes of ``group``."""
+    modes = list(range(errors.ndim))
+    for other, weight in weights:  # each shortens the array, as no two groups share a mode
+        left = [mode for mode in modes if mode not in other]
+        errors, modes = np.einsum(errors, modes, weight, other, left), left
+    return np.einsum(errors, modes, group)
 
 
 def residuals(data: Data, state: State) -> Entries:
@@ -79,8 +91,9 @@ def gains(entries: Entries, with_patterns: bool = True) -> dict[Choice, float]:
         Choice("student"): fitted_tails(flat)[2] - plain,
         Choice("power"): fitted_power(flat, level_of(seen.mean))[1],
     }
+    is_seen = np.ones(errors.shape) * entries.observed
     for groups in noise_patterns(errors.ndim) if with_patterns else ():
-        found[Choice("gaussian", groups)] = _pattern_evidence(entries, errors, groups) - plain
+        found[Choice("gaussian", groups)] = _pattern_evidence(errors, is_seen, groups) - plain
     return found
 
 

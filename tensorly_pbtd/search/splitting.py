@@ -14,8 +14,9 @@ import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.optimize import linear_sum_assignment
 
-from ..structure.algebra import column_signs, mode_dot, principal_axes, unfold
-from ..structure.terms import Block
+from ..structure.algebra import batch_mode_dot, column_signs, mode_dot, principal_axes, unfold
+from ..structure.layout import structure_of
+from ..structure.terms import Block, Terms
 from .settings import SETTINGS
 
 
@@ -157,8 +158,8 @@ def split(
     return blocks
 
 
-def split_rank_one(core: np.ndarray, mode: int, other: int) -> list[Block]:
-    """One block for each direction of ``mode``, from the pencil of the two strongest slices.
+def split_rank_one(core: np.ndarray, mode: int, other: int) -> Terms:
+    """Return a component for each direction of ``mode``, from the two strongest slices' pencil.
 
     This is the same algebra with A known in closed form, so it is cheap at any rank.
     """
@@ -168,12 +169,20 @@ def split_rank_one(core: np.ndarray, mode: int, other: int) -> list[Block]:
     pencil = (slabs @ principal_axes(slabs.T)[0][:, :2]).T.reshape(2, core.shape[mode], -1)
     basis = real_eigenvectors(pencil[1] @ np.linalg.pinv(pencil[0]))[1]
     pieces = mode_dot(core, np.linalg.pinv(basis), mode)
-    blocks = []
-    for number in range(len(basis)):
-        piece = pieces.take([number], mode)
-        factors = [principal_axes(unfold(piece, n))[0][:, :1] for n in range(core.ndim)]
-        for n, factor in enumerate(factors):
-            piece = mode_dot(piece, factor.T, n)
-        factors[mode] = basis[:, [number]]
-        blocks.append(Block(piece, factors))
-    return blocks
+    return _approximate_slices(pieces, mode, basis)
+
+
+def _approximate_slices(pieces: np.ndarray, mode: int, basis: np.ndarray) -> Terms:
+    """Return a component for each slice along ``mode``, with its column of ``basis`` there."""
+    count = pieces.shape[mode]
+    batch = np.expand_dims(np.moveaxis(pieces, mode, 0), mode + 1)
+    vectors = []
+    for n in range(pieces.ndim):
+        slices = batch.swapaxes(1, n + 1).reshape(count, batch.shape[n + 1], -1)
+        leading = np.linalg.eigh(slices @ slices.swapaxes(1, 2))[1][:, :, -1].T
+        vectors.append(leading * column_signs(leading))
+        batch = batch_mode_dot(batch, vectors[n].T[:, None], n)
+    lengths = np.linalg.norm(basis, axis=0)
+    vectors[mode] = basis / np.maximum(lengths, 1e-300)
+    layout = structure_of(((1,) * pieces.ndim,) * count)
+    return Terms(layout, batch.ravel() * lengths, tuple(vectors))

@@ -17,7 +17,7 @@ from ..model.state import State
 from ..structure.algebra import multi_mode_dot
 from ..structure.layout import Ranks
 from ..structure.terms import Block, Terms
-from .algebraic import exchanges, splits
+from .algebraic import exchanges, split_into_components, splits
 from .blocks import conformed, truncated, truncated_matrix
 from .compression import Compression, degrees_of_freedom
 from .demixing import demixed
@@ -223,6 +223,13 @@ class Starts:
         yield from (more := self._polish_together(drawn))
         if ranked(map(Fitted, states + more))[0].starts <= SETTINGS.agreeing_starts:
             yield from self._polish_together(algebraic)
+
+    def make_first_start(self) -> Terms | None:
+        """Return the likeliest algebraic start for CP as terms of the tensor, if there is one."""
+        if (terms := split_into_components(self._signal)) is None:
+            blocks = next(self._algebraic(), None)
+            terms = Terms.from_blocks(blocks) if blocks else None
+        return None if terms is None else self.compression.lifted(terms)
 
     def _exchanged(self, state: State) -> State:
         """Split pairs of blocks afresh while that helps, within a budget."""

@@ -66,6 +66,22 @@ def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors * column_signs(vectors), values**2
 
 
+def find_leading_axes(matrix: np.ndarray, count: int) -> np.ndarray:
+    """Return the first left singular vectors of a matrix, from the smaller of its Gram matrices.
+
+    ``count`` is at most the length of either side. The signs are fixed as in ``principal_axes``.
+    """
+    if matrix.shape[0] <= matrix.shape[1]:
+        energies, vectors = np.linalg.eigh(matrix @ matrix.T)
+        axes = vectors[:, : -count - 1 : -1]
+    else:
+        energies, vectors = np.linalg.eigh(matrix.T @ matrix)
+        axes = np.linalg.qr(matrix @ vectors[:, : -count - 1 : -1])[0]
+    if not resolves(energies[-count:]):
+        return principal_axes(matrix)[0][:, :count]
+    return axes * column_signs(axes)
+
+
 def thin_svd(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """``numpy.linalg.svd``, with short cuts for single columns and for tall, benign matrices."""
     if batch.shape[-1] > 1:

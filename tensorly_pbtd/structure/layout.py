@@ -139,6 +139,8 @@ class Structure:
 
     def selection(self, columns: Sequence[np.ndarray]) -> tuple[Structure, np.ndarray]:
         """The structure of these columns, each block's together, and the elements that it keeps."""
+        if self.is_cp and all(np.array_equal(own, columns[0]) for own in columns[1:]):
+            return structure_of(self.ranks[:1] * len(columns[0])), np.asarray(columns[0])
         numbers, parts = self.cores(np.arange(self.size)), []
         for t in dict.fromkeys(self.column_blocks[0][columns[0]].tolist()):
             local = [

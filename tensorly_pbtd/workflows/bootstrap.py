@@ -2,27 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from tqdm.auto import tqdm
 
+from ..data.tensor import Data
+from ..model.model import Model
 from ..results.agreement import match_blocks
 from ..results.alignment import align_refit
 from ..results.bootstrap import Bootstrap
 from ..results.degeneracy import blocks_in_use
+from ..results.estimate import Estimate
 from ..results.fit import Fit
-from ..results.posterior import mean_terms
+from ..results.posterior import slice_precisions
 from ..runtime.notices import warn
 from ..runtime.progress import progress_bar
+from ..search.cp import coverage
+from ..search.limits import StructureLimits
 from ..search.settings import RESAMPLING
+from .kernel_fits import HeldTensor, KernelRefits
 from .refits import Refits
 from .request import Request
 from .samples import Samples
 
 
-def gather_refits(fit: Fit, samples: Samples, refits: list[tuple[np.ndarray, Fit]]) -> Bootstrap:
+def gather_refits(
+    fit: Fit, samples: Samples, refits: Sequence[tuple[np.ndarray, Estimate]]
+) -> Bootstrap:
     """Return the record of these refits of the pruned fit, each with the slices that it had."""
-    main, terms, count = fit.pruned(), mean_terms(fit.posterior), len(refits)
+    main, terms, count = fit.pruned(), fit.terms, len(refits)
     columns = [np.flatnonzero(on) for on in fit.supported]
     elements, blocks = terms.structure.selection(columns)[1], blocks_in_use(fit)
     factors = tuple(np.repeat(u[None], count, axis=0) for u in terms.factors)
@@ -47,14 +57,38 @@ def warn_of_few_samples(samples: Samples | None) -> None:
         warn(f"The bootstrap has only {samples.count} samples to draw from, so its bars are rough.")
 
 
-def add_bootstrap(fit: Fit, request: Request) -> Fit:
-    """Return the fit with its refits, if it has anything to refit and samples to draw."""
+def _refit_on_kernel(
+    fit: Fit, data: Data, model: Model, mode: int, draws: list[np.ndarray], bar: tqdm
+) -> Sequence[Estimate] | None:
+    """Return the refits to these draws of slices, or None if the kernel does not cover them."""
+    limits = StructureLimits.fixed(fit.shape, fit.posterior.block_ranks)
+    if (problem := coverage.pose_refits(data, model, limits)) is None:
+        return None
+    held = HeldTensor(data, problem)
+    start = held.lower(fit.pruned().terms, slice_precisions(fit.posterior)[0])
+    return KernelRefits(held, mode, draws).fit(start, on_fit=bar.update)
+
+
+def _refit_on_engine(refitter: Refits, draws: list[np.ndarray], bar: tqdm) -> list[Fit]:
+    refits = []
+    for slices in draws:
+        refits.append(refitter.fit(slices))
+        bar.update()
+    return refits
+
+
+def add_bootstrap(fit: Fit, request: Request, data: Data, model: Model) -> Fit:
+    """Return the fit with its refits, if it has anything to refit and samples to draw.
+
+    ``data`` and ``model`` are the fit's own, with its centring held.
+    """
     samples = request.samples
     if samples is None or not fit.supported[0].any():
         return fit
-    refitter, refits = Refits(request, fit, samples.mode), []
+    draws = list(samples.sorted_by(request.data).draw_resamples(request.n_draws, request.rng))
     with progress_bar(request.n_draws, "refits", request.verbose) as bar:
-        for slices in samples.sorted_by(request.data).draw_resamples(request.n_draws, request.rng):
-            refits.append((slices, refitter.fit(slices)))
-            bar.update()
-    return replace(fit, bootstrap=gather_refits(fit, samples, refits), narrowness=None)
+        refits = _refit_on_kernel(fit, data, model, samples.mode, draws, bar)
+        if refits is None:
+            refits = _refit_on_engine(Refits(request, fit, samples.mode), draws, bar)
+    bootstrap = gather_refits(fit, samples, list(zip(draws, refits, strict=True)))
+    return replace(fit, bootstrap=bootstrap, narrowness=None)

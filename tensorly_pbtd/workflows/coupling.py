@@ -28,12 +28,12 @@ from ..search.sketch import Sketch
 from ..structure.algebra import column_signs
 from . import cautions
 from .bootstrap import gather_refits
-from .evidence import Study
+from .evidence import EngineStudy
 from .models import pose_problem
 from .preparation import Prepared, prepare_fit
-from .rank import climb, settle_likelihood
+from .rank import climb, prepare_study
 from .records import add_misfits, elbo_shift, record_fit
-from .refits import Refits, continue_from
+from .refits import Refits
 from .request import Request
 from .samples import Samples
 
@@ -152,11 +152,10 @@ class Coupling:
         request, mode = self.requests[d], self.modes[d]
         if stable_limit is None or len(request.given.shape) < 3:
             return prepare_fit(request.changed(limits=replace(request.limits, slack=SHARING.slack)))
-        study = settle_likelihood(
-            Study(request, Samples.along(mode, request.given.shape)), stable_limit
-        )
+        samples = Samples.along(mode, request.given.shape)
+        study = prepare_study(EngineStudy(request, samples), stable_limit)
         verdict, ladder = climb(study, range(1, stable_limit + 1), may_stop=True)
-        return prepare_fit(continue_from(study.request, ladder.fits[verdict.rank]))
+        return prepare_fit(study.continue_from(ladder.fits[verdict.rank], verdict.rank))
 
     def _limit_rank(self, rank: int | str) -> tuple[int | None, int]:
         """Return the rank if it is given, and up to which new components are sought."""

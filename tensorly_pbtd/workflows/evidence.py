@@ -1,19 +1,23 @@
-"""The fits behind ``select_rank``: to the whole, to halves, and with entries held out."""
+"""The evidence for a rank: from fits to the whole, to halves, and with entries held out."""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from ..io.reading import Input
 from ..results.agreement import agreement, match_halves
 from ..results.bootstrap import AGREEING
+from ..results.consistency import Consistency
 from ..results.degeneracy import blocks_in_use, degenerate_pairs
 from ..results.diagnosis import consistency_of
+from ..results.estimate import Estimate
 from ..results.fit import Fit
 from ..results.posterior import structure
 from ..results.residuals import measured, squared_residuals
@@ -25,23 +29,70 @@ from .refits import Refits, continue_from, fit_roughly
 from .request import Request
 from .samples import Samples
 
+#: The kind of fit that a study makes.
+F = TypeVar("F", bound=Estimate)
 
-def get_elbo(fit: Fit) -> float:
+
+def get_elbo(fit: Estimate) -> float:
     return float(fit.elbo or 0)
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
-    """A rank counts components, or blocks of ``block_rank``. ``samples`` are what is halved.
+class Study(ABC, Generic[F]):
+    """The evidence for each rank of one model and tensor. A subclass makes the fits.
 
     The halves and the hidden entries are the same for every seed, so that the choice is too.
+
+    Attributes
+    ----------
+    samples : what is halved
+    block_rank : the rank of each block, if a rank counts blocks and not components
+    look_ahead : the ranks to try beyond the best
+    always_revisits : fits are so cheap that each rank is also started from the one above it
     """
 
     look_ahead: ClassVar[int] = RESAMPLING.look_ahead
+    always_revisits: ClassVar[bool] = False
 
     request: Request
     samples: Samples
     block_rank: Any = None
+
+    @abstractmethod
+    def fit_whole(self, rank: int) -> F:
+        """Return a rough fit of this rank to the whole tensor."""
+
+    @abstractmethod
+    def drop_weakest(self, larger: F, rank: int) -> F:
+        """Return a fit of this rank that starts from one of the next."""
+
+    @abstractmethod
+    def refit(self, start: F, rank: int) -> F:
+        """Return a rough fit of this rank to the whole tensor that goes on from ``start``."""
+
+    @abstractmethod
+    def fit_held_out(self, rank: int) -> F:
+        """Return a rough fit in which neither the starts nor the sweeps saw the hidden entries."""
+
+    @abstractmethod
+    def measure_held_out_error(self, holed: F) -> float:
+        """Return the relative error of that fit on the hidden entries."""
+
+    @abstractmethod
+    def fit_halves(self, whole: F) -> Sequence[F]:
+        """Return a refit to each half of each split, in the order of ``halves``."""
+
+    @abstractmethod
+    def measure_consistency(self, whole: F) -> Consistency:
+        """Return the core consistency of a fit to the whole tensor."""
+
+    @abstractmethod
+    def continue_from(self, fit: F, rank: int) -> Request:
+        """Return the request for the user's own fit of this rank, which starts from a rough one."""
+
+    @abstractmethod
+    def record(self, fit: F, rank: int) -> Fit:
+        """Return a rough fit with its whole posterior, for a caller who judges it by that."""
 
     @property
     def given(self) -> Input:
@@ -51,15 +102,13 @@ class Study:
     def verbose(self) -> bool | int:
         return self.request.verbose
 
-    def fit_whole(self, rank: int) -> Fit:
-        return self.fit(self.request, rank)
+    def count_informative(self, fit: F) -> int:
+        """Return the number of entries that a fit learns from."""
+        return self.request.data.n_observed
 
-    def measure_first_gain(self, fit: Fit) -> float:
+    def measure_first_gain(self, fit: F) -> float:
         """Return about how many nats a fit has gained over no components at all."""
-        data = self.request.data
-        # A vast tensor of counts learns nothing from its zeros.
-        count = data.n_observed if fit.likelihood.family.has_scale else data.n_values
-        return -count * math.log(max(fit.relative_error, 1e-12))
+        return -self.count_informative(fit) * math.log(max(fit.relative_error, 1e-12))
 
     @property
     def least_gain(self) -> float:
@@ -72,9 +121,61 @@ class Study:
         return read_limits(self.block_rank, rank, None, self.given.shape, "btd")
 
     @cached_property
-    def halves(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def halves(self) -> list[np.ndarray]:
+        """The slices of each half. The two halves of a split follow each other."""
         samples, rng = self.samples.sorted_by(self.request.data), np.random.default_rng(0)
-        return [samples.draw_halves(rng) for _ in range(RESAMPLING.splits)]
+        return [half for _ in range(RESAMPLING.splits) for half in samples.draw_halves(rng)]
+
+    def _measure_repeats(self, whole: F, rank: int) -> np.ndarray:
+        """Return each block's median congruence between halves, or zero if it is not in use."""
+        repeats = np.zeros(rank)
+        if not len(blocks_in_use(whole)):
+            return repeats
+        shared = [n for n in range(len(self.given.shape)) if n != self.samples.mode]
+        fits = self.fit_halves(whole)
+        pairs = zip(fits[::2], fits[1::2], strict=True)
+        medians = np.median([match_halves(whole, *pair, shared) for pair in pairs], axis=0)
+        repeats[: len(medians)] = medians
+        return repeats
+
+    def agree(self, one: F, other: F) -> float:
+        return agreement(one, other, range(len(self.given.shape)))
+
+    def gather_evidence(self, rank: int, whole: F) -> tuple[Evidence, F]:
+        """Return the evidence, and the best of this fit and of one from the held-out fit.
+
+        The held-out fit has a search of its own, so it serves as a second start too.
+        """
+        holed = self.fit_held_out(rank)
+        starts = self.agree(whole, holed)
+        if starts < AGREEING:
+            rival = self.refit(holed, rank)
+            starts, whole = self.agree(whole, rival), max(whole, rival, key=get_elbo)
+        consistency = self.measure_consistency(whole)
+        repeats = self._measure_repeats(whole, self.count_blocks(whole, rank))
+        row = Evidence(
+            rank=rank,
+            in_use=len(blocks_in_use(whole)),
+            elbo=get_elbo(whole),
+            explained_variance=1 - whole.relative_error**2,
+            core_consistency=consistency.tlviz,
+            nway_consistency=consistency.nway,
+            start_agreement=starts,
+            split_half=float(repeats.min()),
+            repeats=tuple(repeats.tolist()),
+            held_out_error=self.measure_held_out_error(holed),
+            degenerate=bool(degenerate_pairs(whole)),
+        )
+        return row, whole
+
+    def count_blocks(self, fit: F, rank: int) -> int:
+        """Return the blocks of a fit of this rank, with those that are switched off."""
+        return rank
+
+
+@dataclass(frozen=True, eq=False)
+class EngineStudy(Study[Fit]):
+    """A study whose fits are the engine's, which has every model."""
 
     @cached_property
     def holdout(self) -> tuple[Request, Input, float]:
@@ -86,63 +187,46 @@ class Study:
         """Return a rough fit of this rank."""
         return fit_roughly(request.changed(limits=self.limits(rank)), RESAMPLING.rough_slack)
 
-    def refit(self, start: Fit) -> Fit:
-        """Return a rough fit to the whole tensor that goes on from ``start``."""
-        return fit_roughly(continue_from(self.request, start), RESAMPLING.rough_slack)
+    def fit_whole(self, rank: int) -> Fit:
+        return self.fit(self.request, rank)
 
-    def _measure_held_out_error(self, fit: Fit) -> float:
-        _, hidden, ratio = self.holdout
-        if not hidden.measure().n_values:
-            return math.nan
-        data = measured(fit, hidden)
-        fit = fit.selected([np.arange(len(on)) for on in fit.supported], unit=ratio)
-        return math.sqrt(squared_residuals(fit, data).sum() / (data.sum_squares or 1))
-
-    def _measure_repeats(self, whole: Fit) -> np.ndarray:
-        """Return each block's median congruence between halves."""
-        repeats, mode = np.zeros((len(self.halves), len(whole.ranks_in_use))), self.samples.mode
-        if not len(used := blocks_in_use(whole)):
-            return repeats[0]
-        refits, main = Refits(self.request, whole, mode), whole.pruned()
-        shared = [n for n in range(len(whole.shape)) if n != mode]
-        for row, pair in zip(repeats, self.halves, strict=True):
-            one, other = (refits.fit(slices, RESAMPLING.half_slack) for slices in pair)
-            row[used] = match_halves(main, one, other, shared)
-        return np.median(repeats, axis=0)
-
-    def drop_weakest(self, larger: Fit) -> Fit:
-        """Return the fit that starts from ``larger`` less its last block."""
+    def drop_weakest(self, larger: Fit, rank: int) -> Fit:
         layout = structure(larger.posterior)
         last = len(layout.ranks) - 1
         columns = [np.flatnonzero(owners != last) for owners in layout.column_blocks]
-        return self.refit(larger.selected(columns))
+        return self.refit(larger.selected(columns), rank)
 
-    def agree(self, one: Fit, other: Fit) -> float:
-        return agreement(one, other, range(len(one.shape)))
+    def refit(self, start: Fit, rank: int) -> Fit:
+        return fit_roughly(self.continue_from(start, rank), RESAMPLING.rough_slack)
 
-    def gather_evidence(self, rank: int, whole: Fit) -> tuple[Evidence, Fit]:
-        """Return the evidence, and the best of this fit and of one from the held-out fit.
+    def fit_held_out(self, rank: int) -> Fit:
+        return self.fit(self.holdout[0], rank)
 
-        The held-out fit has a search of its own, so it serves as a second start too.
-        """
-        holed = self.fit(self.holdout[0], rank)
-        starts = self.agree(whole, holed)
-        if starts < AGREEING:
-            rival = self.refit(holed)
-            starts, whole = self.agree(whole, rival), max(whole, rival, key=get_elbo)
-        consistency = consistency_of(whole, measured(whole, self.given))
-        repeats = self._measure_repeats(whole)
-        row = Evidence(
-            rank=rank,
-            in_use=len(blocks_in_use(whole)),
-            elbo=get_elbo(whole),
-            explained_variance=1 - whole.relative_error**2,
-            core_consistency=consistency.tlviz,
-            nway_consistency=consistency.nway,
-            start_agreement=starts,
-            split_half=float(repeats.min()),
-            repeats=tuple(repeats.tolist()),
-            held_out_error=self._measure_held_out_error(holed),
-            degenerate=bool(degenerate_pairs(whole)),
-        )
-        return row, whole
+    def measure_held_out_error(self, holed: Fit) -> float:
+        _, hidden, ratio = self.holdout
+        if not hidden.measure().n_values:
+            return math.nan
+        data = measured(holed, hidden)
+        holed = holed.selected([np.arange(len(on)) for on in holed.supported], unit=ratio)
+        return math.sqrt(squared_residuals(holed, data).sum() / (data.sum_squares or 1))
+
+    def fit_halves(self, whole: Fit) -> list[Fit]:
+        refits = Refits(self.request, whole, self.samples.mode)
+        return [refits.fit(slices, RESAMPLING.half_slack) for slices in self.halves]
+
+    def measure_consistency(self, whole: Fit) -> Consistency:
+        return consistency_of(whole, measured(whole, self.given))
+
+    def continue_from(self, fit: Fit, rank: int) -> Request:
+        return continue_from(self.request, fit)
+
+    def record(self, fit: Fit, rank: int) -> Fit:
+        return fit
+
+    def count_informative(self, fit: Fit) -> int:
+        data = self.request.data
+        # A vast tensor of counts learns nothing from its zeros.
+        return data.n_observed if fit.likelihood.family.has_scale else data.n_values
+
+    def count_blocks(self, fit: Fit, rank: int) -> int:
+        return len(fit.posterior.block_ranks)

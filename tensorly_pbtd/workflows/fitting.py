@@ -25,7 +25,7 @@ from . import cautions
 from .bootstrap import add_bootstrap
 from .models import pose_model
 from .preparation import Prepared, prepare_fit
-from .records import elbo_shift, measure_error, record_fit
+from .records import elbo_shift, hold_transform, measure_error, record_fit
 from .request import Request
 
 
@@ -98,7 +98,7 @@ def fit_model(request: Request) -> Outcome:
         record = record_fit(run, prepared, request)
         cautions.warn_if_degenerate(record)
         if request.inference == "bootstrap":
-            record = add_bootstrap(record, request)
+            record = add_bootstrap(record, request, *hold_transform(run, prepared.problem))
     return Outcome(record, errors)
 
 

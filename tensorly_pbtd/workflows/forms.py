@@ -19,7 +19,7 @@ from ..search.rounds import Search
 from ..search.settings import FORMS, RESAMPLING
 from ..structure.terms import Block, Terms
 from . import cautions
-from .evidence import Study
+from .evidence import EngineStudy
 from .preparation import prepare_fit
 from .refits import fit_roughly
 from .request import Request
@@ -103,7 +103,7 @@ def settle_form(request: Request) -> Request:
 
 
 @dataclass(frozen=True, eq=False)
-class FormStudy(Study):
+class FormStudy(EngineStudy):
     """A rank counts blocks of the request's form, each with a size of its own."""
 
     look_ahead = FORMS.look_ahead
@@ -119,6 +119,6 @@ class FormStudy(Study):
             finder.pose(min(rank, request.limits.max_blocks)), RESAMPLING.rough_slack
         )
 
-    def drop_weakest(self, larger: Fit) -> Fit:
+    def drop_weakest(self, larger: Fit, rank: int) -> Fit:
         """Return the usual fit of one block fewer, which must not inherit the larger sizes."""
         return self.fit_whole(max(len(larger.posterior.block_ranks) - 1, 1))

@@ -32,17 +32,25 @@ def _choose_and_start(request: Request) -> tuple[Problem, State]:
     return best.problem, best.state
 
 
+def preprocess(request: Request) -> tuple[Request, Preprocessing | None]:
+    """Return the request for the centred and scaled tensor, and those steps if there are any."""
+    if not request.center and request.scale is None:
+        return request, None
+    along = find_mode_of_smooth_offsets(request)
+    steps = first_steps(request.given, request.center, request.scale, along)
+    return request.changed(given=steps.applied(request.given)), steps
+
+
 def prepare_fit(request: Request) -> Prepared:
     """Return the problem for the centred and scaled tensor, with all that was left open chosen."""
-    center, scale = request.center, request.scale
     if request.spectral_mode is not None:
         problem, shade = pose_unmixing(request, request.spectral_mode)
         return Prepared(problem, find_start(problem), shade)
-    if not center and scale is None:
-        return Prepared(*_choose_and_start(request))
-    along = find_mode_of_smooth_offsets(request)
-    steps = first_steps(request.given, center, scale, along)
-    problem, state = _choose_and_start(request.changed(given=steps.applied(request.given)))
+    preprocessed, steps = preprocess(request)
+    problem, state = _choose_and_start(preprocessed)
+    if steps is None:
+        return Prepared(problem, state)
+    center, along = request.center, find_mode_of_smooth_offsets(request)
     model = problem.model.with_fixed(problem.fixed_modes)
     if model.transform and model.smooth_modes and request.smooth is None:
         named = request.changed(smooth=model.smooth_modes)

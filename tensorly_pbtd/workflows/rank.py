@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Generic, Protocol
 
 from ..results.bootstrap import AGREEING
 from ..results.degeneracy import blocks_in_use
@@ -17,40 +17,41 @@ from ..runtime.progress import progress_bar
 from ..runtime.threads import single_thread
 from ..search.residuals import Choice
 from ..search.settings import RESAMPLING
-from .evidence import Study, get_elbo
+from .evidence import EngineStudy, F, Study, get_elbo
 from .fitting import Outcome, fit_model
-from .refits import continue_from
+from .kernel_evidence import KernelStudy
 from .rule import Verdict, choose, is_settled
 
 _IMPLAUSIBLE = 5.0  # nats by which a judge must favour a rank that the evidence does not
 _RANK_FOR_LIKELIHOOD = 6  # likelihood="auto" is settled once, so that the ranks compare
 
 
-class RankStudy(Protocol):
+class RankStudy(Protocol[F]):
     """What the rule asks of a model and its data. ``Study`` documents the members."""
 
     look_ahead: ClassVar[int]
+    always_revisits: ClassVar[bool]
 
     @property
     def verbose(self) -> bool | int: ...
     @property
     def least_gain(self) -> float: ...
-    def fit_whole(self, rank: int) -> Fit: ...
-    def measure_first_gain(self, fit: Fit) -> float: ...
-    def drop_weakest(self, larger: Fit) -> Fit: ...
-    def agree(self, one: Fit, other: Fit) -> float: ...
-    def gather_evidence(self, rank: int, whole: Fit) -> tuple[Evidence, Fit]: ...
+    def fit_whole(self, rank: int) -> F: ...
+    def measure_first_gain(self, fit: F) -> float: ...
+    def drop_weakest(self, larger: F, rank: int) -> F: ...
+    def agree(self, one: F, other: F) -> float: ...
+    def gather_evidence(self, rank: int, whole: F) -> tuple[Evidence, F]: ...
 
 
 @dataclass(eq=False)
-class Ladder:
+class Ladder(Generic[F]):
     """The best fit of each rank so far, and the evidence for those that were asked for."""
 
-    study: RankStudy
-    fits: dict[int, Fit] = field(default_factory=dict)
+    study: RankStudy[F]
+    fits: dict[int, F] = field(default_factory=dict)
     evidence: dict[int, Evidence] = field(default_factory=dict)
 
-    def _fit(self, rank: int) -> Fit:
+    def _fit(self, rank: int) -> F:
         if rank not in self.fits:
             self.fits[rank] = self.study.fit_whole(rank)
         return self.fits[rank]
@@ -79,13 +80,20 @@ class Ladder:
     def _judge(self, rank: int) -> None:
         self.evidence[rank], self.fits[rank] = self.study.gather_evidence(rank, self._fit(rank))
 
-    def _revisit(self, rank: int) -> None:
-        """Refit this rank and those below it, for as long as the one above leads to a better fit.
+    def _is_worth_revisiting(self, rank: int) -> bool:
+        """Return whether this rank may have a poor optimum, on which all its starts agreed.
 
-        Starts can all agree on a poor optimum. The sign is that the next rank gains more.
+        The sign of that is that the next rank gains more.
         """
-        while rank > 1 and self._measure_gain(rank + 1) > max(self._measure_gain(rank), 0):
-            found, known = self.study.drop_weakest(self.fits[rank + 1]), self.fits[rank]
+        next_gain = self._measure_gain(rank + 1)
+        if self.study.always_revisits:
+            return next_gain > 0
+        return next_gain > max(self._measure_gain(rank), 0)
+
+    def _revisit(self, rank: int) -> None:
+        """Refit this rank and those below it, for as long as the one above leads to a better fit."""
+        while rank > 1 and self._is_worth_revisiting(rank):
+            found, known = self.study.drop_weakest(self.fits[rank + 1], rank), self.fits[rank]
             if get_elbo(found) <= get_elbo(known) or self.study.agree(found, known) >= AGREEING:
                 return
             self.fits[rank] = found
@@ -114,7 +122,7 @@ class Ladder:
         return rows
 
 
-def climb(study: RankStudy, numbers: Sequence[int], may_stop: bool) -> tuple[Verdict, Ladder]:
+def climb(study: RankStudy[F], numbers: Sequence[int], may_stop: bool) -> tuple[Verdict, Ladder[F]]:
     """Return the choice among these ranks, and the fits behind it."""
     ladder = Ladder(study)
     with progress_bar(len(numbers), "ranks", study.verbose) as bar, single_thread():
@@ -128,17 +136,26 @@ def climb(study: RankStudy, numbers: Sequence[int], may_stop: bool) -> tuple[Ver
     return verdict, ladder
 
 
-def settle_likelihood(study: Study, rank: int) -> Study:
+def _settle_likelihood(study: EngineStudy, rank: int) -> EngineStudy:
     if study.request.choice.name != "auto":
         return study
-    with single_thread():
-        fit = study.fit(study.request, min(rank, _RANK_FOR_LIKELIHOOD))
+    fit = study.fit(study.request, min(rank, _RANK_FOR_LIKELIHOOD))
     choice = Choice(fit.likelihood.name, noise_groups(fit.posterior.noise))
     return replace(study, request=study.request.changed(choice=choice))
 
 
+def prepare_study(study: EngineStudy, highest_rank: int) -> Study[Any]:
+    """Return the study with its likelihood settled, and on the kernel if that covers it."""
+    with single_thread():
+        study = _settle_likelihood(study, highest_rank)
+        if study.block_rank is not None:
+            return study
+        request = study.request.changed(limits=study.limits(1))
+        return KernelStudy.pose(request, study.samples) or study
+
+
 def choose_rank(
-    study: Study,
+    plan: EngineStudy,
     numbers: Sequence[int],
     may_stop: bool,
     judge: Callable[[Fit], float] | None = None,
@@ -147,16 +164,19 @@ def choose_rank(
 
     ``judge`` gives a cost in nats, by which the plausible ranks are told apart.
     """
-    study.limits(numbers[-1])  # refuses a bad one before any time is spent
-    study = settle_likelihood(study, numbers[-1])
-    (rank, plausible, reason, is_clear), ladder = climb(study, numbers, may_stop)
-    if judge is not None:
-        costs = {
-            r: judge(ladder.fits[r]) + _IMPLAUSIBLE * (r not in plausible) for r in ladder.evidence
-        }
-        rank = min(costs, key=costs.__getitem__)
-    elif not is_clear:
-        warn(reason)
-    outcome = fit_model(continue_from(study.request, ladder.fits[rank]))
-    best, rows = result_of(outcome.fit, study.given.context), tuple(ladder.list_rows())
+    plan.limits(numbers[-1])  # refuses a bad one before any time is spent
+    with single_thread():
+        study = prepare_study(plan, numbers[-1])
+        (rank, plausible, reason, is_clear), ladder = climb(study, numbers, may_stop)
+        if judge is not None:
+            costs = {
+                r: judge(study.record(ladder.fits[r], r)) + _IMPLAUSIBLE * (r not in plausible)
+                for r in ladder.evidence
+            }
+            rank = min(costs, key=costs.__getitem__)
+        elif not is_clear:
+            warn(reason)
+        outcome = fit_model(study.continue_from(ladder.fits[rank], rank))
+        rows = tuple(ladder.list_rows())
+    best = result_of(outcome.fit, study.given.context)
     return RankSelection(rank, best, reason, rows, study.samples.mode, plausible), outcome

@@ -41,6 +41,11 @@ def elbo_shift(data: Data) -> float:
     return -data.n_observed * math.log(data.scale)
 
 
+def hold_transform(run: Run, problem: Problem) -> tuple[Data, Model]:
+    """Return the data as a run's offsets or other transform left them, and the model for those."""
+    return run.model.transformed(problem.data, run.state.noise), replace(run.model, transform=None)
+
+
 def _record_likelihood(run: Run, data: Data, request: Request, rough: bool) -> FittedLikelihood:
     likelihood, learnt = run.model.likelihood, run.state.noise.parameters
     units, chosen, given = likelihood.parameter_units, request.choice.name == "auto", request.given
@@ -97,10 +102,7 @@ def _add_draws(record: Fit, request: Request, state: State, data: Data, model: M
 def record_fit(run: Run, prepared: Prepared, request: Request, rough: bool = False) -> Fit:
     """Return the record in the data's units. A ``rough`` one lacks what only users would read."""
     problem, state = prepared.problem, run.state
-    data, model = (
-        run.model.transformed(problem.data, state.noise),
-        replace(run.model, transform=None),
-    )
+    data, model = hold_transform(run, problem)
     record = Fit(
         request.kind,
         assembly.variational(state, data, model),

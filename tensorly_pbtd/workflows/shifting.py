@@ -65,6 +65,7 @@ class ShiftStudy:
     """The evidence for each rank, as ``Study`` has it for CP. Halves are of runs or of columns."""
 
     look_ahead: ClassVar[int] = RESAMPLING.look_ahead
+    always_revisits: ClassVar[bool] = False
 
     problem: ShiftProblem
     verbose: bool | int
@@ -91,7 +92,7 @@ class ShiftStudy:
     def measure_first_gain(self, fit: Fit) -> float:
         return -fit.n_observed * math.log(max(fit.relative_error, 1e-12))
 
-    def drop_weakest(self, larger: Fit) -> Fit:
+    def drop_weakest(self, larger: Fit, rank: int) -> Fit:
         start = self._whole[larger].keep_components(np.arange(len(larger.supported[0]) - 1))
         return self._keep(_fit_roughly(self.problem, start.guess_for(self.problem)))
 

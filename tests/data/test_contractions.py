@@ -84,13 +84,14 @@ def test_tree_on_the_paths_for_large_arrays(shape, order, rng):
 
 @pytest.mark.parametrize("shape", [(70, 65, 60), (15, 1100, 17), (2700, 10, 10), (9, 10, 3000)])
 @pytest.mark.parametrize("axis", [0, 1, 2])
-def test_products_shared_among_threads(shape, axis, rng, monkeypatch):
-    monkeypatch.setattr(products, "thread_count", lambda: 3)
+def test_products_shared_among_threads(shape, axis, rng):
     tensor, factor = rng.normal(size=shape), rng.normal(size=(shape[axis], 4))
     with single_thread():
         design = products.project(tensor, factor, axis)
         rows = products.gather(tensor, design, axis)
+        squares = products.square_slices(tensor, axis)
     slices = np.moveaxis(tensor, axis, 0)
+    np.testing.assert_allclose(squares, np.sum(slices**2, axis=(1, 2)))
     np.testing.assert_allclose(design, np.einsum("ir,ijk->rjk", factor, slices), atol=1e-9)
     np.testing.assert_allclose(rows, np.einsum("ijk,rjk->ir", slices, design), atol=1e-6)
 

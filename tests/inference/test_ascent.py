@@ -78,7 +78,7 @@ def test_a_block_is_turned_to_its_sparsest_core(rng):
 @pytest.mark.parametrize(
     ("function", "rank"), [(pbtd, "auto"), (ptucker, "auto"), (ptucker, 2), (pcp, "auto")]
 )
-def test_n_init_counts_the_random_starts(function, rank, tensor, monkeypatch):
+def test_n_init_counts_the_random_starts(function, rank, tensor, monkeypatch, engine_only):
     from tensorly_pbtd.search import starts
 
     made, random_terms = [], starts.random_terms

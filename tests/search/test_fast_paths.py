@@ -1,5 +1,7 @@
 """Each fast path gives what the plain one does."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -17,7 +19,7 @@ from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.model.factors.family import FactorContext
 from tensorly_pbtd.model.factors.orthonormal import Orthonormal
 from tensorly_pbtd.model.model import Model
-from tensorly_pbtd.search.batch import polish_components
+from tensorly_pbtd.search import least_squares
 from tensorly_pbtd.search.starts import random_terms
 from tensorly_pbtd.structure.algebra import multi_mode_dot
 from tensorly_pbtd.structure.layout import structure_of
@@ -53,26 +55,26 @@ def test_unit_vectors(rng):
 
 
 @pytest.mark.parametrize("constraint", [None, "nonneg"])
-def test_a_batch_sweeps_as_the_engine_does(rng, constraint):
+def test_polished_starts_are_fixed_points_of_the_engine(rng, constraint):
     bases = [np.linalg.qr(rng.random((n, d)))[0] for n, d in ((9, 5), (8, 4), (7, 3))]
     core = multi_mode_dot(uniform_cp(0, (9, 8, 7))[0], [basis.T for basis in bases])
     data = Data.compressed(core, bases, 504, 0.3, 1e-22)
     model = model_of(constraint, nonnegative=bool(constraint)).as_least_squares()
     starts = [random_terms(data.shape, ((1, 1, 1),) * 2, rng, True) for _ in range(3)]
-    signed = [family.signed for family in model.families]
-    for start, found in zip(
-        starts, polish_components(starts, data, signed, 400, 1e-14), strict=True
-    ):
-        state = model.start(found, model.likelihood.start(data, 1.0))
-        assert data.residual(found) < 0.05 * data.residual(start)
-        assert error(sweep(state, data, model).terms, found) < 1e-5  # a fixed point of the engine
+    with patch.object(least_squares, "_find_tolerance", lambda data: 1e-12):
+        states = least_squares.polish_all(starts, data, model, 400)
+    for start, state in zip(starts, states, strict=True):
+        assert state.residual == pytest.approx(data.residual(state.terms), rel=1e-8)
+        assert state.residual < 0.05 * data.residual(start)
+        assert error(sweep(state, data, model).terms, state.terms) < 1e-5
 
 
-def test_a_batch_fits_exact_data_to_rounding(rng):
+def test_polished_starts_fit_exact_data_to_rounding(rng):
     data = Data.compressed(uniform_cp(1, (4, 4, 3), noise=0)[0], None, 48, 0.0, 1e-22)
     starts = [random_terms(data.shape, ((1, 1, 1),) * 2, rng) for _ in range(4)]
-    signed = [family.signed for family in Model.least_squares(3).families]
-    assert min(map(data.residual, polish_components(starts, data, signed, 900, 1e-6))) < 1e-20
+    with patch.object(least_squares, "_find_tolerance", lambda data: 1e-5):
+        states = least_squares.polish_all(starts, data, Model.least_squares(3), 300)
+    assert min(data.residual(state.terms) for state in states) < 1e-20
 
 
 @pytest.mark.parametrize("floor", [1e-6, 0.02, 0.5])

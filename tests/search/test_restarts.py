@@ -66,7 +66,7 @@ def test_starts_from_whitened_data_are_in_the_units_of_the_data(rng, monkeypatch
     assert error(seen[0], signal) < 0.02
 
 
-def test_starts_from_one_filling_count_as_one():
+def test_starts_from_one_filling_count_as_one(engine_only):
     tensor = with_holes(uniform_cp(0)[0], 0.2)
     assert pcp(tensor, 2, init="random", n_init=5, random_state=0).search.n_starts == 1
     search = pcp(tensor, 2, n_init=5, random_state=0).search

@@ -210,7 +210,7 @@ def test_tables_and_plots_name_their_bars(fits):
     plt.close("all")
 
 
-def test_the_number_of_refits(monkeypatch):
+def test_the_number_of_refits(engine_only, monkeypatch):
     calls, refit = [], Refits.fit
     monkeypatch.setattr(Refits, "fit", lambda *given: calls.append(1) or refit(*given))
     pickle.loads(pickle.dumps(PCP(1, **BOOTSTRAP))).fit(measurements())

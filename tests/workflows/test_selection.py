@@ -14,7 +14,7 @@ from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.results.containers import terms_of
 from tensorly_pbtd.results.selection import Evidence, describe_repeats
 from tensorly_pbtd.workflows import rank as ranking
-from tensorly_pbtd.workflows.evidence import Study
+from tensorly_pbtd.workflows.evidence import EngineStudy
 from tensorly_pbtd.workflows.rank import Ladder
 from tensorly_pbtd.workflows.refits import continue_from
 from tensorly_pbtd.workflows.rule import choose
@@ -154,8 +154,8 @@ def test_the_three_amino_acids(data_folder):
     )
 
 
-def test_the_held_out_fit_is_a_second_start(monkeypatch, rng):
-    tensor, fit = nonnegative_cp((14, 12, 10), 2, 0.05)[0], Study.fit
+def test_the_held_out_fit_is_a_second_start(engine_only, monkeypatch, rng):
+    tensor, fit = nonnegative_cp((14, 12, 10), 2, 0.05)[0], EngineStudy.fit
 
     def with_poor_starts(study, request, rank):
         if rank == 2 and request is study.request:
@@ -164,14 +164,16 @@ def test_the_held_out_fit_is_a_second_start(monkeypatch, rng):
         return fit(study, request, rank)
 
     monkeypatch.setattr(Ladder, "_revisit", lambda *_: None)
-    monkeypatch.setattr(Study, "fit", with_poor_starts)
+    monkeypatch.setattr(EngineStudy, "fit", with_poor_starts)
     assert select_rank(tensor, [1, 2, 3], random_state=0).rank == 2
 
 
 @pytest.mark.parametrize("block_rank", [None, (2, 2, 1)])
-def test_starts_that_agree_on_a_poor_optimum_are_overruled(monkeypatch, rng, block_rank):
+def test_starts_that_agree_on_a_poor_optimum_are_overruled(
+    engine_only, monkeypatch, rng, block_rank
+):
     """Every start of rank 2 keeps the strongest and the weakest of three terms."""
-    width, fit = 1 if block_rank is None else 2, Study.fit
+    width, fit = 1 if block_rank is None else 2, EngineStudy.fit
     left, right = (np.linalg.qr(rng.normal(size=(n, 3 * width)))[0] for n in (26, 12))
     third = np.linalg.qr(rng.normal(size=(10, 3)))[0]
     blocks = [
@@ -189,7 +191,7 @@ def test_starts_that_agree_on_a_poor_optimum_are_overruled(monkeypatch, rng, blo
 
     options = {"block_rank": block_rank, "inference": "variational", "random_state": 0}
     right = select_rank(tensor, [2], **options).rows[0]
-    monkeypatch.setattr(Study, "fit", with_poor_starts)
+    monkeypatch.setattr(EngineStudy, "fit", with_poor_starts)
     revisited = select_rank(tensor, [2], **options).rows[0]
     assert revisited.explained_variance == pytest.approx(500 / 501, abs=2e-3)
     assert revisited.elbo == pytest.approx(right.elbo, abs=5)
@@ -217,8 +219,8 @@ def test_a_fit_goes_on_from_the_noise_that_it_had_learnt(data_folder):
     assert pcp(tensor, 2, init=first, **options).elbo > first.elbo - 3
 
 
-def test_the_held_out_error_is_of_entries_that_the_fit_did_not_see(monkeypatch):
-    tensor, seen, fit = nonnegative_cp((12, 10, 8), 2, 0.1)[0], [], Study.fit
+def test_the_held_out_error_is_of_entries_that_the_fit_did_not_see(engine_only, monkeypatch):
+    tensor, seen, fit = nonnegative_cp((12, 10, 8), 2, 0.1)[0], [], EngineStudy.fit
 
     def watched(study, request, rank):
         if request.given.mask is not None:
@@ -226,7 +228,7 @@ def test_the_held_out_error_is_of_entries_that_the_fit_did_not_see(monkeypatch):
             seen.append(request.given.mask & study.holdout[1].mask)
         return fit(study, request, rank)
 
-    monkeypatch.setattr(Study, "fit", watched)
+    monkeypatch.setattr(EngineStudy, "fit", watched)
     select_rank(tensor, [1, 2], random_state=0)
     assert len(seen) >= 2 and not np.any(seen)
 

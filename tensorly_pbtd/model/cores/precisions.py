@@ -137,7 +137,10 @@ class Sparse(CorePrior):
         for _ in range(8):
             value = ((beta * ratio + c2) * ratio + c1) * ratio - c0
             slope = (3 * beta * ratio + 2 * c2) * ratio + c1
-            ratio = np.maximum(ratio - value / np.maximum(slope, 1e-9), ratio / 10)
+            step = value / np.maximum(slope, 1e-9)
+            ratio = np.maximum(ratio - step, ratio / 10)
+            if np.all(np.abs(step) < 1e-7 * ratio):  # the next would be lost in rounding
+                break
         return (Gamma.of(a + 0.5, (a + 0.5) / (ratio * evidence), None),)
 
 

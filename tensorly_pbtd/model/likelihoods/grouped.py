@@ -39,7 +39,10 @@ def _errors(entries: Entries) -> np.ndarray:
 def median_variance(errors: np.ndarray, counts: np.ndarray) -> float:
     """Of the combinations that show any noise."""
     noisy = errors > 0
-    return float(np.median(errors[noisy] / counts[noisy])) if noisy.any() else 1.0
+    variances = np.sort(errors[noisy] / counts[noisy])  # for so few, far quicker than np.median
+    if not (count := len(variances)):
+        return 1.0
+    return float(variances[(count - 1) // 2] + variances[count // 2]) / 2
 
 
 @dataclass(frozen=True, eq=False)

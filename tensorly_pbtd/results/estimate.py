@@ -1,0 +1,29 @@
+"""The part of a fit that is needed to compare it with another."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from ..structure.terms import Terms
+
+
+class Estimate(Protocol):
+    """The means of a fit. A whole ``Fit`` is one, and so is a bare fit of the kernel."""
+
+    @property
+    def terms(self) -> Terms:
+        """The posterior means, in the data's units."""
+
+    @property
+    def supported(self) -> tuple[np.ndarray, ...]:
+        """For each mode, which columns the data support."""
+
+    @property
+    def elbo(self) -> float | None:
+        """The lower bound on the log evidence, in nats."""
+
+    @property
+    def relative_error(self) -> float:
+        """The norm of the residual over that of the data."""

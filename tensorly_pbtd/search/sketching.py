@@ -1,0 +1,84 @@
+"""A compression in two passes, for a large tensor whose signal stands well clear of its noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ..data.noise_level import sample
+from ..data.tensor import Data
+from ..data.tree import Tree
+from ..runtime.progress import report
+from ..structure.algebra import mode_dot, unfold
+from ..structure.layout import structure_of
+from .compression import Compression, core_sizes, make_compression
+
+#: Fibres that are read for each direction of the first basis. It then holds most of a clear signal.
+_FIBRES_FOR_A_DIRECTION = 32
+#: Each step of the power method squares the ratio of signal to noise once more.
+_POWER_STEPS = 3
+#: The most of the tensor's size that what a pass keeps may take up.
+_LARGEST_PARTIAL = 1 / 8
+
+
+def _find_range(matrix: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return an orthonormal basis that holds the strong left singular vectors of a matrix."""
+    basis = rng.standard_normal((len(matrix), count))
+    for _ in range(_POWER_STEPS):
+        basis = np.linalg.qr(matrix @ (basis.T @ matrix).T)[0]
+    return basis
+
+
+def _read_fibres(data: Data, mode: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return about this many whole fibres along a mode, as columns, from a random grid."""
+    grid = [np.arange(length) for length in data.shape]
+    others = [n for n in reversed(data.modes) if n != mode]
+    remaining = float(count)
+    for done, other in enumerate(others):
+        length = min(data.shape[other], math.ceil(remaining ** (1 / (len(others) - done))))
+        grid[other] = np.sort(rng.choice(data.shape[other], length, replace=False))
+        remaining /= length
+    return unfold(data.look(partial(sample, grid=grid))[0], mode) / data.scale
+
+
+def compress_clear_signal(
+    data: Data, widths: Sequence[int], rng: np.random.Generator
+) -> Compression | None:
+    """Return a compression of complete data, unless fewer directions than the widths stand out.
+
+    The longest mode's first basis comes from a few fibres. One pass then gives the other modes'
+    bases, and another that mode's own. A component that the fibres miss still meets the first basis
+    as it would meet a random one, which is how ``compress`` begins.
+    """
+    sizes = core_sizes(data.shape, widths, (1,) * len(widths))
+    pivot, *others = data.modes
+    kept_shares = [
+        sizes[pivot] / data.shape[pivot],
+        math.prod(sizes[mode] / data.shape[mode] for mode in others),
+    ]
+    if max(kept_shares) > _LARGEST_PARTIAL:
+        return None
+    report("compressing")
+    bases = [np.eye(length, size) for length, size in zip(data.shape, sizes, strict=True)]
+    fibres = _read_fibres(data, pivot, _FIBRES_FOR_A_DIRECTION * sizes[pivot], rng)
+    bases[pivot] = _find_range(fibres, sizes[pivot], rng)
+
+    tree = Tree(data, structure_of((tuple(sizes),)), bases)
+    sketch = tree.keeping(None, others)[0][0] / data.scale
+    for mode in others:
+        bases[mode] = _find_range(unfold(sketch, mode), sizes[mode], rng)
+        sketch = mode_dot(sketch, bases[mode].T, mode)
+        tree.set_factor(mode, bases[mode])
+    rows = np.divide(tree.keeping(pivot)[0][0], data.scale, dtype=float)
+    bases[pivot] = _find_range(unfold(rows, pivot), sizes[pivot], rng)
+
+    core = mode_dot(rows, bases[pivot].T, pivot)
+    outside = data.sum_squares - float(np.vdot(core, core))
+    if data.cancels(outside, data.sum_squares):
+        return None
+    compression = make_compression(core, bases, outside, data.floor)
+    shows_all = np.all(compression.supported >= np.minimum(widths, sizes))
+    return compression if shows_all and compression.is_sharp else None
