@@ -113,7 +113,7 @@ class Mode:
 
     @property
     def pattern_weights(self) -> np.ndarray:
-        """The weight of each pattern's slices. Rows beyond a basis count too: they have a spread."""
+        """The weight of each pattern's slices. Rows beyond a basis count, for their spread."""
         return np.add.reduceat(self.slice_weights, self.pattern_starts)
 
     @property

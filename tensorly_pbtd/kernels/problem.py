@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..structure.algebra import find_leading_axes, mode_dot, principal_axes, unfold
-from .fit import CPFit
 from .loading import get_extension
 from .modes import Mode, Rows
 
@@ -191,7 +190,7 @@ class CPProblem:
 
     @property
     def has_latent_holes(self) -> bool:
-        """Whether the missing entries are unknowns, as unit vectors need, and not integrated out."""
+        """Whether missing entries are unknowns, as unit vectors need, and not integrated out."""
         return any(mode.rows is Rows.UNIT for mode in self.modes) and not self.mask.all()
 
     @cached_property
@@ -215,15 +214,16 @@ class CPProblem:
 
     def stack_bases(self) -> np.ndarray:
         """Return the transposed bases of the modes that need lifting, above their stored rows."""
-        widths = [mode.basis.shape[1] for mode in self.modes if mode.needs_lifting]
+        pairs = zip(self.modes, self.values.shape, strict=True)
+        widths = [width for mode, width in pairs if mode.needs_lifting]
         stacked = np.zeros((max(widths, default=1), sum(mode.n_rows for mode in self.modes)))
-        for mode, rows in zip(self.modes, self._row_ranges, strict=True):
+        for mode, rows in zip(self.modes, self.row_ranges, strict=True):
             if mode.basis is not None and mode.needs_lifting:
                 stacked[: mode.basis.shape[1], rows] = mode.basis.T
         return stacked
 
     @cached_property
-    def _row_ranges(self) -> list[slice]:
+    def row_ranges(self) -> list[slice]:
         """Where each mode's rows lie among the stored columns' entries."""
         ranges, start = [], 0
         for mode in self.modes:
@@ -238,7 +238,7 @@ class CPProblem:
 
     def lift(self, columns: np.ndarray) -> list[np.ndarray]:
         """Return stored columns as the caller's factors, each of shape (length, rank)."""
-        pairs = zip(self.modes, self._row_ranges, strict=True)
+        pairs = zip(self.modes, self.row_ranges, strict=True)
         factors = {mode.number: mode.lift(columns[:, rows]) for mode, rows in pairs}
         return [factors[number] for number in range(len(factors))]
 
@@ -328,44 +328,6 @@ class CPProblem:
         compressed = replace(self, modes=tuple(modes), values=values, outside=self.outside + lost)
         return compressed._sort_axes()
 
-    def _predict(self, fit: CPFit) -> np.ndarray:
-        """Return a fit's model of the stored values, less any offsets."""
-        parts = []
-        for mode, rows in zip(self.modes, self._row_ranges, strict=True):
-            columns = fit.columns[:, rows]
-            parts.append(columns @ mode.basis if mode.needs_lifting else columns)
-        design = fit.weights[:, None]
-        for part in parts[1:]:
-            design = (design[:, :, None] * part[:, None]).reshape(len(design), -1)
-        return (parts[0].T @ design).reshape(self.values.shape)
-
-    def find_residual(self, fit: CPFit) -> np.ndarray:
-        """Return what a fit leaves of the stored values, with zeros where they are missing."""
-        return self.hold_offsets(fit.offsets).values - self._predict(fit) * self._expand_mask()
-
-    def count_after_filling(self, filled_axes: Sequence[int]) -> float:
-        """Return the entries that ``fill_holes`` would leave observed."""
-        return self._merge_patterns(filled_axes).n_observed
-
-    def _merge_patterns(self, axes: Sequence[int]) -> CPProblem:
-        """Return the problem in which an entry is observed if it is in any slice along these axes."""
-        modes = list(self.modes)
-        for axis in axes:
-            modes[axis] = replace(modes[axis], slice_counts=np.array([modes[axis].length]))
-        return replace(self, modes=tuple(modes), mask=self.mask.max(tuple(axes), keepdims=True))
-
-    def fill_holes(self, fit: CPFit, filled_axes: Sequence[int]) -> CPProblem:
-        """Return the problem that has a fit in its holes, and that fit's offsets held.
-
-        Holes that all slices along the stored ``filled_axes`` share are left as they are.
-        """
-        known = self.hold_offsets(fit.offsets).values
-        merged = self._merge_patterns(filled_axes)
-        guess = self._predict(fit) * merged._expand_mask()
-        values = np.where(self._expand_mask(), known, guess)
-        sum_squares = float(np.vdot(values, values))
-        return replace(merged, values=values, sum_squares=sum_squares, offsets=None)
-
     def take(self, number: int, slices: np.ndarray) -> CPProblem:
         """Return the problem of some slices of one mode, which may repeat. It copies them."""
         axis = self._find_axis(number)
@@ -375,7 +337,7 @@ class CPProblem:
         mask, sum_squares = self.mask.take(patterns, axis), float(np.vdot(values, values))
         return replace(self, modes=modes, values=values, mask=mask, sum_squares=sum_squares)
 
-    def _expand_mask(self) -> np.ndarray:
+    def expand_mask(self) -> np.ndarray:
         """Return where the stored values are observed."""
         observed = self.mask > 0
         for axis, mode in enumerate(self.modes):
@@ -391,7 +353,7 @@ class CPProblem:
             mode.slice_weights if mode.number in self.offsets else np.ones(1) for mode in self.modes
         ]
         copies = _multiply_out(owners)
-        observed = self._expand_mask()
+        observed = self.expand_mask()
         numbers = np.where(observed, np.arange(copies.size).reshape(copies.shape), -1)
         counts = np.bincount(numbers[observed], _multiply_out(weights)[observed], copies.size)
         return OffsetLayout(

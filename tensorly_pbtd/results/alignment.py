@@ -77,7 +77,7 @@ def _align_components(found: Terms, target: Terms, partners: np.ndarray, main: F
             lengths = np.linalg.norm(columns, axis=0) + 1e-100
             scales = lengths / (np.linalg.norm(wanted, axis=0) + 1e-100)
         if _is_mixable(main, mode):
-            scales *= np.where(np.vecdot(columns, wanted, axis=0) < 0, -1, 1)
+            scales *= np.where(np.sum(columns * wanted, axis=0) < 0, -1, 1)
         factors.append(columns / scales)
         core = core * scales
     return Terms(target.structure, core, tuple(factors))

@@ -72,7 +72,7 @@ def _measure_widening(response: Response, posterior: Posterior) -> Widening:
 
 
 def widening(posterior: Posterior, state: State, data: Data, model: Model) -> Widening | None:
-    """Return the trade-offs between CP components, if there are any. They are found on first use."""
+    """Return the trade-offs between CP components, if any. They are found on first use."""
     if (response := prepare_response(state, data, model)) is None:
         return None
     return DeferredWidening(partial(_measure_widening, response, posterior))

@@ -77,9 +77,9 @@ def _choose_search(problem: Problem) -> Search:
         held = coverage.pose_search(*task)
         if held is not None or coverage.can_search_core(*task):
             return KernelSearch(*parts, held=held)
-    if not problem.model.likelihood.has_residuals:
-        return CountSearch(*parts)
-    return Search(*parts) if problem.data.can_fill else SparseSearch(*parts)
+    kind: type[Search] = Search if problem.data.can_fill else SparseSearch
+    kind = kind if problem.model.likelihood.has_residuals else CountSearch
+    return kind(*parts)
 
 
 def find_start(problem: Problem, settled: bool = False) -> State:

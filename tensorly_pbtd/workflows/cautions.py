@@ -9,12 +9,14 @@ from ..data.batches import find_separate_batches
 from ..data.tensor import Data
 from ..distributions.ceiling import REACH
 from ..io.reading import FOLLOW_PRIOR, Input, warn_of_empty_slices
+from ..kernels import loading
 from ..model.state import State
 from ..results import degeneracy
 from ..results.batches import describe_separate_batches
 from ..results.fit import Fit
 from ..results.identifiability import describe_overlap
 from ..runtime.notices import ConvergenceWarning, DegeneracyWarning, warn
+from ..search.cp.coverage import suits_kernel
 from ..search.faintness import relative_uncertainty
 from ..search.fitting import Problem, Run
 from ..search.limits import StructureLimits
@@ -22,6 +24,8 @@ from ..search.residuals import contradiction, residuals
 
 # Beyond this relative error, 95% intervals begin to cover less of the signal than they should.
 _FAINT = 0.3
+# A call that takes this long is worth a word on how to speed it up.
+_SLOW_SECONDS = 2.0
 
 
 def warn_if_unconverged(run: Run, n_iter_max: int, tol: float) -> None:
@@ -99,6 +103,15 @@ def warn_if_degenerate(fit: Fit) -> None:
         warn(degeneracy.describe(pairs, fit), DegeneracyWarning)
     elif doubt := describe_overlap(fit):
         warn(doubt, DegeneracyWarning)
+
+
+def warn_if_kernel_would_help(problem: Problem, seconds: float) -> None:
+    """Warn if a slow call would have run on the kernel, unless the user has switched that off."""
+    if seconds < _SLOW_SECONDS or loading.is_switched_off():
+        return
+    reason = loading.explain_absence()
+    if reason and suits_kernel(problem.data, problem.model, problem.limits):
+        warn(f"This call took {seconds:.0f} s in Python, and could be far quicker. {reason}")
 
 
 def advice_on_noise(run: Run, data: Data) -> str | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -82,8 +83,9 @@ def _run(request: Request, prepare: Callable[[], Prepared]) -> tuple[Prepared, R
     return prepared, run, watcher.errors
 
 
-def fit_model(request: Request) -> Outcome:
-    """Return the Bayesian fit."""
+def fit_model(request: Request, started: float | None = None) -> Outcome:
+    """Return the Bayesian fit. ``started`` is when the user's call began, if that was earlier."""
+    started = time.monotonic() if started is None else started
     limits = request.limits
     if request.inference == "sampling":
         size = np.dot(limits.shape, limits.widths) + 2 * sum(map(math.prod, limits.ranks or ()))
@@ -99,6 +101,7 @@ def fit_model(request: Request) -> Outcome:
         cautions.warn_if_degenerate(record)
         if request.inference == "bootstrap":
             record = add_bootstrap(record, request, *hold_transform(run, prepared.problem))
+    cautions.warn_if_kernel_would_help(prepared.problem, time.monotonic() - started)
     return Outcome(record, errors)
 
 

@@ -178,7 +178,7 @@ class KernelStudy(Study[BareFit]):
 
     @cached_property
     def _hidden_values(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where hidden entries were observed, and their values as the held-out fit would see them."""
+        """Where hidden entries were observed, and their values on the held-out fit's scale."""
         steps = self.holed.steps
         data = self.request.data if steps is None else steps.applied(self.given).measure()
         values, observed = data.read_whole()

@@ -23,9 +23,9 @@ from .records import elbo_shift
 
 #: Sweeps for a refit. One that needs more is crawling towards a degenerate optimum.
 _MOST_SWEEPS = 300
-#: Sweeps on a draw's slices after those on their compression, which leaves out only weak directions.
+#: Sweeps on a draw's slices after those on their compression, which lacks only weak directions.
 _FINISHING_SWEEPS = 10
-#: A compression takes as long as about ten sweeps of this many multiplications, however small it is.
+#: Even a small compression takes as long as about ten sweeps of this many multiplications.
 _CHEAP_SWEEP = 2**19
 #: It must also shrink the data this many times to repay its own products.
 _LEAST_SAVING = 3

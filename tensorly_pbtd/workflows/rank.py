@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, Protocol
@@ -91,7 +92,7 @@ class Ladder(Generic[F]):
         return next_gain > max(self._measure_gain(rank), 0)
 
     def _revisit(self, rank: int) -> None:
-        """Refit this rank and those below it, for as long as the one above leads to a better fit."""
+        """Refit this rank and those below it, while the one above leads to a better fit."""
         while rank > 1 and self._is_worth_revisiting(rank):
             found, known = self.study.drop_weakest(self.fits[rank + 1], rank), self.fits[rank]
             if get_elbo(found) <= get_elbo(known) or self.study.agree(found, known) >= AGREEING:
@@ -165,6 +166,7 @@ def choose_rank(
     ``judge`` gives a cost in nats, by which the plausible ranks are told apart.
     """
     plan.limits(numbers[-1])  # refuses a bad one before any time is spent
+    started = time.monotonic()
     with single_thread():
         study = prepare_study(plan, numbers[-1])
         (rank, plausible, reason, is_clear), ladder = climb(study, numbers, may_stop)
@@ -176,7 +178,7 @@ def choose_rank(
             rank = min(costs, key=costs.__getitem__)
         elif not is_clear:
             warn(reason)
-        outcome = fit_model(study.continue_from(ladder.fits[rank], rank))
+        outcome = fit_model(study.continue_from(ladder.fits[rank], rank), started)
         rows = tuple(ladder.list_rows())
     best = result_of(outcome.fit, study.given.context)
     return RankSelection(rank, best, reason, rows, study.samples.mode, plausible), outcome

@@ -190,7 +190,7 @@ def test_large_files_stay_on_disk(pbtd, calls, monkeypatch):
     assert not memory.should_stay_on_disk((1000, 1000, 300), np.dtype("float32"))
 
 
-def test_version_and_module(pbtd):
+def test_version_and_module(kernel, pbtd):
     assert pbtd("--version") == (0, f"pbtd {tensorly_pbtd.__version__}\n", "")
     command = [sys.executable, "-m", "matlab_bridge", "fit"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(mb.__file__).parents[1])

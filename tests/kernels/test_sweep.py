@@ -150,7 +150,7 @@ def test_least_squares_sweeps_equal_the_engines(shape, kind, seed, is_centred):
     fit = case.sweep_kernel(problem, 2, is_variational=False)
     ours, theirs = terms_of(fit.weights, problem.lift(fit.columns)), state.terms
     assert_allclose(*(terms.to_tensor() * case.mask for terms in (ours, theirs)), atol=1e-6)
-    if not is_centred:  # the engine's least squares forgets the offsets' entropy
+    if not is_centred:  # the engine's least squares leaves out the offsets' variance
         assert fit.elbo == pytest.approx(state.elbo, abs=1e-4)
 
 

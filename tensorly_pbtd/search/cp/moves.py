@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...kernels.filling import find_residual
 from ...kernels.fit import CPFit
 from ...structure.algebra import unfold
 from ..compression import noise_edge
@@ -58,7 +59,7 @@ class Moves:
         if self.may_be_spurious(fit):
             return False
         stand_in, start = self.race.stand_in, self.race.lower(fit)
-        residual = stand_in.find_residual(start)
+        residual = find_residual(stand_in, start)
         # No rank-one term has more energy than the leading direction of an unfolding.
         slices = unfold(residual, 1)
         strongest = np.linalg.eigvalsh(slices @ slices.T)[-1]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...kernels import filling
 from ...kernels.cp import fit_all, fit_cp
 from ...kernels.fit import CPFit
 from ...kernels.problem import CPProblem
@@ -61,7 +62,7 @@ class Finalist(NamedTuple):
 
 @dataclass(eq=False)
 class Meter:
-    """The multiplications that some races have spent. Unlike a clock, it is the same in each run."""
+    """The multiplications that some races have spent. Unlike a clock, every run has the same."""
 
     spent: float = 0.0
 
@@ -116,7 +117,7 @@ class Race:
         if problem.has_latent_holes:
             for factor in problem.lift(fit.columns):
                 # The columns' expected squares are one, so the rest of that is their spread.
-                spread = np.clip(1 - np.vecdot(factor, factor, axis=0), 0, 1)
+                spread = np.clip(1 - np.sum(factor**2, axis=0), 0, 1)
                 total += measure_latent_cost(len(factor), spread, problem.observed_share)
         return total
 
@@ -130,14 +131,17 @@ class Race:
             return self
         # If there are too many holes to fill, those that all samples share can stay.
         for axes in (range(len(problem.modes)), [0]):
-            if problem.n_observed < _LEAST_SHARE_TO_FILL * problem.count_after_filling(axes):
+            if problem.n_observed < _LEAST_SHARE_TO_FILL * filling.count_after_filling(
+                problem, axes
+            ):
                 continue
             lengths = list(problem.values.shape)
             for axis in axes:
                 lengths[axis] = min(lengths[axis], width)
             filled_cost = 2 * rank * math.prod(lengths)
             if self.stand_in.estimate_pass_cost(rank) > _LEAST_SAVING * filled_cost:
-                return replace(self, stand_in=problem.fill_holes(fit, axes).compress(width))
+                filled = filling.fill_holes(problem, fit, axes)
+                return replace(self, stand_in=filled.compress(width))
         return self
 
     def lower(self, fit: CPFit) -> CPFit:

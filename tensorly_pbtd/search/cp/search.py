@@ -100,8 +100,8 @@ class KernelSearch(Search):
         bonus = 0.0 if self._is_open else GIVEN_RANK_BONUS
         if self.held is None:
             compression = self._compress_large()
-            core = pose_core(compression.as_data(), self.model)
-            return Race(core, core, heats, bonus), compression
+            problem = pose_core(compression.as_data(), self.model)
+            return Race(problem, problem, heats, bonus), compression
         small = self.held.compress(choose_width(self._most_rank))
         race = Race(self.held, small, heats, bonus)
         if not small.is_plain:

@@ -56,7 +56,7 @@ def _grow(problem: CPProblem, random: CPFit) -> CPFit:
 
 
 def _cut_down(problem: CPProblem, random: CPFit, rank: int) -> CPFit:
-    """Return a start that fits a higher rank, and then drops the components that are least missed."""
+    """Return a start that fits a higher rank, and then drops what is least missed."""
     fit = _polish(problem, random, _FRESH_SWEEPS)
     while fit.rank > rank:
         smaller = [_polish(problem, start, _DROPPING_SWEEPS) for start in list_smaller(fit)]
