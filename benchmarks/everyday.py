@@ -2,12 +2,25 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
-from _common import FIRST_SEED, Rows, error, format_rough, list_cases, list_seeds, load_mat, timed
+from _common import (
+    FIRST_SEED,
+    Rows,
+    error,
+    format_count,
+    format_rough,
+    format_span,
+    list_cases,
+    list_seeds,
+    load_mat,
+    timed,
+)
 from _studies import STUDIES
 from tensorly.decomposition import non_negative_parafac_hals, parafac, tucker
 
@@ -106,4 +119,28 @@ def choices() -> Rows:
         yield name, *(format_rough(timed(call)[1]) for call in calls)
 
 
-TABLES = (tensorly, choices)
+def kernel() -> Rows:
+    """The peer is the same call in an installation that has no compiled kernel."""
+    yield "Data", '`"stable"`, s', "Times faster than without the kernel", "Rank", "Without"
+    for name in list_cases(("COVID-19", "IL-2", "amino acids", "Chasselas")):
+        load, _, options, _ = STUDIES[name]
+        call = partial(pcp, load(), "stable", random_state=FIRST_SEED, **options)
+        ours, seconds = timed(call)
+        with patch.dict(os.environ, PBTD_KERNEL="0"):
+            plain, plain_seconds = timed(call)
+        yield name, *map(format_rough, (seconds, plain_seconds / seconds)), ours.rank, plain.rank
+
+
+def optimum() -> Rows:
+    """On these data many starts end at an optimum that is 31,000 nats below the best."""
+    yield "Call", "Seeds within 100 nats of the best", "Largest shortfall, nats", "Seconds"
+    load, _, options, _ = STUDIES["PortSurvey"]
+    tensor = load()
+    runs = [timed(pcp, tensor, 5, random_state=seed, **options) for seed in list_seeds(8)]
+    elbos, seconds = np.transpose([(fit.elbo, seconds) for fit, seconds in runs])
+    gaps = elbos.max() - elbos
+    cells = format_count(gaps < 100), format_rough(gaps.max()), format_span(seconds, ".2g")
+    yield "`pcp`, PortSurvey, non-negative, rank 5", *cells
+
+
+TABLES = (tensorly, choices, kernel, optimum)

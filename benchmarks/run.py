@@ -39,8 +39,9 @@ def stamp_code() -> str:
     """Return a table's first line, which tells whether the present code wrote it."""
     digest = hashlib.sha256(os.environ[QUICK_VARIABLE].encode())
     for folder in ("tensorly_pbtd", "matlab_bridge", "benchmarks"):
-        for path in sorted((ROOT / folder).rglob("*.py")):
-            digest.update(path.read_bytes())
+        for path in sorted((ROOT / folder).rglob("*")):
+            if path.suffix in (".py", ".pyx", ".pxi"):
+                digest.update(path.read_bytes())
     return f"<!-- benchmarks/run.py {digest.hexdigest()[:12]} -->\n\n"
 
 

@@ -146,6 +146,21 @@ def variants() -> Rows:
         yield model, *(format_rough(value) for value in (*np.divide(times[1:], times[0]), *peaks))
 
 
+def long_mode() -> Rows:
+    """The peer starts from a randomized SVD, or at random if that is quicker and as good."""
+    yield "Shape", "Seconds", "Times faster than `parafac`", "Error over its"
+    for length in list_cases((5_000, 50_000, 100_000)):
+        shape = (length, 20, 10)
+        tensor, truth = random_btd(shape, 1, n_blocks=5, snr_db=10, random_state=FIRST_SEED)
+        ours, seconds = best_time(pcp, tensor, 5, random_state=0)
+        settings = ({"svd": "randomized_svd"}, {"init": "random"})
+        runs = [best_time(parafac, tensor, 5, random_state=0, **options) for options in settings]
+        times, errors = np.transpose([(s, error(peer, truth)) for peer, s in runs])
+        speed_up = times[errors <= 1.03 * errors.min()].min() / seconds
+        cells = map(format_rough, (seconds, speed_up))
+        yield format_shape(shape), *cells, f"{error(ours, truth) / errors.min():.2f}"
+
+
 def slices() -> Rows:
     yield "Slices", "Seconds", "Times faster than 100 sweeps of TensorLy's `parafac2`"
     rng, rank, count = np.random.default_rng(FIRST_SEED), 10, pick(300, 10)
@@ -165,4 +180,4 @@ def slices() -> Rows:
     yield count, format_rough(ours), format_rough(theirs / ours)
 
 
-TABLES = (calls, sweeps, variants, slices)
+TABLES = (calls, sweeps, variants, long_mode, slices)

@@ -156,7 +156,7 @@ cdef class Ascent:
             update_prior_precision(problem, self.best, r)
 
     cdef void take_step(self) noexcept nogil:
-        """Sweep from ahead of the best posterior (Nesterov), and keep the result if it is better."""
+        """Sweep from ahead of the best posterior (Nesterov), and keep a better result."""
         cdef bint has_momentum = self.is_accelerated and self.streak > 1
 
         self.trial.copy_from(self.best)

@@ -12,8 +12,8 @@ class Rows(Enum):
     """The prior on a factor, and the form of its posterior.
 
     ``UNIT`` stands in for unit vectors with a von Mises-Fisher posterior. Like them, its columns
-    are independent and have no spread along their own direction. On complete data the two differ
-    by about a third of a nat for each column, but this one needs no Bessel functions.
+    are independent and have no spread along their own direction. Missing entries are unknowns for
+    both. They differ by about a third of a nat a column, but this one needs no Bessel functions.
     """
 
     NORMAL = "normal rows, each with a full covariance"
