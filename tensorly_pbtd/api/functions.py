@@ -146,7 +146,8 @@ def pbtd(
         and ``"random"`` polish one such start. A CP, Tucker or block-term result is not changed.
     n_init : int, optional
         The number of random starts to try; the best ELBO wins. By default ``"auto"`` tries up to
-        ten, and stops at one that leaves only noise.
+        ten, or about thirty for CP on the compiled kernel, and stops at one that leaves only noise.
+        It also tries a few starts of its own beside these.
     core_prior : "sparse", "scale" or "ard"
         A learnt precision for each core element, for each block, or for each column.
     priors : Priors, optional

@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 from tensorly_pbtd import pcp, select_rank
 from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.kernels import cp, loading
+from tensorly_pbtd.kernels.fit import CPFit
 from tensorly_pbtd.results.deferred import DeferredWidening
 from tensorly_pbtd.search.cp import coverage, search
 from tensorly_pbtd.workflows import kernel_evidence
@@ -108,6 +109,29 @@ def test_hidden_entries_are_a_tenth_of_each_slice_and_never_reach_their_fit(rng,
     assert errors[1] > 1
     monkeypatch.setenv(loading.SWITCH, "0")
     assert errors[0] == pytest.approx(select(X).rows[0].held_out_error, rel=0.2)
+
+
+def test_starts_that_agree_on_a_poor_optimum_are_overruled(rng, monkeypatch):
+    """Every start of rank 2 keeps the strongest and the weakest of three components."""
+    factors = [np.linalg.qr(rng.normal(size=(n, 3)))[0] for n in (26, 12, 10)]
+    X = np.einsum("r,ir,jr,kr->ijk", [20, 10, 1], *factors) + 0.01 * rng.normal(size=(26, 12, 10))
+    fit, poor_elbos = kernel_evidence.RankFits.fit, []
+
+    def fit_poorly(fits, rank):
+        if rank != 2:
+            return fit(fits, rank)
+        problem = fits.held.problem
+        columns = problem.lower([factor[:, ::2] for factor in factors])
+        start = CPFit(columns, np.array([20, 1]) / fits.held.data.scale, 1e3)
+        poor = cp.fit_cp(problem, start, is_variational=True, max_sweeps=5, tolerance=0)
+        bare = fits._keep_better(rank, poor)
+        poor_elbos.append(bare.elbo)
+        return bare
+
+    monkeypatch.setattr(kernel_evidence.RankFits, "fit", fit_poorly)
+    row = select_rank(X, [2], inference="variational", random_state=0).rows[0]
+    assert row.explained_variance == pytest.approx(500 / 501, abs=2e-3)
+    assert row.elbo > max(poor_elbos) + 1000
 
 
 def test_a_large_tensor_is_searched_on_its_core_and_ends_as_the_engine_does(rng, monkeypatch):
