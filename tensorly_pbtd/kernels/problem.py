@@ -189,6 +189,15 @@ class CPProblem:
         return is_even and self.offsets is None and bool(self.mask.all())
 
     @property
+    def has_offsets_across_modes(self) -> bool:
+        """Whether each offset spans several modes, so that it is part of a fit's optimum.
+
+        Across a single mode, every optimum has much the same offsets, since its scores can shift.
+        Across several, holding one fit's offsets would lead any start back to that fit.
+        """
+        return self.offsets is not None and len(self.modes) - len(self.offsets) > 1
+
+    @property
     def has_latent_holes(self) -> bool:
         """Whether missing entries are unknowns, as unit vectors need, and not integrated out."""
         return any(mode.rows is Rows.UNIT for mode in self.modes) and not self.mask.all()

@@ -21,6 +21,7 @@ from tensorly_pbtd.kernels.fit import CPFit
 from tensorly_pbtd.results.deferred import DeferredWidening
 from tensorly_pbtd.search.cp import coverage, search
 from tensorly_pbtd.workflows import kernel_evidence
+from tests.support import uniform_cp
 
 
 def draw(shape, rng, missing=0.0, rank=2):
@@ -132,6 +133,15 @@ def test_starts_that_agree_on_a_poor_optimum_are_overruled(rng, monkeypatch):
     row = select_rank(X, [2], inference="variational", random_state=0).rows[0]
     assert row.explained_variance == pytest.approx(500 / 501, abs=2e-3)
     assert row.elbo > max(poor_elbos) + 1000
+
+
+@pytest.mark.parametrize("seed", [2, 4, 5, 9])
+def test_a_poor_fits_offsets_do_not_lead_later_starts_back_to_it(seed):
+    """Offsets across two modes can cancel a huge component, which is a common poor optimum."""
+    X, signal, _ = uniform_cp(seed, rank=3)
+    for random_state in range(3):
+        fit = pcp(X, 3, center=(0, 2), random_state=random_state)
+        assert np.sqrt(np.mean((tl.to_numpy(fit.predict()) - signal) ** 2)) < 0.008
 
 
 def test_a_large_tensor_is_searched_on_its_core_and_ends_as_the_engine_does(rng, monkeypatch):

@@ -127,7 +127,7 @@ class Race:
         Scattered holes and fitted offsets keep a tensor from being compressed. Filled, it can be.
         """
         problem, width = self.problem, choose_width(rank)
-        if problem.is_plain:
+        if problem.is_plain or problem.has_offsets_across_modes:
             return self
         # If there are too many holes to fill, those that all samples share can stay.
         for axes in (range(len(problem.modes)), [0]):
