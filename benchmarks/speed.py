@@ -149,7 +149,7 @@ def variants() -> Rows:
 def long_mode() -> Rows:
     """The peer starts from a randomized SVD, or at random if that is quicker and as good."""
     yield "Shape", "Seconds", "Times faster than `parafac`", "Error over its"
-    for length in list_cases((5_000, 50_000, 100_000)):
+    for length in list_cases((10_000, 50_000)):
         shape = (length, 20, 10)
         tensor, truth = random_btd(shape, 1, n_blocks=5, snr_db=10, random_state=FIRST_SEED)
         ours, seconds = best_time(pcp, tensor, 5, random_state=0)

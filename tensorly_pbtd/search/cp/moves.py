@@ -56,7 +56,8 @@ class Moves:
         Another fit of its rank would then have to give up a component for nothing. Strength alone
         is not enough: real studies have optima that differ in how they share out a misfit.
         """
-        if self.may_be_spurious(fit):
+        # Such offsets can cancel most of a component, whose size then says nothing of its worth.
+        if self.race.problem.has_offsets_across_modes or self.may_be_spurious(fit):
             return False
         stand_in, start = self.race.stand_in, self.race.lower(fit)
         residual = find_residual(stand_in, start)
