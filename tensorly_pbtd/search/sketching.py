@@ -67,7 +67,7 @@ def compress_clear_signal(
     bases[pivot] = _find_range(fibres, sizes[pivot], rng)
 
     tree = Tree(data, structure_of((tuple(sizes),)), bases)
-    sketch = tree.keeping(None, others)[0][0] / data.scale
+    sketch = tree.keeping(None, others)[0][0]  # only its directions matter, so it needs no scaling
     for mode in others:
         bases[mode] = _find_range(unfold(sketch, mode), sizes[mode], rng)
         sketch = mode_dot(sketch, bases[mode].T, mode)
