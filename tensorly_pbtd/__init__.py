@@ -18,14 +18,14 @@ if TYPE_CHECKING:
     from .api.coupled import pcoupled
     from .api.estimators import PBTD, PCP, PTucker
     from .api.functions import btd, pbtd, pcp, ptucker
-    from .api.shifted import pparafac2
+    from .api.parafac2 import pparafac2
     from .api.synthetic import random_btd
-    from .model.priors import Priors
+    from .models.blocks.result import BTDResult, CPResult
+    from .models.coupled.result import CoupledResult
+    from .models.parafac2.result import Parafac2Result
+    from .parts.priors import Priors
     from .results.containers import BlockTermTensor
-    from .results.coupled import CoupledResult
     from .results.posterior import Posterior
-    from .results.result import BTDResult, CPResult
-    from .results.shifted import Parafac2Result
     from .runtime.notices import ConvergenceWarning, DegeneracyWarning
 
 __all__ = [
@@ -63,14 +63,14 @@ _HOMES = {
     "api.coupled": "pcoupled",
     "api.estimators": "PBTD PCP PTucker",
     "api.functions": "btd pbtd pcp ptucker",
-    "api.shifted": "pparafac2",
+    "api.parafac2": "pparafac2",
     "api.synthetic": "random_btd",
-    "model.priors": "Priors",
+    "parts.priors": "Priors",
     "results.containers": "BlockTermTensor",
-    "results.coupled": "CoupledResult",
+    "models.coupled.result": "CoupledResult",
     "results.posterior": "Posterior",
-    "results.result": "BTDResult CPResult",
-    "results.shifted": "Parafac2Result",
+    "models.blocks.result": "BTDResult CPResult",
+    "models.parafac2.result": "Parafac2Result",
     "runtime.notices": "ConvergenceWarning DegeneracyWarning",
 }
 _ON_TENSORLY = "btd pbtd pcoupled pcp pparafac2 ptucker PBTD PCP PTucker"

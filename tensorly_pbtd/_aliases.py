@@ -11,7 +11,8 @@ _MOVED = {
     "_selection": {"api.comparison": "Comparison compare_models"},
     "_synthetic": {"api.synthetic": "random_btd"},
     "_warnings": {"runtime.notices": "ConvergenceWarning"},
-    "api.models": {"workflows.request": "CombinationError"},
+    "api.models": {"models.blocks.request": "CombinationError"},
+    "api.shifted": {"api.parafac2": "pparafac2"},
     "data.backends": {"runtime.backends": "Context"},
     "data.labels": {"io.labels": "Labels"},
     "data.memory": {"runtime.memory": "TooLargeError"},
@@ -24,6 +25,17 @@ _MOVED = {
     },
     "loading": {},
     "loading.sheets": {"io.files.no_table": "NoTable"},
+    "model": {},
+    "model.priors": {"parts.priors": "Priors"},
+    "results.coupled": {"models.coupled.result": "CoupledResult"},
+    "results.coupled_fit": {"models.coupled.record": "CoupledFit"},
+    "results.result": {
+        "models.blocks.result": "BTDResult CPResult ChangedResultError",
+    },
+    "results.shifted": {"models.parafac2.result": "Parafac2Result"},
+    "results.shifted_fit": {"models.parafac2.record": "ShiftedFit"},
+    "workflows": {},
+    "workflows.request": {"models.blocks.request": "CombinationError"},
 }
 ALIASES = {
     f"tensorly_pbtd.{old}": {f"tensorly_pbtd.{new}": names for new, names in homes.items()}

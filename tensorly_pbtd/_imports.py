@@ -37,7 +37,8 @@ class AfterImport:
     """A finder that calls a function with one module, once something else has imported it."""
 
     def __init__(self, name: str, function: Callable[[ModuleType], None]) -> None:
-        self._name, self._function = name, function
+        self._name = name
+        self._function = function
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         spec: Any = PathFinder.find_spec(name, path) if name == self._name else None

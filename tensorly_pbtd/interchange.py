@@ -16,10 +16,15 @@ from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
 from .io.preprocessing import Preprocessing
-from .model.factors.fixed import Fixed
-from .model.factors.gamma import GammaFactor
-from .model.factors.registry import FAMILIES
-from .model.likelihoods.registry import LIKELIHOODS
+from .models.blocks.result import Result, result_of
+from .models.coupled.record import CoupledFit
+from .models.coupled.result import CoupledResult
+from .models.parafac2.record import Parafac2Fit
+from .models.parafac2.result import Parafac2Result
+from .parts.factors.fixed import Fixed
+from .parts.factors.gamma import GammaFactor
+from .parts.factors.registry import FAMILIES
+from .parts.likelihoods.registry import LIKELIHOODS
 from .results.bootstrap import Bootstrap
 from .results.containers import (
     BlockTermTensor,
@@ -30,8 +35,6 @@ from .results.containers import (
     terms_of,
     tucker_blocks,
 )
-from .results.coupled import CoupledResult
-from .results.coupled_fit import CoupledFit
 from .results.fit import Diagnostics, Fit, FittedLikelihood, Misfit, SearchReport, Widening
 from .results.observations import noise_variance
 from .results.posterior import (
@@ -42,9 +45,6 @@ from .results.posterior import (
     mean_terms,
     noise_groups,
 )
-from .results.result import Result, result_of
-from .results.shifted import Parafac2Result
-from .results.shifted_fit import ShiftedFit
 from .runtime.backends import Context, to_host
 from .structure.layout import Ranks, Structure, structure_of
 from .structure.terms import Block, Terms
@@ -66,12 +66,12 @@ __all__ = [
     "LoadedCP",
     "Misfit",
     "NoisePosterior",
+    "Parafac2Fit",
     "Posterior",
     "Preprocessing",
     "Progress",
     "Ranks",
     "SearchReport",
-    "ShiftedFit",
     "Structure",
     "Terms",
     "Widening",
@@ -116,7 +116,7 @@ class Contents:
 class Compound(NamedTuple):
     """A result that is more than one decomposition."""
 
-    record: CoupledFit | ShiftedFit
+    record: CoupledFit | Parafac2Fit
     dtype: str
 
 
@@ -129,7 +129,9 @@ class _Loaded:
     @property
     def elbo(self) -> float | None:
         """The last value of the file's ELBO trace, or None if it has none."""
-        return self.elbo_history[-1] if self.elbo_history else None
+        if self.elbo_history:
+            return self.elbo_history[-1]
+        return None
 
 
 class LoadedBlockTerms(_Loaded, BlockTermTensor):
@@ -199,11 +201,9 @@ def container_of(contents: Contents | Compound) -> Any:
     context = Context(tl.get_backend(), contents.dtype)
     if isinstance(contents, Compound):
         record = contents.record
-        return (
-            CoupledResult(record, context)
-            if isinstance(record, CoupledFit)
-            else Parafac2Result(record, context)
-        )
+        if isinstance(record, CoupledFit):
+            return CoupledResult(record, context)
+        return Parafac2Result(record, context)
     if contents.fit is not None:
         return result_of(contents.fit, context)
     if contents.progress is not None:

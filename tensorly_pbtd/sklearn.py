@@ -27,7 +27,7 @@ from .results.posterior import mean_terms
 from .runtime.backends import backend_of, to_host
 from .runtime.threads import single_thread
 from .structure.checks import as_choice
-from .structure.coupling import Coupling
+from .structure.gram import GramForm
 
 __all__ = ["TensorTransformer"]
 
@@ -117,7 +117,8 @@ class TensorTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         labels = None
         if not is_table(X):
             gathered = gather(X, "X")
-            X, labels = gathered.array, gathered.labels
+            X = gathered.array
+            labels = gathered.labels
         if np.ma.isMaskedArray(X):
             X = np.ma.filled(X.astype(np.result_type(X.dtype, np.float32)), np.nan)
         X = X if backend_of(X) == "numpy" else to_host(X)
@@ -135,19 +136,21 @@ class TensorTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Decompose ``X``, whose first mode holds the samples. ``y`` is not used."""
-        options, data = self._options(), self._checked(X, reset=True)
+        options = self._options()
+        data = self._checked(X, reset=True)
         with tl.backend_context("numpy", local_threadsafe=True):
             self.decomposition_ = FUNCTIONS[self.model](data, self.rank, **options)
         terms = mean_terms(self.decomposition_._fit.posterior)
-        coupling = Coupling(terms.structure, [u.T @ u for u in terms.factors])
-        self._weights = np.sqrt(np.maximum(coupling.rows(0, terms.core).diagonal(), 0))
+        gram_form = GramForm(terms.structure, [u.T @ u for u in terms.factors])
+        self._weights = np.sqrt(np.maximum(gram_form.rows(0, terms.core).diagonal(), 0))
         self.n_components_ = self._n_features_out = len(self._weights)
         self.n_iter_ = self.decomposition_.n_iter
         return self
 
     def _samples(self, X: Any) -> Input:
         check_is_fitted(self)
-        fit, data = self.decomposition_._fit, self._checked(X, reset=False)
+        fit = self.decomposition_._fit
+        data = self._checked(X, reset=False)
         if data.array.shape[1:] != fit.shape[1:]:
             raise ValueError(
                 f"X has samples of shape {data.array.shape[1:]}, but the fitted ones have "
@@ -168,7 +171,8 @@ class TensorTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The samples that have these scores, in the data's units."""
         check_is_fitted(self)
-        fit, X = self.decomposition_._fit, check_array(X)
+        fit = self.decomposition_._fit
+        X = check_array(X)
         if X.shape[1] != self.n_components_:
             raise ValueError(f"X has {X.shape[1]} scores a sample, not {self.n_components_}.")
         if (steps := fit.preprocessing) and (
@@ -186,7 +190,8 @@ class TensorTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         Each entry is predicted from scores that were found without it, so a higher rank does not
         win by itself. ``y`` is not used.
         """
-        samples, fit = self._samples(X), self.decomposition_._fit
+        samples = self._samples(X)
+        fit = self.decomposition_._fit
         values = samples.array
         # Alike for all samples, so that the score does not depend on their order.
         folds = np.random.default_rng(0).permutation(values[0].size).reshape(values.shape[1:])

@@ -8,13 +8,13 @@ import pytest
 import tensorly as tl
 
 from tensorly_pbtd.io.reading import read
-from tensorly_pbtd.model.cores.gaussian import GaussianCore
-from tensorly_pbtd.model.cores.nonnegative import NonNegativeCore
-from tensorly_pbtd.model.cores.precisions import CORE_PRIORS
-from tensorly_pbtd.model.factors.registry import parse_constraint
-from tensorly_pbtd.model.likelihoods.gaussian import Gaussian
-from tensorly_pbtd.model.likelihoods.slices import SliceGaussian
-from tensorly_pbtd.model.model import Model
+from tensorly_pbtd.parts.cores.gaussian import GaussianCore
+from tensorly_pbtd.parts.cores.nonnegative import NonNegativeCore
+from tensorly_pbtd.parts.cores.precisions import CORE_PRIORS
+from tensorly_pbtd.parts.factors.registry import parse_constraint
+from tensorly_pbtd.parts.likelihoods.gaussian import Gaussian
+from tensorly_pbtd.parts.likelihoods.slices import SliceGaussian
+from tensorly_pbtd.parts.model import Model
 from tensorly_pbtd.search.blocks import conformed
 from tensorly_pbtd.structure.terms import Block, Terms
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorly_pbtd.interchange import Compound, Contents, CoupledFit, Fit, ShiftedFit
+from tensorly_pbtd.interchange import Compound, Contents, CoupledFit, Fit, Parafac2Fit
 
 from ..matfile.nodes import Node
 from ..matfile.values import cell
@@ -51,7 +51,7 @@ def _list_data_sets(record: CoupledFit) -> list[dict[str, Any]]:
     ]
 
 
-def compound_variables(record: CoupledFit | ShiftedFit) -> dict[str, Any]:
+def compound_variables(record: CoupledFit | Parafac2Fit) -> dict[str, Any]:
     """Return what a MATLAB user works with. PARAFAC2's are named as in Bro's ``parafac2``."""
     if isinstance(record, CoupledFit):
         scores, std = record.gather_scores()
@@ -111,7 +111,8 @@ def _read_fit(owner: Fields) -> tuple[Fit, str]:
 
 
 def _read_coupled(struct: Fields) -> Compound:
-    members, parts = struct.structs("members"), []
+    members = struct.structs("members")
+    parts = []
     explained = struct.array("explained", None, len(members), least=0)
     for member in members:
         fit, dtype = _read_fit(member)
@@ -128,7 +129,7 @@ def _read_coupled(struct: Fields) -> Compound:
     return Compound(CoupledFit(names, fits, modes, rows, explained), dtype)
 
 
-def _read_shifted(struct: Fields) -> Compound:
+def _read_parafac2(struct: Fields) -> Compound:
     fit, dtype = _read_fit(struct)
     count, rank = fit.posterior.factors[0].mean.shape
     struct.require(
@@ -147,7 +148,7 @@ def _read_shifted(struct: Fields) -> Compound:
     fit = replace(fit, n_observed=struct.count("n_observed", least=1))
     std = struct.array("amount_std", count, rank, least=0)
     return Compound(
-        ShiftedFit(fit, padded, lengths, None if varying == "none" else varying, std, rows), dtype
+        Parafac2Fit(fit, padded, lengths, None if varying == "none" else varying, std, rows), dtype
     )
 
 
@@ -155,8 +156,6 @@ def read_compound(path: str, node: Node) -> Compound:
     check_version(path, node)
     struct = Fields(node.read(), path)
     struct.text("format", (FORMAT,))
-    return (
-        _read_coupled(struct)
-        if struct.text("model", _MODELS) == "coupled"
-        else _read_shifted(struct)
-    )
+    if struct.text("model", _MODELS) == "coupled":
+        return _read_coupled(struct)
+    return _read_parafac2(struct)

@@ -18,7 +18,8 @@ class Fields:
     """A struct that has been read, with the path that MATLAB knows it by."""
 
     def __init__(self, values: Any, path: str) -> None:
-        self._values, self._path = values, path
+        self._values = values
+        self._path = path
         self.require(isinstance(values, dict), "", "is not a struct")
 
     def require(self, condition: Any, name: str, complaint: str) -> None:
@@ -73,7 +74,9 @@ class Fields:
         return values
 
     def optional(self, name: str, *lengths: Length, least: float = -np.inf) -> Any:
-        return self.array(name, *lengths, least=least) if self.has(name) else None
+        if self.has(name):
+            return self.array(name, *lengths, least=least)
+        return None
 
     def whole(self, name: str, *lengths: Length, least: int = 0, most: int = 2**53) -> np.ndarray:
         values = self.array(name, *lengths)

@@ -20,11 +20,15 @@ _TOOLBOX = {"E_U": "E_G", "EU": "EG", "E_FACT": "E_CORE"}
 _CORES = ("E_G", "EG", "E_CORE", "core", "Core", "G", "S")
 _NOT_FACTORS = ("E_FACT2", "AtA", "E_Lambda", "lambda", "model_range")
 _TRACES = ("ELBO", "Lowerbound", "elbo", "lowerbound", "cost")
-_OURS, _NAMED, _GUESSED, UNLIKELY = 3, 2, 1, 0
+_OURS = 3
+_NAMED = 2
+_GUESSED = 1
+UNLIKELY = 0
 _FACTOR_NAMES = re.compile(r"(?i)[aufm](hat|_?est|_?true)?[0-9]*|.*(fac|load|model|cp).*")
 _DATA_NAMES = re.compile(r"(?i)[xy][0-9]*|.*(data|trial|epoch|slice|sample|eem|image|frame).*")
 # More matrices than this are seldom the factors of one tensor, and fewer if they have one size.
-_MOST_MODES, _MOST_EQUAL_MODES = 8, 4
+_MOST_MODES = 8
+_MOST_EQUAL_MODES = 4
 
 
 @dataclass(frozen=True)
@@ -101,7 +105,9 @@ def _cores_for(name: str, factors: list[Node], members: Mapping[str, Node]) -> l
     # Beside factors that could be CP's, a scalar, a square matrix or the data may fit by chance.
     could_be_cp = len(set(widths)) == 1 and name not in _TOOLBOX
     by_chance = len(matlab_shape(widths)) == 2 or widths == tuple(f.shape[0] for f in factors)
-    return [] if could_be_cp and by_chance and not name.startswith("{") else fitting
+    if could_be_cp and by_chance and not name.startswith("{"):
+        return []
+    return fitting
 
 
 def _weights_for(name: str, factors: list[Node], members: Mapping[str, Node]) -> list[Node]:
@@ -129,7 +135,8 @@ def _looks_raw(name: str, factors: list[Node], members: Mapping[str, Node]) -> b
 
 
 def _with_factors(name: str, node: Node, scope: Scope) -> Iterator[Candidate]:
-    factors, members = _items(node), scope.members
+    factors = _items(node)
+    members = scope.members
     priority = _NAMED if name in _TOOLBOX else UNLIKELY if name in _NOT_FACTORS else _GUESSED
     found = Candidate(scope.prefix + name, node, priority, scope)
     cores = [] if is_fieldtrip(members) else _cores_for(name, factors, members)
@@ -155,7 +162,8 @@ def _describes(other: Candidate, found: Candidate) -> bool:
     """Whether ``found`` has the sizes of the second moments or the precisions of ``other``."""
     if other.parts is None or found.parts is None or other.node is found.node:
         return False
-    ours, theirs = found.parts.factors[0], other.parts.factors[0]
+    ours = found.parts.factors[0]
+    theirs = other.parts.factors[0]
     return len(ours) == len(theirs) and all(
         node.shape != factor.shape and set(node.shape) <= {1, factor.shape[1]}
         for node, factor in zip(ours, theirs, strict=True)
@@ -163,7 +171,8 @@ def _describes(other: Candidate, found: Candidate) -> bool:
 
 
 def _in_member(name: str, node: Node, scope: Scope) -> Iterator[Candidate]:
-    path, items = scope.prefix + name, _items(node)
+    path = scope.prefix + name
+    items = _items(node)
     if is_our_struct(name, node):
         yield Candidate(path, node, _OURS, scope)
     elif parts := _tensor_toolbox(node) or _tensorlab(node):
@@ -274,4 +283,6 @@ def beside(struct: Candidate, name: str) -> Candidate | None:
     """The decomposition in the variable ``name``, next to our struct."""
     node = struct.scope.members.get(name)
     found = [] if node is None else list(_in_member(name, node, struct.scope))
-    return found[0] if len(found) == 1 else None
+    if len(found) == 1:
+        return found[0]
+    return None

@@ -38,7 +38,9 @@ def widths_of(factors: Sequence[Node]) -> tuple[int, ...]:
 def core_shape(node: Node) -> tuple[int, ...] | None:
     """The size of an array, or of a Tensor Toolbox tensor, as MATLAB shows an array's."""
     source = tensor_source("the core", node)
-    return None if source is None else matlab_shape(source.shape)
+    if source is None:
+        return None
+    return matlab_shape(source.shape)
 
 
 def _real(values: np.ndarray, path: str) -> np.ndarray:
@@ -82,14 +84,17 @@ def _stated_ranks(node: Node, core: np.ndarray) -> Ranks | None:
         return None
     ranks = tuple(map(tuple, table.astype(int).tolist()))
     inside = core[tuple(structure_of(ranks).element_columns)]
-    return ranks if np.count_nonzero(inside) == np.count_nonzero(core) else None
+    if np.count_nonzero(inside) == np.count_nonzero(core):
+        return ranks
+    return None
 
 
 def read_parts(path: str, parts: Parts) -> tuple[Contents, str | None]:
     """The decomposition, and a warning about it or None."""
     factors = [[_real(node.read(), path) for node in nodes] for nodes in parts.factors]
     widths = [widths_of(nodes) for nodes in parts.factors]
-    warning, cores = None, []
+    warning = None
+    cores = []
     if parts.model == "cp":
         if len(set(widths[0])) > 1:
             raise Refusal(
@@ -109,7 +114,8 @@ def read_parts(path: str, parts: Parts) -> tuple[Contents, str | None]:
         ranks = None if parts.ranks is None else _stated_ranks(parts.ranks, cores[0])
         if ranks is None and parts.ranks is not None:
             warning = f"D does not describe the core of {path}, so blocks are read off its zeros."
-        model, structure = "btd", structure_of(ranks or ranks_from_zeros(cores[0]))
+        model = "btd"
+        structure = structure_of(ranks or ranks_from_zeros(cores[0]))
         terms = Terms(structure, cores[0][tuple(structure.element_columns)], terms.factors)
     single = all(array.dtype == np.float32 for array in (*cores, *terms.factors))
     matrices = tuple(np.ascontiguousarray(factor, float) for factor in terms.factors)

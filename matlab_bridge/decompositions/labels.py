@@ -88,7 +88,8 @@ def read_coordinates(label: Fields, length: int) -> np.ndarray | None:
     if kind == "text":
         return np.array(_decoded(label, "utf8", label.whole("utf8_lengths", length).tolist()))
     if kind == "date":
-        unit, ticks = label.text("tick_unit"), label.stored("ticks", length)
+        unit = label.text("tick_unit")
+        ticks = label.stored("ticks", length)
         label.require(_UNIT.fullmatch(unit), "tick_unit", "is not a unit of time")
         label.require(ticks.dtype == np.int64, "ticks", "is not int64")
         return ticks.view(f"M8[{unit}]" if unit else "M8")

@@ -42,12 +42,16 @@ def mean_names(model: str, layout: str) -> tuple[str, ...]:
     """The variables that hold the decomposition itself. The last one holds the factors."""
     if layout == "toolbox":
         return {"btd": ("E_G", "E_U"), "cp": ("E_FACT",), "tucker": ("E_CORE", "E_FACT")}[model]
-    return ("M",) if layout == "tensor_toolbox" else ("U",)
+    if layout == "tensor_toolbox":
+        return ("M",)
+    return ("U",)
 
 
 def mean_variables(contents: Contents, layout: str, carrier: int | None) -> dict[str, Any]:
     """The variables of `mean_names`, with the weights in the mode ``carrier``."""
-    terms, model, dtype = contents.terms, contents.model, contents.dtype
+    terms = contents.terms
+    model = contents.model
+    dtype = contents.dtype
     factors = [
         (factor * terms.core if mode == carrier else factor).astype(dtype)
         for mode, factor in enumerate(terms.factors)
@@ -107,12 +111,14 @@ def _dense_core(terms: Terms, dtype: str) -> np.ndarray:
 
 def _with_weights(posterior: Posterior, mode: int) -> Moments:
     """The moments of U diag(g), which carry the uncertainty of the weights g too."""
-    q, g = posterior.factors[mode], posterior.core
+    q = posterior.factors[mode]
+    g = posterior.core
     if g.draws is None:
         gram = q.second_moment * (np.outer(g.mean, g.mean) + np.diag(g.std**2))
         std = np.hypot(q.std * np.hypot(g.mean, g.std), q.mean * g.std)
     else:
-        mean, spread = q.mean * g.mean, q.draws * g.draws[:, None]
+        mean = q.mean * g.mean
+        spread = q.draws * g.draws[:, None]
         spread -= spread.mean(0)
         gram = mean.T @ mean + np.tensordot(spread, spread, ((0, 1), (0, 1))) / len(spread)
         std = spread.std(0)

@@ -131,7 +131,8 @@ def load_decomposition(path: FilePath, variable: str | None = None) -> Any:
         elif is_compound(found.node):
             contents, warning = _read_compound(found)
         elif variable is not None and file.find(variable) is found.node:
-            contents, warning = read_struct(found.path, found.node).contents, None
+            contents = read_struct(found.path, found.node).contents
+            warning = None
         else:
             contents, warning = _read_ours(found)
     if warning:
@@ -148,7 +149,8 @@ def _read_foreign(found: Candidate) -> tuple[Contents, str | None]:
 
 def _read_compound(found: Candidate) -> tuple[Compound, str | None]:
     """The struct's result, and a warning if the means beside it have been edited."""
-    compound, members = read_compound(found.path, found.node), found.scope.members
+    compound = read_compound(found.path, found.node)
+    members = found.scope.members
     expected = compound_variables(compound.record)
     names = [name for name in ("scores", "A", "H", "C") if name in members and name in expected]
     edited = " and ".join(name for name in names if not _same(members[name].read(), expected[name]))

@@ -30,7 +30,8 @@ def _energies(posterior: Posterior, mode: int) -> np.ndarray:
 
 
 def _with_scale(posterior: Posterior, mode: int) -> np.ndarray:
-    q, root = posterior.factors[mode], np.sqrt(_energies(posterior, mode))
+    q = posterior.factors[mode]
+    root = np.sqrt(_energies(posterior, mode))
     return _entry_precision(q) / (np.outer(root, root) if q.prior == "wishart" else root**2)
 
 

@@ -73,7 +73,9 @@ def check_version(path: str, node: Node) -> None:
 
 
 def _first_axis_back(values: np.ndarray | None) -> Any:
-    return None if values is None else np.ascontiguousarray(np.moveaxis(values, -1, 0))
+    if values is None:
+        return None
+    return np.ascontiguousarray(np.moveaxis(values, -1, 0))
 
 
 def _draws(part: Fields, n_draws: int, *lengths: int) -> Any:
@@ -112,11 +114,14 @@ def _factor(q: Fields, mean: np.ndarray, n_draws: int) -> FactorPosterior:
 
 
 def _core(q: Fields, terms: Terms, n_draws: int) -> CorePosterior:
-    size, sets = terms.structure.size, (1, terms.structure.order)
+    size = terms.structure.size
+    sets = (1, terms.structure.order)
     back = np.argsort(matlab_order(terms.structure))
 
     def ours(values: np.ndarray | None) -> Any:
-        return None if values is None else np.ascontiguousarray(values[..., back])
+        if values is None:
+            return None
+        return np.ascontiguousarray(values[..., back])
 
     family = q.text("family", ("normal", "nonneg"))
     for name in ("shift", "precision"):
@@ -171,7 +176,8 @@ def _likelihood(struct: Fields, shape: tuple[int, ...]) -> FittedLikelihood:
     if struct.count("format_version") == 1 and "likelihood" not in struct:
         return FittedLikelihood()
     q = struct.struct("likelihood")
-    name, link = q.text("name", LIKELIHOODS), q.text("link")
+    name = q.text("name", LIKELIHOODS)
+    link = q.text("link")
     family = FittedLikelihood(name, link).family
     q.require(link == family.link, "link", f"does not belong to the {name} likelihood")
     parameters = {
@@ -228,10 +234,8 @@ def _widening(q: Fields, terms: Terms) -> Widening:
 def _bootstrap(q: Fields, terms: Terms) -> Bootstrap:
     layout = terms.structure
     core = q.array("core", layout.size, None)[np.argsort(matlab_order(layout))]
-    count, modes = (
-        core.shape[1],
-        zip(q.structs("factors", layout.order), terms.factors, strict=True),
-    )
+    count = core.shape[1]
+    modes = zip(q.structs("factors", layout.order), terms.factors, strict=True)
     q.require(count, "core", "holds no refits")
     return Bootstrap(
         mode=q.count("mode", least=1, most=layout.order) - 1,
@@ -345,10 +349,12 @@ def read_struct(path: str, node: Node) -> Saved:
 
 def read_fields(struct: Fields) -> Saved:
     struct.text("format", (FORMAT,))
-    layout, model = struct.text("layout", LAYOUTS), struct.text("model", ("btd", "cp", "tucker"))
+    layout = struct.text("layout", LAYOUTS)
+    model = struct.text("model", ("btd", "cp", "tucker"))
     method = struct.text("method", (*_WITH_POSTERIOR, "least_squares", "none"))
     single = struct.text("data_class", ("double", "single")) == "single"
-    terms, dtype = _terms(struct), "float32" if single else "float64"
+    terms = _terms(struct)
+    dtype = "float32" if single else "float64"
     structure = terms.structure
     suits = {"btd": True, "cp": structure.is_cp, "tucker": len(structure.ranks) == 1}[model]
     struct.require(suits, "block_ranks", f"does not describe a {model} model")

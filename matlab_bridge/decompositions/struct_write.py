@@ -41,7 +41,9 @@ def matlab_order(structure: Structure) -> np.ndarray:
 
 
 def _first_axis_last(values: np.ndarray | None) -> np.ndarray | None:
-    return None if values is None else np.moveaxis(values, 0, -1)
+    if values is None:
+        return None
+    return np.moveaxis(values, 0, -1)
 
 
 def _factor(q: FactorPosterior, supported: np.ndarray) -> dict[str, Any]:
@@ -66,7 +68,9 @@ def _factor(q: FactorPosterior, supported: np.ndarray) -> dict[str, Any]:
 
 def _core(q: CorePosterior, order: np.ndarray) -> dict[str, Any]:
     def columns(values: np.ndarray | None) -> np.ndarray | None:
-        return None if values is None else np.atleast_2d(values).T[order]
+        if values is None:
+            return None
+        return np.atleast_2d(values).T[order]
 
     return {
         "mean": columns(q.mean),
@@ -85,7 +89,9 @@ def _core(q: CorePosterior, order: np.ndarray) -> dict[str, Any]:
 
 def _noise(q: NoisePosterior) -> list[dict[str, Any]]:
     def cells(values: np.ndarray) -> np.ndarray:
-        return values[:, None] if values.ndim == 1 else values
+        if values.ndim == 1:
+            return values[:, None]
+        return values
 
     return [
         {
@@ -170,7 +176,9 @@ def _extras(fit: Fit) -> dict[str, Any]:
 def _noise_std(fit: Fit) -> np.ndarray | None:
     modes = [mode for group in noise_groups(fit.posterior.noise) for mode in group]
     small = math.prod(fit.shape[mode] for mode in set(modes)) <= _MOST_NOISE_ENTRIES
-    return np.sqrt(noise_variance(fit, None)) if small and fit.likelihood.family.has_scale else None
+    if small and fit.likelihood.family.has_scale:
+        return np.sqrt(noise_variance(fit, None))
+    return None
 
 
 def _version(fit: Fit | None) -> int:
@@ -178,7 +186,8 @@ def _version(fit: Fit | None) -> int:
     if fit is None:
         return 1
     by_slice = all(len(group) <= 1 for group in noise_groups(fit.posterior.noise))
-    fitted, steps = fit.likelihood, fit.preprocessing
+    fitted = fit.likelihood
+    steps = fit.preprocessing
     if fitted.exposure is not None or fitted.ceiling or (steps and len(steps.centred_modes) > 1):
         return 3
     has_brightness = steps is not None and fit.sum_to_one is not None
@@ -186,7 +195,9 @@ def _version(fit: Fit | None) -> int:
     if fit.bootstrap or fit.narrowness or fit.misfits or has_brightness or is_annotated:
         return 3
     plain = by_slice and fitted.name == "gaussian" and fitted.sigma_unit is None
-    return 1 if plain and fit.preprocessing is None and not fit.smooth_modes else 2
+    if plain and fit.preprocessing is None and not fit.smooth_modes:
+        return 1
+    return 2
 
 
 def _diagnostics(fit: Fit) -> dict[str, float] | None:
@@ -223,12 +234,17 @@ def _method(contents: Contents) -> str:
     if contents.fit is not None and contents.fit.bootstrap is not None:
         return "bootstrap"
     if contents.fit is not None:
-        return "variational" if contents.fit.diagnostics is None else "sampling"
-    return "none" if contents.progress is None else "least_squares"
+        if contents.fit.diagnostics is None:
+            return "variational"
+        return "sampling"
+    if contents.progress is None:
+        return "none"
+    return "least_squares"
 
 
 def struct_of(contents: Contents, layout: str) -> dict[str, Any]:
-    terms, carrier = contents.terms, weight_mode(contents, layout)
+    terms = contents.terms
+    carrier = weight_mode(contents, layout)
     struct: dict[str, Any] = {
         "format": FORMAT,
         "format_version": float(_version(contents.fit)),

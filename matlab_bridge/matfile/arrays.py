@@ -18,7 +18,8 @@ def to_numpy(value: Any) -> np.ndarray:
     """
     if hasattr(value, "factors") or hasattr(value, "factor_matrices"):
         raise TypeError("this is a decomposition, not an array. Use save_decomposition for it.")
-    typed, given = hasattr(value, "dtype"), type(value).__name__
+    typed = hasattr(value, "dtype")
+    given = type(value).__name__
     value = gather(value, "X").array
     if is_instance(value, "torch", "Tensor"):
         value = value.detach().to_dense()

@@ -17,7 +17,8 @@ def check_writable(path: FilePath) -> str:
     """The file that a save to ``path`` would replace, or the error that it would meet."""
     name = os.fspath(path)
     target = os.path.realpath(name)  # write through a symbolic link, not over it
-    folder, exists = os.path.dirname(target), os.path.exists(target)
+    folder = os.path.dirname(target)
+    exists = os.path.exists(target)
     if not os.path.isdir(folder):
         raise FileNotFoundError(errno.ENOENT, "The folder to save in does not exist", name)
     if (exists and not os.path.isfile(target)) or not os.path.basename(name):

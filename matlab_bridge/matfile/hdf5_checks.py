@@ -20,13 +20,16 @@ from .errors import MAX_SKIPPED, Refusal, about, damaged, truncated
 
 STALL_SECONDS = 5.0
 
-_DEFLATE, _CHECKSUM = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_FLETCHER32
+_DEFLATE = h5py.h5z.FILTER_DEFLATE
+_CHECKSUM = h5py.h5z.FILTER_FLETCHER32
 # In the order in which they are applied. Any other would make HDF5 look for a plug-in to load.
 _FILTERS = (h5py.h5z.FILTER_SHUFFLE, _DEFLATE, _CHECKSUM)
 
 
 def hdf5_refusal(message: str) -> Refusal:
-    return truncated() if "truncated file" in message else damaged(f"HDF5: {message[:200]}")
+    if "truncated file" in message:
+        return truncated()
+    return damaged(f"HDF5: {message[:200]}")
 
 
 def check_structure(path: str) -> None:
@@ -79,7 +82,8 @@ def readable(dataset: h5py.Dataset, inflate_bytes: float = math.inf) -> h5py.Dat
 
     chunks: list[Any] = []
     dataset.id.chunk_iter(chunks.append)
-    shape, offsets = dataset.shape, {chunk.chunk_offset for chunk in chunks}
+    shape = dataset.shape
+    offsets = {chunk.chunk_offset for chunk in chunks}
     if len(offsets) < len(chunks) or any(
         start >= size for offset in offsets for start, size in zip(offset, shape, strict=True)
     ):

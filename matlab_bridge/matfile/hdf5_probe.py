@@ -22,7 +22,8 @@ class _Watchdog:
     """Ends the process once calls stop coming, even while HDF5 holds the interpreter."""
 
     def __init__(self, seconds: float) -> None:
-        self._seconds, self._due = seconds, 0.0
+        self._seconds = seconds
+        self._due = 0.0
         self()
 
     def __call__(self, *_: Any) -> None:
@@ -73,7 +74,8 @@ def _targets(dataset: Any, most: int, progress: _Watchdog) -> list[int]:
 
 
 def _traverse(file: h5py.File, most_references: int, progress: _Watchdog) -> None:
-    seen, targets = {0}, set()
+    seen = {0}
+    targets = set()
     pending = [(file.id, b"/")]
     while pending:
         progress()

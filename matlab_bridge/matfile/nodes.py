@@ -124,7 +124,9 @@ class Node:
         if self.is_array:
             if self.size == 0:
                 return np.zeros(self.shape, self.dtype)
-            return self._read_numeric() if self.kind == "numeric" else self._full()
+            if self.kind == "numeric":
+                return self._read_numeric()
+            return self._full()
         if self.kind == "char":
             return self._build_text()
         if self.kind == "cell":
@@ -137,7 +139,9 @@ class Node:
         ]
         if self.size != 1:
             return StructArray(cell(records, self.shape), self.matlab_class)
-        return records[0] if self.kind == "struct" else MatObject(self.matlab_class, records[0])
+        if self.kind == "struct":
+            return records[0]
+        return MatObject(self.matlab_class, records[0])
 
     def _build_text(self) -> Any:
         text = self._read_text() if self.size else ""
@@ -165,7 +169,9 @@ class Node:
         raise NotImplementedError
 
     def _set_numeric(self, kind: Kind, matlab_class: str, is_complex: bool) -> None:
-        self.kind, self.matlab_class, self.dtype = kind, matlab_class, DTYPES[matlab_class]
+        self.kind = kind
+        self.matlab_class = matlab_class
+        self.dtype = DTYPES[matlab_class]
         if is_complex:  # NumPy has no complex integers
             self.dtype = np.dtype("complex64" if matlab_class == "single" else "complex128")
 
@@ -178,7 +184,8 @@ class Node:
         """The entries of a compressed-column matrix. SciPy would trust the indices."""
         if len(self.shape) != 2 or starts.dtype.kind not in "iu" or rows.dtype.kind not in "iu":
             raise damaged("a sparse matrix has an impossible layout")
-        starts, rows = starts.astype(np.int64), rows.astype(np.int64)
+        starts = starts.astype(np.int64)
+        rows = rows.astype(np.int64)
         if (
             len(starts) != self.shape[1] + 1
             or starts[0] != 0
@@ -216,7 +223,8 @@ def walk(
         count += 1
         check_items(count)
         check_depth(len(stack) - 1)
-        path, node = prefix + found[0], found[1]
+        path = prefix + found[0]
+        node = found[1]
         yield path, node
         if enter(node):
             stack.append((path, node.children()))

@@ -38,7 +38,9 @@ def resolve(variables: Mapping[str, Node], path: str) -> Node:
 
 
 def _split(path: str) -> list[re.Match[str]]:
-    text, position, steps = "." + path.strip(), 0, []
+    text = "." + path.strip()
+    position = 0
+    steps = []
     while position < len(text):
         if (step := _STEP.match(text, position)) is None:
             raise Refusal(
@@ -89,8 +91,12 @@ class _Element(Node):
     """One element of a struct array."""
 
     def __init__(self, array: Node, index: int) -> None:
-        self.kind, self.matlab_class, self.fields = array.kind, array.matlab_class, array.fields
-        self.shape, self._array, self._index = (1, 1), array, index
+        self.kind = array.kind
+        self.matlab_class = array.matlab_class
+        self.fields = array.fields
+        self.shape = (1, 1)
+        self._array = array
+        self._index = index
 
     def child(self, index: int, field: str | None = None) -> Node:
         return self._array.child(self._index, field)

@@ -55,7 +55,9 @@ class _Matrix(Node):
     def __init__(self, stream: Stream) -> None:
         header = struct.unpack(stream.order + "5i", stream.read(0, _HEADER))
         code, rows, columns, imaginary, name_length = header
-        self._stream, self._start, self._rows = stream, _HEADER + name_length, rows
+        self._stream = stream
+        self._start = _HEADER + name_length
+        self._rows = rows
         self._stored = np.dtype(stream.order + _STORED[code // 10 % 10])
         self.end = self._start + rows * columns * (1 + imaginary) * self._stored.itemsize
         if self.end > stream.length:

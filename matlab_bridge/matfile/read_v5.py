@@ -25,21 +25,31 @@ HEADER_BYTES = 128
 _STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _STORED |= {12: "i8", 13: "u8"}
 _TEXT_WIDTH = {1: 8, 2: 8, 16: 8, 4: 16, 17: 16, 18: 32}
-_MATRIX, _COMPRESSED = 14, 15
+_MATRIX = 14
+_COMPRESSED = 15
 
 # Codes of array classes, and flags beside them.
-_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
+_CELL = 1
+_STRUCT = 2
+_OBJECT = 3
+_CHAR = 4
+_SPARSE = 5
+_FUNCTION = 16
+_OPAQUE = 17
 _NUMERIC = {6: "double", 7: "single", 8: "int8", 9: "uint8", 10: "int16", 11: "uint16"}
 _NUMERIC |= {12: "int32", 13: "uint32", 14: "int64", 15: "uint64"}
-_LOGICAL, _COMPLEX = 0x200, 0x800
+_LOGICAL = 0x200
+_COMPLEX = 0x800
 
 
 def read_variables(file: BinaryIO, length: int, order: str) -> tuple[str, dict[str, Node]]:
     """The version, "6" or "7", and the variables."""
-    version, variables = "6", dict[str, Node]()
+    version = "6"
+    variables = dict[str, Node]()
     file.seek(0)
     origin = _Origin(MAX_ITEMS if b"Octave" in file.read(HEADER_BYTES) else 0)
-    start, count = HEADER_BYTES, 0
+    start = HEADER_BYTES
+    count = 0
     while start < length:
         count += 1
         check_items(count)
@@ -54,7 +64,8 @@ def read_variables(file: BinaryIO, length: int, order: str) -> tuple[str, dict[s
             raise truncated()
         stream = Stream(file, start, 8 + n_bytes, order)
         if code == _COMPRESSED:
-            version, stream = "7", CompressedStream(file, start + 8, n_bytes, order)
+            version = "7"
+            stream = CompressedStream(file, start + 8, n_bytes, order)
         node = _Matrix(stream, _element(stream, 0, 2**32 + 8), origin)
         stream.release()
         if node.name:  # the nameless one holds the insides of classdef objects
@@ -102,7 +113,9 @@ class _Matrix(Node):
     ) -> None:
         if element.code != _MATRIX or element.packed is not None:
             raise damaged("an array has no header")
-        self._stream, self._origin, self._cursor = stream, origin, element.start
+        self._stream = stream
+        self._origin = origin
+        self._cursor = element.start
         self._end = element.start + element.n_bytes
         self._variable_end = outer_end or self._end
         self._children: dict[int, _Matrix] = {}
@@ -120,7 +133,8 @@ class _Matrix(Node):
         if code == _OPAQUE:
             self.name, _, self.matlab_class = self._name(), self._name(), self._name()
             return
-        sizes, self.name = self._integers(), self._name()
+        sizes = self._integers()
+        self.name = self._name()
         if code == _FUNCTION:
             self.matlab_class = "function_handle"
             return
@@ -143,7 +157,8 @@ class _Matrix(Node):
             self.shape = ()
 
     def _read_field_names(self) -> None:
-        width, names = self._integers()[0], self._bytes(self._next(), 2**23)
+        width = self._integers()[0]
+        names = self._bytes(self._next(), 2**23)
         if names and (width < 1 or len(names) % width):
             raise damaged("a struct's field names do not fit their length")
         starts = range(0, len(names), max(width, 1))
@@ -243,7 +258,9 @@ class _Matrix(Node):
 
     def _read_sparse(self) -> Listed:
         self._cursor = self._offsets[0]
-        rows, starts, element = self._vector(self._next()), self._vector(self._next()), self._next()
+        rows = self._vector(self._next())
+        starts = self._vector(self._next())
+        element = self._next()
         if self.dtype == bool and len(starts) and element.n_bytes < 8 * int(starts[-1]):
             element = element._replace(code=2)  # MATLAB writes bytes, and tags them as doubles
         values = self._vector(element, self.dtype)
@@ -256,7 +273,8 @@ class _Matrix(Node):
         element = self._next()
         if element.code not in _TEXT_WIDTH:
             raise damaged(f"text is of the unknown type {element.code}")
-        data, width = self._bytes(element, 4 * self.size), _TEXT_WIDTH[element.code]
+        data = self._bytes(element, 4 * self.size)
+        width = _TEXT_WIDTH[element.code]
         if width == 8:
             return data.decode("utf-8" if element.code == 16 else "latin-1", "replace")
         return data.decode(f"utf-{width}-{'le' if self._stream.order == '<' else 'be'}", "replace")

@@ -125,7 +125,9 @@ def _attribute(item: Any, name: str) -> Any:
     ):
         raise damaged(f"the attribute {name} is not one number or text")
     value = np.asarray(item.attrs[name]).item()
-    return value.decode("utf-8", "replace") if isinstance(value, bytes) else value
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "replace")
+    return value
 
 
 def _is_complex(dataset: h5py.Dataset) -> bool:
@@ -161,7 +163,8 @@ def _numbers(dataset: h5py.Dataset, most: float = math.inf) -> np.ndarray:
 class _Item(Node):
     def __init__(self, variables: _Variables, item: Any) -> None:
         # An open dataset holds a chunk cache, so only its reference is kept.
-        self._variables, self._reference = variables, item.ref
+        self._variables = variables
+        self._reference = item.ref
         self._children: dict[tuple[int, str | None], Node] = {}
         self._references: dict[str | None, np.ndarray] = {}
         self._is_struct_array = False
@@ -178,7 +181,8 @@ class _Item(Node):
             self._describe_struct(item)
 
     def _describe_dataset(self, dataset: h5py.Dataset) -> None:
-        name, empty = self.matlab_class, _attribute(dataset, "MATLAB_empty")
+        name = self.matlab_class
+        empty = _attribute(dataset, "MATLAB_empty")
         if name not in (*DTYPES, "char", "cell", "struct"):
             return
         # An empty array's data are its sizes, in MATLAB's order.
@@ -189,11 +193,14 @@ class _Item(Node):
             self._set_numeric("numeric", name, not empty and _is_complex(dataset))
             valid = empty or self.dtype.kind in "bc" or np.can_cast(dataset.dtype, self.dtype)
         elif name == "char":
-            self.kind, valid = "char", empty or dataset.dtype.kind == "u"
+            self.kind = "char"
+            valid = empty or dataset.dtype.kind == "u"
         elif name == "cell":
-            self.kind, valid = "cell", empty or _holds_references(dataset)
+            self.kind = "cell"
+            valid = empty or _holds_references(dataset)
         else:
-            self.kind, valid = "struct", empty
+            self.kind = "struct"
+            valid = empty
         if not valid or (empty and self.size and name != "struct"):
             raise damaged(f"the data of a {self.describe()} array do not match its class or size")
 
@@ -205,7 +212,8 @@ class _Item(Node):
     def _describe_struct(self, group: h5py.Group) -> None:
         self.kind = "struct" if self.matlab_class == "struct" else "object"
         # MATLAB_fields would add only the order, and HDF5 can hang on a damaged copy of it.
-        self.fields, self.shape = tuple(_members(group)), (1, 1)
+        self.fields = tuple(_members(group))
+        self.shape = (1, 1)
         if self.fields:
             first = _member(group, self.fields[0])
             if _holds_references(first) and "MATLAB_class" not in first.attrs:

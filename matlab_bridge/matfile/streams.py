@@ -16,7 +16,10 @@ class Stream:
     """A stretch of a file, whose numbers have the byte order ``order``."""
 
     def __init__(self, file: BinaryIO, start: int, length: int, order: str) -> None:
-        self.file, self.start, self.length, self.order = file, start, length, order
+        self.file = file
+        self.start = start
+        self.length = length
+        self.order = order
 
     def read(self, offset: int, count: int) -> bytes:
         if offset + count > self.length:

@@ -124,7 +124,9 @@ def _for_scipy(value: Any) -> Any:
         for index, record in np.ndenumerate(value.elements):
             for name in names:
                 records[name][index] = _for_scipy(record[name])
-        return records if value.class_name == "struct" else MatlabObject(records, value.class_name)
+        if value.class_name == "struct":
+            return records
+        return MatlabObject(records, value.class_name)
     if isinstance(value, np.ndarray) and value.dtype == object:
         return cell(map(_for_scipy, value.ravel("F")), value.shape)
     return value

@@ -39,9 +39,11 @@ class _Writer:
             return self._put_struct(group, name, value)
         if isinstance(value, str):
             codes = np.frombuffer(value.encode("utf-16-le", "surrogatepass"), "<u2")
-            matlab_class, value = "char", codes.reshape(int(bool(value)), len(codes))
+            matlab_class = "char"
+            value = codes.reshape(int(bool(value)), len(codes))
         elif value.dtype.kind == "U":
-            matlab_class, value = "char", value.view(np.uint32).astype(np.uint16)
+            matlab_class = "char"
+            value = value.view(np.uint32).astype(np.uint16)
         elif value.dtype == object:
             matlab_class = "cell"
         else:
@@ -118,7 +120,8 @@ def _terminated_text(length: int) -> Any:
 
 
 def _set_class(item: Any, name: str) -> None:
-    kind, scalar = _terminated_text(len(name)), h5py.h5s.create(h5py.h5s.SCALAR)
+    kind = _terminated_text(len(name))
+    scalar = h5py.h5s.create(h5py.h5s.SCALAR)
     attribute = h5py.h5a.create(item.id, b"MATLAB_class", kind, scalar)
     attribute.write(np.array(name.encode("ascii")), mtype=kind)  # a conversion would cut a letter
 

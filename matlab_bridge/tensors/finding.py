@@ -42,17 +42,23 @@ def _is_tensor(node: Node) -> bool:
 
 def _rank(shape: tuple[int, ...], node: Node) -> int:
     """Three or more long axes come first. Below that, what was stored as a tensor is ahead."""
-    long_axes, is_tensor = sum(size > 1 for size in shape), len(shape) > 2 or node.kind == "object"
+    long_axes = sum(size > 1 for size in shape)
+    is_tensor = len(shape) > 2 or node.kind == "object"
     if long_axes == 2:
-        return _TENSOR_MATRIX if is_tensor else _MATRIX
-    return _THREE_WAY if long_axes > 2 else _VECTOR - 2 * (long_axes == 0) + is_tensor
+        if is_tensor:
+            return _TENSOR_MATRIX
+        return _MATRIX
+    if long_axes > 2:
+        return _THREE_WAY
+    return _VECTOR - 2 * (long_axes == 0) + is_tensor
 
 
 class _Fields(Mapping[str, Node]):
     """Of a single struct. Each is opened when it is asked for, so a bad one blocks no other."""
 
     def __init__(self, node: Node) -> None:
-        self._node, self._names = node, node.fields if node.size == 1 else ()
+        self._node = node
+        self._names = node.fields if node.size == 1 else ()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._names)
@@ -85,13 +91,16 @@ class _Search:
     def recording(self, prefix: str, fields: Mapping[str, Node]) -> Source | None:
         if recordings.is_eeglab(fields):
             return recordings.eeglab(prefix, fields, self.file.path)
-        return recordings.fieldtrip(prefix, fields) if recordings.is_fieldtrip(fields) else None
+        if recordings.is_fieldtrip(fields):
+            return recordings.fieldtrip(prefix, fields)
+        return None
 
     def _array(self, path: str, node: Node) -> _Candidate:
         if node.kind == "object":
             source = CLASSES[node.matlab_class](path, node)
             return _Candidate(_rank(source.shape, node), source)
-        source, is_matrix = sources.plain(path, node), len(node.shape) == 2 and min(node.shape) > 1
+        source = sources.plain(path, node)
+        is_matrix = len(node.shape) == 2 and min(node.shape) > 1
         is_x = path.rpartition(".")[2] == "X"
         beside = self.owner(path)[1] if is_x or (self.folds and is_matrix) else {}
         if is_x and "DimX" in beside:
@@ -108,7 +117,9 @@ class _Search:
             return self._array(path, node)
         if node.kind == "struct" and node.size == 1:
             source = self.recording(f"{path}.", _Fields(node))
-            return None if source is None else _Candidate(_RECORDING, source)
+            if source is None:
+                return None
+            return _Candidate(_RECORDING, source)
         if (source := sources.stacked(path, node)) is None:
             return None
         is_three_way = _rank(source.stored.shape, source.stored) == _THREE_WAY
@@ -128,11 +139,14 @@ class _Search:
 
     def named(self, path: str, node: Node) -> Source | None:
         """A recording's own field stands for all of it."""
-        prefix, name = path[: path.rfind(".") + 1], path.rpartition(".")[2]
+        prefix = path[: path.rfind(".") + 1]
+        name = path.rpartition(".")[2]
         source = self.recording(prefix, self.owner(path)[1]) if name in ("data", "trial") else None
         if source is not None and source.variable.startswith(path):
             return source
-        return found.source if (found := self.at(path, node)) else None
+        if found := self.at(path, node):
+            return found.source
+        return None
 
     def labels(self, source: Source) -> Labels | None:
         owner, beside = self.owner(source.variable)
@@ -145,7 +159,9 @@ class _Search:
             else recordings.dimord_labels(field, source.shape, beside)
         )
         is_recording = recordings.is_eeglab(beside) or recordings.is_fieldtrip(beside)
-        return own if own and is_recording else with_neighbours(own, source.shape, beside)
+        if own and is_recording:
+            return own
+        return with_neighbours(own, source.shape, beside)
 
 
 def _cell_of(source: Source) -> str:

@@ -22,15 +22,21 @@ def text_of(node: Node) -> str | None:
     if node.kind == "numeric" and node.size == 1 and node.dtype.kind != "c":
         return f"{node.read(verify=False).item():g}"
     text = node.read(verify=False) if node.kind == "char" else None
-    return text.strip(" \0") if isinstance(text, str) else None
+    if isinstance(text, str):
+        return text.strip(" \0")
+    return None
 
 
 def length_of(node: Node) -> int | None:
     """The labels that it would hold, from its header alone."""
     if node.kind == "char":
-        return node.shape[0] if len(node.shape) == 2 else None
+        if len(node.shape) == 2:
+            return node.shape[0]
+        return None
     is_vector = node.kind in ("numeric", "cell") and node.size == max(node.shape)
-    return node.size if is_vector else None
+    if is_vector:
+        return node.size
+    return None
 
 
 def vector_of(node: Node | None, length: int) -> np.ndarray | None:
@@ -38,16 +44,22 @@ def vector_of(node: Node | None, length: int) -> np.ndarray | None:
     if node is None or length_of(node) != length:
         return None
     if node.kind == "numeric":
-        return node.read().ravel() if node.dtype.kind in "iuf" else None
+        if node.dtype.kind in "iuf":
+            return node.read().ravel()
+        return None
     if node.kind == "char":
         letters = node.read(verify=False)
         rows = [letters] if isinstance(letters, str) else letters
         is_read = isinstance(rows, list | np.ndarray)
-        return np.array(["".join(row).strip(" \0") for row in rows]) if is_read else None
+        if is_read:
+            return np.array(["".join(row).strip(" \0") for row in rows])
+        return None
     if length > MAX_ITEMS or node.child(0).kind != "char":
         return None
     texts = [text_of(item) for _, item in node.children()]
-    return None if None in texts else np.array(texts)
+    if None in texts:
+        return None
+    return np.array(texts)
 
 
 def named(
@@ -80,10 +92,12 @@ def with_neighbours(
     matched = matching_axes(shape, vectors)
     if own is None or matched is None:
         return own or matched
-    names, coordinates = list(own.names), list(own.coordinates)
+    names = list(own.names)
+    coordinates = list(own.coordinates)
     for mode, values in enumerate(matched.coordinates):
         if values is not None and coordinates[mode] is None:
-            names[mode], coordinates[mode] = matched.names[mode], values
+            names[mode] = matched.names[mode]
+            coordinates[mode] = values
     return named(names, coordinates, own.numbers)
 
 
@@ -92,7 +106,9 @@ def _entry(dataset: Node, field: str, mode: int, column: int) -> Node | None:
     if field not in dataset.fields or (table := dataset.field(field)).kind != "cell":
         return None
     inside = mode < table.shape[0] and column < table.shape[1]
-    return table.child(mode + column * table.shape[0]) if inside and table.size else None
+    if inside and table.size:
+        return table.child(mode + column * table.shape[0])
+    return None
 
 
 def _dataset_mode(dataset: Node, mode: int, length: int) -> tuple[str | None, np.ndarray | None]:
@@ -111,7 +127,9 @@ def dataset_labels(
     dataset: Node, shape: tuple[int, ...], kept: Mapping[int, np.ndarray]
 ) -> Labels | None:
     """Of a PLS_Toolbox dataset with data of this shape, of which some modes keep only a part."""
-    names, coordinates, numbers = [], [], []
+    names = []
+    coordinates = []
+    numbers = []
     for mode, length in enumerate(shape):
         name, values = _dataset_mode(dataset, mode, length)
         if mode in kept:

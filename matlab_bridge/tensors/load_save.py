@@ -215,7 +215,8 @@ def to_backend(array: Any) -> Any:
 
 
 def _info(source: Source, file: MatFile) -> TensorInfo:
-    n_bytes, lazy = source.size * source.dtype.itemsize, _can_be_lazy(source, file)
+    n_bytes = source.size * source.dtype.itemsize
+    lazy = _can_be_lazy(source, file)
     return TensorInfo(source.variable, source.shape, source.dtype, n_bytes, file.version, lazy)
 
 

@@ -20,7 +20,8 @@ from .sources import Source, plain, read_sizes, reshaped
 
 
 def _tensor(path: str, node: Node) -> Source:
-    data, sizes = _array_field(path, node, "data"), read_sizes(node.field("size"))
+    data = _array_field(path, node, "data")
+    sizes = read_sizes(node.field("size"))
     if data.size == 0:
         return plain(path, data)
     if sizes is None or math.prod(sizes) != data.size:
@@ -29,7 +30,8 @@ def _tensor(path: str, node: Node) -> Source:
 
 
 def _sptensor(path: str, node: Node) -> Source:
-    subs, vals = _array_field(path, node, "subs"), _array_field(path, node, "vals")
+    subs = _array_field(path, node, "subs")
+    vals = _array_field(path, node, "vals")
     shape = (0, 0) if node.field("size").size == 0 else read_sizes(node.field("size"))
     if shape is None:
         raise _inconsistent(path, node, "its size is not a list of whole numbers")

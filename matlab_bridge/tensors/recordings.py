@@ -59,11 +59,14 @@ def _common_times(time: Node | None, length: int) -> np.ndarray | None:
     first, *others = (item.read(verify=False).ravel() for item in items)
     time.verify()
     slack = _SAME_TIME * np.ptp(first) / max(length - 1, 1)
-    return first if all(np.abs(own - first).max() <= slack for own in others) else None
+    if all(np.abs(own - first).max() <= slack for own in others):
+        return first
+    return None
 
 
 def fieldtrip(prefix: str, fields: Mapping[str, Node]) -> Source | None:
-    path, cell = f"{prefix}trial", fields["trial"]
+    path = f"{prefix}trial"
+    cell = fields["trial"]
     trials = [item for _, item in cell.children()] if cell.kind == "cell" else []
     if not trials or not all(item.is_array and len(item.shape) == 2 for item in trials):
         return None
@@ -86,12 +89,16 @@ def fieldtrip(prefix: str, fields: Mapping[str, Node]) -> Source | None:
         channels = vector_of(fields.get("label"), shape[0])
         return _labels(shape, channels, _common_times(fields.get("time"), shape[1]))
 
-    return replace(source, labels=labels) if len(shape) <= len(_NAMES) else source
+    if len(shape) <= len(_NAMES):
+        return replace(source, labels=labels)
+    return source
 
 
 def _words(node: Node | None) -> list[str]:
     text = None if node is None else text_of(node)
-    return re.sub(r"[{}()]", "", text).split("_") if text else []
+    if text:
+        return re.sub(r"[{}()]", "", text).split("_")
+    return []
 
 
 def _possible_dimords(field: str, fields: Mapping[str, Node]) -> Iterator[list[str]]:
@@ -125,7 +132,8 @@ def dimord_labels(field: str, shape: tuple[int, ...], fields: Mapping[str, Node]
 
 def _samples_file(set_path: str, stated: str) -> str:
     """Only ever beside the set: any folder in the name is that of another computer."""
-    folder, name = os.path.dirname(set_path), re.split(r"[/\\]", stated)[-1]
+    folder = os.path.dirname(set_path)
+    name = re.split(r"[/\\]", stated)[-1]
     if not name.lower().endswith(".fdt"):
         raise Refusal(f"its samples are in {name!r}, not in an .fdt file. Save the set again.")
     # As in EEGLAB: once files are renumbered, the stated name is that of another set's samples.
@@ -137,7 +145,8 @@ def _samples_file(set_path: str, stated: str) -> str:
 
 
 def _external(path: str, node: Node, shape: tuple[int, ...], set_path: str) -> Source:
-    dtype, n_bytes = np.dtype("<f4"), 4 * math.prod(shape)
+    dtype = np.dtype("<f4")
+    n_bytes = 4 * math.prod(shape)
 
     def load(lazy: bool) -> Any:
         file = _samples_file(set_path, text_of(node) or "")
@@ -149,7 +158,9 @@ def _external(path: str, node: Node, shape: tuple[int, ...], set_path: str) -> S
         if lazy:
             mapped = np.memmap(file, dtype, "r", shape=shape, order="F")
             chunked = as_dask(mapped)
-            return dask_array_module().from_array(mapped) if chunked is None else chunked
+            if chunked is None:
+                return dask_array_module().from_array(mapped)
+            return chunked
         require_memory(n_bytes, f"the array in {file}", "Pass lazy=True.")
         return np.fromfile(file, dtype).astype(np.float32, copy=False).reshape(shape, order="F")
 
@@ -160,7 +171,9 @@ def eeglab(prefix: str, fields: Mapping[str, Node], set_path: str) -> Source | N
     sizes = [read_sizes(fields[name]) or () for name in ("nbchan", "pnts", "trials")]
     if any(len(size) != 1 for size in sizes):
         return None
-    path, data, shape = f"{prefix}data", fields["data"], matlab_shape(size[0] for size in sizes)
+    path = f"{prefix}data"
+    data = fields["data"]
+    shape = matlab_shape(size[0] for size in sizes)
     if data.kind == "char":
         source = _external(path, data, shape, set_path)
     elif data.is_array and data.size == math.prod(shape):
@@ -169,7 +182,8 @@ def eeglab(prefix: str, fields: Mapping[str, Node], set_path: str) -> Source | N
         return None
 
     def labels() -> Labels:
-        channels, places = None, fields.get("chanlocs")
+        channels = None
+        places = fields.get("chanlocs")
         if places is not None and "labels" in places.fields and places.size == shape[0]:
             texts = [text_of(places.child(n, "labels")) for n in range(places.size)]
             channels = np.array(texts) if all(texts) else None

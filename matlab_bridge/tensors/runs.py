@@ -18,7 +18,9 @@ def _find_varying_axis(node: Node) -> int | None:
     if not all(item.is_array and len(item.shape) == 2 for item in items):
         return None
     varying = np.flatnonzero(np.ptp([item.shape for item in items], axis=0))
-    return int(varying[0]) if len(varying) == 1 else None
+    if len(varying) == 1:
+        return int(varying[0])
+    return None
 
 
 def read_unequal_runs(path: FilePath, variable: str | None) -> np.ndarray | None:

@@ -55,10 +55,14 @@ class Source:
 
 def plain(path: str, node: Node, warning: str | None = None) -> Source:
     def load(lazy: bool) -> Any:
-        return node.lazy() if lazy else node.read()
+        if lazy:
+            return node.lazy()
+        return node.read()
 
     source = Source(path, node.shape, node.dtype, load, node.kind == "numeric", node, warning)
-    return replace(source, listed=node.listed) if node.kind == "sparse" else source
+    if node.kind == "sparse":
+        return replace(source, listed=node.listed)
+    return source
 
 
 def unfolded(path: str, node: Node, dim_x: Node) -> Source:
@@ -106,7 +110,9 @@ def read_shape(shape: Any, size: int | None = None) -> tuple[int, ...] | None:
     if size is None:
         return whole
     whole = tuple(size // -math.prod(whole) if n < 0 else n for n in whole)
-    return whole if math.prod(whole) == size else None
+    if math.prod(whole) == size:
+        return whole
+    return None
 
 
 def folded(source: Source, beside: Mapping[str, Node]) -> Source | None:

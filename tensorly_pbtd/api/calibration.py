@@ -12,11 +12,11 @@ import numpy as np
 
 from ..io.known_amounts import read_known
 from ..io.reading import read
+from ..models.blocks.request import CombinationError
 from ..results.calibration import Calibration
 from ..runtime.types import TensorLike
 from ..structure.checks import as_level, is_whole
-from ..workflows.calibration import Standards
-from ..workflows.request import CombinationError
+from ..tasks.calibration import Standards
 from .functions import decompose
 from .options import CalibrationKeywords, Options
 
@@ -85,13 +85,16 @@ def calibrate(
     >>> print(calibrate(X, [1, 2, 3, 4, np.nan], rank=2, random_state=0).estimate[-1].round(1))
     2.5
     """
-    level, checked = as_level(level), Options.of_keywords(options, CalibrationKeywords, "calibrate")
-    given, checked = read(X), replace(checked, inference=options.get("inference", "variational"))
+    level = as_level(level)
+    checked = Options.of_keywords(options, CalibrationKeywords, "calibrate")
+    given = read(X)
+    checked = replace(checked, inference=options.get("inference", "variational"))
     standards = Standards(read_known(known, given.labels, given.shape[0]))
     if checked.center is not None and not all(np.nanstd(standards.known.values, axis=0)):
         raise ValueError("With center, each analyte needs standards of two different amounts.")
     is_cp = checked.n_blocks is None and (isinstance(rank, str) or is_whole(rank))
-    kind, judge = "cp" if is_cp else "btd", standards.measure_error if standards.can_judge else None
+    kind = "cp" if is_cp else "btd"
+    judge = standards.measure_error if standards.can_judge else None
     result, noted = _fit_quietly(kind, X, rank, checked, judge)
     is_open = not _NOISE_OPTIONS & set(options) and not given.is_sparse
     if judge is not None and is_open and result.effective_ranks:

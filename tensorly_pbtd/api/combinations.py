@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from ..data.sparse import NeedsFullTensor
-from ..model.factors.family import Family
-from ..model.factors.smooth import can_be_smooth
-from ..model.likelihoods.poisson import Poisson
-from ..model.squared_error import MOST_PAIRED_ELEMENTS
-from ..workflows.request import CombinationError, Draft
+from ..models.blocks.request import CombinationError, Draft
+from ..parts.factors.family import Family
+from ..parts.factors.smooth import can_be_smooth
+from ..parts.likelihoods.poisson import Poisson
+from ..parts.squared_error import MOST_PAIRED_ELEMENTS
 
 #: An error's words for what a call has, by the mode that has it, or by None for the whole model.
 Found = dict[int | None, str]
@@ -65,7 +65,9 @@ def _find_weights(draft: Draft) -> Found:
         return {None: f"likelihood={name!r}"}
     if any(len(group) > 1 for group in groups):
         return {None: "noise with a tuple of modes"}
-    return {None: "sigma"} if draft.likelihood.entrywise else {}
+    if draft.likelihood.entrywise:
+        return {None: "sigma"}
+    return {}
 
 
 def _is_additive(draft: Draft) -> bool:
@@ -73,12 +75,15 @@ def _is_additive(draft: Draft) -> bool:
 
 
 def _has_negative_fixed(draft: Draft) -> bool:
-    init, modes = draft.request.init, draft.request.fixed_modes
+    init = draft.request.init
+    modes = draft.request.fixed_modes
     return not isinstance(init, str) and any(init.factors[mode].min() < 0 for mode in modes)
 
 
 def _spectral_modes(draft: Draft) -> list[int]:
-    return [] if (mode := draft.request.spectral_mode) is None else [mode]
+    if (mode := draft.request.spectral_mode) is None:
+        return []
+    return [mode]
 
 
 def _concentrated_modes(draft: Draft) -> list[int]:

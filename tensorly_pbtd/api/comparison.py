@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Unpack
 
 from ..io.reading import read
-from ..results.result import Result
+from ..models.blocks.result import Result
 from ..results.selection import RankSelection
 from ..results.summary import Table, Tabulated, describe_ranks
 from ..runtime.types import TensorLike

@@ -10,7 +10,7 @@ from ..runtime.progress import is_watched
 from ..runtime.types import TensorLike
 from ..search.ranks import read_limits
 from ..structure.checks import as_count, as_level
-from ..workflows.completion.filling import fill_holes
+from ..tasks.completion.filling import fill_holes
 from .options import CompletionKeywords, Options
 from .requests import read_request
 
@@ -59,10 +59,8 @@ def complete(
     automatic = {"likelihood": "auto", "smooth": "auto", "verbose": is_watched()}
     checked = Options.of_keywords({**automatic, **options}, CompletionKeywords, "complete")
     is_open = isinstance(rank, str) and rank == "auto"
-    level, number = (
-        as_level(level),
-        None if is_open else as_count(rank, "rank, unless it is 'auto',"),
-    )
+    level = as_level(level)
+    number = None if is_open else as_count(rank, "rank, unless it is 'auto',")
     request = read_request("cp", tensor, 1, replace(checked, max_rank=None), needs_full="complete")
     read_limits(rank, None, checked.max_rank, request.given.shape, "cp")  # refuses a bad one
     return fill_holes(request, tensor, level, number, checked.max_rank)

@@ -19,15 +19,15 @@ from ..io.coupling import (
 )
 from ..io.groups import get_own_labels, read_groups
 from ..io.labels import Labels
-from ..model.factors.nonnegative import NonNegative
-from ..model.factors.normal import Normal
-from ..results.coupled import CoupledResult
+from ..models.blocks.building import choose_first_likelihood, draft_model, set_up_fit
+from ..models.blocks.request import Request
+from ..models.coupled.problem import Coupling
+from ..models.coupled.result import CoupledResult
+from ..models.samples import Samples
+from ..parts.factors.nonnegative import NonNegative
+from ..parts.factors.normal import Normal
 from ..structure.checks import as_choice, as_count, as_generator
-from ..workflows.bootstrap import warn_of_few_samples
-from ..workflows.coupling import Coupling
-from ..workflows.models import choose_first_likelihood, draft_model, pose_problem
-from ..workflows.request import Request
-from ..workflows.samples import Samples
+from ..tasks.bootstrap import warn_of_few_samples
 from .options import CPRank, Options
 from .requests import LEAST_SAMPLES, count_draws, read_request
 
@@ -83,7 +83,8 @@ def _agree_on_scores(
     names: Sequence[Name], requests: Sequence[Request], modes: Sequence[int]
 ) -> list[Request]:
     """Return the requests with one family for the shared mode: non-negative if any asks for it."""
-    families, agreed = [r.constraints[mode] for r, mode in zip(requests, modes, strict=True)], []
+    families = [r.constraints[mode] for r, mode in zip(requests, modes, strict=True)]
+    agreed = []
     shared = NonNegative() if any(f and not f.signed for f in families) else Normal()
     for name, request, mode, family in zip(names, requests, modes, families, strict=True):
         with _naming(name):
@@ -116,7 +117,9 @@ def _read_samples(coupling: Coupling, resample: Any) -> Samples | None:
         samples = Samples(0, np.unique(groups, return_inverse=True)[1])
     is_enough = min(len(np.unique(samples.owners[rows])) for rows in coupling.rows) >= LEAST_SAMPLES
     warn_of_few_samples(samples if is_enough else None)
-    return samples if is_enough else None
+    if is_enough:
+        return samples
+    return None
 
 
 def pcoupled(tensors: Any, rank: CPRank = "auto", shared: Any = 0, **options: Any) -> CoupledResult:
@@ -166,8 +169,10 @@ def pcoupled(tensors: Any, rank: CPRank = "auto", shared: Any = 0, **options: An
         as_choice(rank, ("auto", "stable"), "rank, unless it is a number,")
     else:
         rank = as_count(rank, "rank")
-    names, requests = list(data_sets), []
-    each, rng = _share_out(options, names), as_generator(options.get("random_state"))
+    names = list(data_sets)
+    requests = []
+    each = _share_out(options, names)
+    rng = as_generator(options.get("random_state"))
     inference = options.get("inference", "bootstrap" if rank == "stable" else "variational")
     as_choice(inference, ("variational", "bootstrap"), "inference, in pcoupled,")
     for (name, tensor), own in zip(data_sets.items(), each, strict=True):
@@ -184,6 +189,6 @@ def pcoupled(tensors: Any, rank: CPRank = "auto", shared: Any = 0, **options: An
     coupling = Coupling(names, _agree_on_scores(names, requests, modes), modes, rows)
     for name, request in zip(names, coupling.requests, strict=True):
         with _naming(name):
-            pose_problem(request, choose_first_likelihood(request))  # refuses values that cannot be
+            set_up_fit(request, choose_first_likelihood(request))  # refuses values that cannot be
     samples = _read_samples(coupling, each[0].resample) if inference == "bootstrap" else None
     return CoupledResult(coupling.fit(rank, samples), requests[0].given.context)

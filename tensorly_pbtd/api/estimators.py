@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack
 
-from ..results.result import BTDResult, CPResult
+from ..models.blocks.result import BTDResult, CPResult
 from ..runtime.types import Array, TensorLike
 from .functions import pbtd, pcp, ptucker
 from .options import BlockRanks, BlockTermKeywords

@@ -6,14 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
-from ..model.priors import Priors
+from ..models.blocks.fitting import fit_least_squares, fit_model
+from ..models.blocks.forms import settle_form
+from ..models.blocks.result import BTDResult, CPResult
+from ..parts.priors import Priors
 from ..results.containers import LeastSquaresResult
 from ..results.fit import Fit
-from ..results.result import BTDResult, CPResult
 from ..runtime.types import Seed, TensorLike
 from ..structure.checks import as_choice
-from ..workflows.fitting import fit_least_squares, fit_model
-from ..workflows.forms import settle_form
 from .materials import settle_materials
 from .options import (
     DRAWS,
@@ -450,7 +450,9 @@ def btd(
     if isinstance(rank, str):
         raise ValueError(f"btd needs the ranks as numbers, not {rank!r}. pbtd can find them.")
     result, errors = fit_least_squares(read_request("btd", tensor, rank, options, needs_full="btd"))
-    return (result, errors) if return_errors else result
+    if return_errors:
+        return (result, errors)
+    return result
 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {"btd": pbtd, "cp": pcp, "tucker": ptucker}

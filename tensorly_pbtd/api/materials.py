@@ -11,7 +11,7 @@ from ..io.reading import read
 from ..runtime.threads import single_thread
 from ..search.ranks import DEFAULT_MAX_RANK, read_form
 from ..structure.checks import as_count
-from ..workflows.materials import count_materials
+from ..tasks.rank.materials import count_materials
 from .options import Options
 from .requests import read_request
 
@@ -30,7 +30,8 @@ def settle_materials(tensor: Any, rank: Any, options: Options) -> tuple[Any, Opt
         width = min(
             [most, *(length for given, length in zip(form, shape, strict=True) if given is None)]
         )
-        rank, options = tuple(given or width for given in form), replace(options, max_rank=None)
+        rank = tuple(given or width for given in form)
+        options = replace(options, max_rank=None)
     is_one_rank = isinstance(rank, list | tuple | np.ndarray) and all(np.ndim(r) == 0 for r in rank)
     if not is_one_rank or options.n_blocks not in (None, "stable"):
         return rank, options

@@ -11,8 +11,8 @@ from typing import Any, Literal, TypeAlias, TypedDict, cast, get_args
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
-from ..model.likelihoods.registry import LIKELIHOODS
-from ..model.priors import Priors
+from ..parts.likelihoods.registry import LIKELIHOODS
+from ..parts.priors import Priors
 from ..runtime.types import Array, Seed, Shaped, TensorLike
 from ..structure.checks import as_choice, as_count
 

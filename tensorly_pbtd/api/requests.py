@@ -12,25 +12,27 @@ from ..data.entries import Group
 from ..io.axes import read_smooth
 from ..io.groups import read_groups
 from ..io.reading import Input, read
-from ..model.factors.family import Family
-from ..model.factors.registry import parse_constraint
-from ..model.priors import Priors
+from ..models.blocks.building import choose_first_likelihood, draft_model
+from ..models.blocks.request import Request
+from ..models.blocks.result import Result
+from ..models.samples import Samples
+from ..parts.factors.family import Family
+from ..parts.factors.registry import parse_constraint
+from ..parts.priors import Priors
 from ..results.containers import require_dense_core, terms_of
-from ..results.result import Result
 from ..runtime.backends import to_host
 from ..runtime.notices import warn
 from ..search.limits import StructureLimits
 from ..search.ranks import read_limits
 from ..search.residuals import Choice
-from ..search.settings import RESAMPLING
 from ..structure.checks import as_choice, as_generator, as_mode, as_modes
 from ..structure.terms import Terms
-from ..workflows.bootstrap import warn_of_few_samples
-from ..workflows.models import choose_first_likelihood, draft_model
-from ..workflows.request import Request
-from ..workflows.samples import Samples
+from ..tasks.bootstrap import warn_of_few_samples
 from .combinations import refuse_conflicts
 from .options import DefaultCount, DefaultName, Options
+
+#: Refits whose spread gives a standard deviation to about 15%.
+_DEFAULT_REFITS = 24
 
 _PASSED_ON = ["core_prior", "nonnegative_core", "n_init", "n_iter_max"]
 _PASSED_ON += ["n_chains", "verbose", "callback", "return_errors"]
@@ -100,7 +102,8 @@ def _read_spectral_mode(
 ) -> int | None:
     if options.sum_to_one is None:
         return None
-    shape, ranks = limits.shape, limits.ranks
+    shape = limits.shape
+    ranks = limits.ranks
     mode = as_mode(options.sum_to_one, len(shape), "sum_to_one", names)
     if len(shape) != 3:
         raise ValueError(
@@ -125,7 +128,9 @@ def _read_spectral_mode(
 
 def _read_start(init: Any) -> str | Terms:
     try:
-        return init if isinstance(init, str) else terms_of(init)
+        if isinstance(init, str):
+            return init
+        return terms_of(init)
     except (TypeError, ValueError) as error:
         raise type(error)(
             f"init must be 'auto', 'svd', 'random' or a decomposition. {error}"
@@ -155,7 +160,9 @@ def read_samples(resample: Any, given: Input) -> Samples | None:
 
 def count_draws(options: Options, is_resampled: bool) -> int:
     is_default = isinstance(options.n_draws, DefaultCount)
-    return RESAMPLING.refits if is_resampled and is_default else options.n_draws
+    if is_resampled and is_default:
+        return _DEFAULT_REFITS
+    return options.n_draws
 
 
 def _read_structure(kind: str, rank: Any, options: Options, given: Input) -> StructureLimits:
@@ -182,11 +189,9 @@ def read_request(
     """
     given = read(tensor, options.mask, sigma=options.sigma, exposure=options.exposure)
     given = given.require_full(needs_full) if needs_full else given
-    limits, order, names = (
-        _read_structure(kind, rank, options, given),
-        len(given.shape),
-        given.names,
-    )
+    limits = _read_structure(kind, rank, options, given)
+    order = len(given.shape)
+    names = given.names
     center = _read_modes(options.center, "center", given)
     if center and math.prod(given.shape[mode] for mode in center) == 1:
         raise ValueError(f"center is {options.center!r}, of length 1, so nothing would be left.")

@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ..models.blocks.forms import FormStudy
+from ..models.blocks.problem import EngineStudy
+from ..models.blocks.request import Request
+from ..models.samples import ENOUGH_SAMPLES, Samples
 from ..results.fit import Fit
 from ..results.selection import RankSelection
 from ..search.ranks import DEFAULT_MAX_RANK
-from ..search.settings import RESAMPLING
 from ..structure.checks import as_count, as_mode
-from ..workflows.evidence import EngineStudy
-from ..workflows.forms import FormStudy
-from ..workflows.rank import choose_rank
-from ..workflows.request import Request
-from ..workflows.samples import Samples
+from ..tasks.rank.choice import choose_rank
 from .options import Options
 from .requests import LEAST_SAMPLES, read_request
 
@@ -37,9 +36,10 @@ def _read_ranks(ranks: Any, options: Options) -> list[int]:
 
 def _choose_halved(split: Any, request: Request, is_named: bool) -> Samples:
     """Return the samples to take halves of. ``is_named`` says that ``resample`` gave them."""
-    given, samples = request.given, request.samples
+    given = request.given
+    samples = request.samples
     if split is None:
-        is_wide = given.shape[0] < RESAMPLING.least_samples * request.limits.largest[0]
+        is_wide = given.shape[0] < ENOUGH_SAMPLES * request.limits.largest[0]
         if samples and (is_named or samples.are_runs or not is_wide):
             return samples
         return Samples.along(int(np.argmax(given.shape)), given.shape)
@@ -49,11 +49,9 @@ def _choose_halved(split: Any, request: Request, is_named: bool) -> Samples:
             f"split names a mode of length {given.shape[mode]}, and two halves need at least "
             f"{LEAST_SAMPLES} slices. Choose another."
         )
-    return (
-        samples
-        if samples and is_named and samples.mode == mode
-        else Samples.along(mode, given.shape)
-    )
+    if samples and is_named and samples.mode == mode:
+        return samples
+    return Samples.along(mode, given.shape)
 
 
 def select(
@@ -82,7 +80,7 @@ def select(
             "A matrix's components can be rotated freely, so none is stable. Use rank='auto'."
         )
     halved = _choose_halved(split, request, options.resample is not None)
-    if split is not None and options.resample is None and halved.count >= RESAMPLING.least_samples:
+    if split is not None and options.resample is None and halved.count >= ENOUGH_SAMPLES:
         request = request.changed(samples=halved)
     study = (FormStudy if has_form else EngineStudy)(
         request.changed(chooses_rank=False), halved, block_rank

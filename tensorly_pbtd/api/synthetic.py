@@ -59,7 +59,8 @@ def random_btd(
     if snr_db is not None and not (isinstance(snr_db, Real) and snr_db > -math.inf):
         raise ValueError(f"snr_db must be a number or None, but is {snr_db!r}.")
     require_memory(24 * math.prod(shape), f"A tensor of shape {shape}", "Make a smaller one.")
-    rng, blocks = as_generator(random_state), []
+    rng = as_generator(random_state)
+    blocks = []
     for ranks in read_ranks(rank, n_blocks, shape, "btd"):
         frames = (
             np.linalg.qr(rng.standard_normal(size)) for size in zip(shape, ranks, strict=True)

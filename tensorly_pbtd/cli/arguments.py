@@ -43,7 +43,9 @@ def _numbers(text: str, least: int = 1) -> list[int]:
 
 def _limits(text: str) -> int | list[int]:
     numbers = _numbers(text)
-    return numbers[0] if len(numbers) == 1 else numbers
+    if len(numbers) == 1:
+        return numbers[0]
+    return numbers
 
 
 def _rank(text: str) -> Any:
@@ -53,7 +55,9 @@ def _rank(text: str) -> Any:
         return [part if part == "auto" else _whole(part) for part in parts]
     rows = text.strip("[]; ").split(";")
     try:
-        return _limits(rows[0]) if len(rows) == 1 else [_numbers(row) for row in rows]
+        if len(rows) == 1:
+            return _limits(rows[0])
+        return [_numbers(row) for row in rows]
     except argparse.ArgumentTypeError:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not auto, a number such as 3, a list such as 5,5,1, rows such as "
@@ -62,18 +66,24 @@ def _rank(text: str) -> Any:
 
 
 def _blocks(text: str) -> int | str:
-    return "stable" if text.strip().lower() == "stable" else _whole(text)
+    if text.strip().lower() == "stable":
+        return "stable"
+    return _whole(text)
 
 
 def _constraints(text: str) -> Any:
     names = [None if part.strip().lower() in ("", "none") else part for part in text.split(",")]
-    return names[0] if len(names) == 1 else names
+    if len(names) == 1:
+        return names[0]
+    return names
 
 
 def _mode(text: str) -> int | str:
     """Return a number, or a name that the file's labels may have."""
     name = text.strip()
-    return name if re.match(r"[^\W\d]", name) else _whole(text, 0)
+    if re.match(r"[^\W\d]", name):
+        return name
+    return _whole(text, 0)
 
 
 def _modes(text: str) -> list[Any]:
@@ -93,7 +103,9 @@ def _noise(text: str) -> Any:
 
 def _smooth(text: str) -> Any:
     word = text.strip().lower()
-    return {"auto": "auto", "none": []}[word] if word in ("auto", "none") else _modes(text)
+    if word in ("auto", "none"):
+        return {"auto": "auto", "none": []}[word]
+    return _modes(text)
 
 
 def _level(text: str) -> float:
@@ -107,7 +119,9 @@ def _names(text: str) -> list[str]:
 
 
 def _values(text: str) -> str | list[str]:
-    return _names(text) if "," in text else text
+    if "," in text:
+        return _names(text)
+    return text
 
 
 def _shape(text: str) -> list[int]:

@@ -28,7 +28,8 @@ from .targets import beside_input, check_targets, existing_inputs
 
 
 def _list_rows(result: Calibration, data: Gathered) -> Iterator[Row]:
-    known, further = result._known, data.labels.annotations_of(0) if data.labels else {}
+    known = result._known
+    further = data.labels.annotations_of(0) if data.labels else {}
     yield ["sample", "analyte", "known", "estimate", "low", "high", "detection limit", *further]
     for name, *notes, i in zip(
         *map(as_cells, (list_names(data, 0), *further.values())), range(data.shape[0]), strict=True

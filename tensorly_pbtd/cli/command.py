@@ -87,7 +87,8 @@ def _run(arguments: argparse.Namespace) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     # A writer that has failed complains again as it is collected, with a traceback for each sheet.
-    usual, sys.unraisablehook = sys.unraisablehook, lambda _: None
+    usual = sys.unraisablehook
+    sys.unraisablehook = lambda _: None
     try:
         if status := _run_reporting(argv):
             gc.collect()

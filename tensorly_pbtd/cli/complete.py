@@ -36,7 +36,8 @@ from .targets import beside_input, check_targets, existing_inputs
 
 def _rows(given: Gathered, arrays: dict[str, Any]) -> Iterator[Row]:
     """Yield a long table, with a row for each entry."""
-    shape, labels = given.shape, given.labels
+    shape = given.shape
+    labels = given.labels
     names = labels.names if labels else map(unnamed, range(len(shape)))
     coordinates = labels.coordinates if labels else (None,) * len(shape)
     keys = (
@@ -61,7 +62,8 @@ def _save(path: str, result: Any, given: Gathered) -> None:
     arrays: dict[str, Any] = {
         name: np.asarray(getattr(result, name)) for name in ("filled", "low", "high", "level")
     }
-    ending, labels = os.path.splitext(path)[1].lower(), given.labels
+    ending = os.path.splitext(path)[1].lower()
+    labels = given.labels
     if ending == ".csv":
         write_csv(path, _rows(given, arrays))
     elif ending == ".xlsx":

@@ -20,7 +20,9 @@ def describe_error(error: Exception) -> str:
     if isinstance(error, MemoryError) and not str(error):
         return "there is not enough memory. Lower the rank, or close other programs."
     expected = isinstance(error, ValueError | TypeError | OSError | ImportError | MemoryError)
-    return str(error) if expected else f"{type(error).__name__}: {error}"
+    if expected:
+        return str(error)
+    return f"{type(error).__name__}: {error}"
 
 
 def _attempt(path: str, write: Writer) -> str | None:
@@ -28,7 +30,9 @@ def _attempt(path: str, write: Writer) -> str | None:
     try:
         write(path)
     except OSError as error:  # it may name a library's temporary file, or none
-        return f"{path}: {error.strerror}." if error.strerror else describe_error(error)
+        if error.strerror:
+            return f"{path}: {error.strerror}."
+        return describe_error(error)
     except Exception as error:
         return describe_error(error)
     return None
@@ -59,7 +63,8 @@ def deliver(writers: Mapping[str, Writer], save_mat: Writer, summary: str, quiet
     come before any printing, so that a closed pipe cannot lose them.
     """
     failures = {path: _attempt(path, write) for path, write in writers.items()}
-    problems, output = list(filter(None, failures.values())), next(iter(writers))
+    problems = list(filter(None, failures.values()))
+    output = next(iter(writers))
     if failures[output]:
         problems.append(_save_elsewhere(output, save_mat))
     if problems:
@@ -78,7 +83,8 @@ def _print_outcome(summary: str, failures: Mapping[str, str | None]) -> None:
 @contextmanager
 def noting_warnings() -> Iterator[list[str]]:
     """Show warnings as they come, and keep them for the report."""
-    noted, show = list[str](), warnings.showwarning
+    noted = list[str]()
+    show = warnings.showwarning
 
     def note(message: Any, *where: Any, **more: Any) -> None:
         noted.append(str(message))

@@ -43,7 +43,8 @@ _PACKAGES = {"pytorch": "torch", "jax": "jax"}
 
 def _structure(arguments: Namespace, init: Any) -> tuple[str, Any]:
     """Return the model and the rank, which by default are those of ``init``."""
-    model, rank = arguments.model, arguments.rank
+    model = arguments.model
+    rank = arguments.rank
     if rank == "stable":
         return model or "cp", rank
     if init is None or rank or arguments.blocks or arguments.max_rank:
@@ -57,7 +58,9 @@ def _structure(arguments: Namespace, init: Any) -> tuple[str, Any]:
 
 
 def _get_annotations(given: InputFile) -> Mapping[str, Any]:
-    return given.data.labels.annotations_of(0) if given.data.labels else {}
+    if given.data.labels:
+        return given.data.labels.annotations_of(0)
+    return {}
 
 
 def _choose_group(arguments: Namespace, columns: Mapping[str, Any]) -> str | None:
@@ -126,10 +129,8 @@ def _spreadsheets(arguments: Namespace) -> list[str]:
 
 def _check(arguments: Namespace, backend: str) -> None:
     """Refuse whatever can be refused before the data are read."""
-    inputs, output = (
-        existing_inputs(arguments, arguments.init, arguments.groups, *arguments.more),
-        arguments.output,
-    )
+    inputs = existing_inputs(arguments, arguments.init, arguments.groups, *arguments.more)
+    output = arguments.output
     if output.lower().endswith(".npy"):
         raise ValueError(about(output, "the result is a MAT-file. Choose a name with .mat."))
     roles = ("output", "plot", "loadings", "report")

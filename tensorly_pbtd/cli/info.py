@@ -74,7 +74,8 @@ def _describe_tables(arguments: Namespace) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    path, variable = arguments.file, arguments.variable
+    path = arguments.file
+    variable = arguments.variable
     if (array := open_npy(path, variable)) is not None:
         print(about(path, f"NumPy array, {size_text(array.shape) or 'scalar'} {array.dtype.name}"))
         return

@@ -31,7 +31,8 @@ def _keys(table: Loadings, with_numbers: bool) -> Iterator[list[Any]]:
 
 def _list_annotations(table: Loadings, names: Iterable[str]) -> list[list[Any]]:
     """Return, for each row, its further coordinates of these names, or blanks."""
-    own, blank = table.annotations, [None] * len(table.labels)
+    own = table.annotations
+    blank = [None] * len(table.labels)
     columns = [as_cells(own[name]) if name in own else blank for name in names]
     return [[column[row] for column in columns] for row in range(len(blank))]
 
@@ -71,7 +72,8 @@ def _mode_rows(table: Loadings) -> Iterator[Row]:
 
 
 def _core_rows(fit: Fit, names: Sequence[str]) -> Iterator[Row]:
-    core, layout = fit.marginals.core, structure_of(fit.posterior.block_ranks)
+    core = fit.marginals.core
+    layout = structure_of(fit.posterior.block_ranks)
     moments = zip(core.mean.tolist(), core.std.tolist(), strict=True)
     if fit.model == "cp":
         yield ["component", "weight", "std"]
@@ -86,7 +88,8 @@ def _list_coupled(record: CoupledFit) -> list[Loadings]:
     """Return the scores, and then each data set's weights and other loadings."""
     tables = [record.tabulate_scores()]
     for d, (name, fit) in enumerate(zip(record.names, record.fits, strict=True)):
-        core, own = fit.marginals.core, _tables(fit)
+        core = fit.marginals.core
+        own = _tables(fit)
         values = np.hstack([core.mean, core.std])[None]
         tables.append(
             tables[0]._replace(
@@ -104,9 +107,11 @@ def write_loadings(path: str, result: Any, summary: str) -> None:
     if compound is None:
         tables = _tables(fit := result._fit)
     elif isinstance(compound.record, CoupledFit):
-        tables, fit = _list_coupled(compound.record), compound.record.fits[0]
+        tables = _list_coupled(compound.record)
+        fit = compound.record.fits[0]
     else:
-        tables, fit = compound.record.tabulate(), compound.record.fit
+        tables = compound.record.tabulate()
+        fit = compound.record.fit
     has_matrices = is_plain and fit.model == "btd" and find_single_mode(fit) is not None
     if path.lower().endswith(".csv"):
         write_csv(path, _all_rows(tables, fit, is_plain and fit.model == "cp"))

@@ -24,7 +24,8 @@ def picture_format(path: str) -> str:
     require_matplotlib("--plot")
     from matplotlib.figure import Figure
 
-    extension, figure = Path(path).suffix[1:].lower(), Figure(figsize=(1, 1))
+    extension = Path(path).suffix[1:].lower()
+    figure = Figure(figsize=(1, 1))
     if extension not in figure.canvas.get_supported_filetypes():
         raise ValueError(about(path, "the name has no picture format. Use .png, .pdf or .svg."))
     figure.text(0, 0, "a")
@@ -38,7 +39,8 @@ def picture_format(path: str) -> str:
 def write_plot(draw: Callable[[], Any], path: str) -> None:
     import matplotlib.pyplot as plt
 
-    extension, figure = picture_format(path), draw()
+    extension = picture_format(path)
+    figure = draw()
     try:
         with replacing(path) as file:
             figure.savefig(file, format=extension, dpi=150)

@@ -80,7 +80,9 @@ def _reshaped(data: Gathered, shape: Any, path: str) -> Gathered:
 
 
 def _transposed(array: Any, axes: Sequence[int]) -> Any:
-    return array.permute(*axes) if hasattr(array, "permute") else array.transpose(axes)
+    if hasattr(array, "permute"):
+        return array.permute(*axes)
+    return array.transpose(axes)
 
 
 def _reordered(data: Gathered, modes: list[str], name: str) -> InputFile:
@@ -111,7 +113,8 @@ def _with_modes(data: Gathered, modes: list[str] | None, path: str, name: str) -
 
 def _read(path: str, variable: str | None, shape: Any, table: dict[str, Any]) -> InputFile:
     """Return the file's tensor. ``table`` has the further arguments of ``to_tensor``."""
-    modes, values = table.get("modes"), table.get("values") or variable
+    modes = table.get("modes")
+    values = table.get("values") or variable
     if (array := open_npy(path, values)) is not None:
         if not should_stay_on_disk(array.shape, array.dtype):
             array = np.array(array, dtype=array.dtype.newbyteorder("="))
@@ -149,14 +152,17 @@ def _read_companion(source: str, arguments: Namespace, shape: tuple[int, ...]) -
     path = arguments.file
     is_file = os.path.exists(source) or any(n.lower().endswith(".npy") for n in (source, path))
     path, variable = (source, None) if is_file else (path, source)
-    is_matlab, table = is_mat(path), {"decimal": arguments.decimal, "encoding": arguments.encoding}
+    is_matlab = is_mat(path)
+    table = {"decimal": arguments.decimal, "encoding": arguments.encoding}
     if not (is_matlab or path.lower().endswith(".npy")):
         table["modes"] = arguments.modes
     data = _read(path, variable, None, table).made_full().data
     if arguments.shape and np.prod(data.shape) == np.prod(shape):
         return _read(path, variable, shape, table).made_full().data.array
     if not is_matlab:
-        return data if data.labels else data.array
+        if data.labels:
+            return data
+        return data.array
     # MATLAB drops trailing axes of length one, where NumPy would add leading ones.
     return data.array.reshape(*data.shape, *(1,) * (len(shape) - data.array.ndim))
 

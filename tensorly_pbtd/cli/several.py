@@ -35,7 +35,8 @@ def _list_arguments(arguments: Namespace) -> dict[str, Namespace]:
         parsed = make_parser().parse_args(
             ["fit", "-", f"--{flag.replace('_', '-')}={setting.partition('=')[2]}"]
         )
-        value, known = getattr(parsed, flag), getattr(each[numbers[0]], flag)
+        value = getattr(parsed, flag)
+        known = getattr(each[numbers[0]], flag)
         setattr(
             each[numbers[0]], flag, [*(known or ()), *value] if flag in ("drop", "keep") else value
         )
@@ -51,15 +52,15 @@ def _list_arguments(arguments: Namespace) -> dict[str, Namespace]:
 def read_several(arguments: Namespace) -> tuple[dict[str, Subset], dict[str, Any]]:
     """Return each file's input, and the options by data set. ``--drop`` is for all."""
     dropped = [label for text in arguments.drop or () for label in split_labels(text)]
-    unknown, subsets, options = set(dropped), {}, dict[str, Any]()
+    unknown = set(dropped)
+    subsets = {}
+    options = dict[str, Any]()
     for name, own in _list_arguments(arguments).items():
         whole = read_input(own).made_full()
         rows = find_rows(np.unique(dropped).astype(str), list_names(whole.data, 0), "--drop")
         if present := np.unique(dropped)[np.unique(rows[rows >= 0])].tolist():
-            own.drop, unknown = (
-                [*(own.drop or ()), f"0={','.join(present)}"],
-                unknown - set(present),
-            )
+            own.drop = [*(own.drop or ()), f"0={','.join(present)}"]
+            unknown = unknown - set(present)
         subsets[name] = subset = choose_subset(whole, model_options(own, whole), own)
         values = {key: subset.options.get(key) for key in _OWN_OPTIONS}
         for key, value in (

@@ -41,7 +41,9 @@ def as_cells(labels: np.ndarray) -> list[Any]:
 def _as_text(cell: Any) -> Any:
     """Return the cell as one that stays text: a leading apostrophe says so."""
     is_formula = isinstance(cell, str) and re.match(r"[\t\r\n]|\s*[-=+@]", cell)
-    return f"'{cell}" if is_formula else cell
+    if is_formula:
+        return f"'{cell}"
+    return cell
 
 
 def write_csv(path: str, rows: Iterable[Row]) -> None:
@@ -60,7 +62,8 @@ def write_workbook(path: str, sheets: Iterable[tuple[str, Iterable[Row]]]) -> No
         if not isinstance(value, str):
             return value
         text = WriteOnlyCell(sheet, _NOT_IN_XML.sub("?", value))
-        text.data_type, text.quotePrefix = "s", value != _as_text(value)
+        text.data_type = "s"
+        text.quotePrefix = value != _as_text(value)
         return text
 
     book = Workbook(write_only=True)

@@ -30,7 +30,9 @@ class Subset(NamedTuple):
 def list_names(data: Gathered, mode: int) -> np.ndarray:
     """Return the slices' labels, or their numbers from 0."""
     own = get_own_labels(data.labels, mode)
-    return np.arange(data.shape[mode]) if own is None else own
+    if own is None:
+        return np.arange(data.shape[mode])
+    return own
 
 
 def read_sample_table(path: str, arguments: Namespace, data: Gathered) -> tuple[Any, np.ndarray]:
@@ -43,10 +45,8 @@ def read_sample_table(path: str, arguments: Namespace, data: Gathered) -> tuple[
 
 
 def _add_groups(data: Gathered, arguments: Namespace) -> Gathered:
-    (table, names), own = (
-        read_sample_table(path := arguments.groups, arguments, data),
-        list_names(data, 0),
-    )
+    table, names = read_sample_table(path := arguments.groups, arguments, data)
+    own = list_names(data, 0)
     if ((rows := find_rows(names, own, path)) < 0).any():
         lacking = f"it lacks the samples {list_some(own[rows < 0])}, and has {list_some(names)}"
         raise ValueError(about(path, f"{lacking}. Add them, or leave them out with --drop."))
@@ -83,12 +83,14 @@ def _find_outside(own: np.ndarray, text: str, name: str) -> np.ndarray:
 def _mark_slices(data: Gathered, arguments: Namespace) -> tuple[dict[int, np.ndarray], list[str]]:
     """Return which slices of each mode are left out, and the same in words."""
     names = (data.labels or Labels.blank(len(data.shape))).names
-    marks, notes = dict[int, np.ndarray](), []
+    marks = dict[int, np.ndarray]()
+    notes = []
     for flag, find in (("drop", _find_dropped), ("keep", _find_outside)):
         for item in getattr(arguments, flag) or ():
             key, sign, text = item.partition("=")
             if not sign or (flag == "drop" and key not in names and not key.isdecimal()):
-                key, text = "0", item
+                key = "0"
+                text = item
             number = int(key) if key.isdecimal() else key
             mode = as_mode(number, len(names), f"--{flag}", names)
             found = find(own := list_names(data, mode), text, names[mode])

@@ -19,16 +19,19 @@ from ..structure.terms import Terms
 #: The numbers in one piece's products, so that they stay in a core's cache.
 _PIECE = 2**17
 #: Slices are dealt out in at most this many tasks, each with at least this many entries.
-_TASKS, _LEAST_TASK = 16, 2**15
+_TASKS = 16
+_LEAST_TASK = 2**15
 
 
 def joint_key(indices: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
     """Return a number for each combination of indices, in their order, however large the shape."""
-    key, bound = indices[0].astype(np.int64), shape[0]
+    key = indices[0].astype(np.int64)
+    bound = shape[0]
     for index, length in zip(indices[1:], shape[1:], strict=True):
         if bound * length >= 2**63:
             key, bound = np.unique(key, return_inverse=True)[1], len(key)
-        key, bound = key * length + index, bound * length
+        key = key * length + index
+        bound = bound * length
     return key
 
 
@@ -89,7 +92,8 @@ class Coordinates:
             starts = np.append(
                 0, np.cumsum(np.bincount(self.indices[mode], None, self.shape[mode]))
             )
-            order, indices = None, list(self.indices)
+            order = None
+            indices = list(self.indices)
             if mode:
                 order = np.argsort(indices[mode], kind="stable")
                 order = order.astype(np.int32 if len(self) < 2**31 else np.int64)
@@ -132,7 +136,8 @@ class Coordinates:
 
     def model(self, terms: Terms) -> np.ndarray:
         """Its value at each entry."""
-        values, cuts = np.zeros(len(self)), self._cuts().tolist()
+        values = np.zeros(len(self))
+        cuts = self._cuts().tolist()
         for group in terms.structure.groups:
             tables = _tables(group, terms.factors, 0)
             # The first mode takes up the cores, so that the others need only be multiplied.

@@ -143,7 +143,9 @@ def subtract(group: Group, offsets: np.ndarray, tile: Tile) -> Tile:
 def shift_errors(shift: Shift, weights: Weights, mode: int, tile: Tile) -> np.ndarray:
     """Return the offsets' variance at each observed entry, weighted but for ``mode``."""
     errors = spread_over(tile, [shift.group], [shift.variance]) * tile.indicator
-    return errors * tile.weight(weights, skip=mode) if weights else errors
+    if weights:
+        return errors * tile.weight(weights, skip=mode)
+    return errors
 
 
 def values(tile: Entries) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..runtime.threads import in_parallel
-from ..structure.coupling import Coupling
+from ..structure.gram import GramForm
 from ..structure.terms import Terms
 from .sources import ArraySource, Kernel, Pieces, Source, fold_tiles, merge
 from .tiles import TILE_ENTRIES, Filling, Tile, Weights, Window, windows
@@ -36,7 +36,8 @@ class Pattern:
 
     def unfolded(self, values: np.ndarray | None, axis: int) -> csr_array:
         """With a row for each fibre along ``axis``. Without values, the entries are ones."""
-        length, after = self.shape[axis], math.prod(self.shape[axis + 1 :])
+        length = self.shape[axis]
+        after = math.prod(self.shape[axis + 1 :])
         shape = (math.prod(self.shape) // length, length)
         if axis not in self._unfoldings:
             fibres = self.positions // (length * after) * after + self.positions % after
@@ -70,9 +71,11 @@ class ListedTile(Tile):
         return self.pattern.shape
 
     def dense(self) -> Tile:
-        values, observed = np.zeros(self.shape), np.zeros(self.shape, bool)
+        values = np.zeros(self.shape)
+        observed = np.zeros(self.shape, bool)
         positions = self.pattern.positions.astype(np.intp)
-        values.ravel()[positions], observed.ravel()[positions] = self.values, True
+        values.ravel()[positions] = self.values
+        observed.ravel()[positions] = True
         return Tile(values, observed, self.axes, self.window)
 
     def project(self, factor: np.ndarray, axis: int, of_mask: bool) -> np.ndarray:
@@ -84,11 +87,13 @@ class ListedTile(Tile):
         return matrix.T @ design.reshape(len(design), -1).T
 
     def model(self, terms: Terms) -> np.ndarray:
-        local, pattern = self.local(terms), self.pattern
+        local = self.local(terms)
+        pattern = self.pattern
         if len(pattern.positions) > _WHOLE_MODEL * math.prod(self.shape):
             return local.to_tensor(self.axes).take(pattern.positions)
         axis = int(np.argmax(self.shape))
-        mode, others = self.axes[axis], np.delete(np.arange(len(self.shape)), axis)
+        mode = self.axes[axis]
+        others = np.delete(np.arange(len(self.shape)), axis)
         design = np.moveaxis(local.design(mode, self.others(mode)), 0, -1)
         at_entries = design[tuple(map(pattern.indices, others.tolist()))]
         return np.einsum("ij,ij->i", at_entries, local.factors[mode][pattern.indices(axis)])
@@ -117,14 +122,16 @@ class FilledTile(ListedTile):
         return Tile(values, None, self.axes, self.window)
 
     def project(self, factor: np.ndarray, axis: int, of_mask: bool) -> np.ndarray:
-        local, mode = self.local(self.terms), self.axes[axis]
+        local = self.local(self.terms)
+        mode = self.axes[axis]
         design = local.design(mode, self.others(mode))
         return np.tensordot(factor.T @ local.factors[mode], design, 1) + super().project(
             factor, axis, of_mask
         )
 
     def gather(self, design: np.ndarray, axis: int, of_mask: bool) -> np.ndarray:
-        local, mode = self.local(self.terms), self.axes[axis]
+        local = self.local(self.terms)
+        mode = self.axes[axis]
         own, given = (
             d.reshape(len(d), -1) for d in (local.design(mode, self.others(mode)), design)
         )
@@ -138,14 +145,15 @@ class FilledTile(ListedTile):
             u.T @ (u if w is None else u * w[at, None])
             for u, w, at in zip(local.factors, weights, self.window, strict=True)
         ]
-        quadratic = Coupling(local.structure, grams).rows(mode, local.core / scale)
+        quadratic = GramForm(local.structure, grams).rows(mode, local.core / scale)
         of_model = (local.factors[mode] @ quadratic * local.factors[mode]).sum(1)
         added = self.values / scale * ((self.values + 2 * self.fitted) / scale)
         return np.maximum(of_model + self.slice_sums(added * self.weight(weights, mode), mode), 0)
 
 
 def _filled(filling: Filling, tile: ListedTile) -> FilledTile:
-    fitted, terms = tile.model(filling.terms), filling.terms
+    fitted = tile.model(filling.terms)
+    terms = filling.terms
     residuals = filling.boost * (tile.values - fitted)
     where = (None, tile.axes, tile.window)
     return FilledTile(residuals, *where, pattern=tile.pattern, terms=terms, fitted=fitted)
@@ -156,15 +164,19 @@ class ListedSource(Source):
 
     def __init__(self, shape: tuple[int, ...], tiles: Sequence[ListedTile]) -> None:
         self.shape = self.extent = shape
-        self.axes, self.tiles = tiles[0].axes, tiles
+        self.axes = tiles[0].axes
+        self.tiles = tiles
 
     @classmethod
     def of(cls, source: ArraySource) -> ListedSource | None:
         """None unless it is a NumPy array of which little is observed, with no known precisions."""
-        array, mask, axes = source.array, source.mask, source.axes
+        array = source.array
+        mask = source.mask
+        axes = source.axes
         if not isinstance(array, np.ndarray) or (mask is not None and mask.dtype != bool):
             return None
-        tiles, room = [], MOST_LISTED * array.size
+        tiles = []
+        room = MOST_LISTED * array.size
         for window in windows(array.shape, axes, TILE_ENTRIES):
             values = np.ascontiguousarray(array[window].transpose(axes))
             observed = values == values

@@ -30,8 +30,12 @@ class MappedSource(Source):
     dtype = "float64"
 
     def __init__(self, base: Source, transform: Transform, recent: deque[MappedSource]) -> None:
-        self.base, self.transform, self._recent = base, transform, recent
-        self.shape, self.axes, self.extent = base.shape, base.axes, base.extent
+        self.base = base
+        self.transform = transform
+        self._recent = recent
+        self.shape = base.shape
+        self.axes = base.axes
+        self.extent = base.extent
         self._tiles: list[Tile] | None = None
 
     def in_memory(self) -> Iterable[Tile] | None:

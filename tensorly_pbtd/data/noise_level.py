@@ -17,7 +17,8 @@ from .tiles import Tile
 Grid = Sequence[np.ndarray]
 
 # The size of the sample, as a matrix. It shows the noise beyond rank 48, in about a millisecond.
-_ROWS, _COLUMNS = 64, 256
+_ROWS = 64
+_COLUMNS = 256
 # With holes each rank starts from the one before, so a few sweeps take out a large baseline.
 _SWEEPS = 4
 
@@ -25,7 +26,8 @@ _SWEEPS = 4
 def sample_grid(shape: Sequence[int]) -> list[np.ndarray]:
     """Evenly spaced indices of each mode. The longest mode gives the sample's rows."""
     *others, longest = np.argsort(shape, kind="stable")
-    counts, room = {longest: min(shape[longest], _ROWS)}, float(_COLUMNS)
+    counts = {longest: min(shape[longest], _ROWS)}
+    room = float(_COLUMNS)
     for done, mode in enumerate(others):
         counts[mode] = min(shape[mode], max(1, round(room ** (1 / (len(others) - done)))))
         room /= counts[mode]
@@ -67,8 +69,10 @@ def _projected(values: np.ndarray, observed: np.ndarray, factor: np.ndarray) -> 
 
 def _variance_with_holes(values: np.ndarray, observed: np.ndarray) -> float:
     """The least residual variance of alternating least squares at ranks 1, 2, 4 and so on."""
-    left, residual = np.empty((len(values), 0)), values
-    least, rank = np.sum(values**2) / observed.sum(), 1
+    left = np.empty((len(values), 0))
+    residual = values
+    least = np.sum(values**2) / observed.sum()
+    rank = 1
     while 2 * rank <= min(values.shape) and _spare(observed, rank) >= observed.sum() / 4:
         further = np.linalg.eigh(residual @ residual.T)[1][:, left.shape[1] - rank :]
         left = np.hstack([left, further])
@@ -76,7 +80,8 @@ def _variance_with_holes(values: np.ndarray, observed: np.ndarray) -> float:
             right = np.linalg.qr(_projected(values.T, observed.T, np.linalg.qr(left)[0]))[0]
             left = _projected(values, observed, right)
         residual = (values - left @ right.T) * observed
-        least, rank = min(least, np.sum(residual**2) / _spare(observed, rank)), 2 * rank
+        least = min(least, np.sum(residual**2) / _spare(observed, rank))
+        rank = 2 * rank
     return float(least)
 
 
@@ -84,7 +89,9 @@ def _find_energies(matrix: np.ndarray) -> np.ndarray:
     """Return the squared singular values, largest first, from the Gram matrix if that has them."""
     wide = matrix if len(matrix) <= matrix.shape[1] else matrix.T
     energies = np.linalg.eigvalsh(wide @ wide.T)[::-1]
-    return energies if resolves(energies) else np.linalg.svd(matrix, compute_uv=False) ** 2
+    if resolves(energies):
+        return energies
+    return np.linalg.svd(matrix, compute_uv=False) ** 2
 
 
 def noise_variance(values: np.ndarray, observed: np.ndarray) -> float:
@@ -96,7 +103,8 @@ def noise_variance(values: np.ndarray, observed: np.ndarray) -> float:
     )
     # Padding with zeros says nothing about the noise.
     kept = np.ix_(values.any(1), values.any(0))
-    values, observed = values[kept], observed[kept]
+    values = values[kept]
+    observed = observed[kept]
     if values.size == 0:
         return 1.0
     if not observed.all():

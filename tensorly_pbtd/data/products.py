@@ -99,15 +99,18 @@ def _compiled(product: Callable[..., Any]) -> Callable[..., Any]:
 def _multiply(
     plain: Callable[..., Any], threaded: Callable[..., Any], values: Any, small: Any, axis: int
 ) -> np.ndarray:
-    before, length = math.prod(values.shape[:axis]), values.shape[axis]
-    small, backend = beside(small, values), backend_of(values)
+    before = math.prod(values.shape[:axis])
+    length = values.shape[axis]
+    small = beside(small, values)
+    backend = backend_of(values)
     if (
         backend == "numpy"
         and len(small) >= _WIDE
         and values.size <= 2**19
         and axis < values.ndim - 1
     ):
-        values, before = np.ascontiguousarray(np.moveaxis(values, axis, 0)), 1
+        values = np.ascontiguousarray(np.moveaxis(values, axis, 0))
+        before = 1
     if backend == "numpy" and values.size > _MOST_UNTHREADED:
         return threaded(values.reshape(before, length, -1), small)
     if backend == "numpy":

@@ -79,7 +79,9 @@ class Source(ABC):
         if self.dtype != "float64" or math.prod(self.shape) > TILE_ENTRIES:
             return None
         tiles = list(self.in_memory() or ())
-        return tiles[0] if len(tiles) == 1 else None
+        if len(tiles) == 1:
+            return tiles[0]
+        return None
 
 
 class ArraySource(Source):
@@ -96,7 +98,10 @@ class ArraySource(Source):
         holes: bool = False,
         origin: tuple[int, ...] | None = None,
     ) -> None:
-        self.array, self.dtype, self.mask, self.holes = array, dtype, mask, holes
+        self.array = array
+        self.dtype = dtype
+        self.mask = mask
+        self.holes = holes
         self.shape = self.extent = tuple(array.shape)
         self.axes = backends.storage_order(array)
         self._origin = origin or (0,) * len(self.shape)
@@ -110,7 +115,8 @@ class ArraySource(Source):
     def _tile(self, window: Window, dtype: str | None = None) -> Tile:
         whole = all(at.stop - at.start == n for at, n in zip(window, self.shape, strict=True))
         values = self._stored if whole else self._stored[tuple(window[n] for n in self.axes)]
-        values, observed = backends.convert(values, dtype or self.dtype), None
+        values = backends.convert(values, dtype or self.dtype)
+        observed = None
         precision = None
         if self.holes:
             xp = backends.namespace(values)
@@ -197,8 +203,12 @@ class DaskSource(Source):
     """
 
     def __init__(self, array: Any, dtype: str, mask: Any | None, holes: bool = False) -> None:
-        self.array, self.dtype, self.mask, self.holes = array, dtype, mask, holes
-        self.shape, self.extent = tuple(array.shape), tuple(array.chunksize)
+        self.array = array
+        self.dtype = dtype
+        self.mask = mask
+        self.holes = holes
+        self.shape = tuple(array.shape)
+        self.extent = tuple(array.chunksize)
         self.axes = tuple(range(array.ndim))
         self._chunks = array.to_delayed()
         self._masks = None if mask is None else np.broadcast_to(mask.to_delayed(), array.numblocks)

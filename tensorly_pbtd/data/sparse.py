@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ..runtime.memory import require_memory
-from ..structure.coupling import Coupling
+from ..structure.gram import GramForm
 from ..structure.layout import Structure
 from ..structure.terms import Terms
 from .coordinates import Coordinates
@@ -41,7 +41,9 @@ class SparseSource(Source):
     dtype = "float64"
 
     def __init__(self, coordinates: Coordinates, values: np.ndarray, complete: bool) -> None:
-        self._indices, self._values, self._complete = coordinates.indices, values, complete
+        self._indices = coordinates.indices
+        self._values = values
+        self._complete = complete
         self.shape = self.extent = coordinates.shape
         self.axes = tuple(range(len(self.shape)))
 
@@ -88,7 +90,9 @@ class SparseData(Data):
     @property
     def listed(self) -> np.ndarray:
         """The values, in the engine's units."""
-        return self.values if self.scale == 1 else self.values / self.scale
+        if self.scale == 1:
+            return self.values
+        return self.values / self.scale
 
     @property
     def n_values(self) -> int:
@@ -107,7 +111,9 @@ class SparseData(Data):
         return SparseTree(self, structure, factors, of_mask)
 
     def counts(self, mode: int) -> np.ndarray:
-        return super().counts(mode) if self.complete else self.coordinates.slice_sums(None, mode)
+        if self.complete:
+            return super().counts(mode)
+        return self.coordinates.slice_sums(None, mode)
 
     def meetings(self, pair: tuple[int, int]) -> sparse.csr_array:
         indices = tuple(self.coordinates.indices[mode] for mode in pair)
@@ -123,16 +129,19 @@ class SparseData(Data):
         squares = self.coordinates.slice_sums((self.listed - fitted) ** 2, mode)
         if not self.complete:
             return squares
-        grams, own = [u.T @ u for u in terms.factors], terms.factors[mode]
-        whole = (own @ Coupling(terms.structure, grams).rows(mode, terms.core) * own).sum(1)
+        grams = [u.T @ u for u in terms.factors]
+        own = terms.factors[mode]
+        whole = (own @ GramForm(terms.structure, grams).rows(mode, terms.core) * own).sum(1)
         return squares + np.maximum(whole - self.coordinates.slice_sums(fitted**2, mode), 0)
 
     @cached_property
     def shares(self) -> list[np.ndarray]:
         """Each slice's mean size, over that of all. An empty slice counts as one with an entry."""
-        sizes, shares = np.abs(self.listed), []
+        sizes = np.abs(self.listed)
+        shares = []
         for mode in range(len(self.shape)):
-            sums, counts = self.coordinates.slice_sums(sizes, mode), self.counts(mode)
+            sums = self.coordinates.slice_sums(sizes, mode)
+            counts = self.counts(mode)
             typical = (sizes.sum() or 1.0) / counts.sum()
             prior = (sizes.mean() if sizes.any() else 1.0) / typical
             shares.append((sums / typical + prior) / (counts + prior))
@@ -145,7 +154,8 @@ class SparseTree:
     def __init__(
         self, data: SparseData, structure: Structure, factors: Sequence[np.ndarray], of_mask: bool
     ) -> None:
-        self._data, self._structure = data, structure
+        self._data = data
+        self._structure = structure
         self._factors = list(factors)
         self._values = None if of_mask else data.values
         self._unit = 1.0 if of_mask else data.scale
@@ -160,7 +170,8 @@ class SparseTree:
         """For each group, the other modes contracted: (length, blocks, their combinations)."""
         if self._kept is not None and self._kept[0] == mode:
             return self._kept[1]
-        self._kept, arrays = None, []
+        self._kept = None
+        arrays = []
         for group in self._structure.groups:
             width = group.count * math.prod(group.shape) // group.shape[mode]
             require_memory(8 * width * self._data.shape[mode], "A sparse fit", "Lower the rank.")

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..runtime import backends
-from ..structure.coupling import Coupling
+from ..structure.gram import GramForm
 from ..structure.layout import Structure, structure_of
 from ..structure.terms import Terms
 from . import entries, tiles
@@ -86,7 +86,8 @@ class Data:
         floor: float,
     ) -> Data:
         """A tensor known through its core in these bases, and the sum of squares outside them."""
-        source, total = ArraySource(core, "float64"), outside + float(np.sum(core**2))
+        source = ArraySource(core, "float64")
+        total = outside + float(np.sum(core**2))
         return cls(
             source, 1.0, n_observed, total, floor=floor, bases=bases, core=core, outside=outside
         )
@@ -116,7 +117,9 @@ class Data:
     @property
     def rounding(self) -> float:
         """The relative error of a pass."""
-        return 1e-15 if self.source.dtype == "float64" else 5e-8
+        if self.source.dtype == "float64":
+            return 1e-15
+        return 5e-8
 
     @property
     def least_expanded(self) -> float:
@@ -132,24 +135,26 @@ class Data:
         basis = None if self.bases is None else self.bases[mode]
         if basis is None:
             return factor
-        return basis[:, None] * factor if basis.ndim == 1 else basis.T @ factor
+        if basis.ndim == 1:
+            return basis[:, None] * factor
+        return basis.T @ factor
 
     def outward(self, rows: np.ndarray, mode: int) -> np.ndarray:
         """Return the source's rows as this tensor's."""
         basis = None if self.bases is None else self.bases[mode]
         if basis is None:
             return rows
-        return basis[:, None] * rows if basis.ndim == 1 else basis @ rows
+        if basis.ndim == 1:
+            return basis[:, None] * rows
+        return basis @ rows
 
     def _pass(self, kernel: Kernel, kept: Mapping[int, int], small_tiles: bool) -> list[np.ndarray]:
         """Sum ``kernel`` over the tiles. ``kept`` maps modes that remain to their result axis."""
         fold = self.source.fold_listed
         if self.filling is not None:
-            fold, kernel, small_tiles = (
-                self.source.fold,
-                partial(_after, self.filling, kernel),
-                True,
-            )
+            fold = self.source.fold
+            kernel = partial(_after, self.filling, kernel)
+            small_tiles = True
         pieces = fold(kernel, tuple(kept), small_tiles)
         if len(pieces) == 1:
             return [np.ascontiguousarray(array) for array in pieces.popitem()[1]]
@@ -157,7 +162,8 @@ class Data:
         while pieces:
             key, arrays = pieces.popitem()
             for number, array in enumerate(arrays):
-                shape, where = list(array.shape), [slice(None)] * array.ndim
+                shape = list(array.shape)
+                where = [slice(None)] * array.ndim
                 for (mode, axis), span in zip(kept.items(), key, strict=True):
                     shape[axis], where[axis] = self.source.shape[mode], slice(*span)
                 if number == len(results):
@@ -207,16 +213,20 @@ class Data:
         Forming the model takes several times as long as a product with the data. So the squares
         are expanded, unless that cancels.
         """
-        source, unweighted = self.source, [None] * len(self.shape)
+        source = self.source
+        unweighted = [None] * len(self.shape)
         is_plain = self.complete and self.filling is None and self.bases is None
         if not (is_plain and source.is_float64_on_host()):
             return self.squares(terms, unweighted, mode)
         totals = self._pass(partial(tiles.plain_squares, mode=mode), {mode: 0}, False)[0]
-        totals, rows = totals / self.scale**2, terms.factors[mode]
+        totals = totals / self.scale**2
+        rows = terms.factors[mode]
         linear = self.tree(terms.structure, terms.factors).rows(mode, terms.core)
-        coupling = Coupling(terms.structure, [u.T @ u for u in terms.factors])
-        squares = totals + np.vecdot(rows, rows @ coupling.rows(mode, terms.core) - 2 * linear)
-        return self.squares(terms, unweighted, mode) if self.cancels(squares, totals) else squares
+        gram_form = GramForm(terms.structure, [u.T @ u for u in terms.factors])
+        squares = totals + np.vecdot(rows, rows @ gram_form.rows(mode, terms.core) - 2 * linear)
+        if self.cancels(squares, totals):
+            return self.squares(terms, unweighted, mode)
+        return squares
 
     def mean_squares(self, weights: Weights, mode: int) -> np.ndarray:
         """One pass: each slice's mean square. One that is empty or zero gets the others' median."""
@@ -238,8 +248,8 @@ class Data:
         for mode in range(len(self.bases or ())):  # what leaves the bases, one mode at a time
             beyond = terms.factors[mode] - self.outward(inner.factors[mode], mode)
             factors = [*inner.factors[:mode], beyond, *terms.factors[mode + 1 :]]
-            coupling = Coupling(terms.structure, [u.T @ u for u in factors])
-            total += float(terms.core @ coupling.apply(terms.core))
+            gram_form = GramForm(terms.structure, [u.T @ u for u in factors])
+            total += float(terms.core @ gram_form.apply(terms.core))
         return total
 
     def read_whole(self) -> tuple[np.ndarray, np.ndarray | None]:
@@ -250,7 +260,8 @@ class Data:
             if self.complete or tile.observed is None:
                 return values, None
             return values, backends.to_host(tile.observed).transpose(back)
-        modes, whole = tuple(range(len(self.shape))), self.mapped(self.moments())
+        modes = tuple(range(len(self.shape)))
+        whole = self.mapped(self.moments())
         values = whole.sums(entries.values, modes)
         return values, None if self.complete else whole.sums(entries.observed, modes) > 0
 

@@ -29,7 +29,8 @@ Weights = Sequence[np.ndarray | None]
 
 def windows(shape: Sequence[int], axes: Sequence[int], limit: int) -> Iterator[Window]:
     """Cut a tensor into pieces of at most ``limit`` entries, long in its longest mode."""
-    extent, longest = list(shape), int(np.argmax(shape))
+    extent = list(shape)
+    longest = int(np.argmax(shape))
     extent[longest] = min(shape[longest], max(256, limit * shape[longest] // math.prod(shape)))
     for mode in axes:
         if mode != longest:
@@ -226,7 +227,8 @@ def plain_squares(tile: Tile, mode: int) -> list[np.ndarray]:
 def row_grams(tile: Tile, terms: Terms, mode: int) -> list[np.ndarray]:
     """For each slice, the Gram matrix of the design's observed rows, shape (I, width, width)."""
     design = tile.local(terms).design(mode, tile.others(mode))
-    axis, width = tile.axes.index(mode), len(design)
+    axis = tile.axes.index(mode)
+    width = len(design)
     grams = np.empty((tile.shape[axis], width, width))
     for column in range(width):
         sums = tile.gather(design[column:] * design[column], axis, of_mask=True)
@@ -246,7 +248,8 @@ def census(tile: Tile) -> list[np.ndarray]:
 
     A fourth entry counts the tiles that hold an infinity, and a fifth sums the log precisions.
     """
-    xp, values = backends.namespace(tile.values), tile.values
+    xp = backends.namespace(tile.values)
+    values = tile.values
     n_observed = (
         math.prod(values.shape) if tile.observed is None else int(xp.count_nonzero(tile.observed))
     )

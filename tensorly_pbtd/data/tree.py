@@ -54,15 +54,14 @@ def lean_split(data: Data, structure: Structure, extent: Sequence[int]) -> int:
     if data.size <= SMALL:
         return 1
     shares = {k: max(share(modes[:k]), share(modes[k:])) for k in range(2, len(modes))}
-    return (
-        min(shares, key=shares.__getitem__)
-        if shares and share(modes[:1]) > max(1 / 8, 1.5 * min(shares.values()))
-        else 1
-    )
+    if shares and share(modes[:1]) > max(1 / 8, 1.5 * min(shares.values())):
+        return min(shares, key=shares.__getitem__)
+    return 1
 
 
 def _split(data: Data, structure: Structure) -> int:
-    modes, extent = data.modes, data.source.extent
+    modes = data.modes
+    extent = data.source.extent
     # Products along the slowest axis in memory are the quickest, so contract it if that is free.
     last_is_slowest = data.source.axes[0] == modes[-1] and extent[modes[-1]] >= extent[modes[0]]
     last_is_slowest &= not isinstance(data.source, ListedSource)
@@ -80,11 +79,14 @@ class Tree:
     def __init__(
         self, data: Data, structure: Structure, factors: Sequence[np.ndarray], of_mask: bool = False
     ) -> None:
-        self._data, self._structure, self._of_mask = data, structure, of_mask
+        self._data = data
+        self._structure = structure
+        self._of_mask = of_mask
         self._factors = [data.inward(factor, mode) for mode, factor in enumerate(factors)]
         self._unit = 1.0 if of_mask else data.scale
         split = _split(data, structure)
-        self._early, self._late = data.modes[:split], data.modes[split:]
+        self._early = data.modes[:split]
+        self._late = data.modes[split:]
         self._partials: dict[frozenset[int], Partial] = {}
 
     def set_factor(self, mode: int, factor: np.ndarray) -> None:
@@ -152,9 +154,12 @@ class ComponentTree:
     def __init__(
         self, data: Data, tile: Tile, factors: Sequence[np.ndarray], of_mask: bool
     ) -> None:
-        self._data, self._tile, self._of_mask = data, tile, of_mask
+        self._data = data
+        self._tile = tile
+        self._of_mask = of_mask
         self._factors = [data.inward(factor, mode) for mode, factor in enumerate(factors)]
-        self._unit, self._pivot = 1.0 if of_mask else data.scale, data.modes[0]
+        self._unit = 1.0 if of_mask else data.scale
+        self._pivot = data.modes[0]
         self._axis, self._others = tile.axes.index(self._pivot), tile.others(self._pivot)
         self._partial: np.ndarray | None = None
         self._last: tuple[int, np.ndarray] | None = None
@@ -174,7 +179,9 @@ class ComponentTree:
             self._partial = self._tile.project(
                 self._factors[self._pivot], self._axis, self._of_mask
             )
-        array, place, rank = self._partial, self._others.index(mode), len(self._partial)
+        array = self._partial
+        place = self._others.index(mode)
+        rank = len(self._partial)
         for other in self._others[:place]:
             array = self._factors[other].T[:, None] @ array.reshape(
                 rank, len(self._factors[other]), -1

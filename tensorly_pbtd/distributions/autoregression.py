@@ -114,7 +114,8 @@ class Axis:
         steps = np.round(np.log(np.maximum(np.diff(self.positions), _LEAST_GAP)) / _GAP_STEP)
         distinct, classes, counts = np.unique(steps, return_inverse=True, return_counts=True)
         decay = np.exp(distinct * _GAP_STEP) / np.maximum(LENGTHS, 1e-9)[:, None]
-        correlation, innovation = np.exp(-decay), -np.expm1(-2 * decay)
+        correlation = np.exp(-decay)
+        innovation = -np.expm1(-2 * decay)
         weights = _LOG_PRIOR - np.log(innovation) @ counts / 2
         return classes, correlation / innovation, correlation / (1 + correlation), weights
 
@@ -142,7 +143,8 @@ class Axis:
         self, probabilities: np.ndarray, pairs: Neighbours, pull: np.ndarray | None = None
     ) -> Links:
         classes, c, h, _ = self._tables
-        coupling, overlap = (c.T @ probabilities)[classes], (h.T @ probabilities)[classes]
+        coupling = (c.T @ probabilities)[classes]
+        overlap = (h.T @ probabilities)[classes]
         energy = (coupling * pairs.differences - overlap * pairs.sums).sum(0)
         if pull is None:
             pull = coupling
@@ -165,7 +167,8 @@ class Axis:
     def posterior(self, pairs: Neighbours, precision: np.ndarray) -> Links:
         """Return the best q of the lengths."""
         logs = self.log_joint(pairs, precision)
-        probabilities, pull = special.softmax(logs, axis=0), None
+        probabilities = special.softmax(logs, axis=0)
+        pull = None
         if pairs.products is not None:
             pull = self._reflected_pull(probabilities, precision * pairs.products)
         links = self._links(probabilities, pairs, pull)
@@ -195,11 +198,14 @@ class Axis:
 
     def guess(self, values: np.ndarray, noise: np.ndarray, kept: np.ndarray) -> Links:
         """Links to start from, for columns that are known on some slices, with these variances."""
-        part, width = self.part(kept), values.shape[1]
+        part = self.part(kept)
+        width = values.shape[1]
         probabilities = np.eye(len(LENGTHS))[:, np.zeros(width, dtype=int)]
         if len(part.order) > 1:
-            values, noise = values[part.order], noise[part.order]
-            pairs, errors = Neighbours.of(values), noise[1:] + noise[:-1]
+            values = values[part.order]
+            noise = noise[part.order]
+            pairs = Neighbours.of(values)
+            errors = noise[1:] + noise[:-1]
             # The noise is taken out of the differences, but for a part that chance could give.
             share = errors.sum(0) / (pairs.differences.sum(0) + 1e-300)
             signal = np.maximum(1 - share, len(values) ** -0.5)

@@ -32,7 +32,8 @@ def _excess(
 
 def _pieces(excess: np.ndarray, variance: np.ndarray, power: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the log integrals of (rate / ceiling) ** power, below the ceiling and above it."""
-    tilted, share = excess + power * variance, _LEEWAY / (_LEEWAY + variance)
+    tilted = excess + power * variance
+    share = _LEEWAY / (_LEEWAY + variance)
     common = power * excess + power**2 * variance / 2
     below = special.log_ndtr(-tilted / np.sqrt(variance))
     above = special.log_ndtr(tilted * np.sqrt(share / variance))
@@ -53,7 +54,8 @@ def quantile(
     """Return this quantile of the log rate."""
     excess, variance = _excess(mean, variance, ceiling)
     below, above = _pieces(excess, variance, 0)
-    total, share = np.logaddexp(below, above), _LEEWAY / (_LEEWAY + variance)
+    total = np.logaddexp(below, above)
+    share = _LEEWAY / (_LEEWAY + variance)
     left = np.log(probability) + total
     right = np.log1p(-probability) + total - above
     right += special.log_ndtr(excess * np.sqrt(share / variance))

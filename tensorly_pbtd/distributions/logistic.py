@@ -42,9 +42,11 @@ def expected_softplus(
 
 def sigmoid_moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the variance of 1 / (1 + exp(-x))."""
-    centre, std = special.expit(mean), np.sqrt(variance)
+    centre = special.expit(mean)
+    std = np.sqrt(variance)
     first, second = np.zeros((2, *np.shape(mean)))
     for node, weight in zip(_FINE_NODES, _FINE_WEIGHTS / _FINE_WEIGHTS.sum(), strict=True):
         change = special.expit(mean + node * std) - centre
-        first, second = first + weight * change, second + weight * change**2
+        first = first + weight * change
+        second = second + weight * change**2
     return np.clip(centre + first, 0, 1), np.maximum(second - first**2, 0)

@@ -22,7 +22,8 @@ _EXPANSION_FROM = 40.0  # of hypot(order, s): the uniform expansion is then good
 _N_TERMS = 11
 # A column begins to count as concentrated at this share of its length. For squarer frames a lower
 # one balances the errors against the exact values at 12x12.
-_ONSET, _SQUARER_ONSET = 0.5, 0.42
+_ONSET = 0.5
+_SQUARER_ONSET = 0.42
 # The last column of a square frame has no curvature to spare. This much keeps the whole convex.
 _MARGIN = 0.5
 
@@ -31,7 +32,8 @@ _MARGIN = 0.5
 def _debye_coefficients() -> np.ndarray:
     """Entry (k, j) multiplies p^(2j) in u_k(p) / p^k, by the recurrence of DLMF 10.41.9."""
     table = np.zeros((_N_TERMS, _N_TERMS))
-    p, u = Polynomial([0.0, 1.0]), Polynomial([1.0])
+    p = Polynomial([0.0, 1.0])
+    u = Polynomial([1.0])
     for k in range(_N_TERMS):
         table[k, : k + 1] = u.coef[k::2]
         u = p**2 * (1 - p**2) * u.deriv() / 2 + ((1 - 5 * p**2) * u).integ() / 8
@@ -51,7 +53,8 @@ def _sphere_expansion(order: float, s: np.ndarray) -> tuple[np.ndarray, np.ndarr
     radius = np.hypot(order, s)
     excess = order**2 / (radius + s)  # radius - s
     sums = radius[..., None] ** -np.arange(3.0 * _N_TERMS) @ _debye_series(order)
-    series, slope = sums[..., 0], sums[..., 1]
+    series = sums[..., 0]
+    slope = sums[..., 1]
     deficit = (
         order * np.log((order + radius) / 2)
         + 0.5 * np.log(2 * np.pi * radius / series**2)
@@ -78,7 +81,8 @@ def sphere(length: int, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     small = s < (_EXPANSION_FROM if order < _EXPANSION_FROM else 1.0)
     if not small.any():
         return _sphere_expansion(order, s)
-    deficit, gap = np.empty_like(s), np.empty_like(s)
+    deficit = np.empty_like(s)
+    gap = np.empty_like(s)
     deficit[small], gap[small] = _sphere_series(order, s[small])
     deficit[~small], gap[~small] = _sphere_expansion(order, s[~small])
     return deficit, gap
@@ -114,7 +118,8 @@ def _tables(length: int, width: int) -> _Tables:
 def stiefel(length: int, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """``sum(s) - log 0F1`` and one minus its gradient, for singular values on the last axis."""
     deficits, gaps = sphere(length, s)
-    deficit, width = deficits.sum(-1), s.shape[-1]
+    deficit = deficits.sum(-1)
+    width = s.shape[-1]
     if width == 1:
         return deficit, gaps
 
@@ -129,18 +134,23 @@ def stiefel(length: int, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     gap = gaps - 0.5 * y2_slope * (y2[..., None, :] * apart / pairs).sum(-1)
 
     # Each column counts as concentrated with this probability; average the constant over counts.
-    counts, tables = list(range(length // 2 + 1, width)), _tables(length, width)
+    counts = list(range(length // 2 + 1, width))
+    tables = _tables(length, width)
     onset = length * (_SQUARER_ONSET if counts else _ONSET)
-    share, share_slope = 1 - onset / np.hypot(onset, s), onset * s / np.hypot(onset, s) ** 3
+    share = 1 - onset / np.hypot(onset, s)
+    share_slope = onset * s / np.hypot(onset, s) ** 3
     terms = 1 + share[..., None] * tables.shifts
-    products, weights = terms.prod(-2), np.broadcast_to(tables.missing, terms.shape)
+    products = terms.prod(-2)
+    weights = np.broadcast_to(tables.missing, terms.shape)
     correction = products @ tables.missing
-    others, slope = products[..., None, :] / terms, 0.0
+    others = products[..., None, :] / terms
+    slope = 0.0
 
     # Beside k concentrated columns, one more lies on a sphere of k fewer dimensions. That
     # changes how soon it concentrates, which matters once k is half of the length.
     if counts:
-        k, steps = np.array(counts), tables.steps[counts]
+        k = np.array(counts)
+        steps = tables.steps[counts]
         smaller = np.stack([sphere(length - count, s) for count in counts], axis=-1)
         errors = (deficits[..., None] - smaller[0]) + k / 2 * np.log(rest)[..., None]
         slopes = (gaps[..., None] - smaller[1]) - k / 2 * (y2_slope / rest)[..., None]

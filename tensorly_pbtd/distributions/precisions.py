@@ -19,7 +19,8 @@ class Gamma(NamedTuple):
     def of(
         cls, shape: float | np.ndarray, rate: float | np.ndarray, rng: np.random.Generator | None
     ) -> Gamma:
-        shape, rate = np.asarray(shape, dtype=float), np.asarray(rate, dtype=float)
+        shape = np.asarray(shape, dtype=float)
+        rate = np.asarray(rate, dtype=float)
         if rng is None:
             return cls(shape, rate, shape / rate)
         # A vague prior with no data behind it draws exact zeros.

@@ -34,7 +34,9 @@ class Frames(NamedTuple):
     @property
     def mean(self) -> np.ndarray:
         scaled = self.lengths[..., None] * self.right
-        return self.left * scaled if scaled.shape[1] == 1 else self.left @ scaled
+        if scaled.shape[1] == 1:
+            return self.left * scaled
+        return self.left @ scaled
 
     def on_columns(self, spectrum: np.ndarray) -> np.ndarray:
         """Return the D x D matrices with this spectrum on the right singular vectors."""
@@ -42,7 +44,8 @@ class Frames(NamedTuple):
 
 
 def _normalise_each(lengths: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    deficit, gap = np.empty(len(values)), np.empty_like(values)
+    deficit = np.empty(len(values))
+    gap = np.empty_like(values)
     for length in np.unique(lengths).tolist():
         deficit[lengths == length], gap[lengths == length] = stiefel(
             length, values[lengths == length]
@@ -83,13 +86,15 @@ def _covariance_parts(concentration: np.ndarray) -> tuple[np.ndarray, ...]:
     """Row i has covariance R' (p_i p_i' * C + diag(d_i)) R. Returns p, C, d and R."""
     length, width = concentration.shape[1:]
     q = frames(concentration)
-    values, eye = np.maximum(q.values, TINY), np.eye(width)
+    values = np.maximum(q.values, TINY)
+    eye = np.eye(width)
     hessian = _hessian(length, values)
     curvature = hessian.diagonal(axis1=1, axis2=2)
 
     # Within the span, entries (i, j) and (j, i) vary together (shear) or oppositely (turn).
     gap = q.slack / (1 + q.lengths)
-    total, apart = values[:, :, None] + values[:, None], values[:, :, None] - values[:, None]
+    total = values[:, :, None] + values[:, None]
+    apart = values[:, :, None] - values[:, None]
     turn = (2 - gap[:, :, None] - gap[:, None]) / total
     tied = np.abs(apart) < 1e-4 * total + 10 * TINY
     shear = np.where(

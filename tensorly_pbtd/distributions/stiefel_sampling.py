@@ -63,9 +63,11 @@ def _turn_pair(
 ) -> None:
     both = rows[:, pair]
     overlap = field[:, pair] @ both.swapaxes(1, 2)
-    along, across = overlap[:, 0, 0] + overlap[:, 1, 1], overlap[:, 0, 1] - overlap[:, 1, 0]
+    along = overlap[:, 0, 0] + overlap[:, 1, 1]
+    across = overlap[:, 0, 1] - overlap[:, 1, 0]
     angle = rng.vonmises(np.arctan2(across, along), np.hypot(along, across))
-    cos, sin = np.cos(angle)[:, None], np.sin(angle)[:, None]
+    cos = np.cos(angle)[:, None]
+    sin = np.sin(angle)[:, None]
     rows[:, pair[0]] = cos * both[:, 0] + sin * both[:, 1]
     rows[:, pair[1]] = cos * both[:, 1] - sin * both[:, 0]
 

@@ -25,11 +25,17 @@ def _reduced(blocks: np.ndarray, links: np.ndarray, linear: np.ndarray) -> Rows:
     if len(blocks) == 1:
         inverse = np.linalg.inv(blocks)
         return Rows(inverse @ linear, inverse, links, float(np.linalg.slogdet(blocks)[1].sum()))
-    left, right, inverse = links[0::2], links[1::2], np.linalg.inv(blocks[1::2])
-    odd, inner = len(left), len(right)
-    on_left, on_right, alone = inverse @ left.mT, inverse[:inner] @ right, inverse @ linear[1::2]
+    left = links[0::2]
+    right = links[1::2]
+    inverse = np.linalg.inv(blocks[1::2])
+    odd = len(left)
+    inner = len(right)
+    on_left = inverse @ left.mT
+    on_right = inverse[:inner] @ right
+    alone = inverse @ linear[1::2]
 
-    even_blocks, even_linear = blocks[0::2].copy(), linear[0::2].copy()
+    even_blocks = blocks[0::2].copy()
+    even_linear = linear[0::2].copy()
     even_blocks[:odd] -= left @ on_left
     even_blocks[1:] -= right.mT @ on_right
     even_linear[:odd] += left @ alone
@@ -39,12 +45,15 @@ def _reduced(blocks: np.ndarray, links: np.ndarray, linear: np.ndarray) -> Rows:
     with_left = on_left @ even.covariance[:odd]
     with_left[:inner] += on_right @ even.cross.mT
     with_right = on_left[:inner] @ even.cross + on_right @ even.covariance[1:]
-    mean, covariance, cross = np.empty_like(linear), np.empty_like(blocks), np.empty_like(links)
+    mean = np.empty_like(linear)
+    covariance = np.empty_like(blocks)
+    cross = np.empty_like(links)
     mean[0::2], mean[1::2] = even.mean, alone + on_left @ even.mean[:odd]
     mean[1::2][:inner] += on_right @ even.mean[1:]
     covariance[0::2], covariance[1::2] = even.covariance, inverse + with_left @ on_left.mT
     covariance[1::2][:inner] += with_right @ on_right.mT
-    cross[0::2], cross[1::2] = with_left.mT, with_right
+    cross[0::2] = with_left.mT
+    cross[1::2] = with_right
     log_determinant = even.log_determinant + float(np.linalg.slogdet(blocks[1::2])[1].sum())
     return Rows(mean, covariance, cross, log_determinant)
 

@@ -27,7 +27,8 @@ def _half_line(shift: np.ndarray, precision: np.ndarray) -> Moments:
     entropy = 0.5 * (np.log(2 * np.pi * np.e) + near * hazard) + special.log_ndtr(-near)
     far = cut > _FAR
     if far.any():
-        deep, tail = cut[far], 0.0
+        deep = cut[far]
+        tail = 0.0
         for k in range(16, 1, -1):  # Laplace's continued fraction for the hazard
             tail = k / (deep + tail)
         mean[far] = excess = 1 / (deep + tail)
@@ -45,9 +46,11 @@ def _mirrored(shift: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.
 def _unit_interval(shift: np.ndarray, precision: np.ndarray) -> Moments:
     precision = np.maximum(precision, 1e-200)
     mirror, shift = _mirrored(shift, precision)
-    peak, slope = np.maximum(shift, 0) / precision, np.maximum(-shift, 0)
+    peak = np.maximum(shift, 0) / precision
+    slope = np.maximum(-shift, 0)
     reach = 2 * _DEPTH / (slope + np.sqrt(slope**2 + 2 * _DEPTH * precision))
-    low, high = -np.minimum(peak, reach), np.minimum(1 - peak, reach)
+    low = -np.minimum(peak, reach)
+    high = np.minimum(1 - peak, reach)
     offsets = low[..., None] + (high - low)[..., None] * (_NODES + 1) / 2
     depth = offsets * (slope[..., None] + precision[..., None] * offsets / 2)
     mass = np.exp(-depth) * _WEIGHTS
@@ -60,7 +63,9 @@ def _unit_interval(shift: np.ndarray, precision: np.ndarray) -> Moments:
 
 def moments(shift: np.ndarray, precision: np.ndarray, upper: float) -> Moments:
     """Mean, variance and entropy, elementwise."""
-    return _half_line(shift, precision) if np.isinf(upper) else _unit_interval(shift, precision)
+    if np.isinf(upper):
+        return _half_line(shift, precision)
+    return _unit_interval(shift, precision)
 
 
 def mean(shift: np.ndarray, precision: np.ndarray, upper: float) -> np.ndarray:
@@ -90,7 +95,8 @@ def draw(
     rate = np.maximum(-shift, 1e-100)
     exponential = -np.log1p(uniform * np.expm1(-rate * upper)) / rate
     cut = np.where(linear, 0, -shift / root)
-    low, high = special.log_ndtr(-cut), special.log_ndtr(-cut - root * upper)
+    low = special.log_ndtr(-cut)
+    high = special.log_ndtr(-cut - root * upper)
     normal = (-special.ndtri_exp(low + np.log1p(uniform * np.expm1(high - low))) - cut) / root
     values = np.clip(np.where(linear, exponential, normal), 0, upper)
     return np.where(mirror, 1 - values, values)

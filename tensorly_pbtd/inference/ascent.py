@@ -10,9 +10,9 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from ..data.tensor import Data
-from ..model.model import Model
-from ..model.state import State
-from .crawling import NewtonSweep
+from ..parts.model import Model
+from ..parts.state import State
+from .gauss_newton_step import NewtonSweep
 from .steps import (
     AcceleratedSweep,
     JointSweep,
@@ -24,6 +24,9 @@ from .steps import (
     Step,
     StepFailure,
 )
+
+#: A candidate has converged when it gains this many nats, or this many for each entry.
+TOLERANCE_PER_ENTRY = 1e-6
 
 _HORIZON = 20  # sweeps over which the latest gain is expected to last, at best
 

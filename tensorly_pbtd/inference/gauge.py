@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..model.cores.precisions import Ard, Sparse
-from ..model.factors.rowwise import Rowwise, expected
-from ..model.model import Model
-from ..model.state import State
+from ..parts.cores.precisions import Ard, Sparse
+from ..parts.factors.rowwise import Rowwise, expected
+from ..parts.model import Model
+from ..parts.state import State
 from ..structure.algebra import batch_mode_dot
 from ..structure.layout import Group
 from .rotation import sparsify
@@ -33,8 +33,10 @@ class Gauge:
     matrices: dict[int, np.ndarray]
 
     def apply(self, state: State, model: Model) -> State:
-        structure, factors = state.structure, list(state.factors)
-        (unshrunk, evidence), curvatures = evidence_of(state, model), dict(state.curvatures)
+        structure = state.structure
+        factors = list(state.factors)
+        unshrunk, evidence = evidence_of(state, model)
+        curvatures = dict(state.curvatures)
         for mode, matrix in self.matrices.items():
             if mode in curvatures:
                 inverse = np.linalg.pinv(matrix)
@@ -80,17 +82,20 @@ def _rotations(
     if isinstance(prior, Sparse):
         alive = {n: np.take(state.factors[n].mean.any(0), group.column_table[n]) for n in modes}
         return sparsify(scores, 2 * prior.rate * typical.mean(), alive, enough)
-    rotations, total = {}, 0.0
+    rotations = {}
+    total = 0.0
     for mode in modes:
         weights = group.cores(prior.expected(state.structure, state.core.precisions, skip=mode))
         rotations[mode], gain = _diagonalise(scores, weights, mode)
-        scores, total = batch_mode_dot(scores, rotations[mode], mode), total + gain
+        scores = batch_mode_dot(scores, rotations[mode], mode)
+        total = total + gain
     return rotations, total
 
 
 def _scaling(state: State, model: Model, mode: int) -> tuple[np.ndarray, float]:
     """Return the column lengths that a row-wise prior likes best, and the nats that they gain."""
-    family, factor = model.families[mode], state.factors[mode]
+    family = model.families[mode]
+    factor = state.factors[mode]
     precision = expected(state.factor_precisions[mode])
     if not isinstance(family, Rowwise) or family.power == 0 or precision.ndim == 3:
         return np.ones(1), 0.0
@@ -103,7 +108,8 @@ def _scaling(state: State, model: Model, mode: int) -> tuple[np.ndarray, float]:
 
 def regauge(state: State, model: Model, worthwhile: float) -> Gauge | None:
     """Return a change of basis that promises at least ``worthwhile`` nats, if there is one."""
-    structure, total = state.structure, 0.0
+    structure = state.structure
+    total = 0.0
     matrices: dict[int, np.ndarray] = {}
     for group in structure.groups:
         rotations, gain = _rotations(state, model, group, worthwhile)
@@ -115,4 +121,6 @@ def regauge(state: State, model: Model, worthwhile: float) -> Gauge | None:
         scales, gain = _scaling(state, model, mode)
         if gain > 0:
             matrices[mode], total = matrices.get(mode, np.eye(width)) * scales, total + gain
-    return Gauge(matrices) if total > worthwhile else None
+    if total > worthwhile:
+        return Gauge(matrices)
+    return None

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ..data.tensor import Data
-from ..model.model import Model
-from ..model.state import State
+from ..parts.model import Model
+from ..parts.state import State
 from ..structure.algebra import polar
 from ..structure.terms import Terms
 from .scan import gibbs_scan
@@ -37,7 +37,8 @@ def _first_draw(state: State, model: Model, rng: np.random.Generator) -> State:
 
 def _reordered(terms: Terms, reference: Terms) -> Terms:
     """Blocks of equal shape in the order that matches the reference best."""
-    structure, order = terms.structure, np.arange(len(terms.structure.ranks))
+    structure = terms.structure
+    order = np.arange(len(terms.structure.ranks))
     affinity = np.ones((len(order),) * 2)
     for mode, (ours, theirs) in enumerate(zip(terms.factors, reference.factors, strict=True)):
         squares = (theirs.T @ (ours / np.linalg.norm(ours, axis=0))) ** 2
@@ -58,7 +59,9 @@ def aligned(terms: Terms, reference: State, model: Model) -> Terms:
     """Return the same tensor, in the reference's order, scale, signs and rotation."""
     if not model.pinned:
         terms = _reordered(terms, reference.terms)
-    structure, core, factors = terms.structure, terms.core, list(terms.factors)
+    structure = terms.structure
+    core = terms.core
+    factors = list(terms.factors)
     for mode, (family, target) in enumerate(zip(model.families, reference.factors, strict=True)):
         if family.scalable:
             scales = np.sqrt(target.gram.diagonal() / np.sum(factors[mode] ** 2, axis=0))
@@ -85,7 +88,8 @@ def sample_chains(
     tick: Callable[[], object],
 ) -> Draws:
     """Return each chain warms up for a third as many scans as it keeps."""
-    total, structure = n_chains * n_draws, start.structure
+    total = n_chains * n_draws
+    structure = start.structure
     draws = Draws(
         n_chains,
         np.empty((total, structure.size)),
@@ -99,7 +103,8 @@ def sample_chains(
             state = gibbs_scan(state, data, model, rng)
             tick()
             if step >= 0:
-                row, terms = chain * n_draws + step, aligned(state.terms, start, model)
+                row = chain * n_draws + step
+                terms = aligned(state.terms, start, model)
                 draws.core[row] = terms.core
                 draws.core_precision[row] = model.core.prior.expected(
                     structure, state.core.precisions

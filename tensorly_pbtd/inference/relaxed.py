@@ -11,17 +11,17 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.tensor import Data
-from ..model.cores.precisions import Scale, Sparse
-from ..model.model import Model
-from ..model.state import State
-from . import newton
+from ..parts.cores.precisions import Scale, Sparse
+from ..parts.model import Model
+from ..parts.state import State
+from . import gauss_newton
 from .ascent import Stopping, ascend
 from .gauge import evidence_of
 
 
 def can_relax(model: Model, state: State) -> bool:
     sparse = model.core.shrinks and isinstance(model.core.prior, Sparse)
-    return sparse and not state.structure.is_cp and newton.applies(model, state)
+    return sparse and not state.structure.is_cp and gauss_newton.applies(model, state)
 
 
 def _under(new: Model, state: State, old: Model) -> State:

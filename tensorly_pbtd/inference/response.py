@@ -16,9 +16,9 @@ from itertools import permutations
 import numpy as np
 
 from ..data.tensor import Data
-from ..model.model import Model
-from ..model.squared_error import MaskedError, can_contract_mask
-from ..model.state import Factor, State
+from ..parts.model import Model
+from ..parts.squared_error import MaskedError, can_contract_mask
+from ..parts.state import Factor, State
 
 #: Beyond this N R^2 the solve outweighs the fit, and only trade-offs within a mode are allowed for.
 MOST_COUPLED = 1500
@@ -91,7 +91,8 @@ def _coupling(
 ) -> np.ndarray:
     """K, with the axes (mode, fitted column, changed column) twice."""
     rank = len(weights)
-    coupling, (r, s) = np.zeros((len(free), rank, rank) * 2), np.indices((rank, rank))
+    coupling = np.zeros((len(free), rank, rank) * 2)
+    r, s = np.indices((rank, rank))
     for (a, n), (b, m) in permutations(enumerate(free), 2):
         coupling[a, s, r, b, r, s] = _others(modes, weights, n, m)
     # Length can pass freely between a component's columns, so all but one are held.
@@ -120,7 +121,8 @@ def marginal_variances(
     modes: Sequence[ModeResponse], weights: np.ndarray, free: Sequence[int]
 ) -> tuple[dict[int, np.ndarray], np.ndarray]:
     """Of the free modes' entries, with each column's length held, and of the weights."""
-    rank, moving = len(weights), [modes[n] for n in free]
+    rank = len(weights)
+    moving = [modes[n] for n in free]
     rows = [
         modes[n].covariances(modes[n].weights[:, None, None] * _others(modes, weights, n))
         for n in free
@@ -145,7 +147,8 @@ def marginal_variances(
         of_weights = of_weights - np.sum(lengths * np.tensordot(middle, lengths, 3), axis=(0, 1, 2))
         for a, (mode, covariance) in enumerate(zip(moving, rows, strict=True)):
             block = middle[a, :, :, a]
-            by_pairs, entries[a] = block.swapaxes(1, 2).reshape(rank**2, -1), entries[a].copy()
+            by_pairs = block.swapaxes(1, 2).reshape(rank**2, -1)
+            entries[a] = entries[a].copy()
             pull = np.tensordot(block, lengths[a], 2)
             for at, products, part in mode.pieces(covariance):
                 entries[a][at] -= ((products @ by_pairs).reshape(part.shape) @ part * part).sum(1)
@@ -158,7 +161,8 @@ def marginal_variances(
 
 
 def _slice_weights(state: State, data: Data, model: Model, trust: float) -> list[np.ndarray]:
-    likelihood, order = model.likelihood, len(data.shape)
+    likelihood = model.likelihood
+    order = len(data.shape)
     weights = [np.ones(1) if w is None else w for w in model.slice_weights(state.noise, order)]
     if not (data.complete or likelihood.entrywise):
         share = data.n_observed / data.size
@@ -170,7 +174,8 @@ def _slice_weights(state: State, data: Data, model: Model, trust: float) -> list
 
 def _from_neighbours(state: State, data: Data, model: Model, mode: int) -> np.ndarray:
     """Return the precision that each entry of a smooth factor has beyond that of its own slice."""
-    factor, precision = state.factors[mode], model.likelihood.precision(state.noise)
+    factor = state.factors[mode]
+    precision = model.likelihood.precision(state.noise)
     statistics = model.row_statistics(model.squared_error(data, state), state.core, precision, mode)
     if factor.rows is not None and factor.rows.ndim == 3:
         total = np.linalg.inv(factor.rows).diagonal(axis1=1, axis2=2)
@@ -182,7 +187,8 @@ def _from_neighbours(state: State, data: Data, model: Model, mode: int) -> np.nd
 def _mode(
     state: State, data: Data, model: Model, n: int, weights: np.ndarray, on: np.ndarray
 ) -> ModeResponse:
-    family, factor = model.families[n], state.factors[n]
+    family = model.families[n]
+    factor = state.factors[n]
     length = len(factor.mean)
     spread = factor.weighted_spread(np.broadcast_to(weights, length))
     if factor.rows is None:
@@ -207,11 +213,13 @@ def _for_uneven_rows(
     trust: float,
 ) -> dict[int, np.ndarray]:
     """Return what each row's own holes and weights change in its variances."""
-    likelihood, structure = model.likelihood, state.structure
+    likelihood = model.likelihood
+    structure = state.structure
     working = likelihood.working_data(data, state.noise)
     if working.complete or not can_contract_mask(working, structure, exact=True):
         return {}
-    weights, changes = likelihood.weights(state.noise, structure.order), {}
+    weights = likelihood.weights(state.noise, structure.order)
+    changes = {}
     points = [Factor.point(factor.mean) for factor in state.factors]
     error = MaskedError(working, structure, points, weights, exact=True)
     for n, mode in enumerate(modes):

@@ -14,12 +14,15 @@ import numpy as np
 
 from ..structure.algebra import batch_mode_dot
 
-_MOST_STEPS, _MOMENTUM, _STEPS_JUDGED = 200, 0.85, 4
+_MOST_STEPS = 200
+_MOMENTUM = 0.85
+_STEPS_JUDGED = 4
 #: Cores are far from any optimum if one step gains this many nats for each element.
 _FAR = 0.02
 #: Those are annealed: the cost is first smoothed over this many times their mean square, and
 #: then less and less. That passes the many shallow optima in which single elements are zero.
-_FIRST_SMOOTHING, _ANNEALING_STEPS = 1.0, 30
+_FIRST_SMOOTHING = 1.0
+_ANNEALING_STEPS = 30
 _LEAST_ANNEALED = 16  # elements; smaller cores have few optima
 _TABLE_END, _TABLE_STEPS = 16, 256  # beyond, an element is shrunk by one over its square
 
@@ -66,30 +69,36 @@ class _Descent:
 
     def step(self, cores: _Turned, weights: np.ndarray, momentum: float, stride: float) -> _Turned:
         """Turn all planes by their reweighted least-squares angles, and by some of the last."""
-        scores, rotations, speeds = cores.scores, {}, {}
+        scores = cores.scores
+        rotations = {}
+        speeds = {}
         parts = np.stack([weights * scores, weights, scores, scores * scores])
         for mode, plane in self.planes.items():
             rows = parts.swapaxes(2, mode + 2).reshape(4, *plane.shape[:2], -1)
             slope, curve = rows[:2] @ rows[2:].swapaxes(2, 3)
             angles = (slope.swapaxes(1, 2) - slope) / (curve + curve.swapaxes(1, 2) + 1e-9)
             speeds[mode] = momentum * cores.speeds[mode] + stride * plane * angles
-            half, eye = np.rint(speeds[mode] / (2 * self.grid)) * self.grid, np.eye(plane.shape[1])
+            half = np.rint(speeds[mode] / (2 * self.grid)) * self.grid
+            eye = np.eye(plane.shape[1])
             turn = np.linalg.solve(eye - half, eye + half)
-            scores, rotations[mode] = (
-                batch_mode_dot(scores, turn, mode),
-                turn @ cores.rotations[mode],
-            )
+            scores = batch_mode_dot(scores, turn, mode)
+            rotations[mode] = turn @ cores.rotations[mode]
         return _Turned(scores, rotations, speeds)
 
     def descend(self, cores: _Turned, n_steps: int, enough: float) -> tuple[_Turned, float]:
         """Return the cores, and their cost, once a few steps gain less than ``enough``."""
-        (cost, weights), momentum, stride = self.assess(cores.scores), 0.0, 1.0
+        cost, weights = self.assess(cores.scores)
+        momentum = 0.0
+        stride = 1.0
         costs = [cost]
         for _ in range(n_steps):
             trial = self.step(cores, weights, momentum, stride)
             trial_cost, trial_weights = self.assess(trial.scores)
             if trial_cost < cost - 1e-7:
-                cores, cost, weights, momentum = trial, trial_cost, trial_weights, _MOMENTUM
+                cores = trial
+                cost = trial_cost
+                weights = trial_weights
+                momentum = _MOMENTUM
             else:
                 momentum, stride = 0.0, stride if momentum else stride / 2
             costs.append(cost)
@@ -114,11 +123,10 @@ def sparsify(
     eyes = {mode: np.tile(np.eye(on.shape[1]), (len(on), 1, 1)) for mode, on in alive.items()}
     grid = 2.0 ** np.floor(np.log2(0.003 / (1 + np.abs(scores).max())))
     level = 2.0 ** (np.rint(8 * np.log2(floor + 1e-12)) / 8)  # so that tables can be kept
-    descent, start = (
-        _Descent(level, planes, grid),
-        _Turned(scores, eyes, {n: 0 * eye for n, eye in eyes.items()}),
-    )
-    first, (cores, cost) = descent.assess(scores)[0], descent.descend(start, 2, enough)
+    descent = _Descent(level, planes, grid)
+    start = _Turned(scores, eyes, {n: 0 * eye for n, eye in eyes.items()})
+    first = descent.assess(scores)[0]
+    cores, cost = descent.descend(start, 2, enough)
     if first - cost > _FAR * scores.size and scores[0].size >= _LEAST_ANNEALED:
         annealed = descent.anneal(cores)
         cores = annealed if descent.assess(annealed.scores)[0] < cost else cores

@@ -15,14 +15,16 @@ import numpy as np
 from ..data.listed import ListedTile
 from ..data.tensor import Data
 from ..data.tiles import Tile, WeightedTile, Weights
-from ..model.model import Model
-from ..model.state import State
+from ..parts.model import Model
+from ..parts.state import State
 from ..runtime.backends import to_host
-from ..structure.coupling import Coupling
+from ..structure.gram import GramForm
 from ..structure.terms import Terms
 
 # Enough to tell the ratio to about a fifth, in a small share of the fit's time.
-_MOST_SAMPLES, _MOST_ROWS, _MOST_ENTRIES = 32, 8, 2**13
+_MOST_SAMPLES = 32
+_MOST_ROWS = 8
+_MOST_ENTRIES = 2**13
 _AT_ONCE = 2**16  # entries of the design, so that it takes little memory
 
 
@@ -58,7 +60,8 @@ class _Probe:
 
     def _sum_block(self, tile: Tile, indices: list[np.ndarray]) -> np.ndarray:
         """Return each slice's gradient and curvature for each row: (2, slices, rows, columns)."""
-        first, rest = self.sample_mode, [n for n in tile.others(self.mode) if n != self.sample_mode]
+        first = self.sample_mode
+        rest = [n for n in tile.others(self.mode) if n != self.sample_mode]
         order = [first, self.mode, *rest]
         key = np.ix_(*(indices[n] - tile.window[n].start for n in order))
         key = tuple(key[order.index(n)] for n in tile.axes)
@@ -75,20 +78,20 @@ class _Probe:
         design = design.transpose(1, 0, 2)
         of_slices = Tile(values, None, tuple(order), tuple(indices)).weight(self.weights)
         flat = (*values.shape[:2], -1)
-        weights, pull = (weights * of_slices).reshape(flat), (values * of_slices).reshape(flat)
+        weights = (weights * of_slices).reshape(flat)
+        pull = (values * of_slices).reshape(flat)
         pull -= weights * (terms.factors[self.mode] @ design)
         response = (self.inverse @ design).swapaxes(1, 2)
         return np.array([pull @ response, weights @ response**2])
 
     def sum_tile(self, tile: Tile) -> np.ndarray:
-        sums, pairs = np.zeros(self.shape), zip(self.indices, tile.window, strict=True)
+        sums = np.zeros(self.shape)
+        pairs = zip(self.indices, tile.window, strict=True)
         indices = [own[(at.start <= own) & (own < at.stop)] for own, at in pairs]
         if not all(map(len, indices)):
             return sums
-        slices, rows = (
-            indices[self.sample_mode],
-            np.searchsorted(self.indices[self.mode], indices[self.mode]),
-        )
+        slices = indices[self.sample_mode]
+        rows = np.searchsorted(self.indices[self.mode], indices[self.mode])
         size = math.prod(map(len, indices)) // len(rows) * max(len(self.inverse), len(rows))
         for part in np.array_split(slices, min(1 + size // _AT_ONCE, len(slices))):
             indices[self.sample_mode] = part
@@ -119,23 +122,23 @@ def measure_narrowness(
     state: State, data: Data, model: Model, sample_mode: int, owners: np.ndarray
 ) -> float:
     """Return the sandwich's standard deviation of a loading over the model's, in the worst mode."""
-    likelihood, columns = model.likelihood, [np.flatnonzero(on) for on in state.supported_columns()]
+    likelihood = model.likelihood
+    columns = [np.flatnonzero(on) for on in state.supported_columns()]
     if not (len(columns[0]) and data.can_fill):
         return 1.0
     layout, elements = state.structure.selection(columns)
     factors = tuple(u[:, kept] for u, kept in zip(state.terms.factors, columns, strict=True))
-    terms, working = (
-        Terms(layout, state.core.mean[elements], factors),
-        likelihood.working_data(data, state.noise),
-    )
+    terms = Terms(layout, state.core.mean[elements], factors)
+    working = likelihood.working_data(data, state.noise)
     chosen = _space_evenly(int(owners.max()) + 1, _MOST_SAMPLES)
     places = np.where(np.isin(owners, chosen), np.searchsorted(chosen, owners), -1)
-    coupling, probes = Coupling(layout, [u.T @ u for u in factors]), []
+    gram_form = GramForm(layout, [u.T @ u for u in factors])
+    probes = []
     common = terms, likelihood.weights(state.noise, layout.order), working.scale, sample_mode
     for mode, family in enumerate(model.families):
         if mode != sample_mode and family.learnt:
             indices = _choose_indices(terms, sample_mode, mode, np.flatnonzero(places >= 0))
-            inverse = np.linalg.pinv(coupling.rows(mode, terms.core), hermitian=True)
+            inverse = np.linalg.pinv(gram_form.rows(mode, terms.core), hermitian=True)
             probes.append(_Probe(*common, mode, indices, places, inverse))
     precision = likelihood.precision(state.noise) / likelihood.overconfidence(state.noise)
     worst = 0.0

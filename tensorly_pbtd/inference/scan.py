@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.tensor import Data
-from ..model.model import Model
-from ..model.state import State
+from ..parts.model import Model
+from ..parts.state import State
 from ..structure.terms import Terms
 
 
@@ -18,9 +18,12 @@ def gibbs_scan(state: State, data: Data, model: Model, rng: np.random.Generator)
     It is reversible under them, so the Metropolis ratio is that of what they leave out. The rows of
     a factor are independent given the rest, and are accepted one by one.
     """
-    structure, core, likelihood = state.structure, state.core, model.likelihood
+    structure = state.structure
+    core = state.core
+    likelihood = model.likelihood
     error = model.squared_error(data, state, rng)
-    noise_precision, corrected = likelihood.precision(state.noise), not likelihood.majorised
+    noise_precision = likelihood.precision(state.noise)
+    corrected = not likelihood.majorised
 
     def gain(proposal: Terms, mode: int) -> np.ndarray:
         before = likelihood.excess(state.noise, error.terms(core), mode)
@@ -40,7 +43,8 @@ def gibbs_scan(state: State, data: Data, model: Model, rng: np.random.Generator)
     def accepts(elements: np.ndarray) -> bool:
         return bool(gain(replace(error.terms(core), core=elements), 0).sum() > -rng.exponential())
 
-    factors, totals = tuple(error.factors), error.core()
+    factors = tuple(error.factors)
+    totals = error.core()
     orthonormal = all(family.orthonormal for family in model.families)
     pull = model.core_statistics(error, totals, noise_precision)
     drawn = model.core.draw(

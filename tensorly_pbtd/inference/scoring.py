@@ -10,15 +10,15 @@ import numpy as np
 from ..data.tensor import Data
 from ..data.tiles import Weights
 from ..distributions.precisions import Gamma
-from ..model.factors.family import FactorContext
-from ..model.factors.normal import Normal
-from ..model.factors.precisions import FactorPriors
-from ..model.factors.rowwise import Rowwise
-from ..model.likelihoods.entrywise import Entrywise
-from ..model.priors import VAGUE
-from ..model.squared_error import MaskedError, SquaredError, can_contract_mask
-from ..model.state import Core, Factor, Noise
-from ..model.statistics import RowStatistics
+from ..parts.factors.family import FactorContext
+from ..parts.factors.normal import Normal
+from ..parts.factors.precisions import FactorPriors
+from ..parts.factors.rowwise import Rowwise
+from ..parts.likelihoods.entrywise import Entrywise
+from ..parts.priors import VAGUE
+from ..parts.squared_error import MaskedError, SquaredError, can_contract_mask
+from ..parts.state import Core, Factor, Noise
+from ..parts.statistics import RowStatistics
 from ..structure.algebra import solve_rows
 from ..structure.layout import Structure
 from ..structure.terms import Terms
@@ -57,9 +57,11 @@ class HeldModel:
 
     def squared_error(self, data: Data) -> SquaredError:
         """With the new rows at zero, and without their own noise."""
-        factors, weights = list(self.factors), list(self.weights)
+        factors = list(self.factors)
+        weights = list(self.weights)
         size = (data.shape[self.mode], self.structure.widths[self.mode])
-        factors[self.mode], weights[self.mode] = Factor.point(np.zeros(size)), None
+        factors[self.mode] = Factor.point(np.zeros(size))
+        weights[self.mode] = None
         rowwise = all(factor.own is None for factor in self.factors)
         if not data.complete and rowwise and can_contract_mask(data, self.structure, exact=True):
             return MaskedError(data, self.structure, factors, weights, exact=True)
@@ -75,7 +77,9 @@ class Scored(NamedTuple):
 
 
 def _orthonormal(held: HeldModel, data: Data) -> Scored:
-    mode, fitted, error = held.mode, held.factors[held.mode], held.squared_error(data)
+    mode = held.mode
+    fitted = held.factors[held.mode]
+    error = held.squared_error(data)
     linear, quadratic, _ = error.rows(mode, held.core.mean, None).weighted(held.noise_precision)
     for_mean = quadratic + fitted.own.ridge
     for_covariance = (for_mean + for_mean.T) / 2
@@ -94,10 +98,8 @@ def _statistics(held: HeldModel, error: SquaredError) -> RowStatistics:
         return statistics
     own = held.weights[held.mode]
     tau = held.noise_precision if own is None else float(np.median(own))  # it takes out the units
-    white, normal = (
-        whitened_terms(held.terms(error), tau, error.weights),
-        tau * statistics.quadratic,
-    )
+    white = whitened_terms(held.terms(error), tau, error.weights)
+    normal = tau * statistics.quadratic
     observed = observed_precisions(error.data, white, held.mode, normal, 0 * normal)[0]
     return statistics._replace(quadratic=observed / tau)
 
@@ -115,7 +117,8 @@ class NewRows:
     def start(cls, held: HeldModel, statistics: RowStatistics) -> NewRows:
         """Coordinate ascent is slow, so begin at the unconstrained solution."""
         assert held.family is not None
-        fitted, zero = held.factors[held.mode], Factor.point(np.zeros_like(statistics.linear))
+        fitted = held.factors[held.mode]
+        zero = Factor.point(np.zeros_like(statistics.linear))
         # The families scale their priors by the length, which is now that of the new slices.
         ratio = len(fitted.mean) / len(zero.mean)
         stretch = ratio ** (1 / max(2 * held.family.power, 1))
@@ -131,7 +134,8 @@ class NewRows:
 
     def update(self, statistics: RowStatistics) -> bool:
         """Returns whether the loadings have settled."""
-        family, previous = self.family, self.factor
+        family = self.family
+        previous = self.factor
         self.factor = factor = family.update(previous, statistics, self.context)
         if family.prior == "sparse":
             vague = FactorPriors()
@@ -146,8 +150,11 @@ class NewRows:
 
 
 def _rowwise(held: HeldModel, data: Data) -> Scored:
-    mode, own, error = held.mode, held.weights[held.mode], held.squared_error(data)
-    statistics, counts = _statistics(held, error), data.counts(mode)
+    mode = held.mode
+    own = held.weights[held.mode]
+    error = held.squared_error(data)
+    statistics = _statistics(held, error)
+    counts = data.counts(mode)
     typical = held.noise_precision if own is None else float(np.median(own))
     precision = typical if own is None else np.full(len(counts), typical)
     rows = NewRows.start(held, statistics.weighted(precision))
@@ -165,8 +172,11 @@ def _rowwise(held: HeldModel, data: Data) -> Scored:
 
 def _entrywise(held: HeldModel, data: Data) -> Scored:
     assert held.likelihood is not None and held.noise is not None
-    likelihood, mode, core = replace(held.likelihood, new_mode=held.mode), held.mode, held.core
-    noise, rows = likelihood.for_new_slices(data, held.noise), None
+    likelihood = replace(held.likelihood, new_mode=held.mode)
+    mode = held.mode
+    core = held.core
+    noise = likelihood.for_new_slices(data, held.noise)
+    rows = None
     for done in range(_MOST_PASSES):
         error = held.squared_error(likelihood.working_data(data, noise))
         statistics = error.rows(mode, core.mean, core.variance)

@@ -9,13 +9,15 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from ..data.tensor import Data
-from ..model.model import Model
-from ..model.state import State
+from ..parts.model import Model
+from ..parts.state import State
 from .gauge import Gauge, regauge
 from .sweep import shorten_sweep, sweep
 
 # Damping grows fourfold when a joint sweep overshoots. It fades slowly, or it is needed again.
-_LEAST_DAMPING, _DAMPING_GROWTH, _DAMPING_DECAY = 1e-6, 4, 0.97
+_LEAST_DAMPING = 1e-6
+_DAMPING_GROWTH = 4
+_DAMPING_DECAY = 0.97
 _LONG_STREAK = 12  # successes after which a failure is the extrapolation's fault, not the sweep's
 _LONGEST_PAUSE = 63  # sweeps between attempts at a change of gauge that has stopped paying
 _MOST_HALVINGS = 8
@@ -58,7 +60,8 @@ class Objective:
 
     def rounding(self, state: State) -> float:
         """How far a step may lower the ELBO: what rounding usually does, if that is slight."""
-        data, energy = self.data, self._energy(state)
+        data = self.data
+        energy = self._energy(state)
         # An expanded error loses its leading digits; a direct one has the updates' errors, squared.
         of_sums = min(energy * data.rounding, 1e-6 * data.n_values)
         return of_sums + energy * (10 * data.rounding) ** 2 + 1e-14 * data.n_observed
@@ -100,7 +103,9 @@ class PlainSweep(Step[State]):
         objective = self.objective
         result = objective.swept(state, state.elbo - objective.worst_rounding(state), joint=False)
         at_optimum = result.elbo < state.elbo - objective.rounding(state)
-        return state if at_optimum else result
+        if at_optimum:
+            return state
+        return result
 
 
 @dataclass(eq=False)
@@ -110,7 +115,8 @@ class ShortenedSweep(Step[State]):
     objective: Objective
 
     def take(self, state: State) -> State:
-        objective, data = self.objective, self.objective.data
+        objective = self.objective
+        data = self.objective.data
         lowest = state.elbo - objective.rounding(state)
         whole = result = objective.swept(state, -np.inf, joint=False)
         for halvings in range(1, _MOST_HALVINGS + 1):
@@ -120,7 +126,9 @@ class ShortenedSweep(Step[State]):
                 result = shorten_sweep(state, whole, 0.5**halvings, data, objective.model)
         # So short a step loses what its slope says, and at an optimum there is no slope.
         if result.elbo >= lowest - _FLAT * data.n_observed:
-            return result if result.elbo >= lowest else state
+            if result.elbo >= lowest:
+                return result
+            return state
         raise StepFailure("the ELBO fell, however short the step")
 
 
@@ -190,7 +198,9 @@ class Backoff:
 def extrapolate(state: State, previous: State, step: float, model: Model) -> State:
     def beyond(now: np.ndarray, before: np.ndarray, signed: bool) -> np.ndarray:
         ahead = now + step * (now - before)
-        return ahead if signed else np.maximum(ahead, now / 2)
+        if signed:
+            return ahead
+        return np.maximum(ahead, now / 2)
 
     is_one_core = len(state.structure.ranks) == 1 and model.core.shrinks
     if is_one_core and all(family.orthonormal and family.rotatable for family in model.families):
@@ -222,7 +232,8 @@ class AcceleratedSweep(Step[State]):
 
     def _ahead(self, base: State, gauge: Gauge | None) -> State:
         """Return ``base``, carried on in the direction that led to it."""
-        objective, previous = self.joint.objective, self._previous
+        objective = self.joint.objective
+        previous = self._previous
         if previous is None or self._streak < 2:
             return base
         if base.elbo - previous.elbo <= 10 * objective.rounding(base):
@@ -244,7 +255,8 @@ class AcceleratedSweep(Step[State]):
                 self._gauging.report(paid=False)
             if gauge is None and self._streak < _LONG_STREAK:
                 self.joint.damp()
-            self._previous, self._streak = state, 1
+            self._previous = state
+            self._streak = 1
             raise
         if tries_gauge:
             gained = result.elbo - state.elbo > _GAUGE_GAIN * objective.data.n_observed

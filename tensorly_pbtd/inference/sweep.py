@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from ..data.tensor import Data
-from ..model.model import Model
-from ..model.squared_error import SquaredError
-from ..model.state import Core, State
-from ..model.statistics import CoreStatistics
+from ..parts.model import Model
+from ..parts.squared_error import SquaredError
+from ..parts.state import Core, State
+from ..parts.statistics import CoreStatistics
 
 # Components with this many times the energy of their sum leave it only half of its digits.
 _MOST_CANCELLED = 1e8
@@ -17,7 +17,8 @@ _MOST_CANCELLED = 1e8
 
 def _require_precision(core: Core, totals: CoreStatistics, n_observed: int) -> None:
     """Refuse components that cancel so far that their ELBO would be rounding error."""
-    apart, together = totals.diagonal @ core.mean**2, abs(totals.linear @ core.mean)
+    apart = totals.diagonal @ core.mean**2
+    together = abs(totals.linear @ core.mean)
     if apart > _MOST_CANCELLED * (together + n_observed):
         raise FloatingPointError("components cancel each other beyond the precision of float64")
 
@@ -36,13 +37,15 @@ def sweep(
     parts at once, which is quicker but can.
     """
     state = model.update_transform(state, data)
-    structure, core = state.structure, state.core
+    structure = state.structure
+    core = state.core
     error = model.squared_error(data, state)
     noise_precision = model.likelihood.precision(state.noise)
 
     curvatures = {}
     for mode in data.modes:
-        family, factor = model.families[mode], state.factors[mode]
+        family = model.families[mode]
+        factor = state.factors[mode]
         statistics = model.row_statistics(error, core, noise_precision, mode)
         # Weights that follow the model's variance swing from one sweep to the next.
         if joint and mode in state.curvatures:
@@ -64,21 +67,25 @@ def sweep(
     if model.core.shrinks:  # least squares may diverge, and then loses the competition
         _require_precision(core, totals, data.n_observed)
     result = _complete_state(state, error, model, core, totals, with_residual)
-    return replace(result, curvatures=curvatures) if curvatures else result
+    if curvatures:
+        return replace(result, curvatures=curvatures)
+    return result
 
 
 def _complete_state(
     state: State, error: SquaredError, model: Model, core: Core, totals: Any, with_residual: bool
 ) -> State:
     """Return the state with these factors and cores, the best priors and noise, and its ELBO."""
-    structure, factors = state.structure, tuple(error.factors)
+    structure = state.structure
+    factors = tuple(error.factors)
     precisions = model.factor_priors.update(model.families, structure, factors)
     # Equations 27 and 28
     noise, elbo, residual = model.likelihood.update(error, core, totals, state.noise, None)
     elbo += model.core.bound(structure, core)
     elbo += model.factor_priors.bound(model.families, factors, precisions)
     if (transformed := state.noise.transformed) is not None:
-        noise, elbo = replace(noise, transformed=transformed), elbo + transformed.bound
+        noise = replace(noise, transformed=transformed)
+        elbo = elbo + transformed.bound
     elbo += sum(other.bound(structure, factors, core) for other in model.observations)
     if with_residual and residual is None and error.data.complete and model.is_homoscedastic:
         residual = error.residual(core)

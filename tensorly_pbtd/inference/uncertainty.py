@@ -11,10 +11,10 @@ import numpy as np
 
 from ..data.tensor import Data
 from ..data.tiles import Weights
-from ..model.model import Model
-from ..model.squared_error import MaskedError, SquaredError, can_contract_mask
-from ..model.state import Factor, State
-from ..structure.coupling import Coupling
+from ..parts.model import Model
+from ..parts.squared_error import MaskedError, SquaredError, can_contract_mask
+from ..parts.state import Factor, State
+from ..structure.gram import GramForm
 from ..structure.terms import Terms
 
 
@@ -52,7 +52,7 @@ def observed_precisions(
     ``normal`` is that of a complete row. Latent entries count as data, so the variational
     covariance is too small; the second matrix runs from ``normal`` down to ``prior`` instead.
     """
-    whole = Coupling(white.structure, [u.T @ u for u in white.factors]).rows(mode, white.core)
+    whole = GramForm(white.structure, [u.T @ u for u in white.factors]).rows(mode, white.core)
     observed = observed_grams(data, white, mode)
     values, axes = np.linalg.eigh((normal + normal.T) / 2 - whole)
     rest = axes * np.maximum(values, 1e-13 * whole.trace() + 1e-9) @ axes.T
@@ -67,13 +67,15 @@ def _positive_part(matrices: np.ndarray) -> np.ndarray:
 
 
 def factor_uncertainty(state: State, data: Data, model: Model, mode: int) -> FactorUncertainty:
-    family, factor, structure = model.families[mode], state.factors[mode], state.structure
+    family = model.families[mode]
+    factor = state.factors[mode]
+    structure = state.structure
     context = model.context(state, mode, state.core)
     variance = family.variances(factor, context)
     tau = model.likelihood.precision(state.noise)
     weights = model.likelihood.weights(state.noise, structure.order)
-    coupling = SquaredError(data, structure, state.factors, weights).coupling
-    quadratic = tau * coupling.rows(mode, state.core.mean)
+    gram_form = SquaredError(data, structure, state.factors, weights).gram_form
+    quadratic = tau * gram_form.rows(mode, state.core.mean)
     ridge = family.ridge(factor, quadratic, context)
     if (excess := model.likelihood.overconfidence(state.noise) - 1) and factor.rows is not None:
         rows = (
@@ -85,7 +87,8 @@ def factor_uncertainty(state: State, data: Data, model: Model, mode: int) -> Fac
     if data.complete or not family.uncertain or model.marginalises(data, state):
         return FactorUncertainty(variance, ridge, None)
 
-    prior, own = np.diag(len(factor.mean) / factor.gram.diagonal()), weights[mode]
+    prior = np.diag(len(factor.mean) / factor.gram.diagonal())
+    own = weights[mode]
     typical = 1.0 if own is None else float(np.median(own))
     white = whitened_terms(state.terms, tau * typical, weights)
     normal = typical * quadratic + prior if ridge is None else quadratic + ridge
@@ -97,7 +100,8 @@ def factor_uncertainty(state: State, data: Data, model: Model, mode: int) -> Fac
 
 
 def core_variance(state: State, data: Data, model: Model) -> np.ndarray:
-    structure, core = state.structure, state.core
+    structure = state.structure
+    core = state.core
     if data.complete or not model.core.signed or model.marginalises(data, state):
         return core.variance * model.likelihood.overconfidence(state.noise)
     # Only the observed share of an element's rank-one tensor informs it.

@@ -18,11 +18,15 @@ def _coordinates(given: Input, mode: int) -> np.ndarray | None:
     values = given.labels.coordinates[mode] if given.labels else None
     if values is not None and values.dtype.kind == "U":
         times = time_positions(values)  # clocks that pass midnight are in no such order
-        return times if times is not None and (np.diff(times) > 0).all() else None
+        if times is not None and (np.diff(times) > 0).all():
+            return times
+        return None
     if values is None or values.dtype.kind not in "iufM":
         return None
     if values.dtype.kind == "M":
-        return np.full(len(values), np.nan) if np.isnat(values).any() else values.astype(np.int64)
+        if np.isnat(values).any():
+            return np.full(len(values), np.nan)
+        return values.astype(np.int64)
     return values
 
 

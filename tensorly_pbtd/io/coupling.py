@@ -70,7 +70,8 @@ def align_samples(inputs: Mapping[Name, Input], modes: Sequence[int]) -> list[np
             f"or their numbers differ: {lengths}. Label each one's samples, or give all the same "
             "samples with NaN for those that are absent."
         )
-    count, places = 0, list[np.ndarray]()
+    count = 0
+    places = list[np.ndarray]()
     for name, own in zip(inputs, known, strict=True):
         find_rows(own, own[:0], f"Data set {name!r}")  # refuses a label that repeats
         rows = np.full(len(own), -1)

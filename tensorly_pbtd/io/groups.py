@@ -50,7 +50,9 @@ def _as_keys(labels: np.ndarray) -> list[str]:
 
 
 def get_own_labels(labels: Labels | None, mode: int) -> np.ndarray | None:
-    return None if labels is None or labels.is_counted(mode) else labels.coordinates[mode]
+    if labels is None or labels.is_counted(mode):
+        return None
+    return labels.coordinates[mode]
 
 
 def read_groups(
@@ -80,4 +82,6 @@ def read_groups(
 def name_slice(labels: Labels | None, mode: int, index: int) -> str:
     """Return a slice's number, and its label if it has one."""
     values = get_own_labels(labels, mode)
-    return str(index) if values is None else f"{index} ({values[index]})"
+    if values is None:
+        return str(index)
+    return f"{index} ({values[index]})"

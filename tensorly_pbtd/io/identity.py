@@ -12,7 +12,8 @@ from typing import BinaryIO
 import numpy as np
 
 # Enough to tell other data from a copy, and nothing beside the cost of reading a chunk.
-_N_SAMPLES, _SAMPLE_BYTES = 64, 4096
+_N_SAMPLES = 64
+_SAMPLE_BYTES = 4096
 _COMPARED_BYTES = 2**24  # held at once while two mappings are compared
 _MAPPINGS = "/proc/self/maps"
 
@@ -84,7 +85,9 @@ def _mapped_file(array: np.ndarray) -> tuple[bytes, bytes] | None:
                 span, _, _, device, inode = line.split()[:5]
                 start, stop = (int(end, 16) for end in span.split(b"-"))
                 if start <= address < stop:
-                    return None if inode == b"0" else (device, inode)
+                    if inode == b"0":
+                        return None
+                    return (device, inode)
     except (OSError, ValueError):
         pass
     return None
@@ -102,7 +105,8 @@ def holds_mapping(file: BinaryIO, array: np.memmap) -> bool:
     if (mapped := _mapped_file(array)) is not None:
         return mapped == _mapped_file(again)
     # Python does not show which file a mapping has, so only the contents can tell.
-    old, new = _bytes_of(array), _bytes_of(again)
+    old = _bytes_of(array)
+    new = _bytes_of(again)
     parts = (slice(at, at + _COMPARED_BYTES) for at in range(0, len(old), _COMPARED_BYTES))
     return all(np.array_equal(old[part], new[part]) for part in parts)
 

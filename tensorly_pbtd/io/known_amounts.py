@@ -33,7 +33,8 @@ class KnownAmounts:
 
     def restore(self, table: np.ndarray) -> Any:
         """Return amounts for each slice and analyte in the form that the known ones had."""
-        form, table = self.form, table[self.rows]
+        form = self.form
+        table = table[self.rows]
         if isinstance(form, tuple):
             return table.reshape(form)
         if is_instance(form, "xarray", "DataArray"):
@@ -46,11 +47,9 @@ class KnownAmounts:
         form = self.form
         if len(form if isinstance(form, tuple) else form.shape) == 1:
             return row[0]
-        return (
-            type(form)([row], columns=form.columns).iloc[0].rename(None)
-            if hasattr(form, "columns")
-            else row
-        )
+        if hasattr(form, "columns"):
+            return type(form)([row], columns=form.columns).iloc[0].rename(None)
+        return row
 
 
 def _read_numbers(values: Any) -> np.ndarray:
@@ -77,7 +76,9 @@ def _name_analytes(known: Any, count: int) -> tuple[str, ...]:
         names = known.indexes.get(known.dims[1])
     elif names is None and getattr(known, "name", None) is not None:
         names = [known.name]
-    return tuple(f"analyte {a}" for a in range(count)) if names is None else tuple(map(str, names))
+    if names is None:
+        return tuple(f"analyte {a}" for a in range(count))
+    return tuple(map(str, names))
 
 
 def _match_samples(index: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -108,10 +109,12 @@ def read_known(known: Any, labels: Labels | None, length: int) -> KnownAmounts:
     """Return the amounts, matched by the samples' names if they have any, and else by position."""
     values, index = split_index(known)
     shape = (numbers := _read_numbers(values)).shape
-    own, is_table = get_own_labels(labels, 0), hasattr(known, "iloc") or hasattr(known, "dims")
+    own = get_own_labels(labels, 0)
+    is_table = hasattr(known, "iloc") or hasattr(known, "dims")
     if shape == (1, length) and index is None and not is_table:  # MATLAB's row
         numbers = numbers.T
-    numbers, rows = numbers.reshape(len(numbers), -1), np.arange(length)
+    numbers = numbers.reshape(len(numbers), -1)
+    rows = np.arange(length)
     form = known.copy() if is_table else shape
     if own is None and index is not None and index.dtype.kind in "iu":
         own = rows if len(numbers) != length or np.isin(index, rows).all() else None

@@ -44,7 +44,9 @@ def _find_value_at(marked: Any, values: Any, mask: Any) -> tuple[int, ...] | Non
     if not marked.any():
         return None
     found = marked & ~np.isnan(values) & (True if mask is None else mask)
-    return _first(found) if found.any() else None
+    if found.any():
+        return _first(found)
+    return None
 
 
 def read_sigma(sigma: Any, values: Any, mask: Any) -> tuple[Any, Any]:

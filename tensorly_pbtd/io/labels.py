@@ -15,7 +15,8 @@ _MEASURED_TOLERANCE = 1e-6
 # From here on numbers are mostly IDs, dates and times, whose seventh digit matters.
 _LARGE = 1e5
 # What a few operations in float64 lose, and what one rounding to float32 does.
-_DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-14, 2.0**-24
+_DOUBLE_TOLERANCE = 1e-14
+_SINGLE_TOLERANCE = 2.0**-24
 # Rounding that moves a point further than this share of a step could be a real shift.
 _SHARE_OF_STEP = 0.1
 
@@ -38,7 +39,9 @@ class Labels:
         return cls(tuple(map(unnamed, range(order))), (None,) * order)
 
     def annotations_of(self, mode: int) -> Mapping[str, np.ndarray]:
-        return self.annotations[mode] if self.annotations else {}
+        if self.annotations:
+            return self.annotations[mode]
+        return {}
 
     def annotate(self, mode: int, columns: Mapping[str, np.ndarray]) -> Labels:
         """Return the labels with these further coordinates along the mode."""
@@ -61,7 +64,9 @@ class Labels:
         return replace(self, coordinates=coordinates, numbers=numbers).annotate(mode, taken)
 
     def numbers_of(self, mode: int) -> np.ndarray | None:
-        return self.numbers[mode] if self.numbers else None
+        if self.numbers:
+            return self.numbers[mode]
+        return None
 
     def for_xarray(self) -> dict[str, Any]:
         coordinates: dict[str, Any] = {}
@@ -143,11 +148,13 @@ def _numbers_agree(one: np.ndarray, other: np.ndarray) -> bool:
     finite = np.isfinite(one) & np.isfinite(other)
     if not np.array_equal(one[~finite], other[~finite], equal_nan=True):
         return False
-    one, other = one[finite], other[finite]
+    one = one[finite]
+    other = other[finite]
     if one.tolist() == other.tolist():  # Python compares integers with floats exactly
         return True
     is_single = np.float32 in (one.dtype, other.dtype)
-    one, other = one.astype(float), other.astype(float)
+    one = one.astype(float)
+    other = other.astype(float)
     if not (is_single or (one % 1).any() or (other % 1).any()):
         return False  # whole numbers have not been rounded
     was_single = _fits_float32(one) or _fits_float32(other)
@@ -171,7 +178,8 @@ def positions_in(given: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
     """Return where each wanted label is among the given ones, or None if they do not pair off."""
     if _agree(given, wanted):
         return np.arange(len(given))
-    given_order, wanted_order = np.argsort(given), np.argsort(wanted)
+    given_order = np.argsort(given)
+    wanted_order = np.argsort(wanted)
     if len(_repeated(wanted)) or not _agree(given[given_order], wanted[wanted_order]):
         return None
     return given_order[np.argsort(wanted_order)]
@@ -216,7 +224,8 @@ def difference(given: np.ndarray, wanted: np.ndarray) -> str:
 
 def go_by_position(one: Labels, mode: int, other: Labels, other_mode: int) -> bool:
     """Return whether a side has no labels to match. Default ones match only their own."""
-    values, others = one.coordinates[mode], other.coordinates[other_mode]
+    values = one.coordinates[mode]
+    others = other.coordinates[other_mode]
     if values is None or others is None:
         return True
     has_default = one.is_counted(mode) or other.is_counted(other_mode)
@@ -250,7 +259,8 @@ def require_agreement(given: Labels | None, fitted: Labels | None, free: int | N
             )
         if mode == free or go_by_position(given, own, fitted, mode):
             continue
-        values, known = given.coordinates[own], fitted.coordinates[mode]
+        values = given.coordinates[own]
+        known = fitted.coordinates[mode]
         assert values is not None and known is not None
         if not _agree(values, known):
             is_shuffle = positions_in(values, known) is not None

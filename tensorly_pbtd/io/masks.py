@@ -15,18 +15,17 @@ def _filled(mask: Any, value: float) -> Any:
     """Return the mask as a plain array, in which a masked entry does not say "observed"."""
     if is_instance(mask, "dask.array", "Array") and np.ma.isMaskedArray(mask._meta):
         return dask_array_module().ma.filled(mask.astype(float) if value else mask, value)
-    return (
-        np.ma.filled(mask.astype(float) if value else mask, value)
-        if np.ma.isMaskedArray(mask)
-        else mask
-    )
+    if np.ma.isMaskedArray(mask):
+        return np.ma.filled(mask.astype(float) if value else mask, value)
+    return mask
 
 
 def _by_label(mask: Any, own: Labels, labels: Labels, modes: list[int], name: str) -> Any:
     for axis, mode in enumerate(modes):
         if go_by_position(own, axis, labels, mode):
             continue
-        values, wanted = own.coordinates[axis], labels.coordinates[mode]
+        values = own.coordinates[axis]
+        wanted = labels.coordinates[mode]
         assert values is not None and wanted is not None
         if (order := positions_in(values, wanted)) is None:
             raise ValueError(
@@ -54,11 +53,9 @@ def _require_one_order(mask: Any, data: Gathered, labelled: set[int], name: str)
 def aligned_mask(mask: Any, tensor: Any, data: Gathered, name: str = "mask") -> Any:
     """Return ``mask`` lined up by position with ``data``, which was gathered from ``tensor``."""
     given = gather(mask, name)
-    array, own, labels = (
-        _filled(given.array, {"mask": 0, "sigma": np.inf, "exposure": np.nan}[name]),
-        given.labels,
-        data.labels,
-    )
+    array = _filled(given.array, {"mask": 0, "sigma": np.inf, "exposure": np.nan}[name])
+    own = given.labels
+    labels = data.labels
     if own is None or labels is None:
         if given.reordered:
             raise ValueError(

@@ -38,7 +38,9 @@ class Preprocessing:
 
     @property
     def centred_modes(self) -> Group:
-        return (self.center,) if isinstance(self.center, int) else self.center or ()
+        if isinstance(self.center, int):
+            return (self.center,)
+        return self.center or ()
 
     def applied(self, given: Input) -> Input:
         """Return the centred and scaled input, in float64. A lazy tensor stays lazy."""
@@ -59,7 +61,8 @@ def scaled(steps: Preprocessing, given: Input) -> Preprocessing:
     """Return the steps that give slices unit mean square, unless they do not vary."""
     if (mode := steps.scale) is None:
         return steps
-    data, order = steps.applied(given).measure(), len(given.shape)
+    data = steps.applied(given).measure()
+    order = len(given.shape)
     squares = data.mean_squares([None] * order, mode) * data.scale**2
     others = tuple(n for n in range(order) if n != mode)
     varies = squares > data.floor * np.mean(steps.offset**2, axis=others)

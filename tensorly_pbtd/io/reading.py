@@ -47,11 +47,14 @@ def _as_array(tensor: Any) -> Any:
         raise TypeError("tensor holds several arrays by name. Make one of them with to_tensor.")
     if backend == "numpy":
         return np.asarray(tensor)
-    return tensor.detach() if backend == "pytorch" else tensor
+    if backend == "pytorch":
+        return tensor.detach()
+    return tensor
 
 
 def _check(array: Any, least_order: int = 2) -> None:
-    name, shape = backends.dtype_name(array), tuple(array.shape)
+    name = backends.dtype_name(array)
+    shape = tuple(array.shape)
     if name.startswith("complex"):
         raise ValueError(
             f"tensor is complex ({name}), and complex data are not supported. Its real and "
@@ -81,7 +84,9 @@ def _read_mask(mask: Any, shape: tuple[int, ...]) -> Any:
 
 def lazy_or_on_host(array: Any) -> Any:
     """Return an array that NumPy's arithmetic works on, without loading a lazy one."""
-    return array if is_instance(array, "dask.array", "Array") else backends.to_host(array)
+    if is_instance(array, "dask.array", "Array"):
+        return array
+    return backends.to_host(array)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +110,9 @@ class Input:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.labels.names if self.labels else ()
+        if self.labels:
+            return self.labels.names
+        return ()
 
     @property
     def is_sparse(self) -> bool:
@@ -120,7 +127,9 @@ class Input:
         if self.is_sparse:
             return self.array.measure()
         data = measure(self.array, self.mask, self.context.dtype)
-        return data if self.exposure is None else replace(data, precision_unit=None)
+        if self.exposure is None:
+            return data
+        return replace(data, precision_unit=None)
 
     def only(self, kept: Any) -> Input:
         """Return the input with the entries that are not marked as missing."""
@@ -133,7 +142,9 @@ class Input:
             if array is None:
                 return None
             array = lazy_or_on_host(array)[(None,) * (len(self.shape) - array.ndim)]
-            return array if array.shape[mode] == 1 else array[(*(slice(None),) * mode, indices)]
+            if array.shape[mode] == 1:
+                return array
+            return array[(*(slice(None),) * mode, indices)]
 
         array = self.array.take(indices, mode) if self.is_sparse else taken(self.array)
         labels = self.labels and self.labels.take(indices, mode)
@@ -230,7 +241,8 @@ def read(
         sigma = aligned_mask(sigma, tensor, data, "sigma")
     if exposure is not None:
         exposure = aligned_mask(exposure, tensor, data, "exposure")
-    tensor, labels = data.array, data.labels
+    tensor = data.array
+    labels = data.labels
     hidden = np.ma.getmask(tensor) if np.ma.isMaskedArray(tensor) else np.ma.nomask
     array = as_dask(tensor)
     if array is None:

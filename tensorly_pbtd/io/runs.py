@@ -27,7 +27,8 @@ class GivenRuns(NamedTuple):
 
     def with_columns(self, wanted: Labels | None) -> GivenRuns:
         """Return the runs with their columns in the order of these labels, if both have any."""
-        own, known = get_own_labels(self.labels, 2), get_own_labels(wanted, 2)
+        own = get_own_labels(self.labels, 2)
+        known = get_own_labels(wanted, 2)
         order = _match_columns(own, known, "slices", "the fit")
         return self._replace(matrices=[matrix[:, order] for matrix in self.matrices])
 
@@ -39,13 +40,17 @@ def _match_columns(own: np.ndarray | None, wanted: np.ndarray | None, name: str,
         raise ValueError(
             f"The columns of {name} differ from those of {other}: {difference(own, wanted)}."
         )
-    return slice(None) if is_in_order(order) else order
+    if is_in_order(order):
+        return slice(None)
+    return order
 
 
 def _read_values(given: Input) -> np.ndarray:
     values = to_host(given.require_full("pparafac2").array)
     values = values if values.dtype.kind == "f" else values.astype(float)
-    return values if given.mask is None else np.where(to_host(given.mask), values, np.nan)
+    if given.mask is None:
+        return values
+    return np.where(to_host(given.mask), values, np.nan)
 
 
 def _read_array(tensor: Any, mask: Any) -> GivenRuns:
@@ -54,7 +59,8 @@ def _read_array(tensor: Any, mask: Any) -> GivenRuns:
         raise ValueError(
             f"slices must be a list of matrices or a three-way array, but has shape {given.shape}."
         )
-    matrices, rows = [], get_own_labels(given.labels, 1)
+    matrices = []
+    rows = get_own_labels(given.labels, 1)
     for matrix in _read_values(given):
         matrices.append(matrix[: len(matrix) - np.argmax(~np.isnan(matrix[::-1]).all(1))])
     labels = given.labels and Labels(
@@ -78,7 +84,8 @@ def _read_list(items: Any, masks: Any) -> GivenRuns:
             f"slices has {len(keys)} matrices. It needs some, and any mask one for each."
         )
     inputs = [read(items[key], None if masks is None else masks[key]) for key in keys]
-    first, matrices = inputs[0], []
+    first = inputs[0]
+    matrices = []
     for key, given in zip(keys, inputs, strict=True):
         if len(given.shape) != 2 or given.shape[1] != first.shape[-1]:
             hint = " If it is their rows that agree, transpose them." * (

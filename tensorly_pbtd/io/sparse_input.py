@@ -16,7 +16,8 @@ from ..runtime.libraries import is_instance
 from ..runtime.memory import require_memory
 
 #: A full tensor of this many entries, or of this many for each listed one, costs no more to fit.
-_SMALL, _ENTRIES_A_LISTED = 2**22, 8
+_SMALL = 2**22
+_ENTRIES_A_LISTED = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,8 @@ class SparseArray:
 
     def with_axis(self, mode: int) -> SparseArray:
         """Return the array with a new mode of length one."""
-        shape, indices = list(self.shape), list(self.indices)
+        shape = list(self.shape)
+        indices = list(self.indices)
         shape.insert(mode, 1)
         indices.insert(mode, np.zeros(len(self.values), np.int32))
         return SparseArray(tuple(shape), tuple(indices), self.values, self.fill)
@@ -63,8 +65,10 @@ class SparseArray:
         count = len(self.values)
         owners = (np.ones(count, bool), (self.indices[mode], np.arange(count)))
         rows, entries = scipy.sparse.csr_array(owners, (self.shape[mode], count))[slices].nonzero()
-        shape, indices = list(self.shape), [index[entries] for index in self.indices]
-        shape[mode], indices[mode] = len(slices), rows
+        shape = list(self.shape)
+        indices = [index[entries] for index in self.indices]
+        shape[mode] = len(slices)
+        indices[mode] = rows
         return SparseArray(tuple(shape), tuple(indices), self.values[entries], self.fill)
 
     def split(
@@ -89,7 +93,9 @@ class SparseArray:
 
     @property
     def _combine(self) -> np.ufunc:
-        return np.maximum if self.dtype == bool else np.add
+        if self.dtype == bool:
+            return np.maximum
+        return np.add
 
     def measure(self) -> SparseData:
         complete = self.fill == 0
@@ -106,7 +112,8 @@ class SparseArray:
         values = self.values[order].astype(float)
         values = self._combine.reduceat(values, firsts) if len(firsts) < len(values) else values
         kept = values != 0 if complete else ~np.isnan(values)
-        order, values = order[firsts[kept]], values[kept]
+        order = order[firsts[kept]]
+        values = values[kept]
         if len(values) and not (
             np.abs(values).max() < 1e120 and not 0 < np.abs(values).max() < 1e-120
         ):
@@ -121,7 +128,9 @@ class SparseArray:
 
 def _signed(index: np.ndarray) -> np.ndarray:
     """Return indices that stay whole beside others: with uint64, NumPy's sums are floats."""
-    return index.astype(np.int64) if index.dtype == np.uint64 else index
+    if index.dtype == np.uint64:
+        return index.astype(np.int64)
+    return index
 
 
 def _flatten_hybrid(indices: np.ndarray, values: np.ndarray) -> tuple[Any, np.ndarray]:
@@ -139,10 +148,13 @@ def as_sparse(tensor: Any) -> SparseArray | None:
         return tensor
     if scipy.sparse.issparse(tensor):
         listed = tensor.tocoo()
-        indices, values = listed.coords, listed.data
+        indices = listed.coords
+        values = listed.data
     elif is_instance(tensor, "sparse", "SparseArray"):
         listed = tensor.asformat("coo")
-        indices, values, fill = listed.coords, listed.data, float(np.real(listed.fill_value))
+        indices = listed.coords
+        values = listed.data
+        fill = float(np.real(listed.fill_value))
     elif is_instance(tensor, "pyttb", "sptensor"):
         indices = tensor.subs.reshape(-1, tensor.ndims).astype(np.int64, copy=False).T
         values = tensor.vals.ravel()

@@ -67,7 +67,9 @@ def gather(value: Any, name: str, depth: int = 0) -> Gathered:
         )
     if is_instance(value, "pyttb", "ktensor") or is_instance(value, "pyttb", "ttensor"):
         raise TypeError(f"{name} is a decomposition. Pass its full(), or give it as init.")
-    return _stacked(value, name, depth) if is_list(value) else Gathered(value)
+    if is_list(value):
+        return _stacked(value, name, depth)
+    return Gathered(value)
 
 
 def _item(value: Any, name: str, depth: int) -> Gathered:
@@ -80,13 +82,17 @@ def _item(value: Any, name: str, depth: int) -> Gathered:
         raise TypeError(f"{name} is sparse. Pass a dense array.")
     if hasattr(item.array, "factors"):
         raise TypeError(f"{name} is a decomposition. Pass its to_tensor().")
-    return item if hasattr(item.array, "shape") else Gathered(np.asarray(item.array))
+    if hasattr(item.array, "shape"):
+        return item
+    return Gathered(np.asarray(item.array))
 
 
 def _in_memory(array: Any) -> Any:
     if is_instance(array, "dask.array", "Array"):
         array = array.compute()  # its chunks may be masked
-    return array if np.ma.isMaskedArray(array) else to_host(array)
+    if np.ma.isMaskedArray(array):
+        return array
+    return to_host(array)
 
 
 def _stacked(values: Sequence[Any], name: str, depth: int) -> Gathered:
@@ -99,10 +105,12 @@ def _stacked(values: Sequence[Any], name: str, depth: int) -> Gathered:
     arrays = _loaded([item.array for item in items], name)
     if any(array.ndim != arrays[0].ndim for array in arrays):
         _require_one_shape(arrays, names, name)
-    labels, reordered = None, frozenset().union(*(item.reordered for item in items))
+    labels = None
+    reordered = frozenset().union(*(item.reordered for item in items))
     if any(item.labels for item in items):
         arrays, inner, moved = _aligned(arrays, [item.labels for item in items], names)
-        labels, reordered = label_first_mode(inner, values), reordered | moved
+        labels = label_first_mode(inner, values)
+        reordered = reordered | moved
     _require_one_shape(arrays, names, name)
     is_masked = any(map(np.ma.isMaskedArray, arrays))
     stack = np.ma.stack if is_masked else namespace(arrays[0]).stack
@@ -137,7 +145,8 @@ def _aligned(
 ) -> tuple[list[Any], Labels, frozenset[int]]:
     """Return the arrays in the first labelled one's order, its labels, and the moved modes."""
     first = next(own for own in labels if own)
-    arrays, moved = list(arrays), set()
+    arrays = list(arrays)
+    moved = set()
     coordinates: list[dict[int, np.ndarray]] = [{} for _ in first.names]
     for number, own in enumerate(labels):
         if own is None:
@@ -182,7 +191,8 @@ def _orders(known: dict[int, np.ndarray], names: list[str], along: str) -> dict[
     """Return, for each item with labels along a mode, what gives the first one's order."""
     if not known:
         return {}
-    (first, wanted), orders = next(iter(known.items())), {}
+    first, wanted = next(iter(known.items()))
+    orders = {}
     for number, values in known.items():
         if (order := positions_in(values, wanted)) is not None:
             orders[number] = order

@@ -91,7 +91,10 @@ class _Indexed:
     """Hides an ndarray from Dask, which would otherwise copy all of it."""
 
     def __init__(self, array: Any) -> None:
-        self.array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, array.ndim
+        self.array = array
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.ndim = array.ndim
 
     def __getitem__(self, key: Any) -> np.ndarray:
         return np.asarray(self.array[key])
@@ -200,7 +203,9 @@ def _memmap_as_dask(tensor: np.memmap) -> Any:
     stored: Any = tensor.T if fortran else tensor
     by_path = _remappable(stored) if is_whole_mapping(tensor) else None
     array = _wrap(by_path or _Indexed(stored))
-    return array.T if fortran else array
+    if fortran:
+        return array.T
+    return array
 
 
 def as_dask(tensor: Any) -> Any | None:

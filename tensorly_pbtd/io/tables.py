@@ -43,7 +43,9 @@ def _number_type(column: Any) -> np.dtype | None:
     if isinstance(dtype, np.dtype) and dtype.kind in "biufc":
         return dtype
     held = sys.modules["pandas"].api.types.infer_dtype(column.dropna().astype(object))
-    return np.dtype(float) if held in _NUMBERS else None
+    if held in _NUMBERS:
+        return np.dtype(float)
+    return None
 
 
 def _pivot(keys: list[Any], value: Any) -> str:
@@ -92,7 +94,8 @@ def key_columns(frame: Any) -> list[Any]:
     n_rows, n_columns = frame.shape
     if not 3 <= n_columns <= _MOST_LONG_COLUMNS:
         return []
-    codes, levels = {}, {}
+    codes = {}
+    levels = {}
     for number, (_, column) in enumerate(frame.items()):
         try:
             found, distinct = column.factorize(use_na_sentinel=False)
@@ -125,10 +128,12 @@ def warn_if_long(table: Any) -> None:
         return
     columns = table.columns.tolist()
     if table.index.nlevels > 1 and len(columns) == 1:
-        sign, pivot = "its index holds the keys", "to_tensor(table)"
+        sign = "its index holds the keys"
+        pivot = "to_tensor(table)"
     elif keys := key_columns(table):
         value = next((column for column in reversed(columns) if column not in keys), "value")
-        sign, pivot = f"its columns {keys!r} look like keys", _pivot(keys, value)
+        sign = f"its columns {keys!r} look like keys"
+        pivot = _pivot(keys, value)
     else:
         return
     warn(

@@ -44,7 +44,9 @@ def _seconds(text: str) -> float | None:
         return float(found[1].replace(",", ".")) * _SECONDS[found[2]]
     if (found := _DAYS_AND_CLOCK.fullmatch(text)) and (rest := clock_seconds(found[2])) is not None:
         return int(found[1]) * _SECONDS["day"] + rest
-    return 0.0 if text == "0" else clock_seconds(text)
+    if text == "0":
+        return 0.0
+    return clock_seconds(text)
 
 
 def _month(text: str) -> float | None:

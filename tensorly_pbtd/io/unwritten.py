@@ -40,7 +40,8 @@ def unwritten_zarr(array: Any, folder: str) -> str | None:
     declared = math.prod(array.shape) * array.dtype.itemsize
     if declared <= _HARMLESS_BYTES:
         return None
-    per_file, written = math.prod(array.shards or array.chunks) * array.dtype.itemsize, 0
+    per_file = math.prod(array.shards or array.chunks) * array.dtype.itemsize
+    written = 0
     for _, _, names in os.walk(folder):
         written += per_file * sum(not name.startswith((".", "zarr.json")) for name in names)
         if _cause(declared, written) is None:

@@ -34,7 +34,9 @@ def explain_absence() -> str | None:
     if is_switched_off():
         return f"The compiled kernel is switched off by {SWITCH}=0."
     extension = _import_extension()
-    return extension if isinstance(extension, str) else None
+    if isinstance(extension, str):
+        return extension
+    return None
 
 
 def is_available() -> bool:

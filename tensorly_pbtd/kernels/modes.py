@@ -99,7 +99,9 @@ class Mode:
     @property
     def n_rows(self) -> int:
         """The number of rows of the stored factor."""
-        return self.length if self.basis is None or not self.is_signed else self.basis.shape[1]
+        if self.basis is None or not self.is_signed:
+            return self.length
+        return self.basis.shape[1]
 
     @property
     def weights(self) -> np.ndarray:
@@ -109,7 +111,9 @@ class Mode:
     @property
     def pattern_sizes(self) -> np.ndarray:
         """How many rows of the stored factor each pattern has."""
-        return np.array([self.n_rows]) if self.stays_in_basis else self.slice_counts
+        if self.stays_in_basis:
+            return np.array([self.n_rows])
+        return self.slice_counts
 
     @property
     def pattern_weights(self) -> np.ndarray:
@@ -121,7 +125,9 @@ class Mode:
         """The dimensions in which each pattern's part of a column has a spread."""
         weights = self.pattern_weights
         total = weights.sum()
-        return weights * (1 - 1 / total) if self.rows is Rows.UNIT and total >= 2 else weights
+        if self.rows is Rows.UNIT and total >= 2:
+            return weights * (1 - 1 / total)
+        return weights
 
     def with_weights(self, weights: np.ndarray) -> Mode:
         """Return the mode with these weights, which are in the caller's order."""
@@ -142,7 +148,9 @@ class Mode:
     def lower(self, factor: np.ndarray) -> np.ndarray:
         """Return a factor of shape (length, rank) as it is stored, of shape (rank, n_rows)."""
         columns = factor[self.slices].T
-        return columns @ self.basis if self.stays_in_basis else columns
+        if self.stays_in_basis:
+            return columns @ self.basis
+        return columns
 
     def lift(self, columns: np.ndarray) -> np.ndarray:
         """Return the factor of shape (length, rank) for these stored columns."""

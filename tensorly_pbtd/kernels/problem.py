@@ -111,7 +111,8 @@ class CPProblem:
             mask = np.ones((1,) * values.ndim)
         else:
             modes = [Mode.of_mask(number, kind, observed) for number, kind in enumerate(rows)]
-            values, mask = np.where(observed, values, 0.0), observed
+            values = np.where(observed, values, 0.0)
+            mask = observed
             for mode in modes:
                 if len(mode.slice_counts) not in (1, mode.length):
                     values = values.take(mode.slices, mode.number)
@@ -234,7 +235,8 @@ class CPProblem:
     @cached_property
     def row_ranges(self) -> list[slice]:
         """Where each mode's rows lie among the stored columns' entries."""
-        ranges, start = [], 0
+        ranges = []
+        start = 0
         for mode in self.modes:
             ranges.append(slice(start, start + mode.n_rows))
             start += mode.n_rows
@@ -254,7 +256,8 @@ class CPProblem:
     def sum_slice_squares(self, number: int) -> np.ndarray:
         """Return each stored slice's sum of squares along one mode, weighted in the others."""
         if number not in self._slice_squares:
-            axis, squares = self._find_axis(number), self.values**2
+            axis = self._find_axis(number)
+            squares = self.values**2
             for other in reversed(range(len(self.modes))):
                 if other != axis:
                     weights = self.modes[other].slice_weights[None, : squares.shape[other]]
@@ -265,7 +268,8 @@ class CPProblem:
     def rank_slices(self, number: int) -> np.ndarray:
         """Return the place of each stored slice of one mode when they are sorted by size."""
         if number not in self._slice_places:
-            basis, sizes = self.modes[self._find_axis(number)].basis, self.sum_slice_squares(number)
+            basis = self.modes[self._find_axis(number)].basis
+            sizes = self.sum_slice_squares(number)
             sizes = sizes if basis is None else basis**2 @ sizes
             # Sizes that differ only by rounding keep their order.
             order = np.argsort(np.float32(sizes / (sizes.max() or 1)), kind="stable")
@@ -277,7 +281,8 @@ class CPProblem:
 
         The modes are in the caller's order.
         """
-        core, bases = self.values, []
+        core = self.values
+        bases = []
         for axis, mode in enumerate(self.modes):
             basis = mode.basis
             if basis is None:
@@ -325,7 +330,9 @@ class CPProblem:
 
         The modes are cut one after another, as in the sequentially truncated higher-order SVD.
         """
-        values, modes, shape = self.values, list(self.modes), self.find_compressed_shape(width)
+        values = self.values
+        modes = list(self.modes)
+        shape = self.find_compressed_shape(width)
         for axis in reversed(range(len(modes))):  # the shortest have the cheapest Gram matrices
             if shape[axis] < values.shape[axis]:
                 basis = find_leading_axes(unfold(values, axis), shape[axis])
@@ -343,7 +350,8 @@ class CPProblem:
         mode, rows, patterns = self.modes[axis].take(slices)
         values = self.values.take(rows, axis)
         modes = (*self.modes[:axis], mode, *self.modes[axis + 1 :])
-        mask, sum_squares = self.mask.take(patterns, axis), float(np.vdot(values, values))
+        mask = self.mask.take(patterns, axis)
+        sum_squares = float(np.vdot(values, values))
         return replace(self, modes=modes, values=values, mask=mask, sum_squares=sum_squares)
 
     def expand_mask(self) -> np.ndarray:
@@ -385,7 +393,9 @@ class CPProblem:
     def hold_offsets(self, offsets: np.ndarray | None) -> CPProblem:
         """Return the problem of the data less a fit's offsets, which fits none of its own."""
         if self.offsets is None or offsets is None:
-            return self if self.offsets is None else replace(self, offsets=None)
+            if self.offsets is None:
+                return self
+            return replace(self, offsets=None)
         numbers = self.lay_out_offsets().numbers.reshape(self.values.shape)
         values = np.where(numbers >= 0, self.values - offsets[numbers], 0.0)
         weights = _multiply_out([mode.slice_weights for mode in self.modes])

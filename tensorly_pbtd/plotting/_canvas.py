@@ -34,7 +34,9 @@ def given_axes(axes: Any, count: int, name: str = "axes") -> list[Axes]:
 
 
 def one_axes(ax: Any, width: float, height: float) -> Axes:
-    return new_figure(width, height).add_subplot() if ax is None else given_axes(ax, 1, "ax")[0]
+    if ax is None:
+        return new_figure(width, height).add_subplot()
+    return given_axes(ax, 1, "ax")[0]
 
 
 def figure_of(ax: Axes) -> Figure:
@@ -58,7 +60,9 @@ def font_size(setting: str = "font.size") -> float:
 
 def literal(text: str) -> str:
     """A user's text, kept from being read as mathematics."""
-    return text.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else text
+    if mpl.rcParams["text.parse_math"]:
+        return text.replace("$", r"\$")
+    return text
 
 
 def shortened(texts: Sequence[str], most: int) -> list[str]:

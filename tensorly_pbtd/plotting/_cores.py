@@ -46,7 +46,8 @@ def _slice_corners(shape: tuple[int, ...], cells: float) -> np.ndarray:
 
     With four modes or more, a row runs along the last mode if that fits.
     """
-    count, pitch = math.prod(shape[2:]), np.array([shape[1], shape[0]]) + _GAP
+    count = math.prod(shape[2:])
+    pitch = np.array([shape[1], shape[0]]) + _GAP
     across = max(int((cells + _GAP) / pitch[0]), 1)
     if len(shape) > 3 and 1 < shape[-1] <= across:
         across = shape[-1]
@@ -60,13 +61,17 @@ def _arrange(
     shapes: Sequence[tuple[int, ...]], titles: Sequence[str], width: float, cell: float, font: float
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Set the blocks like words on a page: their slices' corners, and the size of it all."""
-    placed, x, y, extent = [], 0.0, 0.0, np.zeros(2)
+    placed = []
+    x = 0.0
+    y = 0.0
+    extent = np.zeros(2)
     for shape, title in zip(shapes, titles, strict=True):
         corners = cell * _slice_corners(shape, width / cell)
         size = corners.max(0) + cell * np.array([shape[1], shape[0]])
         wide = max(size[0], LETTER * font * len(title))
         if x and x + wide > width:
-            x, y = 0.0, extent[1] + 0.6 * font
+            x = 0.0
+            y = extent[1] + 0.6 * font
         origin = np.array([x, y + 1.8 * font])
         placed.append(origin + corners)
         extent = np.maximum(extent, origin + np.array([wide, size[1]]))
@@ -84,17 +89,20 @@ def draw_cores(ax: Axes, view: View, blocks: Sequence[int]) -> None:
     titles = [f"block {t}: {core.shape}" for t, core in zip(blocks, cores, strict=True)]
     cores = [core.squeeze() if core.squeeze().ndim == 2 else core for core in cores]
     shapes = [core.shape for core in cores]
-    (width, height), font = size_of(ax), 0.9 * font_size()
+    width, height = size_of(ax)
+    font = 0.9 * font_size()
     foot = 3.2 * font_size()  # room for the key
     for cell in np.geomspace(44, 0.2, 70):
         if cell < 6:  # crowded: the titles give way too
-            titles, font = [str(t) for t in blocks] if len(blocks) > 4 else titles, 0.98 * font
+            titles = [str(t) for t in blocks] if len(blocks) > 4 else titles
+            font = 0.98 * font
         placed, extent = _arrange(shapes, titles, width, cell, font)
         if extent[0] <= width and extent[1] + foot <= height:
             break
     largest = max(np.abs(core).max() for core in cores) or 1.0
     for t, core, title, corners in zip(blocks, cores, titles, placed, strict=True):
-        colour, size = core_colour(view, t), cell * np.array(core.shape[1::-1])
+        colour = core_colour(view, t)
+        size = cell * np.array(core.shape[1::-1])
         values = core.reshape(*core.shape[:2], -1)
         row, column, part = np.indices(values.shape).reshape(3, -1)
         centres = corners[part] + cell * (np.column_stack([column, row]) + 0.5)

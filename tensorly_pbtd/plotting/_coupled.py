@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..results.coupled import CoupledResult
+from ..models.coupled.result import CoupledResult
 from ._canvas import figure_of, literal, one_axes, shortened
 
 _LONGEST_NAME = 14
@@ -31,12 +31,15 @@ def plot_coupled(result: CoupledResult, *, ax: Axes | None = None) -> Figure:
     """
     if not isinstance(result, CoupledResult):
         raise TypeError(f"result must come from pcoupled, but is a {type(result).__name__}.")
-    shares, active = 100 * result.explained, result._fit.active
-    ax, top = one_axes(ax, 2.6 + 1.3 * len(result), 1.6 + 0.36 * len(shares)), shares.max() or 1
+    shares = 100 * result.explained
+    active = result._fit.active
+    ax = one_axes(ax, 2.6 + 1.3 * len(result), 1.6 + 0.36 * len(shares))
+    top = shares.max() or 1
     shown: Any = np.ma.masked_array(shares, ~active)
     ax.imshow(shown, "Blues", aspect="auto", vmin=-0.15 * top, vmax=top)
     for (row, column), share in np.ndenumerate(shares):
-        text, colour = f"{share:.1f}%", "white" if share > 0.55 * top else "black"
+        text = f"{share:.1f}%"
+        colour = "white" if share > 0.55 * top else "black"
         text, colour = (text, colour) if active[row, column] else ("off", "0.6")
         ax.text(column, row, text, ha="center", va="center", color=colour)
     ax.set_xticks(range(len(result)), map(literal, shortened(result._list_titles(), _LONGEST_NAME)))

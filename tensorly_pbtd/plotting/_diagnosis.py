@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from ..results.diagnosis import CONSISTENT, Diagnosis
 from ..results.novelty import NewSampleDiagnosis
 from ..results.selection import RankSelection
-from ..search.settings import RESAMPLING
+from ..tasks.rank.rule import REPEATING
 from ._canvas import (
     figure_of,
     given_axes,
@@ -27,7 +27,8 @@ from ._canvas import (
 from ._groups import Groups, read_plot_groups
 from ._styles import PALETTE
 
-_MOST_LABELLED, _LONGEST_LABEL = 12, 20
+_MOST_LABELLED = 12
+_LONGEST_LABEL = 20
 
 
 def _panels(axes: Any, rows: int, columns: int) -> list[Axes]:
@@ -39,7 +40,8 @@ def _panels(axes: Any, rows: int, columns: int) -> list[Axes]:
 def _draw_slices(
     ax: Axes, diagnosis: Diagnosis | NewSampleDiagnosis, y: np.ndarray, groups: Groups | None
 ) -> None:
-    x, flagged = diagnosis.leverage, diagnosis.outliers
+    x = diagnosis.leverage
+    flagged = diagnosis.outliers
     if groups:
         groups.scatter(ax, x, y)
     else:
@@ -55,7 +57,8 @@ def _draw_slices(
 
 
 def _plot_new_samples(diagnosis: NewSampleDiagnosis, group: Any, axes: Any) -> Figure:
-    ax, residuals = one_axes(axes, 6.4, 4.2), diagnosis.residuals
+    ax = one_axes(axes, 6.4, 4.2)
+    residuals = diagnosis.residuals
     _draw_slices(
         ax, diagnosis, residuals, read_plot_groups(group, diagnosis._labels, residuals.shape)
     )
@@ -153,7 +156,7 @@ def plot_selection(selection: RankSelection, *, axes: Any = None) -> Figure:
         ax.set_xlim(column("rank")[0] - 0.4, column("rank")[-1] + 0.4)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         tidy(ax)
-    for ax, limit in zip(panels[2:], (CONSISTENT, RESAMPLING.repeating), strict=True):
+    for ax, limit in zip(panels[2:], (CONSISTENT, REPEATING), strict=True):
         ax.axhline(limit, color="0.5", linewidth=0.8, linestyle="--")
     for row in selection:
         panels[3].plot([row.rank] * len(row.repeats), row.repeats, "_", color=PALETTE[1])

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..models.blocks.result import Result
 from ..results.fit import Fit
-from ..results.result import Result
 from ..results.summary import describe_ranks
 from ._canvas import figure_of, one_axes, tidy, wrapped
 from ._styles import PALETTE
@@ -94,7 +94,8 @@ def plot_comparison(comparison: Iterable[Any], *, ax: Axes | None = None) -> Fig
         raise ValueError("comparison holds fits of different data, whose ELBOs do not compare.")
     fits.sort(key=lambda fit: -(fit.elbo or 0))
     elbos, pruned = np.array([[fit.elbo, fit.pruned_elbo] for fit in fits], dtype=float).T
-    gaps, rows = elbos - elbos[0], np.arange(len(fits))
+    gaps = elbos - elbos[0]
+    rows = np.arange(len(fits))
     cut = np.array([fit.ranks_in_use != fit.posterior.block_ranks for fit in fits])
     names = [_name(fit) for fit in fits]
 
@@ -103,7 +104,8 @@ def plot_comparison(comparison: Iterable[Any], *, ax: Axes | None = None) -> Fig
     ax.hlines(rows, gaps, 0, color=PALETTE[0], linewidth=1)
     ax.plot(gaps, rows, "o", color=PALETTE[0], label="as fitted", zorder=3)
     if cut.any():
-        x, y = pruned[cut] - elbos[0], rows[cut]
+        x = pruned[cut] - elbos[0]
+        y = rows[cut]
         ax.plot(x, y, "D", color=PALETTE[5], markerfacecolor="white", label="after pruning")
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     ax.set_yticks(rows, names)

@@ -37,7 +37,8 @@ class Groups:
     def scatter(self, ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
         """Draw a point for each slice, and a legend."""
         for code, name in enumerate(shortened(self.names, _LONGEST_NAME)):
-            own, marker = self.codes == code, _MARKERS[code % len(_MARKERS)]
+            own = self.codes == code
+            marker = _MARKERS[code % len(_MARKERS)]
             # A legend skips a label that begins with an underscore.
             label = f" {literal(name)}" if name.startswith("_") else literal(name)
             ax.plot(
@@ -103,13 +104,17 @@ def read_view_groups(view: View, group: Any) -> Groups | None:
 
 def draw_lanes(ax: Axes, view: View, mode: Mode, blocks: Sequence[int], groups: Groups) -> None:
     """Draw each column as a row of bars, scaled to its own range, with the groups side by side."""
-    n, rows = mode.number, np.argsort(groups.codes, kind="stable")
+    n = mode.number
+    rows = np.argsort(groups.codes, kind="stable")
     series = [(t, k, at) for t in blocks for k, at in enumerate(view.columns[t][n])]
-    x, ends, zeros = np.arange(mode.length), view.factor_interval(n), []
+    x = np.arange(mode.length)
+    ends = view.factor_interval(n)
+    zeros = []
     colours = [groups.colour(code) for code in groups.codes[rows]]
     for lane, (*_, at) in enumerate(series):
         values = view.terms.factors[n][rows, at]
-        low, high = min(values.min(), 0), max(values.max(), 0)
+        low = min(values.min(), 0)
+        high = max(values.max(), 0)
         unit = 0.85 / (high - low or 1)
         zeros.append(zero := -lane - low * unit)
         ax.bar(x, values * unit, 1.0 if len(x) > 60 else 0.85, zero, color=colours, linewidth=0)

@@ -29,19 +29,23 @@ def mark_for(view: View, mode: Mode, blocks: Sequence[int], kind: str = "auto") 
     if mode.suits_lines:
         return "line"
     count = mode.length * sum(len(view.columns[t][mode.number]) for t in blocks)
-    return "bar" if count <= _MOST_BARS else "point"
+    if count <= _MOST_BARS:
+        return "bar"
+    return "point"
 
 
 def draw_loadings(ax: Axes, view: View, mode: Mode, blocks: Sequence[int], mark: str) -> None:
     n = mode.number
-    means, ends = view.terms.factors[n], view.factor_interval(n)
+    means = view.terms.factors[n]
+    ends = view.factor_interval(n)
     series = [(t, k, at) for t in blocks for k, at in enumerate(view.columns[t][n])]
     rows = np.argsort(mode.positions) if mark == "line" else np.arange(mode.length)
     width = 0.8 / max(len(series), 1)
     shares = view.shares(n)
     faint = _FAINT * max(shares[at] for *_, at in series) if len(series) > _CROWDED else 0
     for place, (t, k, at) in enumerate(series):
-        style, y = style_of(view, t, k), means[rows, at]
+        style = style_of(view, t, k)
+        y = means[rows, at]
         alpha = 0.15 if shares[at] < faint else 1.0
         label = view.name(t) if view.is_cp else f"{view.name(t)}, column {k}"
         if mark == "line":
@@ -157,7 +161,8 @@ def plot_loadings(
     """
     view = view_of(decomposition, level)
     as_choice(kind, ("auto", "line", "bar", "point"), "kind")
-    shown, chosen = read_modes(view, mode_names, axis_values), view.chosen(blocks)
+    shown = read_modes(view, mode_names, axis_values)
+    chosen = view.chosen(blocks)
     if modes is not None:
         keys = modes if np.iterable(modes) and not isinstance(modes, str) else [modes]
         names = [mode.name for mode in shown]
@@ -182,7 +187,8 @@ def plot_loadings(
 
     marks = set()
     for i, ax in enumerate(panels):
-        own, mode = groups[i // len(shown)], shown[i % len(shown)]
+        own = groups[i // len(shown)]
+        mode = shown[i % len(shown)]
         marks.add(mark := draw_mode(ax, view, mode, own, samples, kind))
         if i % columns == 0 and (by_block or mark != "lanes"):
             ax.set_ylabel(view.name(own[0]) if by_block and own else "loading")

@@ -28,7 +28,9 @@ def is_numeric(mode: Mode) -> bool:
 def find_mapped_modes(modes: Sequence[Mode]) -> list[Mode]:
     """Return the last two modes that have numeric axes, or none."""
     numeric = [mode for mode in modes if is_numeric(mode)]
-    return numeric[-2:] if len(numeric) > 1 else []
+    if len(numeric) > 1:
+        return numeric[-2:]
+    return []
 
 
 def draw_image(
@@ -49,9 +51,11 @@ def draw_image(
 def plot_component_maps(view: View, rows: Mode, columns: Mode) -> Figure:
     """Plot each block over two modes, in the slice of the others where it is strongest."""
     assert view.fit is not None
-    blocks, chosen = unscale_terms(view.fit).blocks(), list(view.columns)[:_MOST_MAPS]
+    blocks = unscale_terms(view.fit).blocks()
+    chosen = list(view.columns)[:_MOST_MAPS]
     down, across = grid_for(len(chosen))
-    figure, kept = new_figure(4.0 * across, 3.1 * down), (rows.number, columns.number)
+    figure = new_figure(4.0 * across, 3.1 * down)
+    kept = (rows.number, columns.number)
     for place, t in enumerate(chosen, 1):
         core, factors = blocks[t]
         strongest = [
@@ -80,7 +84,9 @@ def plot_halves(view: View, halves: Sequence[Terms], modes: Sequence[Mode]) -> F
     down, across = grid_for(len(modes))
     figure = new_figure(max(4.8 * across, 6.5), 0.5 + 3.0 * down)
     for place, mode in enumerate(modes, 1):
-        ax, n, as_line = figure.add_subplot(down, across, place), mode.number, mode.suits_lines
+        ax = figure.add_subplot(down, across, place)
+        n = mode.number
+        as_line = mode.suits_lines
         series = [(t, k) for t, own in view.columns.items() for k in range(len(own[n]))]
         rows = np.argsort(mode.positions) if as_line else np.arange(mode.length)
         for column, (t, k) in enumerate(series):

@@ -19,7 +19,8 @@ from ._modes import Mode, read_modes
 from ._view import View, view_of
 
 _MOST_ROWS = 4
-_MOST_TICKS, _LONGEST_TICK = 4, 7
+_MOST_TICKS = 4
+_LONGEST_TICK = 7
 
 
 def has_maps(ranks: Sequence[Sequence[int]]) -> bool:
@@ -96,7 +97,8 @@ def plot_materials(
     matplotlib.figure.Figure
     """
     view = view_of(decomposition, level)
-    modes, chosen = read_modes(view, mode_names, axis_values), view.chosen(blocks)
+    modes = read_modes(view, mode_names, axis_values)
+    chosen = view.chosen(blocks)
     spectral = modes.pop(_spectral_mode(view, modes, mode))
     count = max(len(chosen), 1)
     if axes is None:

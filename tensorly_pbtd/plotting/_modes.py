@@ -89,7 +89,8 @@ def _by_mode(given: Any, names: Sequence[str], argument: str) -> dict[int, Any]:
 
 def read_modes(view: View, mode_names: Any, axis_values: Any) -> list[Mode]:
     """The arguments where given, and otherwise the labels that the fit kept."""
-    labels, order = view.labels, len(view.shape)
+    labels = view.labels
+    order = len(view.shape)
     names = list(labels.names) if labels else [f"mode {n}" for n in range(order)]
     values: list[np.ndarray | None] = list(labels.coordinates) if labels else [None] * order
     values = [None if labels and labels.is_counted(n) else own for n, own in enumerate(values)]
@@ -141,7 +142,9 @@ class _Thinned(ticker.Locator):
     """As many of the ticks as fit when the figure is drawn, if each needs ``room`` points."""
 
     def __init__(self, ax: Axes, ticks: np.ndarray, room: float) -> None:
-        self._ax, self._ticks, self._room = ax, ticks, room
+        self._ax = ax
+        self._ticks = ticks
+        self._room = room
 
     def __call__(self) -> list[float]:
         low, high = sorted(self._ax.get_xlim())
@@ -158,7 +161,8 @@ def label_categories(ax: Axes, texts: Sequence[str]) -> None:
     starts = np.array([i for i, text in enumerate(texts) if i == 0 or text != texts[i - 1]])
     centres = (starts + np.append(starts[1:], len(texts)) - 1) / 2
     shown = shortened(texts, _LONGEST_LABEL)
-    size, longest = font_size("xtick.labelsize"), max(map(len, shown))
+    size = font_size("xtick.labelsize")
+    longest = max(map(len, shown))
     room = size * (LETTER * longest + 0.6)
     pitch = size_of(ax)[0] / len(texts) * np.diff(centres).min(initial=len(texts))
     if longest > 2 and room > 0.9 * pitch:
@@ -168,7 +172,9 @@ def label_categories(ax: Axes, texts: Sequence[str]) -> None:
         room = _LINE * size
 
     def text_at(x: float, _: Any) -> str:
-        return literal(shown[round(x)]) if 0 <= round(x) < len(shown) else ""
+        if 0 <= round(x) < len(shown):
+            return literal(shown[round(x)])
+        return ""
 
     ax.set_xlim(-0.6, len(texts) - 0.4)
     ax.xaxis.set_major_locator(_Thinned(ax, centres, room))

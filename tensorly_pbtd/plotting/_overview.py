@@ -82,7 +82,8 @@ def plot_overview(
     if axes is None and view.fit and view.fit.sum_to_one is not None:
         names = {"mode_names": mode_names, "axis_values": axis_values}
         return plot_materials(decomposition, blocks=blocks, level=level, **names)
-    modes, chosen = read_modes(view, mode_names, axis_values), view.chosen(blocks)
+    modes = read_modes(view, mode_names, axis_values)
+    chosen = view.chosen(blocks)
     groups = read_view_groups(view, group)
     first, *panels = (
         _panels(view, chosen, groups) if axes is None else given_axes(axes, len(modes) + 1)

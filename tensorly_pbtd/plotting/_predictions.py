@@ -14,8 +14,8 @@ from matplotlib.ticker import MaxNLocator
 
 from ..io.labels import require_agreement
 from ..io.reading import Input, read
+from ..models.blocks.result import Result
 from ..results.indices import read_indices
-from ..results.result import Result
 from ..runtime.backends import backend_of, to_host
 from ..structure.checks import as_count, as_generator, as_level
 from ._canvas import figure_of, one_axes, size_of, tidy, wrapped
@@ -43,7 +43,8 @@ def _observed(
     size = math.prod(data.shape) if pool is None else len(pool[0])
     if not size:
         raise ValueError("indices is empty. Give at least one entry, or None for any.")
-    tries, limit = min(2 * most, size), min(max(_MOST_TRIES, 2 * most), size)
+    tries = min(2 * most, size)
+    limit = min(max(_MOST_TRIES, 2 * most), size)
     while True:
         flat = rng.choice(size, tries, replace=False)
         positions = np.unravel_index(flat, data.shape) if pool is None else [p[flat] for p in pool]
@@ -66,7 +67,8 @@ def _observed(
 def _read(fit: Result, tensor: Any, mask: Any) -> Input:
     if backend_of(tensor) not in ("numpy", tl.get_backend()):
         tensor = to_host(tensor)
-    data, labels = read(tensor, mask).require_full("This plot"), fit._fit.labels
+    data = read(tensor, mask).require_full("This plot")
+    labels = fit._fit.labels
     if data.shape != fit._fit.shape:
         raise ValueError(f"tensor has shape {data.shape}, but the fit has {fit._fit.shape}.")
     require_agreement(data.labels, labels)
@@ -118,7 +120,8 @@ def plot_predictions(
             "fit must come from pbtd, pcp or ptucker to have intervals, but is a "
             f"{type(fit).__name__}."
         )
-    level, most = as_level(level), as_count(max_points, "max_points")
+    level = as_level(level)
+    most = as_count(max_points, "max_points")
     where, values = _observed(_read(fit, tensor, mask), indices, most, as_generator(random_state))
     mean = to_host(fit.predict(where))
     low, high = map(to_host, fit.interval(level, where, noise=noise))

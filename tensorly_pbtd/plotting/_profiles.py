@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..results.shifted import Parafac2Result
+from ..models.parafac2.result import Parafac2Result
 from ._canvas import EMPTY, figure_of, given_axes, literal, make_room, new_figure, note, tidy
 from ._groups import read_view_groups
 from ._loadings import draw_mode
@@ -21,10 +21,12 @@ _MOST_RUNS = 40
 
 
 def _draw_profiles(ax: Axes, result: Parafac2Result, view: View, blocks: list[int]) -> None:
-    shifted, count = result._shifted, len(result.shape)
+    shifted = result._shifted
+    count = len(result.shape)
     shown = np.unique(np.linspace(0, count - 1, _MOST_RUNS).astype(int)).tolist()
     for k in shown:
-        x, curves = shifted.get_positions(k), shifted.profiles[k] * shifted.amounts[k]
+        x = shifted.get_positions(k)
+        curves = shifted.profiles[k] * shifted.amounts[k]
         x = np.arange(len(x)) if x.dtype.kind == "U" else x
         for t in blocks:
             style: dict[str, Any] = style_of(view, t).line() | {
@@ -67,11 +69,9 @@ def plot_profiles(
     if not isinstance(result, Parafac2Result):
         raise TypeError(f"result must come from pparafac2, but is a {type(result).__name__}.")
     view = view_of_fit(result._intact().fit, level)
-    chosen, groups, modes = (
-        view.chosen(blocks),
-        read_view_groups(view, group),
-        read_modes(view, None, None),
-    )
+    chosen = view.chosen(blocks)
+    groups = read_view_groups(view, group)
+    modes = read_modes(view, None, None)
     if axes is None:
         panels = list(new_figure(10, 6.6).subplot_mosaic("aa;bc").values())
     else:

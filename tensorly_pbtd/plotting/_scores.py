@@ -18,7 +18,8 @@ from ._modes import read_modes
 from ._styles import PALETTE
 from ._view import percent, view_of
 
-_MOST_LABELLED, _LONGEST_LABEL = 20, 16
+_MOST_LABELLED = 20
+_LONGEST_LABEL = 16
 
 
 def plot_scores(
@@ -89,7 +90,8 @@ def plot_scores(
 
 
 def _draw_line(ax: Axes, calibration: Calibration, analyte: int) -> None:
-    line, known = calibration._lines[analyte], calibration._known
+    line = calibration._lines[analyte]
+    known = calibration._known
     estimate, _, high = calibration._table[:, np.isnan(known.values[:, analyte]), analyte]
     seen = np.concatenate([[0], line.amounts, estimate])
     x = np.linspace(seen.min(), seen.max(), 50)
@@ -103,10 +105,8 @@ def _draw_line(ax: Axes, calibration: Calibration, analyte: int) -> None:
         if line.detection_limit < x[-1]:
             ax.axvline(line.detection_limit, color="0.4", linestyle=":", label="detection limit")
     ax.plot(line.amounts, line.responses, "o", color=PALETTE[0], label="standards")
-    margins, style = (
-        np.nan_to_num(high - estimate),
-        {"color": PALETTE[5], "markerfacecolor": "none"},
-    )
+    margins = np.nan_to_num(high - estimate)
+    style = {"color": PALETTE[5], "markerfacecolor": "none"}
     ax.errorbar(estimate, line.respond(estimate), xerr=margins, fmt="D", label="unknowns", **style)  # type: ignore[arg-type]
     noun = "component" if calibration.fit._fit.model == "cp" else "block"
     ax.set_xlabel(literal(shortened([known.names[analyte]], 2 * _LONGEST_LABEL)[0]))

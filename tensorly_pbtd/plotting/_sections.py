@@ -16,18 +16,18 @@ from matplotlib.figure import Figure
 from ..data.sparse import NeedsFullTensor
 from ..io.groups import read_groups
 from ..io.reading import Input
+from ..models.blocks.result import Result
+from ..models.coupled.result import CoupledResult
+from ..models.parafac2.result import Parafac2Result
+from ..models.samples import ENOUGH_SAMPLES
 from ..results.amounts import find_peak_intensities, measure_blocks
-from ..results.coupled import CoupledResult
 from ..results.fit import Fit
-from ..results.halves import refit_halves
 from ..results.residuals import read_as_fitted, read_values
-from ..results.result import Result
 from ..results.selection import RankSelection
-from ..results.shifted import Parafac2Result
 from ..results.summary import Table
 from ..runtime.backends import to_host
 from ..runtime.threads import single_thread
-from ..search.settings import RESAMPLING
+from ..tasks.halves import refit_halves
 from ._maps import find_mapped_modes, plot_component_maps, plot_halves, plot_residual_maps
 from ._materials import has_maps, plot_materials
 from ._modes import Mode, read_modes
@@ -110,7 +110,8 @@ def _compare_halves(view: View, given: Input, modes: Sequence[Mode], split: int)
 
 
 def _tabulate_scores(view: View, samples: Mode) -> str:
-    fit, used = view.fit, list(view.columns)
+    fit = view.fit
+    used = list(view.columns)
     assert fit is not None
     mean, std = (find_peak_intensities if view.is_cp else measure_blocks)(fit, 0)
     further = fit.labels.annotations_of(0) if fit.labels else {}
@@ -169,7 +170,7 @@ def _show_components(fit: Result, view: View, modes: Sequence[Mode], group: Any)
 
 def _choose_split(result: Result | RankSelection, fit: Fit) -> int | None:
     """Return the mode to take halves along, unless they would say nothing."""
-    mode = 0 if fit.shape[0] >= RESAMPLING.least_samples else int(np.argmax(fit.shape))
+    mode = 0 if fit.shape[0] >= ENOUGH_SAMPLES else int(np.argmax(fit.shape))
     mode = (
         result.split
         if isinstance(result, RankSelection)
@@ -178,16 +179,17 @@ def _choose_split(result: Result | RankSelection, fit: Fit) -> int | None:
         else mode
     )
     is_free = fit.supported[0].any() and fit.sum_to_one is None and len(fit.shape) > 2
-    return (
-        mode if is_free and fit.shape[mode] >= 2 * max(r[mode] for r in fit.ranks_in_use) else None
-    )
+    if is_free and fit.shape[mode] >= 2 * max(r[mode] for r in fit.ranks_in_use):
+        return mode
+    return None
 
 
 def _list_plain(
     result: Result | RankSelection, tensor: Any, mask: Any, group: Any
 ) -> Iterator[str]:
     fit = result.best if isinstance(result, RankSelection) else result
-    view, record = view_of(fit, 0.95), fit._intact()
+    view = view_of(fit, 0.95)
+    record = fit._intact()
     modes = read_modes(view, None, None)
     yield f"<h2>Summary</h2>{fit._repr_html_()}<p>{_SHARES}</p>"
     yield from _show_components(fit, view, modes, group)
@@ -202,7 +204,8 @@ def _list_plain(
 
 
 def _list_coupled(result: CoupledResult, tensors: Any, mask: Any, group: Any) -> Iterator[str]:
-    fit, table = result._fit, result._fit.tabulate_scores()
+    fit = result._fit
+    table = result._fit.tabulate_scores()
     yield f"<h2>Summary</h2>{result._repr_html_()}{_figure(result.plot(), _EXPLAINED)}"
     samples = Mode(0, table.name, len(table.labels), table.labels)
     names = {int(r): f"component {r}" for r in np.flatnonzero(fit.active.any(1))}
@@ -214,7 +217,8 @@ def _list_coupled(result: CoupledResult, tensors: Any, mask: Any, group: Any) ->
         group = read_groups(group, "group", fit.gather_labels(), 0, fit.n_samples)
     elif group is not None and group not in table.annotations:
         raise ValueError(f"group is {group!r}, but the samples have {list(table.annotations)}.")
-    given, masks = result._split(tensors, "tensor"), result._split(mask, "mask")
+    given = result._split(tensors, "tensor")
+    masks = result._split(mask, "mask")
     for (name, own), title, rows in zip(
         result.items(), result._list_titles(), fit.rows, strict=True
     ):
@@ -229,15 +233,15 @@ def _list_coupled(result: CoupledResult, tensors: Any, mask: Any, group: Any) ->
             yield _checks(own, given[name], masks.get(name), None)
 
 
-def _list_shifted(result: Parafac2Result, slices: Any, mask: Any, group: Any) -> Iterator[str]:
-    shifted, diagnosis = result._intact(), result.diagnose(slices, mask=mask)
-    view, fit = view_of_fit(shifted.fit, None), shifted.fit
+def _list_parafac2(result: Parafac2Result, slices: Any, mask: Any, group: Any) -> Iterator[str]:
+    shifted = result._intact()
+    diagnosis = result.diagnose(slices, mask=mask)
+    view = view_of_fit(shifted.fit, None)
+    fit = shifted.fit
     yield f"<h2>Summary</h2>{result._repr_html_()}<p>{_SHARES}</p>"
     yield f"<h2>Profiles</h2>{_figure(result.plot(group=group), _PROFILES)}<h2>Areas</h2>"
-    further, names = (
-        fit.labels.annotations_of(0) if fit.labels else {},
-        {t: view.name(t) for t in view.columns},
-    )
+    further = fit.labels.annotations_of(0) if fit.labels else {}
+    names = {t: view.name(t) for t in view.columns}
     runs = read_modes(view, None, None)[0]
     yield _tabulate(
         "Each component's sum over each run", runs, further, shifted.measure_areas(), names, fit
@@ -250,7 +254,7 @@ def list_sections(result: Any, tensor: Any, mask: Any, group: Any) -> Iterator[s
     if isinstance(result, CoupledResult):
         return _list_coupled(result, tensor, mask, group)
     if isinstance(result, Parafac2Result):
-        return _list_shifted(result, tensor, mask, group)
+        return _list_parafac2(result, tensor, mask, group)
     if isinstance(result, Result | RankSelection):
         return _list_plain(result, tensor, mask, group)
     raise TypeError(

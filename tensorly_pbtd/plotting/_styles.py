@@ -44,7 +44,9 @@ class Style:
 
     @property
     def _pattern(self) -> int:
-        return self._round if self.column is None else self.column % len(_DASHES)
+        if self.column is None:
+            return self._round
+        return self.column % len(_DASHES)
 
     def line(self) -> dict[str, Any]:
         marker = _MARKERS[self._round] if self.column is not None and self._round else "none"
@@ -87,7 +89,9 @@ def style_of(view: View, block: int, column: int = 0) -> Style:
 
 
 def core_colour(view: View, block: int) -> str:
-    return "0.3" if _is_lone_block(view) else style_of(view, block).colour
+    if _is_lone_block(view):
+        return "0.3"
+    return style_of(view, block).colour
 
 
 def _entries(view: View, blocks: Sequence[int], modes: Sequence[int]) -> dict[str, Style]:

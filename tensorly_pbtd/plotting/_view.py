@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special, stats
 
 from ..io.labels import Labels
-from ..model.factors.gamma import GammaFactor
+from ..models.blocks.result import Result
+from ..parts.factors.gamma import GammaFactor
 from ..results.containers import terms_of
 from ..results.fit import Fit
 from ..results.posterior import CorePosterior, FactorPosterior, gamma_parameters, mean_terms
-from ..results.result import Result
 from ..runtime.notices import warn
 from ..structure.checks import as_level, is_whole
 from ..structure.terms import Terms
@@ -32,13 +32,18 @@ def _interval(q: FactorPosterior | CorePosterior, level: float, std: np.ndarray)
     if isinstance(q, FactorPosterior) and q.family == GammaFactor.name:
         shape, scale = gamma_parameters(replace(q, std=std))
         return special.gammaincinv(shape, tails) * scale
-    ends, widening = q.mean + special.ndtri(tails) * std, std / np.where(q.std > 0, q.std, np.inf)
+    ends = q.mean + special.ndtri(tails) * std
+    widening = std / np.where(q.std > 0, q.std, np.inf)
     if q.shift is None:
-        return ends if getattr(q, "concentration", None) is None else np.clip(ends, -1, 1)
+        if getattr(q, "concentration", None) is None:
+            return ends
+        return np.clip(ends, -1, 1)
     # The floor turns the exponential and uniform limits into truncated normals just like them.
-    upper, spread = 1.0 if q.family == "uniform" else np.inf, q.std > 0
+    upper = 1.0 if q.family == "uniform" else np.inf
+    spread = q.std > 0
     precision = np.maximum(q.precision[spread], 1e-8 / q.std[spread] ** 2)
-    centre, scale = q.shift[spread] / precision, precision**-0.5
+    centre = q.shift[spread] / precision
+    scale = precision**-0.5
     ends[:, spread] = stats.truncnorm.ppf(
         tails.reshape(2, 1), -centre / scale, (upper - centre) / scale, centre, scale
     )
@@ -63,7 +68,9 @@ class View:
 
     @property
     def labels(self) -> Labels | None:
-        return self.fit.labels if self.fit else None
+        if self.fit:
+            return self.fit.labels
+        return None
 
     @property
     def is_cp(self) -> bool:
@@ -123,7 +130,9 @@ def view_of(decomposition: Any, level: float | None) -> View:
             fit = decomposition._fit
         elif level is not None:
             warn("This result was changed after the fit, so it is drawn without its intervals.")
-    return view_of_fit(fit, level) if fit else _make_view(terms_of(decomposition), None, level)
+    if fit:
+        return view_of_fit(fit, level)
+    return _make_view(terms_of(decomposition), None, level)
 
 
 def view_of_fit(fit: Fit, level: float | None) -> View:
@@ -131,7 +140,8 @@ def view_of_fit(fit: Fit, level: float | None) -> View:
 
 
 def _make_view(terms: Terms, fit: Fit | None, level: float | None) -> View:
-    level, layout = None if level is None else as_level(level), terms.structure
+    level = None if level is None else as_level(level)
+    layout = terms.structure
     if fit:
         supported = list(fit.supported)
     else:

@@ -23,7 +23,8 @@ class Matches(NamedTuple):
 
 def list_bases(fit: Estimate, modes: Sequence[int]) -> list[list[np.ndarray]]:
     """Return, for each block in use, an orthonormal basis of its columns in each of the modes."""
-    factors, layout = fit.terms.factors, fit.terms.structure
+    factors = fit.terms.factors
+    layout = fit.terms.structure
     return [
         [
             np.linalg.qr(factors[n][:, fit.supported[n] & (layout.column_blocks[n] == t)])[0]
@@ -49,8 +50,10 @@ def _tabulate_congruences(one: Estimate, other: Estimate, modes: Sequence[int]) 
 
     Blocks of different ranks cannot be partners, and get -1.
     """
-    ours, theirs = blocks_in_use(one), blocks_in_use(other)
-    first, second = one.terms, other.terms
+    ours = blocks_in_use(one)
+    theirs = blocks_in_use(other)
+    first = one.terms
+    second = other.terms
     if first.structure.is_cp and second.structure.is_cp:
         cosines = [_measure_cosines(first.factors[n], second.factors[n]) for n in modes]
         return np.minimum(np.min(cosines, axis=0), 1)[np.ix_(ours, theirs)]
@@ -67,7 +70,8 @@ def match_blocks(one: Estimate, other: Estimate, modes: Sequence[int]) -> Matche
     """Return the pairing of blocks of equal rank that agrees best in these modes."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
-    ours, theirs = blocks_in_use(one), blocks_in_use(other)
+    ours = blocks_in_use(one)
+    theirs = blocks_in_use(other)
     alike = _tabulate_congruences(one, other, modes)
     rows, columns = linear_sum_assignment(alike, maximize=True)
     rows, columns = (at[alike[rows, columns] >= 0] for at in (rows, columns))

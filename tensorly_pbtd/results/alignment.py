@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..model.factors.registry import FAMILIES
+from ..parts.factors.registry import FAMILIES
 from ..structure.algebra import mode_dot, polar
 from ..structure.terms import Block, Terms
 from .estimate import Estimate
@@ -13,7 +13,8 @@ from .fit import Fit
 
 def _rotate_to(columns: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the basis of the columns' span that is like the target, and what the core takes up."""
-    (frame, mixing), (wanted, wanted_mixing) = polar(columns), polar(target)
+    frame, mixing = polar(columns)
+    wanted, wanted_mixing = polar(target)
     left, _, right = np.linalg.svd(frame.T @ wanted)
     rotation = left @ right
     return frame @ rotation @ wanted_mixing, np.linalg.pinv(wanted_mixing) @ rotation.T @ mixing
@@ -44,7 +45,8 @@ def _is_scalable(main: Fit, mode: int) -> bool:
 
 def align_block(block: Block, target: Block, main: Fit) -> Block:
     """Return the same block, with factors as like the target's as the main fit's model allows."""
-    core, factors = block.core, []
+    core = block.core
+    factors = []
     for mode, (columns, wanted) in enumerate(zip(block.factors, target.factors, strict=True)):
         if _is_mixable(main, mode):
             columns, absorbed = _rotate_to(columns, wanted)
@@ -69,7 +71,8 @@ def _extend_rows(rows: np.ndarray, main: np.ndarray, slices: np.ndarray) -> np.n
 def _align_components(found: Terms, target: Terms, partners: np.ndarray, main: Fit) -> Terms:
     """Return what ``align_block`` makes of each CP component, for all of them at once."""
     is_found = partners >= 0
-    core, factors = found.core[partners] * is_found, []
+    core = found.core[partners] * is_found
+    factors = []
     for mode, wanted in enumerate(target.factors):
         columns = found.factors[mode][:, partners] * is_found
         scales = np.ones(len(partners))
@@ -85,7 +88,8 @@ def _align_components(found: Terms, target: Terms, partners: np.ndarray, main: F
 
 def _align_blocks(found: Terms, target: Terms, partners: np.ndarray, main: Fit) -> Terms:
     """Return each block's partner, aligned with it."""
-    blocks, aligned = found.blocks(), []
+    blocks = found.blocks()
+    aligned = []
     for partner, wanted in zip(partners, target.blocks(), strict=True):
         if partner < 0:
             aligned.append(Block(0 * wanted.core, [0 * u for u in wanted.factors]))
@@ -101,7 +105,8 @@ def align_refit(
 
     A block that the refit has lost is zero.
     """
-    terms, found = main.terms, refit.terms
+    terms = main.terms
+    found = refit.terms
     target = terms.with_factor(mode, terms.factors[mode][slices])
     align = _align_components if terms.structure.is_cp and found.structure.is_cp else _align_blocks
     aligned = align(found, target, partners, main)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..structure.coupling import Coupling
+from ..structure.gram import GramForm
 from ..structure.terms import Terms
 from .fit import Fit
 from .posterior import mean_terms
@@ -13,12 +13,15 @@ from .posterior import mean_terms
 def get_spreads(fit: Fit, mode: int) -> np.ndarray:
     """Return a column of what ``scale`` divided this mode's slices by."""
     steps = fit.preprocessing
-    return steps.spread.reshape(-1, 1) if steps and steps.scale == mode else np.ones((1, 1))
+    if steps and steps.scale == mode:
+        return steps.spread.reshape(-1, 1)
+    return np.ones((1, 1))
 
 
 def unscale_loadings(fit: Fit, mode: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the mode's loadings and their standard deviations, with ``scale`` undone."""
-    q, spreads = fit.marginals.factors[mode], get_spreads(fit, mode)
+    q = fit.marginals.factors[mode]
+    spreads = get_spreads(fit, mode)
     return q.mean * spreads, q.std * spreads
 
 
@@ -30,7 +33,8 @@ def unscale_terms(fit: Fit) -> Terms:
 def find_peak_intensities(fit: Fit, mode: int) -> tuple[np.ndarray, np.ndarray]:
     """Return each CP component's most extreme value in each slice, and its standard deviation."""
     core = fit.marginals.core
-    height, variance = core.mean, core.std**2
+    height = core.mean
+    variance = core.std**2
     for other in (n for n in range(len(fit.shape)) if n != mode):
         mean, std = unscale_loadings(fit, other)
         at = np.abs(mean).argmax(0), np.arange(mean.shape[1])
@@ -44,9 +48,11 @@ def measure_blocks(fit: Fit, mode: int) -> tuple[np.ndarray, np.ndarray]:
 
     A block of several columns in this mode counts along its strongest direction.
     """
-    terms, spread = unscale_terms(fit), unscale_loadings(fit, mode)[1]
-    rows, layout = terms.factors[mode], terms.structure
-    gram = Coupling(layout, [u.T @ u for u in terms.factors]).rows(mode, terms.core)
+    terms = unscale_terms(fit)
+    spread = unscale_loadings(fit, mode)[1]
+    rows = terms.factors[mode]
+    layout = terms.structure
+    gram = GramForm(layout, [u.T @ u for u in terms.factors]).rows(mode, terms.core)
     weights = np.zeros((rows.shape[1], len(layout.ranks)))
     for t, own in enumerate(layout.columns[mode]):
         inner = rows[:, own].T @ rows[:, own]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..model.model import Model
+from ..parts.model import Model
 from ..search.blocks import all_orthogonal
 from ..structure.algebra import column_signs
 from ..structure.terms import Terms
@@ -20,7 +20,8 @@ def arrangement(
     strongest come first: columns within their block, and blocks among those of their shape, or
     among all with ``any_order``.
     """
-    structure, families = terms.structure, model.families
+    structure = terms.structure
+    families = model.families
     free = [n for n, family in enumerate(families) if not model.rigid(n) and not family.pinned]
     scales = [
         1 / length if family.scalable else np.ones(len(length))
@@ -36,7 +37,8 @@ def arrangement(
         return [np.arange(width) for width in structure.widths], scales
 
     energy = terms.core**2 * structure.element_products(lengths) ** 2
-    strength, order = np.bincount(structure.element_blocks, energy), np.arange(len(structure.ranks))
+    strength = np.bincount(structure.element_blocks, energy)
+    order = np.arange(len(structure.ranks))
     for slots in [order.copy()] if any_order else [group.blocks for group in structure.groups]:
         order[slots] = slots[np.argsort(-strength[slots], kind="stable")]
     columns = []

@@ -13,15 +13,16 @@ from ..distributions.precisions import Gamma
 from ..inference.gibbs import Draws
 from ..inference.response import Response, prepare_response
 from ..inference.uncertainty import core_variance, factor_uncertainty
-from ..model.model import Model
-from ..model.state import State
+from ..parts.model import Model
+from ..parts.state import State
 from .deferred import DeferredWidening
 from .fit import Widening
 from .posterior import CorePosterior, FactorPosterior, NoisePosterior, Posterior
 
 
 def _factor(state: State, data: Data, model: Model, mode: int) -> FactorPosterior:
-    family, factor = model.families[mode], state.factors[mode]
+    family = model.families[mode]
+    factor = state.factors[mode]
     variance, ridge, added = factor_uncertainty(state, data, model, mode)
     members = family.parameters(factor, state.factor_precisions[mode])
     if added is not None:
@@ -33,8 +34,11 @@ def _factor(state: State, data: Data, model: Model, mode: int) -> FactorPosterio
 
 
 def _core(state: State, data: Data, model: Model) -> CorePosterior:
-    structure, core, prior = state.structure, state.core, model.core.prior
-    psi, variance = prior.expected(structure, core.precisions), core_variance(state, data, model)
+    structure = state.structure
+    core = state.core
+    prior = model.core.prior
+    psi = prior.expected(structure, core.precisions)
+    variance = core_variance(state, data, model)
     sets = list(zip(prior.owners(structure), core.precisions, strict=True))
     return CorePosterior(
         "normal" if model.core.signed else "nonneg",

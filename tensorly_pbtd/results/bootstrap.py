@@ -69,7 +69,9 @@ class Bootstrap:
 
         A sample's own noise is the same in each refit that has it, so there the variances add.
         """
-        spread, margin, factors = self.measure_spread(posterior), self.find_margin(posterior), []
+        spread = self.measure_spread(posterior)
+        margin = self.find_margin(posterior)
+        factors = []
         for mode, (q, more) in enumerate(zip(posterior.factors, spread.factors, strict=True)):
             combine = np.hypot if mode == self.mode else np.maximum
             factors.append(replace(q, std=combine(q.std, margin * more)))

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from ..io.known_amounts import KnownAmounts
+from ..models.blocks.result import BTDResult, CPResult
 from .containers import plotting
-from .result import BTDResult, CPResult
 from .summary import Table
 
 _DETECTION = 0.95  # IUPAC's default: false positives and false negatives at 5% each
@@ -28,7 +28,9 @@ class Line:
 
     @property
     def _centre(self) -> tuple[float, float]:
-        return (self.amounts.mean(), self.responses.mean()) if self.has_intercept else (0.0, 0.0)
+        if self.has_intercept:
+            return (self.amounts.mean(), self.responses.mean())
+        return (0.0, 0.0)
 
     @property
     def _squares(self) -> float:
@@ -64,7 +66,9 @@ class Line:
     @property
     def scatter(self) -> float:
         """The standard deviation about the line, as an amount. It is NaN if nothing shows it."""
-        return math.hypot(*self._errors) / math.sqrt(self.freedom) if self.freedom else math.nan
+        if self.freedom:
+            return math.hypot(*self._errors) / math.sqrt(self.freedom)
+        return math.nan
 
     @property
     def relative_error(self) -> float:
@@ -119,7 +123,8 @@ class Calibration:
     _table: np.ndarray = field(kw_only=True)  # estimates and ends, by sample and analyte
 
     def _tabulate(self) -> Table:
-        known, noun = self._known, "component" if isinstance(self.fit, CPResult) else "block"
+        known = self._known
+        noun = "component" if isinstance(self.fit, CPResult) else "block"
         notes = [
             f"{name}: {noun} {t} of {len(self.fit.block_ranks)}, standards {len(line.amounts)}"
             + f", leave-one-out error {line.relative_error:.1%} of their spread, detection limit "

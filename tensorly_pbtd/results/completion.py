@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..models.blocks.result import CPResult
 from ..runtime.types import Array
-from .result import CPResult
 from .summary import Table, Tabulated
 
 
@@ -65,7 +65,8 @@ class Completion(Tabulated):
 
     def _table(self) -> Table:
         fit = self.fit._fit
-        size, names = math.prod(fit.shape), fit.mode_names
+        size = math.prod(fit.shape)
+        names = fit.mode_names
         notes = [
             f"{size - fit.n_observed:,} of {size:,} entries filled, with "
             f"{100 * self.level:g}% intervals",

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..data.tensor import Data
 from ..data.tiles import Weights
-from ..model.squared_error import MOST_PAIRED_ELEMENTS, MaskedError
-from ..model.state import Factor
+from ..parts.squared_error import MOST_PAIRED_ELEMENTS, MaskedError
+from ..parts.state import Factor
 from ..structure.layout import structure_of
 from ..structure.terms import Block, Terms
 
@@ -33,7 +33,8 @@ def _weights_in_first_mode(terms: Terms) -> Terms:
 
 def _find_gains_to_even_sizes(terms: Terms) -> np.ndarray:
     """Return what multiplies the full core when each block is made equally large in all modes."""
-    layout, gains = terms.structure, np.ones(())
+    layout = terms.structure
+    gains = np.ones(())
     pairs = zip(layout.column_blocks, terms.factors, strict=True)
     sizes = np.sqrt([np.bincount(t, np.sum(u**2, 0)) / np.bincount(t) for t, u in pairs]) + 1e-300
     even = np.exp(np.log(sizes).mean(0))
@@ -95,7 +96,9 @@ def core_consistency(data: Data, terms: Terms, weights: Weights, variance: float
     """
     widths = terms.structure.widths
     if len(terms.structure.ranks) == 1 or math.prod(widths) > MOST_ELEMENTS:
-        return Consistency(100.0, 100.0) if math.prod(widths) == 1 else Consistency()
+        if math.prod(widths) == 1:
+            return Consistency(100.0, 100.0)
+        return Consistency()
     if not (data.complete or data.can_fill or math.prod(widths) <= MOST_PAIRED_ELEMENTS):
         return Consistency()
     if not (terms.structure.is_cp or _is_determined(_weights_in_first_mode(terms), variance)):

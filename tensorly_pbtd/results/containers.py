@@ -46,8 +46,10 @@ class BlockTermTensor(Plottable, TuckerTensor):
     """
 
     def __init__(self, terms: Terms, context: Context) -> None:
-        self._ranks, self._context = terms.structure.ranks, context
-        self._elements, self._core = terms.core.astype(context.dtype), None
+        self._ranks = terms.structure.ranks
+        self._context = context
+        self._elements = terms.core.astype(context.dtype)
+        self._core = None
         self.factors = [context.array(factor) for factor in terms.factors]
         self.shape = tuple(len(factor) for factor in terms.factors)
         self.rank = terms.structure.widths
@@ -71,7 +73,8 @@ class BlockTermTensor(Plottable, TuckerTensor):
         """One block, if the core has been changed so that it is block diagonal no more."""
         if self._core is None:
             return self._ranks, self._elements
-        dense, layout = to_host(self._core), structure_of(self._ranks)
+        dense = to_host(self._core)
+        layout = structure_of(self._ranks)
         if dense.shape == layout.widths:
             elements = dense[tuple(layout.element_columns)]
             if np.count_nonzero(elements) == np.count_nonzero(dense):
@@ -120,7 +123,9 @@ def cp_parts(terms: Terms, context: Context) -> tuple[Any, list[Any]]:
 
 
 def plain(terms: Terms, context: Context, as_cp: bool) -> CPTensor | BlockTermTensor:
-    return CPTensor(cp_parts(terms, context)) if as_cp else BlockTermTensor(terms, context)
+    if as_cp:
+        return CPTensor(cp_parts(terms, context))
+    return BlockTermTensor(terms, context)
 
 
 def _from_pyttb(decomposition: Any) -> Any:
@@ -158,12 +163,14 @@ def terms_of(decomposition: Any) -> Terms:
     core: Any
     decomposition = _from_pyttb(decomposition)
     if isinstance(decomposition, BlockTermTensor):
-        (ranks, core), factors = decomposition._ranks_and_elements(), decomposition.factors
+        ranks, core = decomposition._ranks_and_elements()
+        factors = decomposition.factors
     elif (
         isinstance(decomposition, CPTensor | TuckerTensor | tuple | list)
         and len(decomposition) == 2
     ):
-        ranks, (core, factors) = (), decomposition
+        ranks = ()
+        core, factors = decomposition
     else:
         if isinstance(decomposition, tuple | list):
             _require_no_none(decomposition, "Item")

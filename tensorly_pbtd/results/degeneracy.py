@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..structure.coupling import Coupling
+from ..structure.gram import GramForm
 from .estimate import Estimate
 from .fit import Fit
 
@@ -28,18 +28,20 @@ def blocks_in_use(fit: Estimate) -> np.ndarray:
 
 def block_products(fit: Estimate) -> np.ndarray:
     """Return the inner products between the blocks in use, as tensors."""
-    terms, used = fit.terms, blocks_in_use(fit)
+    terms = fit.terms
+    used = blocks_in_use(fit)
     owner = terms.structure.element_blocks
-    coupling = Coupling(terms.structure, [u.T @ u for u in terms.factors])
+    gram_form = GramForm(terms.structure, [u.T @ u for u in terms.factors])
     rows = [
-        np.bincount(owner, terms.core * coupling.apply(terms.core * (owner == t))) for t in used
+        np.bincount(owner, terms.core * gram_form.apply(terms.core * (owner == t))) for t in used
     ]
     return np.reshape(rows, (len(used), len(terms.structure.ranks)))[:, used]
 
 
 def degenerate_pairs(fit: Estimate) -> list[tuple[int, int]]:
     """Worst first. Where only a larger group cancels as much, its most opposed pair is named."""
-    products, used = block_products(fit), blocks_in_use(fit)
+    products = block_products(fit)
+    used = blocks_in_use(fit)
     norms = np.sqrt(np.maximum(products.diagonal(), 1e-300))
     cosines = products / norms / norms[:, None]
     pairs = sorted(zip(*np.triu_indices(len(used), 1), strict=True), key=cosines.__getitem__)

@@ -15,7 +15,7 @@ from ..data.tensor import Data
 from ..inference.scoring import weighted_data
 from ..inference.uncertainty import observed_grams
 from ..io.groups import name_slice
-from ..model.factors.fixed import Fixed
+from ..parts.factors.fixed import Fixed
 from ..runtime.notices import warn
 from ..structure.terms import Terms
 from . import degeneracy, outliers
@@ -23,7 +23,6 @@ from .batches import describe_separate_batches
 from .consistency import Consistency, core_consistency
 from .containers import plotting
 from .fit import Fit
-from .held import held_model
 from .identifiability import describe_overlap
 from .posterior import mean_terms, noise_groups
 from .residuals import (
@@ -33,6 +32,7 @@ from .residuals import (
     sum_weighted_squares,
     with_moments,
 )
+from .scoring_model import held_model
 from .summary import Table
 
 #: Above this core consistency, Bro and Kiers call a model clearly trilinear.
@@ -92,10 +92,8 @@ class Diagnosis:
     def _on_the_structure(self) -> Iterator[str]:
         yield f"explained variance {self.explained_variance:.2%}"
         if (consistency := self.core_consistency) is not None and len(self.components) > 1:
-            figures, verdict = (
-                f"{consistency:.1f}% as in TLViz",
-                "the data agree with this structure",
-            )
+            figures = f"{consistency:.1f}% as in TLViz"
+            verdict = "the data agree with this structure"
             if self.nway_consistency is not None:
                 consistency = self.nway_consistency
                 figures += f", {consistency:.1f}% as in N-way"
@@ -110,7 +108,8 @@ class Diagnosis:
             yield overlap
 
     def _on_the_residuals(self) -> Iterator[str]:
-        modes, mode = self._fit.mode_names, int(np.argmax(self._correlations))
+        modes = self._fit.mode_names
+        mode = int(np.argmax(self._correlations))
         if self._correlations[mode] > _CORRELATED:
             yield (
                 f"neighbouring residuals along {modes[mode]} correlate at "
@@ -173,7 +172,8 @@ def _correlations(fit: Fit, data: Data) -> np.ndarray:
 def consistency_of(fit: Fit, data: Data) -> Consistency:
     if not fit.supported[0].any():
         return Consistency()
-    held, terms = held_model(fit, 0), mean_terms(fit.pruned().posterior)
+    held = held_model(fit, 0)
+    terms = mean_terms(fit.pruned().posterior)
     variance = fit.relative_error**2 * data.sum_squares / data.n_observed
     if not fit.likelihood.is_direct:  # the same share, on the scale of the terms
         variance = fit.relative_error**2 * degeneracy.block_products(fit).sum() / data.size
@@ -183,7 +183,8 @@ def consistency_of(fit: Fit, data: Data) -> Consistency:
 def _flagged(fit: Fit, data: Data, terms: Terms) -> list[int]:
     squares, counts = sum_weighted_squares(fit, data, 0)
     floor = data.floor * data.sum_squares / data.n_observed + 1e-300
-    flags, seen = outliers.badly_fitted(squares, counts, floor), counts > 0
+    flags = outliers.badly_fitted(squares, counts, floor)
+    seen = counts > 0
     flags[seen] |= outliers.influential(terms.factors[0][np.ix_(seen, fit.supported[0])])
     return np.flatnonzero(flags).tolist()
 
@@ -193,7 +194,8 @@ def measure_percentages(fit: Fit, data: Data, terms: Terms) -> np.ndarray:
     products = degeneracy.block_products(fit)
     if not fit.likelihood.is_direct:  # the components are not on the data's scale
         return 100 * products.diagonal() / products.sum()
-    energies, scores = products.diagonal(), terms.factors[0]
+    energies = products.diagonal()
+    scores = terms.factors[0]
     if not data.complete:
         pairs = np.einsum("ir,irs,is->rs", scores, observed_grams(data, terms, 0), scores)
         columns = [terms.structure.columns[0][t] for t in degeneracy.blocks_in_use(fit)]
@@ -202,8 +204,10 @@ def measure_percentages(fit: Fit, data: Data, terms: Terms) -> np.ndarray:
 
 
 def diagnose(fit: Fit, data: Data) -> Diagnosis:
-    terms, squares = mean_terms(fit.posterior), squared_residuals(fit, data)
-    total, unlinked = data.sum_squares or 1.0, None
+    terms = mean_terms(fit.posterior)
+    squares = squared_residuals(fit, data)
+    total = data.sum_squares or 1.0
+    unlinked = None
     fixed = [mode for mode, q in enumerate(fit.posterior.factors) if q.family == Fixed.name]
     if batches := find_separate_batches(data, (*fit.smooth_modes, *fixed)):
         warn(unlinked := describe_separate_batches(batches, fit.labels))

@@ -37,7 +37,9 @@ def _labels(fit: Fit) -> Labels:
 
 
 def _get_scaled_mode(fit: Fit) -> int | None:
-    return fit.preprocessing.scale if fit.preprocessing else None
+    if fit.preprocessing:
+        return fit.preprocessing.scale
+    return None
 
 
 def _column_names(fit: Fit, mode: int) -> list[str]:
@@ -50,9 +52,11 @@ def _column_names(fit: Fit, mode: int) -> list[str]:
 
 
 def loadings_of(fit: Fit) -> list[Loadings]:
-    labels, tables = _labels(fit), []
+    labels = _labels(fit)
+    tables = []
     for mode, q in enumerate(fit.marginals.factors):
-        names, own = _column_names(fit, mode), labels.coordinates[mode]
+        names = _column_names(fit, mode)
+        own = labels.coordinates[mode]
         parts = {"": (q.mean, q.std)}
         if mode == _get_scaled_mode(fit):
             parts[" unscaled"] = unscale_loadings(fit, mode)
@@ -74,14 +78,10 @@ def loadings_of(fit: Fit) -> list[Loadings]:
 def tabulate_matrices(fit: Fit) -> Loadings:
     """Return the blocks' matrices as a long table, with a row for each of their entries."""
     mode = require_single_mode(fit)
-    moments, (rows, *others) = (
-        measure_matrices(fit, mode),
-        (t for n, t in enumerate(loadings_of(fit)) if n != mode),
-    )
-    places, names = (
-        np.indices(moments.shape[2:]).reshape(1 + len(others), -1),
-        [f"block {t}" for t in range(moments.shape[1])],
-    )
+    moments = measure_matrices(fit, mode)
+    rows, *others = (t for n, t in enumerate(loadings_of(fit)) if n != mode)
+    places = np.indices(moments.shape[2:]).reshape(1 + len(others), -1)
+    names = [f"block {t}" for t in range(moments.shape[1])]
     further = {table.name: table.labels[at] for table, at in zip(others, places[1:], strict=True)}
     values = moments.reshape(2 * len(names), -1).T
     return Loadings(
@@ -123,8 +123,11 @@ def dataset_of(fit: Fit) -> Any:
     require_tables("to_xarray", ("xarray",))
     import xarray
 
-    posterior, labels, taken = fit.marginals, _labels(fit), set[str]()
-    layout, names = structure(posterior), [_unused(name, taken) for name in labels.names]
+    posterior = fit.marginals
+    labels = _labels(fit)
+    taken = set[str]()
+    layout = structure(posterior)
+    names = [_unused(name, taken) for name in labels.names]
     annotations = tuple(
         {_unused(name, taken): values for name, values in own.items()} for own in labels.annotations
     )

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..io.labels import Labels, unnamed
 from ..io.preprocessing import Preprocessing
-from ..model.likelihoods.likelihood import Likelihood
-from ..model.likelihoods.registry import LIKELIHOODS
+from ..parts.likelihoods.likelihood import Likelihood
+from ..parts.likelihoods.registry import LIKELIHOODS
 from ..structure.layout import Ranks
 from ..structure.terms import Terms
 from .bootstrap import Bootstrap
@@ -167,7 +167,9 @@ class Fit:
     def marginals(self) -> Posterior:
         """The posterior with the standard deviations that users see."""
         posterior = self._with_trade_offs()
-        return posterior if self.bootstrap is None else self.bootstrap.widen(posterior)
+        if self.bootstrap is None:
+            return posterior
+        return self.bootstrap.widen(posterior)
 
     @property
     def kind_of_bars(self) -> str:
@@ -180,10 +182,8 @@ class Fit:
     def _with_trade_offs(self) -> Posterior:
         if self.widening is None:
             return self.posterior
-        core, ratios = (
-            self.posterior.core,
-            zip(self.posterior.factors, self.widening.factors, strict=True),
-        )
+        core = self.posterior.core
+        ratios = zip(self.posterior.factors, self.widening.factors, strict=True)
         std = core.std * self.widening.core
         return replace(
             self.posterior,
@@ -197,7 +197,9 @@ class Fit:
 
     @property
     def mode_names(self) -> tuple[str, ...]:
-        return self.labels.names if self.labels else tuple(map(unnamed, range(len(self.shape))))
+        if self.labels:
+            return self.labels.names
+        return tuple(map(unnamed, range(len(self.shape))))
 
     @property
     def smooth_modes(self) -> tuple[int, ...]:

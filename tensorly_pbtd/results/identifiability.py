@@ -17,7 +17,8 @@ _SAME = 0.995
 
 def _find_overlaps(fit: Fit) -> Iterator[tuple[int, int, str]]:
     """Yield pairs of blocks that can trade signal, and why."""
-    modes, names = range(len(fit.shape)), fit.mode_names
+    modes = range(len(fit.shape))
+    names = fit.mode_names
     is_signed = fit.posterior.core.family == "normal"
     for (s, ours), (t, theirs) in combinations(
         zip(blocks_in_use(fit).tolist(), list_bases(fit, modes), strict=True), 2

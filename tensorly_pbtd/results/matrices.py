@@ -16,11 +16,14 @@ def find_single_mode(fit: Fit) -> int | None:
     single = np.flatnonzero(np.max(fit.posterior.block_ranks, axis=0) == 1).tolist()
     if fit.sum_to_one is not None:
         return fit.sum_to_one
-    return single[0] if len(single) == 1 and len(fit.shape) == 3 else None
+    if len(single) == 1 and len(fit.shape) == 3:
+        return single[0]
+    return None
 
 
 def require_single_mode(fit: Fit, given: int | None = None) -> int:
-    mode, ranks = find_single_mode(fit) if given is None else given, fit.posterior.block_ranks
+    mode = find_single_mode(fit) if given is None else given
+    ranks = fit.posterior.block_ranks
     if mode is None or any(rank[mode] > 1 for rank in ranks):
         raise ValueError(
             "A block has a matrix only beside a mode of rank one, as in (1, 2, 2). The ranks are "
@@ -31,8 +34,10 @@ def require_single_mode(fit: Fit, given: int | None = None) -> int:
 
 def _measure_matrix(fit: Fit, block: int, mode: int) -> np.ndarray:
     columns = [np.flatnonzero(owners == block) for owners in structure(fit.posterior).column_blocks]
-    own, one = replace(fit, widening=None).selected(columns), np.ones((1, 1))
-    factors, draws = list(own.posterior.factors), own.posterior.core.draws
+    own = replace(fit, widening=None).selected(columns)
+    one = np.ones((1, 1))
+    factors = list(own.posterior.factors)
+    draws = own.posterior.core.draws
     same = None if draws is None else np.ones((len(draws), 1, 1))
     factors[mode] = FactorPosterior("fixed", "constant", one, 0 * one, one, draws=same)
     if refits := own.bootstrap:

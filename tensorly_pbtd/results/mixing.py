@@ -10,7 +10,8 @@ from .indices import values_at
 from .posterior import Posterior, drawn_terms
 
 _ENTRIES = 24
-_LARGEST_R_HAT, _SMALLEST_ESS = 1.05, 100
+_LARGEST_R_HAT = 1.05
+_SMALLEST_ESS = 100
 
 
 def diagnose(
@@ -29,7 +30,8 @@ def diagnose(
     level = sum(np.log(draws).reshape(count, -1).mean(1) for draws in posterior.noise.draws)
     watched = np.vstack([signal.T / (np.abs(signal).max() + 1e-300), level])
     watched = watched[np.ptp(watched, axis=1) > 0].reshape(-1, n_chains, count // n_chains)
-    r_hat, ess = float(np.max(array_stats.rhat(watched))), float(np.min(array_stats.ess(watched)))
+    r_hat = float(np.max(array_stats.rhat(watched)))
+    ess = float(np.min(array_stats.ess(watched)))
     good = r_hat <= _LARGEST_R_HAT and ess >= _SMALLEST_ESS
     if not good:
         warn(

@@ -14,12 +14,12 @@ from ..inference.scoring import score
 from ..io.preprocessing import Preprocessing, centred, scaled
 from ..io.reading import Input, warn_of_empty_slices
 from ..io.sparse_input import SparseArray
-from ..model.factors.gamma import GammaFactor
-from ..model.likelihoods.sparse_poisson import SparsePoisson
-from ..model.statistics import RowStatistics
+from ..parts.factors.gamma import GammaFactor
+from ..parts.likelihoods.sparse_poisson import SparsePoisson
+from ..parts.statistics import RowStatistics
 from .fit import Fit
-from .held import held_model, measured_for
 from .posterior import gamma_parameters, mean_terms
+from .scoring_model import held_model, measured_for
 
 _MOST_TURNS = 200
 _DIVERGED = 100  # times the first change of the offsets, which later ones should stay below
@@ -35,7 +35,9 @@ def _steps_for(fitted: Preprocessing, slices: Input, mode: int) -> Preprocessing
     if fitted.scale != mode:
         steps = replace(steps, spread=fitted.spread)
     steps = replace(steps, offset=fitted.offset) if is_shared else centred(steps, slices)
-    return scaled(steps, slices) if fitted.scale == mode else steps
+    if fitted.scale == mode:
+        return scaled(steps, slices)
+    return steps
 
 
 class Scores(NamedTuple):
@@ -49,17 +51,16 @@ class Scores(NamedTuple):
 
 def _count_scores(fit: Fit, slices: Input, mode: int) -> Scores:
     listed = slices.array if slices.is_sparse else SparseArray.of_full(slices.array, slices.mask)
-    data, factors = SparsePoisson().prepared(listed.measure()), fit.posterior.factors
+    data = SparsePoisson().prepared(listed.measure())
+    factors = fit.posterior.factors
     logs = []
     for q in factors:
         shape, scale = gamma_parameters(q)
         logs.append(
             np.exp(special.digamma(shape)) * scale if q.family == GammaFactor.name else q.mean
         )
-    means, prior = (
-        mean_terms(fit.posterior),
-        (factors[mode].prior_shape[0], factors[mode].prior_rate[0]),
-    )
+    means = mean_terms(fit.posterior)
+    prior = (factors[mode].prior_shape[0], factors[mode].prior_rate[0])
     rows = score_counts(means, means.with_factors(logs), data, mode, prior)
     return Scores(rows.mean, np.asarray(rows.variance), None)
 
@@ -67,7 +68,8 @@ def _count_scores(fit: Fit, slices: Input, mode: int) -> Scores:
 def scores(fit: Fit, slices: Input, mode: int) -> Scores:
     if fit.posterior.factors[mode].family == GammaFactor.name:
         return _count_scores(fit, slices, mode)
-    held, steps = held_model(fit, mode), fit.preprocessing
+    held = held_model(fit, mode)
+    steps = fit.preprocessing
     if steps is not None or held.likelihood is not None or fit.posterior.noise.modes:
         slices.require_full("transform, for this fit,")
     if fit.sum_to_one is not None:  # only new bands have the fitted pixels' brightness
@@ -92,7 +94,8 @@ def scores(fit: Fit, slices: Input, mode: int) -> Scores:
                 "loadings. Fit them together with the others, or with a lower rank."
             )
         steps = replace(steps, offset=steps.offset + shift)
-        data, before = measured_for(fit, steps.applied(slices)), mean
+        data = measured_for(fit, steps.applied(slices))
+        before = mean
         mean, variance, statistics = score(held, data)
         if np.all((mean - before) ** 2 <= _SETTLED * variance):
             break
@@ -103,4 +106,6 @@ def rebuilt(fit: Fit, loadings: np.ndarray, mode: int, steps: Preprocessing | No
     """Return the slices that have these loadings, on the data's scale."""
     terms = mean_terms(fit.posterior).with_factor(mode, loadings)
     values = fit.likelihood.family.inverse_link(terms.to_tensor())
-    return values if steps is None else (values + steps.offset) * steps.spread
+    if steps is None:
+        return values
+    return (values + steps.offset) * steps.spread

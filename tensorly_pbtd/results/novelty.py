@@ -12,12 +12,11 @@ from ..data.tensor import Data
 from ..io.groups import name_slice
 from ..io.labels import Labels, require_agreement
 from ..io.reading import Input, read
-from ..model.statistics import RowStatistics
+from ..parts.statistics import RowStatistics
 from ..runtime.notices import warn
 from ..structure.checks import as_mode
 from .containers import plotting
 from .fit import Fit
-from .held import measured_for
 from .misfits import (
     find_leverage_limit,
     find_residual_limits,
@@ -29,9 +28,11 @@ from .new_slices import Scores, scores
 from .posterior import FactorPosterior, mean_terms, noise_groups
 from .regridding import regrid_fit
 from .residuals import in_own_units, read_values, squared_residuals
+from .scoring_model import measured_for
 from .summary import Table
 
-_MOST_NAMED, _MOST_ROWS = 5, 20
+_MOST_NAMED = 5
+_MOST_ROWS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +66,8 @@ class NewSampleDiagnosis:
         return name_slice(self._labels, 0, index)
 
     def _table(self) -> Table:
-        count, rows = len(self.residuals), []
+        count = len(self.residuals)
+        rows = []
         for i in range(count) if count <= _MOST_ROWS else self.outliers[:_MOST_ROWS]:
             verdict = "extrapolates" if i in self.outliers else "fits"
             verdict = "does not fit" if self.residuals[i] > self.residual_limit[i] else verdict
@@ -131,7 +133,9 @@ class NewSlices:
     @cached_property
     def _prepared(self) -> Input:
         steps = self.scores.steps
-        return self.given if steps is None else steps.applied(self.given)
+        if steps is None:
+            return self.given
+        return steps.applied(self.given)
 
     @cached_property
     def _data(self) -> Data:
@@ -150,7 +154,8 @@ class NewSlices:
     @cached_property
     def _judged(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each slice's misfit over the typical one, its limit, and its degrees of freedom."""
-        rows, count = self.scores.mean, self.fit.shape[self.mode]
+        rows = self.scores.mean
+        count = self.fit.shape[self.mode]
         where = self._data, self.mode, self._leverage, count
         misfit = get_misfit(self.fit, self.mode)
         means, freedom = measure_slices(self._with_rows(rows), *where)
@@ -172,7 +177,8 @@ class NewSlices:
         A foreign pattern does not average out as noise does. As much of it may have gone into the
         scores as is left in the residual.
         """
-        (ratios, limits, freedom), variance = self._judged, np.array(self.scores.variance)
+        ratios, limits, freedom = self._judged
+        variance = np.array(self.scores.variance)
         has_own_noise = any(self.mode in g for g in noise_groups(self.fit.posterior.noise))
         for i in np.flatnonzero(ratios > limits).tolist():
             growth = ratios[i] + self._measure_pattern(i) * (ratios[i] - 1) * freedom[i]
@@ -199,7 +205,8 @@ class NewSlices:
             )
 
     def diagnose(self) -> NewSampleDiagnosis:
-        (ratios, limits, _), most = self._judged, find_leverage_limit(self.fit, self.mode)
+        ratios, limits, _ = self._judged
+        most = find_leverage_limit(self.fit, self.mode)
         squares = squared_residuals(self._with_rows(self.scores.mean), self._data, self.mode)
         flagged = np.flatnonzero((ratios > limits) | (self._leverage > most)).tolist()
         explained = float(1 - squares.sum() / (self._data.sum_squares or 1))

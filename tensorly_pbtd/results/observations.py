@@ -6,14 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..model.likelihoods.likelihood import Likelihood
+from ..parts.likelihoods.likelihood import Likelihood
 from .fit import Fit
 from .posterior import Posterior, noise_groups
 from .prediction import Positions, shaped, signal_draws, signal_mean, signal_moments
 
 
 def _precision_variance(posterior: Posterior, positions: Positions) -> np.ndarray:
-    noise, variance = posterior.noise, np.ones(())
+    noise = posterior.noise
+    variance = np.ones(())
     if not noise.modes:
         return 1 / noise.precision[0][0]
     indices = positions or np.indices([len(q.mean) for q in posterior.factors], sparse=True)
@@ -23,16 +24,21 @@ def _precision_variance(posterior: Posterior, positions: Positions) -> np.ndarra
 
 
 def _at(values: np.ndarray, fit: Fit, positions: Positions) -> np.ndarray:
-    return values if positions is None else np.broadcast_to(values, fit.shape)[tuple(positions)]
+    if positions is None:
+        return values
+    return np.broadcast_to(values, fit.shape)[tuple(positions)]
 
 
 def _exposure(fit: Fit, positions: Positions) -> np.ndarray | float:
-    return 1.0 if (known := fit.likelihood.exposure) is None else _at(known, fit, positions)
+    if (known := fit.likelihood.exposure) is None:
+        return 1.0
+    return _at(known, fit, positions)
 
 
 def _drawn_moments(family: Likelihood, draws: np.ndarray) -> np.ndarray:
     """Return the mean and variance of the expected data, from draws of the decomposition."""
-    values, moments = family.inverse_link(draws), (draws.mean(0), draws.var(0))
+    values = family.inverse_link(draws)
+    moments = (draws.mean(0), draws.var(0))
     plain = np.array([values.mean(0), values.var(0)])
     return np.where(family.is_capped(*moments), family.expected(*moments), plain)
 
@@ -60,7 +66,8 @@ def _restored(
 
 def noise_variance(fit: Fit, positions: Positions) -> np.ndarray:
     """From the precisions and ``sigma``, broadcastable. An entry with no sigma is a typical one."""
-    variance, sigma = _precision_variance(fit.posterior, positions), fit.likelihood.sigma
+    variance = _precision_variance(fit.posterior, positions)
+    sigma = fit.likelihood.sigma
     if fit.preprocessing is not None and fit.preprocessing.spread.size > 1:
         variance = variance * _at(fit.preprocessing.spread, fit, positions) ** 2
     if sigma is None:
@@ -71,7 +78,8 @@ def noise_variance(fit: Fit, positions: Positions) -> np.ndarray:
 
 def expected_moments(fit: Fit, positions: Positions) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the variance of the expected data."""
-    posterior, family = fit.posterior, fit.likelihood.family
+    posterior = fit.posterior
+    family = fit.likelihood.family
     if posterior.core.draws is None:
         mean, variance = family.expected(*signal_moments(fit, positions))
         if fit.bootstrap is not None and family.link != "identity":  # refits only widen the bars
@@ -92,7 +100,9 @@ def interval(
     fit: Fit, level: float, positions: Positions, noise: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Quantiles of the drawn signals, or of a distribution with the right mean and variance."""
-    posterior, family, parameters = fit.posterior, fit.likelihood.family, fit.likelihood.parameters
+    posterior = fit.posterior
+    family = fit.likelihood.family
+    parameters = fit.likelihood.parameters
     if noise:
         expected = expected_moments(fit, positions)
         variance = family.noise_variance(expected[0], noise_variance(fit, positions), parameters)

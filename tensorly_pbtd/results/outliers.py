@@ -31,7 +31,8 @@ def leverage(scores: np.ndarray) -> np.ndarray:
 
 def influential(scores: np.ndarray) -> np.ndarray:
     length, width = scores.shape
-    kept, dropped = np.arange(length), max(2, int(_SUSPECTED * length))
+    kept = np.arange(length)
+    dropped = max(2, int(_SUSPECTED * length))
     if length - dropped < _SLICES_A_COLUMN * width or not width:
         return np.zeros(length, bool)
     while len(kept) > length - dropped:  # in a few steps, since each uncovers others

@@ -281,11 +281,9 @@ def select(
     gain = unit / old.element_products(scales)[elements]
 
     def by_element(values: np.ndarray | None, power: float, signed: bool = False) -> Any:
-        return (
-            None
-            if values is None
-            else values[..., elements] * (gain if signed else np.abs(gain)) ** power
-        )
+        if values is None:
+            return None
+        return values[..., elements] * (gain if signed else np.abs(gain)) ** power
 
     q = posterior.core
     core = CorePosterior(
@@ -301,7 +299,8 @@ def select(
         by_element(q.precision, -2),
         by_element(q.draws, 1, True),
     )
-    noise, share = posterior.noise, unit ** (2 / len(posterior.noise.precision))
+    noise = posterior.noise
+    share = unit ** (2 / len(posterior.noise.precision))
     noise = replace(
         noise,
         precision=map_arrays(lambda values: values / share, noise.precision),

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..distributions import stiefel
-from ..model.factors.orthonormal import Orthonormal
-from ..model.factors.registry import FAMILIES
+from ..parts.factors.orthonormal import Orthonormal
+from ..parts.factors.registry import FAMILIES
 from ..structure.algebra import batch_mode_dot
 from ..structure.layout import Structure
 from ..structure.terms import Terms
@@ -49,7 +49,9 @@ def row_covariances(q: FactorPosterior, layout: Structure, mode: int) -> np.ndar
         rows, columns = group.diagonal(mode)
         batch = stiefel.row_covariances(group.factors(q.concentration, mode))
         covariances[:, rows, columns] = batch.swapaxes(0, 1)
-    return covariances if q.row_covariance is None else covariances + q.row_covariance
+    if q.row_covariance is None:
+        return covariances
+    return covariances + q.row_covariance
 
 
 class _PairBatch(NamedTuple):
@@ -63,7 +65,8 @@ class _PairBatch(NamedTuple):
         self, mode: int, mean: np.ndarray, covariance: np.ndarray | None
     ) -> np.ndarray:
         """E[u_s u_t'] for each row given: (pairs, rows, D_s, D_t)."""
-        left, right = self.columns[mode][0][:, :, None], self.columns[mode][1][:, None, :]
+        left = self.columns[mode][0][:, :, None]
+        right = self.columns[mode][1][:, None, :]
         moments = mean[:, left] * mean[:, right]
         if covariance is not None:
             moments += (
@@ -79,7 +82,9 @@ def _pair_batches(terms: Terms, crossed: bool) -> Iterator[_PairBatch]:
         s, t = np.indices((a.count, b.count)).reshape(2, -1)
         same = a.blocks[s] == b.blocks[t]
         keep = same | (crossed & ((s < t) | (a is not b)))
-        s, t, twice = s[keep], t[keep], (2 - same[keep]).reshape(-1, *(1,) * len(a.shape))
+        s = s[keep]
+        t = t[keep]
+        twice = (2 - same[keep]).reshape(-1, *(1,) * len(a.shape))
         if len(s):
             columns = [
                 (one[s], other[t])
@@ -89,7 +94,9 @@ def _pair_batches(terms: Terms, crossed: bool) -> Iterator[_PairBatch]:
 
 
 def _rows(covariance: np.ndarray | None, index: np.ndarray | slice) -> np.ndarray | None:
-    return covariance if covariance is None or len(covariance) == 1 else covariance[index]
+    if covariance is None or len(covariance) == 1:
+        return covariance
+    return covariance[index]
 
 
 def _square_at(
@@ -118,7 +125,8 @@ def _square_at(
 def _square_everywhere(
     batch: _PairBatch, means: Sequence[np.ndarray], covariances: Sequence[np.ndarray | None]
 ) -> np.ndarray:
-    order, pairs = len(means), len(batch.left)
+    order = len(means)
+    pairs = len(batch.left)
     moments = [batch.second_moments(n, means[n], covariances[n]) for n in range(order)]
     later = [moment.reshape(pairs, moment.shape[1], -1) for moment in moments[1:]]
     left, right = (core.reshape(pairs, 1, core.shape[1], -1) for core in (batch.left, batch.right))
@@ -139,7 +147,9 @@ def _square_everywhere(
 
 
 def _evaluate(terms: Terms, positions: Positions) -> np.ndarray:
-    return terms.to_tensor() if positions is None else values_at(terms, positions)
+    if positions is None:
+        return terms.to_tensor()
+    return values_at(terms, positions)
 
 
 def _variational_variance(
@@ -147,7 +157,8 @@ def _variational_variance(
 ) -> np.ndarray:
     """Return the signal's variance, or the part of it that is due to ``only`` that mode."""
     terms = mean_terms(posterior)
-    layout, means = terms.structure, terms.factors
+    layout = terms.structure
+    means = terms.factors
     squares = tuple(q.mean**2 + q.std**2 for q in posterior.factors)
     of_cores = _evaluate(Terms(layout, posterior.core.std**2, squares), positions)
     covariances = [row_covariances(q, layout, n) for n, q in enumerate(posterior.factors)]
@@ -172,7 +183,8 @@ def _variational_variance(
 
 def signal_draws(posterior: Posterior, positions: Positions) -> Iterator[np.ndarray]:
     """Yield the drawn signals, (draws, entries), for one run of entries after another."""
-    shape, count = [len(q.mean) for q in posterior.factors], len(posterior.core.draws)
+    shape = [len(q.mean) for q in posterior.factors]
+    count = len(posterior.core.draws)
     draws = [drawn_terms(posterior, number) for number in range(count)]
     if positions is not None:
         for at in chunks(max(len(positions[0]), 1), 1 + count // 16):
@@ -187,11 +199,9 @@ def signal_draws(posterior: Posterior, positions: Positions) -> Iterator[np.ndar
 
 def shaped(parts: Sequence[np.ndarray], posterior: Posterior, positions: Positions) -> np.ndarray:
     values = np.concatenate(parts, axis=-1)
-    return (
-        values
-        if positions is not None
-        else values.reshape(-1, *(len(q.mean) for q in posterior.factors))
-    )
+    if positions is not None:
+        return values
+    return values.reshape(-1, *(len(q.mean) for q in posterior.factors))
 
 
 def signal_mean(posterior: Posterior, positions: Positions) -> np.ndarray:
@@ -202,7 +212,8 @@ def signal_mean(posterior: Posterior, positions: Positions) -> np.ndarray:
 def signal_moments(fit: Fit, positions: Positions) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the variance of a variational fit, with any refits' spread."""
     posterior = fit.posterior
-    mean, variance = signal_mean(posterior, positions), _variational_variance(posterior, positions)
+    mean = signal_mean(posterior, positions)
+    variance = _variational_variance(posterior, positions)
     if fit.bootstrap is None:
         return mean, variance
     refits = fit.bootstrap.list_refits(structure(posterior))

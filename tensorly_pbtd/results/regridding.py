@@ -19,10 +19,13 @@ def _as_steps(known: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.nda
     if not (kinds <= set("iuf") or kinds == {"M"}) or len(np.unique(known)) < len(known):
         return None
     if kinds != {"M"}:
-        known, wanted = known.astype(float), wanted.astype(float)
+        known = known.astype(float)
+        wanted = wanted.astype(float)
     gap = np.median(np.diff(np.sort(known)))
     old, new = ((values - known.min()) / gap for values in (known, wanted))
-    return (old, new) if np.isfinite(old).all() and np.isfinite(new).all() else None
+    if np.isfinite(old).all() and np.isfinite(new).all():
+        return (old, new)
+    return None
 
 
 def _interpolate(values: np.ndarray, old: np.ndarray, new: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -40,18 +43,22 @@ def _move_factor(q: FactorPosterior, old: np.ndarray, new: np.ndarray) -> Factor
     """
     from scipy.interpolate import CubicSpline  # slow to import
 
-    order, inside = np.argsort(old), np.clip(new, old.min(), old.max())
+    order = np.argsort(old)
+    inside = np.clip(new, old.min(), old.max())
     mean = CubicSpline(old[order], q.mean[order])(inside)
     mean = mean if q.shift is None else np.maximum(mean, 0)
     variance = _interpolate(q.std**2, old, new) + (mean - _interpolate(q.mean, old, new)) ** 2
     kept = np.exp(-np.abs(new - inside)[:, None] / np.maximum(q.correlation_length, 1e-9))
-    mean, variance = kept * mean, kept**2 * variance + (1 - kept**2) * np.mean(q.mean**2, axis=0)
+    mean = kept * mean
+    variance = kept**2 * variance + (1 - kept**2) * np.mean(q.mean**2, axis=0)
     moment = mean.T @ mean + np.diag(variance.sum(0))
     return FactorPosterior("normal", "constant", mean, np.sqrt(variance), moment)
 
 
 def _move_mode(fit: Fit, mode: int, old: np.ndarray, new: np.ndarray) -> Fit:
-    posterior, noise, factors = fit.posterior, fit.posterior.noise, list(fit.posterior.factors)
+    posterior = fit.posterior
+    noise = fit.posterior.noise
+    factors = list(fit.posterior.factors)
     factors[mode] = _move_factor(factors[mode], old, new)
     precisions = tuple(
         1 / _interpolate(1 / values, old, new, group.index(mode)) if mode in group else values
@@ -68,7 +75,8 @@ def _move_mode(fit: Fit, mode: int, old: np.ndarray, new: np.ndarray) -> Fit:
 
 def regrid_fit(fit: Fit, tensor: Any, mode: int) -> tuple[Fit, float]:
     """Return the fit on the grid of new slices of ``mode``, and the share that is in doubt."""
-    smooth, doubt = set(fit.smooth_modes) - {mode}, 0.0
+    smooth = set(fit.smooth_modes) - {mode}
+    doubt = 0.0
     if not smooth or fit.labels is None or (given := gather(tensor, "tensor").labels) is None:
         return fit, doubt
     modes = [n for n in range(len(fit.shape)) if n != mode or len(given.names) == len(fit.shape)]
@@ -86,7 +94,8 @@ def regrid_fit(fit: Fit, tensor: Any, mode: int) -> tuple[Fit, float]:
             continue
         fit = _move_mode(fit, n, *steps)
         coordinates = (*labels.coordinates[:n], wanted, *labels.coordinates[n + 1 :])
-        labels, q = Labels(labels.names, coordinates), fit.posterior.factors[n]
+        labels = Labels(labels.names, coordinates)
+        q = fit.posterior.factors[n]
         shares = np.sum(q.std**2, axis=0) / (q.second_moment.diagonal() + 1e-300)
         doubt += float(shares[fit.supported[n]].max(initial=0))
     return replace(fit, labels=labels), doubt

@@ -12,12 +12,12 @@ from ..data.entries import Entries, spread_over
 from ..data.tensor import Data
 from ..io.labels import require_agreement
 from ..io.reading import Input, read, require_observed
-from ..model.likelihoods.sparse_poisson import exposure
-from ..model.moments import second_moment
+from ..parts.likelihoods.sparse_poisson import exposure
+from ..parts.moments import second_moment
 from ..runtime.backends import to_host
 from .fit import Fit
-from .held import held_model, measured_for, restore_entrywise
 from .posterior import mean_terms, noise_groups, slice_precisions
+from .scoring_model import held_model, measured_for, restore_entrywise
 
 
 def in_own_units(data: Data) -> Data:
@@ -46,7 +46,9 @@ def measured(fit: Fit, given: Input) -> Data:
 def read_values(given: Input) -> np.ndarray:
     """Return the whole tensor on the host, with NaN where it is missing."""
     values = np.array(to_host(given.require_full("A map of the residuals").array), float)
-    return values if given.mask is None else np.where(to_host(given.mask) > 0, values, np.nan)
+    if given.mask is None:
+        return values
+    return np.where(to_host(given.mask) > 0, values, np.nan)
 
 
 def predict_entries(fit: Fit, entries: Entries) -> np.ndarray:
@@ -70,7 +72,8 @@ def _square_residuals(fit: Fit, entries: Entries) -> np.ndarray:
 
 def standardise_squares(fit: Fit, entries: Entries, mode: int = 0) -> np.ndarray:
     """Return squared residuals over their expected variance, but for the mode's own noise."""
-    noise, fitted = fit.posterior.noise, fit.likelihood
+    noise = fit.posterior.noise
+    fitted = fit.likelihood
     pairs = zip(noise_groups(noise), noise.precision, strict=False)
     groups = {group: values for group, values in pairs if mode not in group}
     precision = spread_over(entries, list(groups), list(groups.values()))
@@ -89,7 +92,8 @@ def squared_residuals(fit: Fit, data: Data, mode: int = 0) -> np.ndarray:
 
 def sum_weighted_squares(fit: Fit, data: Data, mode: int) -> tuple[np.ndarray, np.ndarray]:
     """Return each slice's sum of ``standardise_squares``, and the entries that it is over."""
-    terms, counts = mean_terms(fit.posterior), data.counts(mode)
+    terms = mean_terms(fit.posterior)
+    counts = data.counts(mode)
     if restore_entrywise(fit):
         function = partial(standardise_squares, fit, mode=mode)
         return with_moments(fit, data).sums(function, (mode,)), counts

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..distributions import truncated
 from ..distributions.stiefel_sampling import draw_frames
-from ..model.factors.gamma import GammaFactor
-from ..model.factors.registry import FAMILIES
+from ..parts.factors.gamma import GammaFactor
+from ..parts.factors.registry import FAMILIES
 from ..structure.algebra import polar
 from ..structure.layout import Structure
 from ..structure.terms import Terms
@@ -52,7 +52,9 @@ def _factor_draws(
 
 def _orthonormal_again(terms: Terms, posterior: Posterior) -> Terms:
     """Return the same tensor, after the widening for missing entries has bent its frames."""
-    layout, core, factors = terms.structure, terms.core, list(terms.factors)
+    layout = terms.structure
+    core = terms.core
+    factors = list(terms.factors)
     for mode, q in enumerate(posterior.factors):
         if q.concentration is not None and q.row_covariance is not None:
             absorbed = np.zeros((layout.widths[mode],) * 2)
@@ -65,7 +67,8 @@ def _orthonormal_again(terms: Terms, posterior: Posterior) -> Terms:
 
 def draw_terms(posterior: Posterior, count: int, rng: np.random.Generator) -> Iterator[Terms]:
     """Yield draws. A sampled posterior hands out its own, and repeats none until it must."""
-    layout, core = structure(posterior), posterior.core
+    layout = structure(posterior)
+    core = posterior.core
     if core.draws is not None:
         for number in np.resize(rng.permutation(len(core.draws)), count).tolist():
             yield drawn_terms(posterior, number)
@@ -91,12 +94,15 @@ def _top_up(
     values = refit + share * (draw - q.mean)
     is_nonnegative = q.shift is not None or q.family == GammaFactor.name
     upper = getattr(FAMILIES.get(q.family), "upper", np.inf)
-    return np.clip(values, 0, upper) if is_nonnegative else values
+    if is_nonnegative:
+        return np.clip(values, 0, upper)
+    return values
 
 
 def draw_from_fit(fit: Fit, count: int, rng: np.random.Generator) -> Iterator[Terms]:
     """Yield draws from the posterior, or with a bootstrap from around each refit in turn."""
-    posterior, bootstrap = fit.posterior, fit.bootstrap
+    posterior = fit.posterior
+    bootstrap = fit.bootstrap
     if bootstrap is None:
         yield from draw_terms(posterior, count, rng)
         return

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
+from ..models.blocks.result import BTDResult, CPResult
 from .bootstrap import AGREEING
 from .containers import plotting
-from .result import BTDResult, CPResult
 from .summary import Table, Tabulated
 
 
@@ -74,7 +74,9 @@ def describe_repeats(repeats: Sequence[float], noun: str) -> str:
 
 
 def _show(value: float | None, form: str) -> str:
-    return "" if value is None else format(value, form)
+    if value is None:
+        return ""
+    return format(value, form)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,7 +111,9 @@ class RankSelection(Tabulated):
 
     @property
     def _unit(self) -> str:
-        return "rank" if isinstance(self.best, CPResult) else "blocks"
+        if isinstance(self.best, CPResult):
+            return "rank"
+        return "blocks"
 
     def __iter__(self) -> Iterator[Evidence]:
         return iter(self.rows)

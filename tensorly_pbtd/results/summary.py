@@ -17,7 +17,8 @@ from .posterior import mean_terms, noise_groups
 
 _TITLES = {"btd": "block-term", "cp": "CP", "tucker": "Tucker"}
 _MOST_ROWS = 20
-_LARGE_RANK, _NEARLY_ALL = 4, 0.9
+_LARGE_RANK = 4
+_NEARLY_ALL = 0.9
 
 
 class Table(NamedTuple):
@@ -89,7 +90,8 @@ def _search_notes(fit: Fit) -> list[str]:
 
 
 def _noise_note(fit: Fit, names: Sequence[str]) -> str:
-    noise, unit = fit.posterior.noise, fit.likelihood.sigma_unit
+    noise = fit.posterior.noise
+    unit = fit.likelihood.sigma_unit
     low, high = (
         math.prod(pick(p) for p in noise.precision) ** -0.5 / (unit or 1)
         for pick in (np.max, np.min)
@@ -107,7 +109,9 @@ def describe_ending(fit: Fit) -> str:
 
 
 def _notes(fit: Fit) -> list[str]:
-    posterior, names, notes = fit.posterior, fit.mode_names, []
+    posterior = fit.posterior
+    names = fit.mode_names
+    notes = []
     if fit.labels:
         notes.append(
             "modes: " + ", ".join(f"{name} ({n})" for name, n in zip(names, fit.shape, strict=True))
@@ -188,8 +192,11 @@ def _describe_bars(fit: Fit) -> str:
 
 
 def table_of(fit: Fit) -> Table:
-    is_cp, ranks, core = fit.model == "cp", fit.posterior.block_ranks, fit.marginals.core
-    norms, in_use = block_norms(fit), fit.ranks_in_use
+    is_cp = fit.model == "cp"
+    ranks = fit.posterior.block_ranks
+    core = fit.marginals.core
+    norms = block_norms(fit)
+    in_use = fit.ranks_in_use
     shares = norms**2 / max(np.sum(norms**2), 1e-300)
     rows = []
     for t in (t for t, rank in enumerate(in_use) if any(rank)):

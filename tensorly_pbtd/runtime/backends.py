@@ -26,7 +26,9 @@ def backend_of(array: Any) -> str:
         return "numpy"
     if is_instance(array, "torch", "Tensor"):
         return "pytorch"
-    return "jax" if is_instance(array, "jax", "Array") else "numpy"
+    if is_instance(array, "jax", "Array"):
+        return "jax"
+    return "numpy"
 
 
 def namespace(array: Any) -> Any:
@@ -61,7 +63,9 @@ def convert(array: Any, dtype: str) -> Any:
         return np.ascontiguousarray(array, dtype=dtype)
     if backend == "pytorch":
         return array.to(getattr(sys.modules["torch"], dtype)).contiguous()
-    return array if dtype_name(array) == dtype else array.astype(dtype)
+    if dtype_name(array) == dtype:
+        return array
+    return array.astype(dtype)
 
 
 def _has_float64(backend: str, device: Any) -> bool:
@@ -88,7 +92,9 @@ def fit_for_float64(array: Any) -> Any:
     if backend == "numpy":
         return array
     device = next(iter(array.devices())) if backend == "jax" else array.device
-    return array if _has_float64(backend, device) else to_host(array)
+    if _has_float64(backend, device):
+        return array
+    return to_host(array)
 
 
 def in_float64(array: Any) -> Any:
@@ -117,7 +123,9 @@ def storage_order(array: Any) -> tuple[int, ...]:
 def permute(array: Any, axes: tuple[int, ...]) -> Any:
     if axes == tuple(range(array.ndim)):
         return array
-    return array.permute(axes) if backend_of(array) == "pytorch" else array.transpose(axes)
+    if backend_of(array) == "pytorch":
+        return array.permute(axes)
+    return array.transpose(axes)
 
 
 def is_contiguous(array: Any) -> bool:
@@ -136,7 +144,8 @@ def sum_squares(values: Any) -> float:
         runs = flat[:whole].reshape(-1, 1, 1024)
         total = float(to_host(runs @ runs.swapaxes(1, 2)).sum(dtype=float))
     if whole and (total < 1e-25 * whole or total == math.inf):  # squares left float32's range
-        whole, total = 0, 0.0
+        whole = 0
+        total = 0.0
     rest = (flat[start : start + 2**18] for start in range(whole, len(flat), 2**18))
     return total + sum(sum_squares(in_float64(part)) for part in rest)
 
@@ -147,7 +156,9 @@ def shared_with_host(array: Any) -> Any:
     XLA would spend longer compiling the two products than the whole fit takes.
     """
     on_cpu = backend_of(array) == "jax" and all(d.platform == "cpu" for d in array.devices())
-    return np.asarray(array) if on_cpu else array
+    if on_cpu:
+        return np.asarray(array)
+    return array
 
 
 @dataclass(frozen=True)
@@ -178,7 +189,9 @@ class Context:
     def held_dtype(self) -> str:
         """``dtype``, or float32 if the device has no float64. JAX's answer can change any time."""
         wide = self.dtype == "float64" and _has_float64(self.backend, self._placement())
-        return "float64" if wide else "float32"
+        if wide:
+            return "float64"
+        return "float32"
 
     def array(self, values: np.ndarray) -> Any:
         """Return a new array that shares no memory with ``values``."""

@@ -44,7 +44,8 @@ def _switch_to_full(torch: Any) -> None:
 
 @contextmanager
 def _full_on_pytorch(device_type: str) -> Iterator[None]:
-    torch, product = sys.modules["torch"], object()
+    torch = sys.modules["torch"]
+    product = object()
     try:
         with _lock:
             _products.append(product)

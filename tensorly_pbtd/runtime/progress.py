@@ -19,7 +19,8 @@ _search_bar: ContextVar[tqdm | None] = ContextVar("search_bar", default=None)
 @contextmanager
 def progress_bar(total: int | None, description: str, verbose: bool | int) -> Iterator[tqdm]:
     """Show a bar whose clock runs on through work that has no steps."""
-    done, layout = threading.Event(), _COUNT_FORMAT if total is None else _FORMAT
+    done = threading.Event()
+    layout = _COUNT_FORMAT if total is None else _FORMAT
     with tqdm(total=total, desc=description, bar_format=layout, disable=not verbose) as bar:
 
         def tick() -> None:

@@ -166,12 +166,15 @@ def thread_count() -> int:
         return 1
     with _lock:
         alone = {fit.thread for fit in _fits} == {threading.get_ident()}
-        return _fits[0].width if alone else 1
+        if alone:
+            return _fits[0].width
+        return 1
 
 
 def in_parallel(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """Return ``function`` of each item. The caller works too, so no late helper delays it."""
-    results, waiting = [None] * len(items), iter(list(enumerate(items)))
+    results = [None] * len(items)
+    waiting = iter(list(enumerate(items)))
 
     def work() -> None:
         for number, item in waiting:

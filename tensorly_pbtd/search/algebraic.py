@@ -17,8 +17,19 @@ from ..structure.algebra import multi_mode_dot
 from ..structure.terms import Block, Terms
 from .blocks import conformed, truncated
 from .limits import StructureLimits
-from .settings import SETTINGS
 from .splitting import Commutant, commutant, split, split_rank_one
+
+#: Pairs of blocks that are split afresh: in all, and among as many blocks; and for one fit.
+MOST_EXCHANGES = 12
+#: Multiplications in one application of the splitting map, beyond which it is not worth it.
+_LARGEST_COMMUTANT = 2**23
+#: The most blocks that a split looks for, and further matrices that show the jump after them.
+_MOST_SPLIT_BLOCKS = 20
+SPARE_MATRICES = 4
+#: Pairs of modes to split by, numbers of blocks to try for each, and splits to polish in all.
+_MODE_PAIRS = 4
+_COUNTS_PER_PAIR = 2
+_MOST_SPLITS = 6
 
 
 def _commutants(core: np.ndarray, rng: np.random.Generator) -> Iterator[Commutant]:
@@ -29,10 +40,10 @@ def _commutants(core: np.ndarray, rng: np.random.Generator) -> Iterator[Commutan
         (a, b)
         for a, b in combinations(modes, 2)
         if min(shape[b], core.size // (shape[a] * shape[b])) > 1
-        and core.size * (shape[a] + shape[b]) <= SETTINGS.largest_commutant
+        and core.size * (shape[a] + shape[b]) <= _LARGEST_COMMUTANT
     ]
-    for a, b in pairs[: SETTINGS.mode_pairs]:
-        count = min(shape[a], SETTINGS.most_split_blocks) + SETTINGS.spare_matrices
+    for a, b in pairs[:_MODE_PAIRS]:
+        count = min(shape[a], _MOST_SPLIT_BLOCKS) + SPARE_MATRICES
         yield commutant(core, a, b, count, rng)
 
 
@@ -66,7 +77,7 @@ def splits(
     shape = core.shape
     if limits.is_cp and (components := split_into_components(core)) is not None:
         yield limits.clipped(components.blocks())
-    if limits.is_cp and max(shape) > SETTINGS.most_split_blocks:
+    if limits.is_cp and max(shape) > _MOST_SPLIT_BLOCKS:
         return
     filled = all(np.equal(shape, limits.widths))
     suggested = []
@@ -77,10 +88,10 @@ def splits(
             yield _split_for(limits, space, asked, variance, rng)
             continue
         for place, (jump, count) in enumerate(counts):
-            likely = place < SETTINGS.counts_per_pair and not limits.is_cp
+            likely = place < _COUNTS_PER_PAIR and not limits.is_cp
             if likely or (limits.ranks is not None and count == asked):
                 suggested.append((round(jump, 6), count, space))
-    for _, count, space in sorted(suggested, key=lambda option: -option[0])[: SETTINGS.most_splits]:
+    for _, count, space in sorted(suggested, key=lambda option: -option[0])[:_MOST_SPLITS]:
         yield _split_for(limits, space, count, variance, rng)
 
 
@@ -110,7 +121,7 @@ def exchanges(terms: Terms, core: np.ndarray, rng: np.random.Generator) -> Itera
     residual = Block(core - terms.to_tensor(), [np.eye(length) for length in core.shape])
     pairs = [
         (pair, *joined([blocks[t] for t in pair], residual))
-        for pair in combinations(range(min(len(blocks), SETTINGS.most_exchanges)), 2)
+        for pair in combinations(range(min(len(blocks), MOST_EXCHANGES)), 2)
         if max(blocks[t].core.size for t in pair) > 1
     ]
     for pair, joint, _ in sorted(pairs, key=lambda entry: -np.sum(entry[2] ** 2)):

@@ -7,14 +7,21 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ..model.factors.nonnegative import NonNegative
-from ..model.factors.orthonormal import Orthonormal
-from ..model.model import Model
-from ..model.state import State
+from ..parts.factors.nonnegative import NonNegative
+from ..parts.factors.orthonormal import Orthonormal
+from ..parts.model import Model
+from ..parts.state import State
 from ..structure.algebra import mode_dot, polar, principal_axes, triangle, unfold
 from ..structure.terms import Block, Terms
 from .compression import noise_edge
-from .settings import SETTINGS, UNMIXING
+
+#: Directions are cut below these multiples of the strongest noise: in a start, when pruning, in
+#: the parts of a split, whose noise the split has amplified, and in a merge, leniently first.
+_START_MARGIN = 1.3
+#: A new block, and a new column, are proposed above these multiples of the strongest noise.
+COLUMN_MARGIN = 1.1
+#: Sweeps of coordinate descent for a map's non-negative factors.
+_MAP_SWEEPS = 500
 
 
 def rebased(block: Block, mode: int, factor: np.ndarray, matrix: np.ndarray) -> Block:
@@ -37,7 +44,7 @@ def truncated(
     block: Block,
     most: Sequence[int] | None = None,
     variance: float = 0.0,
-    margin: float = SETTINGS.start_margin,
+    margin: float = _START_MARGIN,
 ) -> Block:
     """The all-orthogonal form of an orthonormal block, less what is beyond limits or in noise."""
     if block.core.size == 1:
@@ -61,7 +68,7 @@ def truncated_matrix(block: Block, mode: int, variance: float, shape: Sequence[i
     """A block of rank one in ``mode``, cut to what stands above the noise of a whole slice."""
     energies = principal_axes(unfold(block.core, (mode + 1) % block.core.ndim))[1]
     edge = variance * noise_edge(*np.delete(shape, mode))
-    rank = max(int(np.sum(energies > SETTINGS.column_margin * edge)), 1)
+    rank = max(int(np.sum(energies > COLUMN_MARGIN * edge)), 1)
     return truncated(block, [rank] * block.core.ndim)
 
 
@@ -70,9 +77,10 @@ def nonnegative_pair(image: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarr
     left, values, right = np.linalg.svd(image, full_matrices=False)
     pair = [np.abs(axes[:rank]) * np.sqrt(values[:rank, None]) for axes in (left.T, right)]
     least = 1e-9 * np.sqrt(values[0]) + 1e-100  # so that no column is lost for good
-    for _ in range(UNMIXING.map_sweeps):
+    for _ in range(_MAP_SWEEPS):
         for own, other, target in ((*pair, image.T), (*pair[::-1], image)):
-            gram, linear = other @ other.T, other @ target
+            gram = other @ other.T
+            linear = other @ target
             for r, row in enumerate(gram):
                 own[r] = np.maximum(own[r] + (linear[r] - row @ own) / (row[r] + 1e-300), least)
     return pair[0].T, pair[1].T
@@ -85,7 +93,8 @@ def _diagonalised(block: Block) -> Block:
     for mode in set(range(order)) - {a, b}:
         block = rebased(block, mode, *NonNegative().conform(block.factors[mode], False))
     matrix = np.moveaxis(block.core, (a, b), (0, 1)).reshape(block.core.shape[a], -1)
-    left, right = block.factors[a], block.factors[b] @ matrix.T
+    left = block.factors[a]
+    right = block.factors[b] @ matrix.T
     if min(left.min(), right.min()) < 0:
         left, right = nonnegative_pair(np.maximum(left @ right.T, 0), len(matrix))
     factors = [{a: left, b: right}.get(n, u) for n, u in enumerate(block.factors)]
@@ -100,7 +109,9 @@ def conformed(block: Block, model: Model | None = None) -> Block:
     for mode, factor in enumerate(block.factors):
         family = Orthonormal() if model is None else model.families[mode]
         block = rebased(block, mode, *family.conform(factor, mixable=signed))
-    return block if signed else Block(np.maximum(block.core, 0), block.factors)
+    if signed:
+        return block
+    return Block(np.maximum(block.core, 0), block.factors)
 
 
 def kept_columns(terms: Terms, keep: Sequence[np.ndarray]) -> list[Block]:
@@ -118,7 +129,7 @@ def kept_columns(terms: Terms, keep: Sequence[np.ndarray]) -> list[Block]:
     return blocks
 
 
-def blocks_in_use(state: State) -> list[Block]:
+def extract_supported_blocks(state: State) -> list[Block]:
     return kept_columns(state.terms, state.supported_columns())
 
 
@@ -147,7 +158,8 @@ def aligned_with_priors(terms: Terms, model: Model) -> Terms:
     }
     if not priors:
         return terms
-    blocks, structure = terms.blocks(), terms.structure
+    blocks = terms.blocks()
+    structure = terms.structure
 
     def overlaps(block: Block, slot: int) -> dict[int, np.ndarray]:
         return {n: block.factors[n].T @ f[:, structure.columns[n][slot]] for n, f in priors.items()}

@@ -11,19 +11,37 @@ import numpy as np
 
 from ..data.tensor import Data
 from ..data.tiles import Weights
-from ..inference.ascent import Ascent, Stopping, ascend
+from ..inference.ascent import TOLERANCE_PER_ENTRY, Ascent, Stopping, ascend
 from ..inference.relaxed import can_relax, relaxed
-from ..model.model import Model
-from ..model.state import Noise, State
+from ..parts.model import Model
+from ..parts.state import Noise, State
 from ..runtime.progress import report
 from ..structure.terms import Block
-from .blocks import aligned_with_priors, blocks_in_use, conformed, reweighted
+from .blocks import aligned_with_priors, conformed, extract_supported_blocks, reweighted
 from .compression import Compression
 from .limits import StructureLimits
 from .moves import Moves
 from .score import Score
-from .settings import SETTINGS
 from .tally import Leaders
+
+#: Nats by which a later state must win, so that rounding decides nothing.
+SCORE_MARGIN = 0.05
+#: Sweeps in which a candidate must overtake the best state. Good ones need about ten.
+TRIAL_SWEEPS = 40
+#: Sweeps for a winner, so that the next candidate does not win on convergence alone.
+_SETTLING_SWEEPS = 200
+#: Sweeps before block terms take a detour through a smooth prior, and after they are back.
+_STRICT_SWEEPS = 8
+#: A candidate has converged when it gains this many nats, or this many for each entry.
+_TRIAL_TOLERANCE = 0.2
+#: Moves for each column that the structure may have, and in any case. Real data, in which
+#: there is always more to find, would otherwise go on for long with tiny gains.
+_MOVES_PER_COLUMN = 3
+LEAST_MOVES = 10
+#: Turns between a likelihood's parameters and the fit. Two or three are usual.
+REFRESHES = 8
+#: A round that gains fewer nats than this, or than this for each entry, is the last.
+ROUND_GAIN = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,15 +79,17 @@ class Competition:
 
     def _ascend(self, state: State, n_sweeps: int, target: float = -np.inf) -> State:
         report(f"trying {len(state.structure.ranks)} terms")
-        data, model, n_sweeps = self.data, self.model, self.limits.ration(n_sweeps)
-        per_entry = self.limits.slack * SETTINGS.tolerance_per_entry
-        tolerance = max(SETTINGS.trial_tolerance, per_entry * data.n_observed)
+        data = self.data
+        model = self.model
+        n_sweeps = self.limits.ration(n_sweeps)
+        per_entry = self.limits.slack * TOLERANCE_PER_ENTRY
+        tolerance = max(_TRIAL_TOLERANCE, per_entry * data.n_observed)
         stopping = Stopping(n_sweeps, tolerance, target)
         if state in self._converged:
             return state
         if not can_relax(model, state):
             return self._note(ascend(state, data, model, stopping))
-        brief = replace(stopping, n_sweeps=SETTINGS.strict_sweeps, horizon=n_sweeps)
+        brief = replace(stopping, n_sweeps=_STRICT_SWEEPS, horizon=n_sweeps)
         first = ascend(state, data, model, brief)
         if not first.unfinished or first.state.elbo > target > -np.inf:
             return self._note(first)
@@ -78,16 +98,16 @@ class Competition:
             detour,
             data,
             model,
-            replace(stopping, n_sweeps=SETTINGS.strict_sweeps, target=-np.inf),
+            replace(stopping, n_sweeps=_STRICT_SWEEPS, target=-np.inf),
         ).state
         return max(first.state, detour, key=lambda state: state.elbo)
 
     def settle(self, state: State) -> State:
-        return self._ascend(state, SETTINGS.settling_sweeps)
+        return self._ascend(state, _SETTLING_SWEEPS)
 
     def refreshed(self, state: State) -> State:
         """The state with the likelihood's fixed parts fitted to it, in turns, until both settle."""
-        for _ in range(self.limits.ration(SETTINGS.refreshes)):
+        for _ in range(self.limits.ration(REFRESHES)):
             data = self.model.transformed(self.data, state.noise)
             if (noise := self.model.likelihood.refreshed(data, state)) is None:
                 break
@@ -105,7 +125,7 @@ class Competition:
         """What a few sweeps make of ``blocks``; fewer once the ``target`` score is out of reach."""
         if (state := self.state_of(blocks, noise)) is None:
             return None
-        state = self._ascend(state, SETTINGS.trial_sweeps, target - self.score.correction(state))
+        state = self._ascend(state, TRIAL_SWEEPS, target - self.score.correction(state))
         if blocks and not np.isfinite(state.elbo):  # least squares has diverged: grow afresh
             return self.trial([], noise, target)
         if self.limits.ranks is None:
@@ -114,9 +134,11 @@ class Competition:
 
     def challenge(self, best: State | None, blocks: Sequence[Block], noise: Noise) -> State | None:
         """Return the better of ``best`` and a trial of ``blocks``."""
-        target = -np.inf if best is None else self.score(best) + SETTINGS.margin
+        target = -np.inf if best is None else self.score(best) + SCORE_MARGIN
         state = self.trial(blocks, noise, target)
-        return state if best is None or (state is not None and self.score(state) > target) else best
+        if best is None or (state is not None and self.score(state) > target):
+            return state
+        return best
 
     def is_tidy(self, state: State) -> bool:
         """Return whether every column is either supported or out of the model altogether."""
@@ -150,7 +172,9 @@ class Competition:
 
     def _moves(self, state: State, weights: Weights) -> Moves:
         unit = self.model.as_least_squares()
-        blocks = [conformed(b, unit) for b in reweighted(blocks_in_use(state), weights, 0.5)]
+        blocks = [
+            conformed(b, unit) for b in reweighted(extract_supported_blocks(state), weights, 0.5)
+        ]
         variance = self._white_variance(state.noise, weights)
         return Moves(blocks, variance, self.limits, self.model, self.compression, self.rng)
 
@@ -174,7 +198,7 @@ class Competition:
                 return winner, kind
             # Further sweeps raise the ELBO, but may bring columns back into use.
             settled = self.settle(winner)
-            better = self.score(settled) > self.score(state) + SETTINGS.margin
+            better = self.score(settled) > self.score(state) + SCORE_MARGIN
             return (settled if better else winner), kind
         return None
 
@@ -182,15 +206,17 @@ class Competition:
         """Take moves while any raises the score."""
         if not (self.model.core.shrinks and self.model.learnt):
             return state
-        weights, kind = self._weights(state), ""
-        for _ in range(SETTINGS.least_moves + SETTINGS.moves_per_column * sum(self.limits.widths)):
+        weights = self._weights(state)
+        kind = ""
+        for _ in range(LEAST_MOVES + _MOVES_PER_COLUMN * sum(self.limits.widths)):
             if (move := self._moved(state, weights, kind)) is not None:
                 state, kind = move
                 continue
             if not kind or state.structure.is_cp:
                 break
-            before, kind = self.score(state), ""
+            before = self.score(state)
+            kind = ""
             state = max(state, self.settle(state), key=self.score)
-            if self.score(state) < before + SETTINGS.round_gain:
+            if self.score(state) < before + ROUND_GAIN:
                 break
         return state

@@ -23,7 +23,31 @@ from ..structure.algebra import (
 )
 from ..structure.layout import Ranks, structure_of
 from ..structure.terms import Block, Terms
-from .settings import SETTINGS
+
+#: Directions beyond the model's width, for noise and weaker structure: a quarter, within these.
+LEAST_SPARE_DIRECTIONS = 4
+_MOST_SPARE_DIRECTIONS = 8
+#: The core gives up slack to stay below this share of the data, once it has this many entries.
+_CORE_SHARE = 1 / 64
+_SMALL_CORE = 2**15
+#: It gives up width beyond this, where a sweep on it costs as much as one on large data.
+_LARGEST_CORE = 2**21
+#: Subspace iterations. Each costs two passes, so large data get fewer.
+_SMALL_ITERATIONS = 12
+_LARGE_ITERATIONS = 5
+#: A mode this many times longer than its basis is refined by power iteration.
+_LONG_MODE = 6
+#: They stop when they capture less than this many noise variances for each row of the bases.
+_SUBSPACE_GAIN = 3.0
+#: A direction is signal if it has this many times the energy of the strongest noise. The bases
+#: were chosen to capture energy, so one is not enough.
+_SIGNAL_MARGIN = 1.4
+#: Signal was taken for noise if some mode shows this many times less, with at most this share
+#: of the entries used up by the directions that are left out.
+HIDDEN_SIGNAL = 4.0
+MOST_USED_UP = 0.75
+#: The signal fades into the noise if noise this many times stronger would hide some of it.
+_FADING_MARGIN = 2.0
 
 
 def degrees_of_freedom(shape: Sequence[int], ranks: Ranks) -> int:
@@ -68,7 +92,8 @@ class Compression:
 
     def energy_beyond(self, ranks: Sequence[int]) -> float:
         """Return the sum of squares that the leading part of the core leaves."""
-        total, inside = self.outside, self._squares
+        total = self.outside
+        inside = self._squares
         for mode, rank in enumerate(ranks):  # in disjoint slabs, since a difference would cancel
             before = (slice(None),) * mode
             total += float(inside[(*before, slice(rank, None))].sum())
@@ -81,11 +106,12 @@ class Compression:
 
     def _above_noise(self, ranks: Sequence[int], variance: float) -> tuple[int, ...]:
         """Return how many directions of each mode beat the noise, in a leading part of the core."""
-        squares, counts = self._squares[tuple(map(slice, ranks))], []
+        squares = self._squares[tuple(map(slice, ranks))]
+        counts = []
         for mode, length in enumerate(self.shape):
             energies = np.einsum(squares, range(squares.ndim), [mode]).tolist()
             edge = noise_edge(length, squares.size / len(energies))
-            least = SETTINGS.signal_margin * variance * edge
+            least = _SIGNAL_MARGIN * variance * edge
             counts.append(max((n for n, own in enumerate(energies, 1) if own > least), default=1))
         return tuple(counts)
 
@@ -94,16 +120,18 @@ class Compression:
         ranks = self._above_noise(self.core.shape, variance)
         while True:
             above = self._above_noise(self.core.shape, self._variance_beyond(ranks))
-            previous, ranks = ranks, tuple(map(max, ranks, above))
+            previous = ranks
+            ranks = tuple(map(max, ranks, above))
             if ranks == previous:
                 return ranks
 
     def _quietest(self) -> float:
         """The least variance in the weaker half of a mode's directions, where that can be told."""
-        shape, variances = self.core.shape, [np.inf]
+        shape = self.core.shape
+        variances = [np.inf]
         for mode, size in enumerate(shape):
             half = (*shape[:mode], (size + 1) // 2, *shape[mode + 1 :])
-            if degrees_of_freedom(self.shape, (half,)) < SETTINGS.most_used_up * self.n_entries:
+            if degrees_of_freedom(self.shape, (half,)) < MOST_USED_UP * self.n_entries:
                 variances.append(self._variance_beyond(half))
         return min(variances)
 
@@ -112,11 +140,12 @@ class Compression:
         """How many directions of each mode stand above the noise; at least one."""
         ranks = self._grown(self._variance_beyond((1,) * self.core.ndim))
         # Many equally strong directions look like noise, but to a mode that has room to spare.
-        if SETTINGS.hidden_signal * (quiet := self._quietest()) < self._variance_beyond(ranks):
+        if HIDDEN_SIGNAL * (quiet := self._quietest()) < self._variance_beyond(ranks):
             ranks = self._grown(quiet)
         while True:  # noise looks strong only together with the other modes' directions of noise
             above = self._above_noise(ranks, self._variance_beyond(ranks))
-            previous, ranks = ranks, above
+            previous = ranks
+            ranks = above
             if ranks == previous:
                 break
         return ranks
@@ -146,7 +175,7 @@ class Compression:
     @cached_property
     def fades(self) -> bool:
         """Whether the weakest supported directions are so near the noise that more may be in it."""
-        louder = SETTINGS.fading_margin * self.variance
+        louder = _FADING_MARGIN * self.variance
         ranks = self.supported
         return math.prod(ranks) > 1 and self._above_noise(ranks, louder) != ranks
 
@@ -175,7 +204,9 @@ class Compression:
 
 def core_sizes(shape: Sequence[int], widths: Sequence[int], least: Sequence[int]) -> list[int]:
     """The core's shape: the model's widths, with slack for noise and for weaker structure."""
-    slack = [np.clip(width // 4, SETTINGS.least_slack, SETTINGS.most_slack) for width in widths]
+    slack = [
+        np.clip(width // 4, LEAST_SPARE_DIRECTIONS, _MOST_SPARE_DIRECTIONS) for width in widths
+    ]
     sizes = np.minimum(shape, np.add(widths, slack)).tolist()
 
     def shrink(entries: float, smallest: Sequence[int]) -> None:
@@ -186,9 +217,9 @@ def core_sizes(shape: Sequence[int], widths: Sequence[int], least: Sequence[int]
             sizes[max(spare, key=sizes.__getitem__)] -= 1
 
     # First give up slack to keep the core a small part of the data, then width to bound it.
-    small = max(SETTINGS.small_core, SETTINGS.core_share * math.prod(shape))
+    small = max(_SMALL_CORE, _CORE_SHARE * math.prod(shape))
     shrink(small, [width + 1 for width in widths])
-    shrink(SETTINGS.largest_core, least)
+    shrink(_LARGEST_CORE, least)
     return [min(size, math.prod(sizes) // size) for size in sizes]
 
 
@@ -215,7 +246,7 @@ def _leading_axes(partial: np.ndarray, data: Data, mode: int, count: int) -> np.
 
 def _refined_axes(partial: np.ndarray, data: Data, mode: int, basis: np.ndarray) -> np.ndarray:
     """From a basis that is near them, which for a long mode is quicker than starting afresh."""
-    if len(basis) < SETTINGS.long_mode * basis.shape[1] or not partial.size <= SMALL < data.size:
+    if len(basis) < _LONG_MODE * basis.shape[1] or not partial.size <= SMALL < data.size:
         return _leading_axes(partial, data, mode, basis.shape[1])
     slices = data.outward(unfold(partial, mode).astype(float), mode)
     for _ in range(2):
@@ -255,7 +286,8 @@ def compress(
         bases = [np.linalg.qr(rng.standard_normal(shape))[0] for shape in shapes]
     else:
         bases = _exact_bases(data, sizes) if earlier is None else list(earlier.bases)
-    tree, pivot = Tree(data, structure, bases), data.modes[0]
+    tree = Tree(data, structure, bases)
+    pivot = data.modes[0]
     # These follow from the shape alone, so that every kind of storage gives the same result.
     late = data.modes[lean_split(data, structure, data.source.shape) :]
 
@@ -269,7 +301,7 @@ def compress(
     core = tree.core().reshape(sizes) if earlier is None else earlier.core
 
     captured = 0.0
-    iterations = SETTINGS.small_iterations if data.size <= SMALL else SETTINGS.large_iterations
+    iterations = _SMALL_ITERATIONS if data.size <= SMALL else _LARGE_ITERATIONS
     for done in range(iterations if earlier is None else 1):
         for mode in data.modes:
             if mode == pivot and len(late) == len(sizes) - 1:
@@ -280,10 +312,11 @@ def compress(
                 bases[mode] = _refined_axes(tree.keeping(mode)[0][0], data, mode, bases[mode])
             tree.set_factor(mode, bases[mode])
         core = tree.core().reshape(sizes)
-        gain, captured = np.sum(core**2) - captured, np.sum(core**2)
+        gain = np.sum(core**2) - captured
+        captured = np.sum(core**2)
         variance = max(data.sum_squares - captured, 0) / max(math.prod(data.shape) - core.size, 1)
         rounding = 100 * data.rounding * captured
-        if done and gain < SETTINGS.subspace_gain * variance * sum(data.shape) + rounding:
+        if done and gain < _SUBSPACE_GAIN * variance * sum(data.shape) + rounding:
             break
 
     outside = data.sum_squares - captured

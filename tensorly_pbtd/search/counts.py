@@ -8,17 +8,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ..model.cores.nonnegative import NonNegativeCore
-from ..model.factors.nonnegative import NonNegative
-from ..model.likelihoods.sparse_poisson import exposure
-from ..model.model import Model
-from ..model.state import Noise, State
+from ..parts.cores.nonnegative import NonNegativeCore
+from ..parts.factors.nonnegative import NonNegative
+from ..parts.likelihoods.sparse_poisson import exposure
+from ..parts.model import Model
+from ..parts.state import Noise, State
 from ..structure.terms import Block, Terms
-from .blocks import blocks_in_use, conformed
+from .blocks import conformed, extract_supported_blocks
 from .given import fitted_into
 from .multiplicative import Point, multiplied
-from .settings import SPARSE
-from .sparse import SparseCompetition, SparseSearch
+from .sparse import SPARSE_SWEEPS, SparseCompetition, SparseSearch
+
+#: Blocks of counts that overlap by this much may be the halves of one.
+_SPLIT_OVERLAP = 0.5
 
 
 def _most_spare(blocks: Sequence[Block]) -> tuple[int, float]:
@@ -27,7 +29,8 @@ def _most_spare(blocks: Sequence[Block]) -> tuple[int, float]:
     The other can change in one mode, so what is lost is the counts times how unlike they are in the
     rest.
     """
-    margins, totals = [], []
+    margins = []
+    totals = []
     for core, factors in blocks:
         terms = Terms.from_blocks([Block(core, factors)])
         sums = [u.sum(0, keepdims=True) for u in factors]
@@ -47,7 +50,7 @@ class CountCompetition(SparseCompetition):
     def state_of(self, blocks: Sequence[Block], noise: Noise) -> State | None:
         if blocks and self.limits.slots([block.core.shape for block in blocks]) is not None:
             terms = Terms.from_blocks([conformed(block, self.model) for block in blocks])
-            blocks = multiplied(terms, self.data, 2 * SPARSE.sparse_sweeps).terms.blocks()
+            blocks = multiplied(terms, self.data, 2 * SPARSE_SWEEPS).terms.blocks()
         return self.embedded(blocks)
 
 
@@ -66,11 +69,11 @@ class CountSearch(SparseSearch):
         return float(self.data.values.sum() / (terms.core @ exposure(terms, self.data, None)))
 
     def _polish_terms(self, terms: Terms) -> Point:
-        return multiplied(terms, self.data, SPARSE.sparse_sweeps)
+        return multiplied(terms, self.data, SPARSE_SWEEPS)
 
     def _shrink(self, best: State) -> State:
         """With blocks taken away, for as long as that raises the score."""
-        while len(blocks := blocks_in_use(best)) > 1:
+        while len(blocks := extract_supported_blocks(best)) > 1:
             spare = _most_spare(blocks)[0]
             smaller = self._direct.challenge(best, blocks[:spare] + blocks[spare + 1 :], best.noise)
             if smaller is None or smaller is best:
@@ -79,12 +82,14 @@ class CountSearch(SparseSearch):
         return best
 
     def _may_do_better(self, raced: State) -> bool:
-        blocks = blocks_in_use(raced)
-        return len(blocks) > 1 and _most_spare(blocks)[1] > SPARSE.split_overlap
+        blocks = extract_supported_blocks(raced)
+        return len(blocks) > 1 and _most_spare(blocks)[1] > _SPLIT_OVERLAP
 
     def _finish(self, best: State) -> State:
         smaller = self._shrink(best)
-        return self._grow(best) if smaller is best else smaller
+        if smaller is best:
+            return self._grow(best)
+        return smaller
 
     def from_terms(self, terms: Terms, warm: bool) -> State:
         terms = fitted_into(terms, self.limits, self.model, not warm)

@@ -9,7 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..structure.terms import Block
-from .settings import SETTINGS
+
+#: Its most directions, the random starts beside the plain one, and the turns of each.
+_DEMIXING_STARTS = 2
+_DEMIXING_TURNS = 20
 
 
 def _turned(slices: np.ndarray, rows: np.ndarray, floor: float) -> tuple[np.ndarray, float]:
@@ -37,9 +40,10 @@ def demixing(slices: np.ndarray, variance: float, starts: list[np.ndarray]) -> n
     least = max(variance * slices.shape[2], 1e-12 * typical)
     outcomes = []
     for rows in starts:
-        rows, cost = rows / np.linalg.norm(rows, axis=1, keepdims=True), np.inf
+        rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        cost = np.inf
         # A high floor at first smooths the local optima away.
-        for floor in np.geomspace(max(typical, least), least, SETTINGS.demixing_turns):
+        for floor in np.geomspace(max(typical, least), least, _DEMIXING_TURNS):
             rows, cost = _turned(slices, rows, floor)
         outcomes.append((round(cost, 2), rows))
     return min(outcomes, key=lambda outcome: outcome[0])[1]
@@ -48,7 +52,7 @@ def demixing(slices: np.ndarray, variance: float, starts: list[np.ndarray]) -> n
 def demixed(core: np.ndarray, mode: int, variance: float, rng: np.random.Generator) -> list[Block]:
     """One block for each slice of ``mode`` of a three-way core, each with white noise in it."""
     count = core.shape[mode]
-    starts = [np.eye(count), *rng.standard_normal((SETTINGS.demixing_starts, count, count))]
+    starts = [np.eye(count), *rng.standard_normal((_DEMIXING_STARTS, count, count))]
     rows = demixing(np.moveaxis(core, mode, 0), variance, starts)
     blocks = []
     for row, vector in zip(rows, np.linalg.inv(rows).T, strict=True):

@@ -7,13 +7,13 @@ import math
 import numpy as np
 
 from ..data.tensor import Data
-from ..model.model import Model
-from ..model.state import State
-from ..structure.coupling import Coupling
+from ..parts.model import Model
+from ..parts.state import State
+from ..structure.gram import GramForm
 from ..structure.terms import Terms
-from .blocks import blocks_in_use, reweighted
+from .blocks import extract_supported_blocks, reweighted
 from .compression import degrees_of_freedom
-from .settings import CHOICES
+from .residuals import AT_ROUNDING
 
 # The energy, in noise variances for each loading, at which a component repays its cost in the ELBO.
 _WEAKEST_KEPT = 3
@@ -25,10 +25,10 @@ def relative_uncertainty(state: State, data: Data, model: Model, is_open: bool) 
     It is infinite for the empty model, and zero if no noise shows above the rounding. Where
     the structure ``is_open`` or has been cut, the error includes a component just too weak to keep.
     """
-    if model.likelihood.typical_precision(state.noise) * data.floor > CHOICES.at_rounding:
+    if model.likelihood.typical_precision(state.noise) * data.floor > AT_ROUNDING:
         return 0.0
     weights = model.slice_weights(state.noise, len(data.shape))
-    if not (blocks := reweighted(blocks_in_use(state), weights, 0.5)):
+    if not (blocks := reweighted(extract_supported_blocks(state), weights, 0.5)):
         return math.inf
     if not model.likelihood.has_residuals:  # most loadings of sparse counts are plainly zero
         return 0.0
@@ -42,12 +42,14 @@ def relative_uncertainty(state: State, data: Data, model: Model, is_open: bool) 
     energy = 0.0
     for mode, factor in enumerate(terms.factors):
         factors = [*along[:mode], factor - along[mode], *terms.factors[mode + 1 :]]
-        coupling = Coupling(terms.structure, [u.T @ u for u in factors])
-        energy += float(terms.core @ coupling.apply(terms.core))
+        gram_form = GramForm(terms.structure, [u.T @ u for u in factors])
+        energy += float(terms.core @ gram_form.apply(terms.core))
     energy *= model.likelihood.precision(state.noise)
     if not model.likelihood.entrywise:  # whose weights allow for the holes
         energy *= data.n_observed / math.prod(data.shape)
     freedom = degrees_of_freedom(data.shape, terms.structure.ranks)
     if is_open or not all(on.all() for on in state.supported_columns()):
         freedom += _WEAKEST_KEPT * sum(length - 1 for length in data.shape)
-    return math.sqrt(freedom / energy) if energy > 0 else math.inf
+    if energy > 0:
+        return math.sqrt(freedom / energy)
+    return math.inf

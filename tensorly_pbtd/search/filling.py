@@ -8,11 +8,22 @@ import numpy as np
 
 from ..data.tensor import Data
 from ..data.tiles import Weights
+from ..inference.ascent import TOLERANCE_PER_ENTRY
 from ..structure.terms import Terms
 from .blocks import reweighted
 from .compression import Compression, compress
 from .limits import StructureLimits
-from .settings import SETTINGS
+
+#: Enough to halve the misfit from a baseline down to the rounding.
+_COMPLETION_STEPS = 100
+#: Directions with this share of the energy of the strongest waiting one are admitted with it.
+_ADMITTED_TOGETHER = 0.25
+#: A step has stalled if it gains less of the misfit than this times the observed share.
+_COMPLETION_GAIN = 0.3
+#: Steps that boost the residuals by less than this are stable, so a stall there is the optimum.
+_STABLE_BOOST = 2.5
+#: So is one where the full boost would move the filling by less than this share of the misfit.
+_SETTLED_FILLING = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +39,8 @@ class Compressor:
         self, guess: Terms, step: float = 1.0, earlier: Compression | None = None
     ) -> Compression:
         """With ``guess`` in the holes."""
-        data, limits = self.data, self.limits
+        data = self.data
+        limits = self.limits
         if data.weighted:
             data = data.filled(guess, boost=step)
         elif not data.complete:
@@ -42,7 +54,8 @@ class Compressor:
     def _misfit(self, terms: Terms) -> float:
         if self.data.weighted:  # its entries hold all of their weights
             return self.data.residual(terms)
-        squares, first = self.data.squares(terms, self.weights, 0), self.weights[0]
+        squares = self.data.squares(terms, self.weights, 0)
+        first = self.weights[0]
         return float(squares.sum() if first is None else squares @ first)
 
     def first(self) -> tuple[Compression, bool]:
@@ -50,32 +63,41 @@ class Compressor:
 
         Also whether the filling has settled, so that no fit would fill them much better.
         """
-        data, widths, guess = self.data, self.limits.widths, Terms.zero(self.data.shape)
+        data = self.data
+        widths = self.limits.widths
+        guess = Terms.zero(self.data.shape)
         if data.complete:
             return self.around(guess), True
-        observed, step, least = data.evenness, 1.0, self._misfit(guess)
+        observed = data.evenness
+        step = 1.0
+        least = self._misfit(guess)
         weakest = np.inf  # the energy that a direction needs to be admitted
-        compression, white, settled = None, guess, False
-        for _ in range(SETTINGS.completion_steps):
+        compression = None
+        white = guess
+        settled = False
+        for _ in range(_COMPLETION_STEPS):
             compression = self.around(guess, step, compression)
             if np.isinf(weakest):
-                weakest = SETTINGS.admitted_together * np.sum(compression.core[0] ** 2)
+                weakest = _ADMITTED_TOGETHER * np.sum(compression.core[0] ** 2)
             signal = compression.signal(widths, weakest)
             moved = white.squared_distance(Terms.from_blocks([signal]))
             trial = Terms.from_blocks(reweighted([signal], self.weights, -0.5))
-            previous, misfit = least, self._misfit(trial) + compression.floor * data.n_observed
-            if misfit < (1 - SETTINGS.tolerance_per_entry) * least:
-                guess, least, white = trial, misfit, Terms.from_blocks([signal])
+            previous = least
+            misfit = self._misfit(trial) + compression.floor * data.n_observed
+            if misfit < (1 - TOLERANCE_PER_ENTRY) * least:
+                guess = trial
+                least = misfit
+                white = Terms.from_blocks([signal])
 
             # The errors of a filling look like components, and stay in the holes once admitted.
             # They are weaker than what the last step gained.
             doubtful = (previous - least) / (1 if data.weighted else observed)
             waiting = compression.strongest_beyond(signal.core.shape, widths)
             if waiting > doubtful:
-                weakest = max(SETTINGS.admitted_together * waiting, doubtful)
-            elif misfit >= (1 - SETTINGS.completion_gain * observed) * previous:
-                settled = not data.weighted and moved < SETTINGS.settled_filling * least * step**2
-                if settled or step < SETTINGS.stable_boost * observed:
+                weakest = max(_ADMITTED_TOGETHER * waiting, doubtful)
+            elif misfit >= (1 - _COMPLETION_GAIN * observed) * previous:
+                settled = not data.weighted and moved < _SETTLED_FILLING * least * step**2
+                if settled or step < _STABLE_BOOST * observed:
                     break
                 step /= 2
         assert compression is not None

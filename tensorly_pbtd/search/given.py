@@ -9,20 +9,24 @@ import numpy as np
 
 from ..data.tensor import Data
 from ..inference.ascent import Stopping, ascend
-from ..model.model import Model
-from ..model.state import State
+from ..parts.model import Model
+from ..parts.state import State
 from ..structure.layout import structure_of
 from ..structure.terms import Block, Terms
 from .blocks import conformed, kept_columns, truncated
+from .competition import REFRESHES
 from .least_squares import polish
 from .limits import StructureLimits
-from .settings import SETTINGS
+
+#: Sweeps for non-negative starts, which converge more slowly, and for the user's own start.
+GIVEN_SWEEPS = 30
 
 
 def _recut(terms: Terms, limits: StructureLimits) -> Terms:
     """Terms with the limits' widths, regrouped into its blocks. What lies between them is lost."""
     assert limits.ranks is not None
-    old, new = terms.structure, structure_of(limits.ranks)
+    old = terms.structure
+    new = structure_of(limits.ranks)
     owners = np.array([new.column_blocks[n][old.element_columns[n]] for n in range(old.order)])
     core = np.zeros(new.size)
     for t, block_core in enumerate(new.cores(core)):
@@ -88,7 +92,7 @@ def fitted_into(terms: Terms, limits: StructureLimits, model: Model, reorient: b
 
 def _adapt_noise(state: State, data: Data, model: Model) -> State:
     """Return the state with its own weights, since a sweep with even ones would undo it."""
-    for _ in range(SETTINGS.refreshes):
+    for _ in range(REFRESHES):
         if (noise := model.likelihood.refreshed(data, state)) is None:
             break
         state = replace(state, noise=noise)
@@ -107,14 +111,16 @@ def start_from(
     if not warm and model.core.shrinks:
         # From a rough guess the noise would look so large that every block switched off.
         plain = model.as_least_squares()
-        polished = polish(candidates[0], working, plain, SETTINGS.given_sweeps).terms
+        polished = polish(candidates[0], working, plain, GIVEN_SWEEPS).terms
         candidates.append(fitted_into(polished, limits, model, reorient=True))
     states = []
     for start in candidates:
         variance = working.residual(start) / data.n_observed + data.floor
         states.append(model.start(start, likelihood.start(data, 1 / variance)))
     if len(states) == 1:
-        return _adapt_noise(states[0], data, model) if warm else states[0]
+        if warm:
+            return _adapt_noise(states[0], data, model)
+        return states[0]
 
     def first_elbo(state: State) -> float:
         return round(ascend(state, data, model, Stopping(1)).state.elbo, 1)

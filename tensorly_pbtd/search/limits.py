@@ -77,7 +77,9 @@ class StructureLimits:
         spare = np.array(self.ranks) - sizes[:, None]
         cost = np.where((spare < 0).any(-1), 1e9, (spare**2).sum(-1))
         rows, slots = linear_sum_assignment(cost)
-        return slots.tolist() if cost[rows, slots].sum() < 1e9 else None
+        if cost[rows, slots].sum() < 1e9:
+            return slots.tolist()
+        return None
 
     def embed(self, blocks: Sequence[Block]) -> Terms | None:
         """The blocks within the structure, the rest of it switched off; None if they do not fit."""
@@ -97,7 +99,8 @@ class StructureLimits:
         if self.slots([block.core.shape for block in blocks]) is not None:
             return list(blocks)
         if self.ranks is None:
-            room, kept = np.array(self.widths), list[Block]()
+            room = np.array(self.widths)
+            kept = list[Block]()
             for block in sorted(blocks, key=lambda b: -np.sum(b.core**2))[: self.max_blocks]:
                 elements = self.max_elements - sum(other.core.size for other in kept)
                 if room.all() and elements:

@@ -15,17 +15,46 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.model import Model
+from ..parts.model import Model
 from ..structure.algebra import mode_dot, principal_axes, unfold
-from ..structure.coupling import Coupling
+from ..structure.gram import GramForm
 from ..structure.terms import Block, Terms
-from .algebraic import expanded, joined
-from .blocks import conformed, rebased, truncated
+from .algebraic import SPARE_MATRICES, expanded, joined
+from .blocks import COLUMN_MARGIN, conformed, rebased, truncated
 from .compression import Compression, noise_edge
 from .limits import StructureLimits
 from .score import element_price, priced_elements
-from .settings import SETTINGS
 from .splitting import commutant, split
+
+#: Proposals of each kind that are tried. Their estimated gains rank them well.
+_PROPOSALS_PER_KIND = 3
+#: Pairs of blocks, the most overlapping first, that are looked at for a merge.
+_MERGE_PAIRS = 15
+#: The most blocks in a group that is grown from an overlapping pair.
+_LARGEST_GROUP = 10
+#: A group's unit columns span a direction if they put this much energy into it.
+_SHARED_ENERGY = 0.05
+#: Blocks share a vector in a mode if theirs have at least this cosine.
+_SHARED_COSINE = 0.9
+#: Directions are cut below these multiples of the strongest noise: in a start, when pruning, in
+#: the parts of a split, whose noise the split has amplified, and in a merge, leniently first.
+_PRUNING_MARGIN = 1.5
+_SPLIT_MARGIN = 4.0
+_MERGE_MARGINS = (2.0, 20.0)
+#: A new block, and a new column, are proposed above these multiples of the strongest noise.
+_BLOCK_MARGIN = 0.9
+#: Estimates ignore how the other parts adapt. So a pruning is tried if it loses up to this many
+#: times what it saves, a merge if it loses up to this share of its cost, and a split counts
+#: this share of its misfit.
+_PRUNING_LENIENCY = 1.3
+_MERGE_LENIENCY = 0.1
+_SPLIT_MISFIT_SHARE = 0.25
+#: A block's directions are examined if one may be worth less than this many times its cost.
+_EXAMINED_BELOW = 2.0
+#: Power iterations for the best rank-one term of a residual.
+_RANK_ONE_ITERATIONS = 8
+#: Keeps leverages finite where blocks repeat each other, in noise variances.
+_LEVERAGE_RIDGE = 1e-3
 
 
 class Proposal(NamedTuple):
@@ -37,7 +66,7 @@ def _rank_one(tensor: np.ndarray) -> tuple[list[np.ndarray], float]:
     """Return the best rank-one term's unit vectors, as columns, and its weight."""
     vectors = [principal_axes(unfold(tensor, n))[0][:, :1] for n in range(tensor.ndim)]
     is_matrix = sum(length > 1 for length in tensor.shape) <= 2
-    for _ in range(1 if is_matrix else 1 + SETTINGS.rank_one_iterations):
+    for _ in range(1 if is_matrix else 1 + _RANK_ONE_ITERATIONS):
         for mode in range(tensor.ndim):
             image = tensor
             for other in reversed(range(tensor.ndim)):
@@ -89,10 +118,12 @@ class Moves:
         width = len(leverage)
         if self.model.rigid(mode):
             weakest = int(np.argmax(leverage.diagonal()))
-            largest, rest = leverage[weakest, weakest], np.delete(np.eye(width), weakest, axis=1)
+            largest = leverage[weakest, weakest]
+            rest = np.delete(np.eye(width), weakest, axis=1)
         else:
             values, axes = np.linalg.eigh(leverage)
-            largest, rest = values[-1], axes[:, :-1]
+            largest = values[-1]
+            rest = axes[:, :-1]
         if width == 1:
             return 1 / largest, []
         smaller = rebased(block, mode, block.factors[mode] @ rest, rest.T)
@@ -101,11 +132,11 @@ class Moves:
     def _leverages(self) -> list[list[np.ndarray]]:
         """For each block and mode, the inverse of what only that block's columns can explain."""
         terms = Terms.from_blocks(self.blocks)
-        coupling = Coupling(terms.structure, [factor.T @ factor for factor in terms.factors])
+        gram_form = GramForm(terms.structure, [factor.T @ factor for factor in terms.factors])
         by_mode = []
         for mode, slices in enumerate(terms.structure.columns):
-            quadratic = coupling.rows(mode, terms.core)
-            ridge = SETTINGS.leverage_ridge * self.variance + 1e-14 * quadratic.diagonal()
+            quadratic = gram_form.rows(mode, terms.core)
+            ridge = _LEVERAGE_RIDGE * self.variance + 1e-14 * quadratic.diagonal()
             inverse = np.linalg.inv(quadratic + np.diag(ridge))
             by_mode.append([inverse[columns, columns] for columns in slices])
         return [list(matrices) for matrices in zip(*by_mode, strict=True)]
@@ -116,19 +147,20 @@ class Moves:
 
     def _prunings_of(self, t: int, leverages: Sequence[np.ndarray]) -> Iterator[Proposal]:
         """Block ``t`` dropped, or less a direction: the least loss for each shape that remains."""
-        block, cost = self.blocks[t], self._cost(self.blocks[t])
+        block = self.blocks[t]
+        cost = self._cost(self.blocks[t])
         options: dict[tuple[int, ...], tuple[float, list[Block]]] = {
             (): (float(np.sum(block.core**2)), [])
         }
         for mode, leverage in enumerate(leverages):
-            if self.lenient or self._nats(1 / leverage.trace()) < SETTINGS.examined_below * cost:
+            if self.lenient or self._nats(1 / leverage.trace()) < _EXAMINED_BELOW * cost:
                 loss, rest = self._without_direction(block, mode, leverage)
                 shape = rest[0].core.shape if rest else ()
                 if shape not in options or loss <= options[shape][0]:
                     options[shape] = (loss, rest)
         for loss, rest in options.values():
             saved = cost - sum(map(self._cost, rest))
-            if self.lenient or self._nats(loss) < SETTINGS.pruning_leniency * saved:
+            if self.lenient or self._nats(loss) < _PRUNING_LENIENCY * saved:
                 yield Proposal(saved - self._nats(loss), self._replacing([t], rest))
 
     def prunings(self) -> Iterator[Proposal]:
@@ -144,7 +176,7 @@ class Moves:
             yield Proposal(sum(costs[t] for t in faint), self._replacing(faint, []))
 
         if self._flexible:
-            margin = SETTINGS.pruning_margin
+            margin = _PRUNING_MARGIN
             cut = [
                 block if block.core.size == 1 else truncated(block, None, self.variance, margin)
                 for block in self.blocks
@@ -168,7 +200,8 @@ class Moves:
 
     def _widened(self, t: int, modes: Sequence[int]) -> Proposal | None:
         """Block ``t`` with one more column in each of ``modes``, along the residual."""
-        block, (residual, bases) = self.blocks[t], self._residual
+        block = self.blocks[t]
+        residual, bases = self._residual
         rank = [d + (mode in modes) for mode, d in enumerate(block.core.shape)]
         if max(rank) ** 2 > math.prod(rank) or not self._fits([t], [rank]):
             return None
@@ -182,7 +215,7 @@ class Moves:
         vectors, weight = _rank_one(residual.reshape(*residual.shape[: len(modes)], -1))
         room = (self.limits.shape[mode] - block.core.shape[mode] for mode in modes)
         edge = noise_edge(*room, math.prod(inner))
-        if weight**2 < SETTINGS.column_margin * edge * self.variance:
+        if weight**2 < COLUMN_MARGIN * edge * self.variance:
             return None
         core = np.pad(block.core, [(0, int(n in modes)) for n in range(len(rank))])
         corner = tuple(-1 if n in modes else slice(None) for n in range(len(rank)))
@@ -199,7 +232,7 @@ class Moves:
         order = len(self.limits.shape)
         if self._fits([], [(1,) * order]):
             vectors, weight = _rank_one(self._residual.core)
-            if weight**2 > SETTINGS.block_margin * noise_edge(*self.limits.shape) * self.variance:
+            if weight**2 > _BLOCK_MARGIN * noise_edge(*self.limits.shape) * self.variance:
                 factors = [b @ v for b, v in zip(self._residual.factors, vectors, strict=True)]
                 block = Block(np.full((1,) * order, weight), factors)
                 yield Proposal(self._nats(weight**2) - self._cost(block), [*self.blocks, block])
@@ -219,12 +252,12 @@ class Moves:
             vectors = np.hstack(columns)
             if (
                 vectors.shape[1] == len(parts)
-                and np.abs(vectors.T @ vectors).min() > SETTINGS.shared_cosine
+                and np.abs(vectors.T @ vectors).min() > _SHARED_COSINE
             ):
                 most[mode] = 1
         if tuple(most) != self.limits.largest:
             yield most, 0.0
-        yield from ((self.limits.largest, margin) for margin in SETTINGS.merge_margins)
+        yield from ((self.limits.largest, margin) for margin in _MERGE_MARGINS)
 
     def _merged(self, numbers: Sequence[int]) -> Proposal | None:
         parts = [self.blocks[t] for t in numbers]
@@ -233,7 +266,7 @@ class Moves:
             merged = truncated(joint, most, self.variance, margin)
             gained = np.sum(merged.core**2) - np.sum(joint.core**2) + np.sum(residual**2)
             promise = self._nats(gained) - self._saved_by_splitting(merged, parts)
-            hopeful = self.lenient or promise > -SETTINGS.merge_leniency * self._cost(merged)
+            hopeful = self.lenient or promise > -_MERGE_LENIENCY * self._cost(merged)
             if hopeful and self._fits(numbers, [merged.core.shape]):
                 return Proposal(promise, self._replacing(numbers, [merged]))
         return None
@@ -241,12 +274,12 @@ class Moves:
     def _groups(self, pair: Sequence[int]) -> Iterator[list[int]]:
         """The pair, joined by one block after another: the one that their spans hold most of."""
         group = list(pair)
-        while len(group) < min(len(self.blocks), SETTINGS.largest_group):
+        while len(group) < min(len(self.blocks), _LARGEST_GROUP):
             columns = zip(*(self.blocks[t].factors for t in group), strict=True)
             spans = [principal_axes(np.hstack(factors)) for factors in columns]
             held = {
                 t: max(
-                    np.sum((axes[:, energies > SETTINGS.shared_energy].T @ u) ** 2) / u.shape[1]
+                    np.sum((axes[:, energies > _SHARED_ENERGY].T @ u) ** 2) / u.shape[1]
                     for (axes, energies), u in zip(spans, block.factors, strict=True)
                 )
                 for t, block in enumerate(self.blocks)
@@ -268,19 +301,17 @@ class Moves:
             )
 
         pairs = sorted(combinations(range(len(self.blocks)), 2), key=overlap)
-        yield from filter(None, map(self._merged, pairs[: SETTINGS.merge_pairs]))
+        yield from filter(None, map(self._merged, pairs[:_MERGE_PAIRS]))
         # No two components of a larger block need look like a block themselves.
-        groups = {
-            tuple(sorted(g)) for p in pairs[: SETTINGS.proposals_per_kind] for g in self._groups(p)
-        }
+        groups = {tuple(sorted(g)) for p in pairs[:_PROPOSALS_PER_KIND] for g in self._groups(p)}
         proposals = filter(None, map(self._merged, sorted(groups)))
         yield from sorted(proposals, key=lambda proposal: -round(proposal.promise, 3))[:1]
 
     def _split(self, t: int, mode: int, other: int) -> Proposal | None:
         block = self.blocks[t]
-        space = commutant(block.core, mode, other, SETTINGS.spare_matrices, self.rng)
+        space = commutant(block.core, mode, other, SPARE_MATRICES, self.rng)
         parts = [
-            conformed(truncated(part, None, self.variance, SETTINGS.split_margin))
+            conformed(truncated(part, None, self.variance, _SPLIT_MARGIN))
             for part in split(space, 2, self.rng)
         ]
         misfit = np.sum((block.core - Terms.from_blocks(parts).to_tensor()) ** 2)
@@ -288,7 +319,7 @@ class Moves:
         saved = self._saved_by_splitting(block, parts)
         if saved <= 0 or not self._fits([t], [part.core.shape for part in parts]):
             return None
-        lost = SETTINGS.split_misfit_share * self._nats(misfit)
+        lost = _SPLIT_MISFIT_SHARE * self._nats(misfit)
         return Proposal(max(saved - lost, 0), self._replacing([t], parts))
 
     def splits(self) -> Iterator[Proposal]:
@@ -315,5 +346,5 @@ class Moves:
             kinds += [self.merges, self.splits, self.growths]
         for kind in sorted(kinds, key=lambda kind: kind.__name__ != first):
             best_first = sorted(kind(), key=lambda proposal: -round(proposal.promise, 3))
-            for proposal in best_first[: SETTINGS.proposals_per_kind]:
+            for proposal in best_first[:_PROPOSALS_PER_KIND]:
                 yield kind.__name__, proposal.blocks

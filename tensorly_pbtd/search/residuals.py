@@ -14,15 +14,28 @@ from scipy import special
 
 from ..data.entries import Entries, Group, GroupWeights
 from ..data.tensor import Data
-from ..model.likelihoods.bernoulli import Bernoulli
-from ..model.likelihoods.entrywise import observed
-from ..model.likelihoods.grouped import SHRINKAGE, median_variance
-from ..model.likelihoods.poisson import Poisson
-from ..model.likelihoods.power import fitted_power, level_of
-from ..model.likelihoods.student import fitted_tails
-from ..model.model import Model
-from ..model.state import State
-from .settings import CHOICES
+from ..parts.likelihoods.bernoulli import Bernoulli
+from ..parts.likelihoods.entrywise import observed
+from ..parts.likelihoods.grouped import SHRINKAGE, median_variance
+from ..parts.likelihoods.poisson import Poisson
+from ..parts.likelihoods.power import fitted_power, level_of
+from ..parts.likelihoods.student import fitted_tails
+from ..parts.model import Model
+from ..parts.state import State
+
+#: Residuals say nothing if there are fewer, or if rounding is this share of their variance.
+_LEAST_DIAGNOSED = 100
+AT_ROUNDING = 0.1
+#: Gaussian residuals have a kurtosis of three. Below this, nothing is plainly wrong.
+_PLAIN_KURTOSIS = 3.5
+#: Nats for each sampled entry that contradict the Gaussian plainly, and that are worth a fit.
+PLAIN_GAIN = 0.03
+#: Nats in all that chance does not give to the best of a dozen alternatives.
+LEAST_LIKELIHOOD_GAIN = 10.0
+#: Counts whose variance is this many times their mean are not Poisson.
+_OVERDISPERSED = 2.0
+#: Turns between the groups of a noise pattern. They are nearly orthogonal.
+_PATTERN_TURNS = 3
 
 
 class Choice(NamedTuple):
@@ -52,11 +65,12 @@ def _pattern_evidence(errors: np.ndarray, is_seen: np.ndarray, groups: tuple[Gro
     counts = [np.einsum(is_seen, modes, group) for group in groups]
     precisions = [np.ones(count.shape) for count in counts]
     terms = np.zeros(len(groups))
-    for _ in range(CHOICES.pattern_turns if len(groups) > 1 else 1):
+    for _ in range(_PATTERN_TURNS if len(groups) > 1 else 1):
         for number, (group, count) in enumerate(zip(groups, counts, strict=True)):
             others = [n for n in range(len(groups)) if n != number]
             sums = _sum_weighted(errors, group, [(groups[n], precisions[n]) for n in others])
-            prior, shape = SHRINKAGE * median_variance(sums, count), SHRINKAGE + count / 2
+            prior = SHRINKAGE * median_variance(sums, count)
+            shape = SHRINKAGE + count / 2
             rate = prior + sums / 2
             precisions[number] = shape / rate
             evidence = special.gammaln(shape) - shape * np.log(rate) + SHRINKAGE * np.log(prior)
@@ -71,7 +85,8 @@ def _sum_weighted(errors: np.ndarray, group: Group, weights: GroupWeights) -> np
     modes = list(range(errors.ndim))
     for other, weight in weights:  # each shortens the array, as no two groups share a mode
         left = [mode for mode in modes if mode not in other]
-        errors, modes = np.einsum(errors, modes, weight, other, left), left
+        errors = np.einsum(errors, modes, weight, other, left)
+        modes = left
     return np.einsum(errors, modes, group)
 
 
@@ -82,7 +97,8 @@ def residuals(data: Data, state: State) -> Entries:
 
 def gains(entries: Entries, with_patterns: bool = True) -> dict[Choice, float]:
     """Return the nats that each likelihood with a noise level gains over plain Gaussian noise."""
-    errors, seen = entries.precision * entries.squared_errors(), observed(entries)
+    errors = entries.precision * entries.squared_errors()
+    seen = observed(entries)
     flat = seen.precision * seen.squared_errors()
     if not flat.any():
         return {}
@@ -99,26 +115,26 @@ def gains(entries: Entries, with_patterns: bool = True) -> dict[Choice, float]:
 
 def contradiction(data: Data, state: State, model: Model) -> Choice | None:
     """What to try instead, if the residuals plainly contradict one level of Gaussian noise."""
-    if model.likelihood.typical_precision(state.noise) * data.floor > CHOICES.at_rounding:
+    if model.likelihood.typical_precision(state.noise) * data.floor > AT_ROUNDING:
         return None
     entries = residuals(data, state)
     seen = observed(entries)
     errors = seen.precision * seen.squared_errors()
-    if len(errors) < CHOICES.least_diagnosed or not errors.any():
+    if len(errors) < _LEAST_DIAGNOSED or not errors.any():
         return None
     assert data.sample is not None
     values = data.sample.values[data.sample.observed]
     if Bernoulli.is_allowed(values).all():
         return Choice("bernoulli")
     # Any variance that differs between entries shows as kurtosis, which is quick to check.
-    if np.mean(errors**2) < CHOICES.plain_kurtosis * np.mean(errors) ** 2:
+    if np.mean(errors**2) < _PLAIN_KURTOSIS * np.mean(errors) ** 2:
         return None
     found = gains(entries)
     best = max(found, key=found.__getitem__)
-    if found[best] < CHOICES.plain_gain * len(errors) + CHOICES.least_gain:
+    if found[best] < PLAIN_GAIN * len(errors) + LEAST_LIKELIHOOD_GAIN:
         return None
-    follows_mean = found[Choice("power")] > CHOICES.plain_gain * len(errors)
+    follows_mean = found[Choice("power")] > PLAIN_GAIN * len(errors)
     if follows_mean and Poisson.is_allowed(values).all():
         dispersion = np.sum(errors) * data.scale**2 / np.sum(values)
-        return Choice("poisson" if dispersion < CHOICES.overdispersed else "negative_binomial")
+        return Choice("poisson" if dispersion < _OVERDISPERSED else "negative_binomial")
     return best

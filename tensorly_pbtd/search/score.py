@@ -20,23 +20,33 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..data.tensor import Data
-from ..model.cores.precisions import Sparse
-from ..model.model import Model
-from ..model.state import State
+from ..parts.cores.precisions import Sparse
+from ..parts.model import Model
+from ..parts.state import State
 from .limits import StructureLimits
-from .settings import SETTINGS
+
+#: What the default prior charges for a core element, used or not: minus the log of its shape.
+_ELEMENT_COST = 7.0
+#: What the score gives back for each switched-off element of a given structure. Their bound is
+#: looser by one to two nats. With less, spare room fills with noise. With more,
+#: faint components are pruned.
+_UNUSED_CREDIT = 1.0
 
 
 def element_price(limits: StructureLimits) -> float:
     """Return what the score loses when one more core element comes into use."""
-    return SETTINGS.element_cost if limits.ranks is None else SETTINGS.unused_credit
+    if limits.ranks is None:
+        return _ELEMENT_COST
+    return _UNUSED_CREDIT
 
 
 def priced_elements(limits: StructureLimits, rank: Sequence[int]) -> int:
     """Return the core elements of a block that the score charges for."""
     wide = [width for width in rank if width > 1]
     # With one pair charged, the ELBO alone decides between two components and a 2x2 core.
-    return min(wide) + 2 if limits.ranks is None and len(wide) == 2 else math.prod(rank)
+    if limits.ranks is None and len(wide) == 2:
+        return min(wide) + 2
+    return math.prod(rank)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +67,8 @@ class Score:
         return float(state.structure.size - in_use + idle)
 
     def _off_diagonal(self, state: State) -> int:
-        families, core = self.model.families, self.model.core
+        families = self.model.families
+        core = self.model.core
         if not (core.signed and isinstance(core.prior, Sparse)) or len(families) < 3:
             return 0
         return sum(
@@ -68,8 +79,8 @@ class Score:
 
     def correction(self, state: State) -> float:
         """Return the score less the ELBO."""
-        credit = SETTINGS.unused_credit * self._unused(state)
-        credit += SETTINGS.element_cost * self._off_diagonal(state)
+        credit = _UNUSED_CREDIT * self._unused(state)
+        credit += _ELEMENT_COST * self._off_diagonal(state)
         return self.model.looseness(self.data, state) + credit
 
     def __call__(self, state: State) -> float:

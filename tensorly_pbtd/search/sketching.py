@@ -81,4 +81,6 @@ def compress_clear_signal(
         return None
     compression = make_compression(core, bases, outside, data.floor)
     shows_all = np.all(compression.supported >= np.minimum(widths, sizes))
-    return compression if shows_all and compression.is_sharp else None
+    if shows_all and compression.is_sharp:
+        return compression
+    return None

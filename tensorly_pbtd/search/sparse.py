@@ -15,19 +15,26 @@ import numpy as np
 
 from ..data.sparse import SparseData
 from ..data.tiles import Weights
-from ..model.model import Model
-from ..model.state import Noise, State
-from ..structure.coupling import Coupling
+from ..parts.model import Model
+from ..parts.state import Noise, State
+from ..structure.gram import GramForm
 from ..structure.terms import Block, Terms
-from .blocks import blocks_in_use, conformed, reweighted
-from .competition import Competition
+from .blocks import conformed, extract_supported_blocks, reweighted
+from .competition import TRIAL_SWEEPS, Competition
 from .given import fitted_into
 from .least_squares import polish
 from .multiplicative import Point
-from .rounds import Search
-from .settings import SETTINGS, SPARSE
-from .starts import random_terms
+from .rounds import LATER_ROUNDS, Search
+from .starts import MOST_RANDOM_STARTS, random_terms
 from .subspaces import compress_sparse
+
+#: Entries times columns that the random starts may cover in all, and their most sweeps.
+_SPARSE_START_BUDGET = 10**7
+SPARSE_SWEEPS = 10
+#: With holes, a random component needs this many times as long to find its place.
+_POLISHES_WITH_HOLES = 3
+#: The share of the data that a block has when it is added to a fit.
+_ADDED_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,16 +44,19 @@ class SparseCompetition(Competition):
     data: SparseData
 
     def with_noise(self, terms: Terms) -> State:
-        data, likelihood = self.data, self.model.likelihood
+        data = self.data
+        likelihood = self.model.likelihood
         variance = data.residual(terms) / data.n_observed + data.floor
         return self.model.start(terms, likelihood.start(data, 1 / variance))
 
     def advanced(self, state: State) -> State:
-        return self._ascend(state, SETTINGS.trial_sweeps)
+        return self._ascend(state, TRIAL_SWEEPS)
 
     def embedded(self, blocks: Sequence[Block]) -> State | None:
         terms = self.limits.embed([conformed(block, self.model) for block in blocks])
-        return None if terms is None else self.with_noise(terms)
+        if terms is None:
+            return None
+        return self.with_noise(terms)
 
     def state_of(self, blocks: Sequence[Block], noise: Noise) -> State | None:
         return self.embedded(blocks)
@@ -64,24 +74,26 @@ class SparseSearch(Search):
         self, best: State | None, weights: Weights = (), model: Model | None = None
     ) -> list[Block]:
         """Return the blocks that win on a compression, under these weights and this model."""
-        data, guess = self.data, None if best is None else best.terms
-        own_squares, weights = data.complete and not weights, weights or [None] * len(data.shape)
+        data = self.data
+        guess = None if best is None else best.terms
+        own_squares = data.complete and not weights
+        weights = weights or [None] * len(data.shape)
         compression = compress_sparse(data, weights, self.limits, self.rng, guess, own_squares)
         direct = Competition(data, self.model, self.limits, self.rng, compression, weights)
         search = replace(self, model=model or self.model)
         winner = search._on_the_core(direct, best, best is None, ())
-        return reweighted(blocks_in_use(winner), weights, -0.5)
+        return reweighted(extract_supported_blocks(winner), weights, -0.5)
 
     def _first_blocks(self) -> list[Block]:
         return self._search_core(None)
 
     def _scale_for(self, terms: Terms) -> float:
         """Return what gives these terms the data's size."""
-        coupling = Coupling(terms.structure, [u.T @ u for u in terms.factors])
-        return float(np.sqrt(self.data.size / (terms.core @ coupling.apply(terms.core))))
+        gram_form = GramForm(terms.structure, [u.T @ u for u in terms.factors])
+        return float(np.sqrt(self.data.size / (terms.core @ gram_form.apply(terms.core))))
 
     def _polish_terms(self, terms: Terms) -> Point:
-        state = polish(terms, self.data, self.model.as_least_squares(), SPARSE.sparse_sweeps)
+        state = polish(terms, self.data, self.model.as_least_squares(), SPARSE_SWEEPS)
         return Point(state.terms, state.elbo)
 
     def _draw_blocks(self, ranks: Sequence[tuple[int, ...]], share: float = 1.0) -> list[Block]:
@@ -93,9 +105,12 @@ class SparseSearch(Search):
 
     def _fill_up(self, blocks: list[Block]) -> list[Block]:
         """With random blocks in the places of the structure that these leave empty."""
-        ranks, slots = self.limits.ranks or (), self.limits.slots([b.core.shape for b in blocks])
+        ranks = self.limits.ranks or ()
+        slots = self.limits.slots([b.core.shape for b in blocks])
         empty = [rank for t, rank in enumerate(ranks) if t not in (slots or ())]
-        return [*blocks, *self._draw_blocks(empty, SPARSE.added_share)] if empty else blocks
+        if empty:
+            return [*blocks, *self._draw_blocks(empty, _ADDED_SHARE)]
+        return blocks
 
     def _polish_blocks(self, blocks: Sequence[Block]) -> Point:
         plain = self.model.as_least_squares()
@@ -103,7 +118,7 @@ class SparseSearch(Search):
 
     def _n_random(self) -> int:
         work = max(len(self.data.coordinates), sum(self.data.shape)) * max(self.limits.widths)
-        affordable = min(max(SPARSE.sparse_start_budget // work, 1), SETTINGS.most_random_starts)
+        affordable = min(max(_SPARSE_START_BUDGET // work, 1), MOST_RANDOM_STARTS)
         return self.n_init or {"auto": affordable, "svd": 0, "random": 1}[self.method]
 
     def _race_starts(self, found: list[Block] | None) -> State:
@@ -112,7 +127,8 @@ class SparseSearch(Search):
         assert ranks is not None
         points = [] if found is None else [self._polish_blocks(self._fill_up(found))]
         points += [self._polish_blocks(self._draw_blocks(ranks)) for _ in range(self._n_random())]
-        made, agreed = len(points), 1
+        made = len(points)
+        agreed = 1
         while len(points) > 1:
             points.sort(key=lambda point: -point.fit)
             agreed = max(agreed, sum(p.fit > points[0].fit - self._enough for p in points))
@@ -124,16 +140,17 @@ class SparseSearch(Search):
 
     def _grow(self, best: State, n_polishes: int = 0) -> State:
         """With random components added, for as long as that raises the score."""
-        direct, single = self._direct, (1,) * len(self.data.shape)
+        direct = self._direct
+        single = (1,) * len(self.data.shape)
         while True:
-            blocks = blocks_in_use(best)
-            larger = [*blocks, *self._draw_blocks([single], SPARSE.added_share if blocks else 1.0)]
+            blocks = extract_supported_blocks(best)
+            larger = [*blocks, *self._draw_blocks([single], _ADDED_SHARE if blocks else 1.0)]
             if self.limits.slots([block.core.shape for block in larger]) is None:
                 return best
             for _ in range(n_polishes):
                 larger = self._polish_blocks(larger).terms.blocks()
             grown = direct.challenge(best, larger, best.noise)
-            if grown is None or len(blocks_in_use(grown)) <= len(blocks):
+            if grown is None or len(extract_supported_blocks(grown)) <= len(blocks):
                 return grown or best
             best = grown
 
@@ -145,15 +162,17 @@ class SparseSearch(Search):
         if self.data.complete or self.method != "auto":
             return best
         direct = self._direct
-        for _ in range(SETTINGS.later_rounds):
+        for _ in range(LATER_ROUNDS):
             previous = best = direct.settle(best)
             best = direct.challenge(best, self._search_core(best), best.noise) or best
             if best.elbo - previous.elbo < self._enough:
                 break
-        return direct.improve(self._grow(best, SPARSE.polishes_with_holes))
+        return direct.improve(self._grow(best, _POLISHES_WITH_HOLES))
 
     def run(self, given: State | None = None) -> State:
-        data, direct, ranks = self.data, self._direct, self.limits.ranks
+        data = self.data
+        direct = self._direct
+        ranks = self.limits.ranks
         found = None if ranks and self.method == "random" else self._first_blocks()
         if ranks is not None:
             given = self._race_starts(found)

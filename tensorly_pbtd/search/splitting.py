@@ -17,7 +17,14 @@ from scipy.optimize import linear_sum_assignment
 from ..structure.algebra import batch_mode_dot, column_signs, mode_dot, principal_axes, unfold
 from ..structure.layout import structure_of
 from ..structure.terms import Block, Terms
-from .settings import SETTINGS
+
+#: Unknowns up to which that map is quicker as a matrix, and power iterations beyond that.
+_DENSE_COMMUTANT = 400
+_COMMUTANT_ITERATIONS = 12
+#: Random members of the space. One may have eigenvalues of two blocks too close to tell apart.
+_SPLIT_TRIES = 5
+#: The length of the eigenvalue features beside those of the subspaces, which have length one.
+_EIGENVALUE_WEIGHT = 0.5
 
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:
@@ -67,12 +74,12 @@ def commutant(
             len(images), -1
         )
 
-    if size * other_size <= SETTINGS.dense_commutant:
+    if size * other_size <= _DENSE_COMMUTANT:
         cross = np.tensordot(second, first.reshape(slabs.shape), (2, 2))
         vectors, energies = principal_axes(cross.transpose(0, 2, 3, 1).reshape(size**2, -1))
     else:
         vectors = rng.standard_normal((size**2, count))
-        for _ in range(SETTINGS.commutant_iterations):
+        for _ in range(_COMMUTANT_ITERATIONS):
             vectors = np.linalg.qr(back(across(back(across(vectors.T)))).T)[0]
         turn, energies = principal_axes(across(vectors.T))
         vectors = vectors @ turn * column_signs(vectors @ turn)
@@ -84,7 +91,8 @@ def real_eigenvectors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvectors in a fixed order, and real columns that span the same invariant subspaces."""
     values, vectors = np.linalg.eig(matrix)
     order = np.lexsort((values.imag, values.real))
-    values, vectors = values[order], vectors[:, order]
+    values = values[order]
+    vectors = vectors[:, order]
     return vectors, np.where(values.imag < 0, vectors.imag, vectors.real)
 
 
@@ -102,7 +110,8 @@ def _clusters(features: np.ndarray, count: int, sizes: Sequence[int] | None) -> 
 
 def _shared_subspaces(slices: np.ndarray, mode: int) -> np.ndarray:
     """Features that are close for slices along ``mode`` whose other modes span the same space."""
-    slices, features = slices.swapaxes(0, mode), []
+    slices = slices.swapaxes(0, mode)
+    features = []
     for axis in range(1, slices.ndim):
         rows = slices.swapaxes(1, axis).reshape(len(slices), slices.shape[axis], -1)
         grams = (rows @ rows.swapaxes(1, 2)).reshape(len(slices), -1)
@@ -126,19 +135,18 @@ def split(
     flat = np.linalg.qr(matrices.reshape(len(matrices), -1).T)[0]
     matrices = flat.T.reshape(matrices.shape)
     best: tuple[float, list[tuple[np.ndarray, np.ndarray]]] = (np.inf, [])
-    for attempt in range(SETTINGS.split_tries):
+    for attempt in range(_SPLIT_TRIES):
         mixture = flat @ (rng.standard_normal(len(flat)) @ flat)
         vectors, basis = real_eigenvectors(mixture.reshape(size, size))
         dual = np.linalg.pinv(basis)
         values = np.einsum("ij,kji->ik", np.linalg.pinv(vectors), matrices @ vectors).real
-        features = (
-            values * SETTINGS.eigenvalue_weight / (np.linalg.norm(values, axis=1).mean() + 1e-300)
-        )
+        features = values * _EIGENVALUE_WEIGHT / (np.linalg.norm(values, axis=1).mean() + 1e-300)
         if surplus > count or attempt % 2:
             slices = mode_dot(space.core, dual, space.mode)
             features = np.hstack([features, _shared_subspaces(slices, space.mode)])
         labels = _clusters(features, count, sizes)
-        parts, misfit = [], 0.0
+        parts = []
+        misfit = 0.0
         for label in np.unique(labels):
             rows, mixing = np.linalg.qr(dual[labels == label].T)
             images = rows.T @ matrices

@@ -12,19 +12,55 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.tensor import Data
-from ..model.model import Model
-from ..model.state import State
+from ..parts.model import Model
+from ..parts.state import State
 from ..structure.algebra import multi_mode_dot
 from ..structure.layout import Ranks
 from ..structure.terms import Block, Terms
-from .algebraic import exchanges, split_into_components, splits
+from .algebraic import MOST_EXCHANGES, exchanges, split_into_components, splits
 from .blocks import conformed, truncated, truncated_matrix
 from .compression import Compression, degrees_of_freedom
 from .demixing import demixed
 from .least_squares import Fitted, polish, polish_all, race, ranked
 from .limits import StructureLimits
 from .score import element_price, priced_elements
-from .settings import SETTINGS
+
+#: Least-squares sweeps that tell a promising start from a poor one, and that rank structures.
+_FIRST_SWEEPS = 20
+_STRUCTURE_SWEEPS = 6
+#: Sweeps for ``init="svd"`` and ``"random"``, which have no rivals.
+UNGUIDED_SWEEPS = 100
+#: Sweeps that adapt a fit to a new compression.
+_ADAPTING_SWEEPS = 2
+#: Core entries that random starts, and exchanges, may cover in all: a tenth of a second.
+_START_BUDGET = 2**17
+LEAST_RANDOM_STARTS = 2
+MOST_RANDOM_STARTS = 8
+#: CP's starts are polished as a batch, and so can be this many times more.
+_BATCH_GROWTH = 2
+#: Random starts on the data themselves, and how many that only match the best end them.
+#: As many batches are fitted outwards from, since one may not show every component.
+AGREEING_STARTS = 2
+#: Pairs of blocks that are split afresh: in all, and among as many blocks; and for one fit.
+_EXCHANGES_PER_FIT = 6
+#: Nats that an exchange must gain to be another optimum, not just further convergence.
+_EXCHANGE_GAIN = 2.0
+#: A fit leaves only noise if its residual is within this factor of the expected one, plus this
+#: many standard deviations. The noise variance is itself estimated.
+_NOISE_FACTOR = 1.1
+_NOISE_DEVIATIONS = 4.0
+#: How much more a compression may leave if its holes were filled without a fit.
+_ROUGH_FACTOR = 3.0
+#: Nats for each degree of freedom, when least-squares fits of different structures are ranked:
+#: about half the log of a parameter's signal-to-noise ratio, plus a half.
+_FREEDOM_COST = 2.5
+#: That ranking is rough, so this many structures go on, if within these nats of the best; or
+#: within these for each entry, when even the best leaves more than noise.
+_FINALISTS = 3
+FINALIST_GAP = 100.0
+FINALIST_GAP_PER_ENTRY = 0.02
+#: Its most directions, the random starts beside the plain one, and the turns of each.
+_MOST_DEMIXED = 12
 
 
 class Start(NamedTuple):
@@ -34,7 +70,7 @@ class Start(NamedTuple):
     starts: int = 1
 
 
-class Field(NamedTuple):
+class StartSet(NamedTuple):
     """The starts that go on, and how many were made."""
 
     starts: list[Start]
@@ -85,7 +121,9 @@ class Starts:
     @cached_property
     def _sizes(self) -> tuple[int, ...]:
         """The part of the core on which least squares runs."""
-        return self.compression.core.shape if self._may_hide_more else self.compression.supported
+        if self._may_hide_more:
+            return self.compression.core.shape
+        return self.compression.supported
 
     @cached_property
     def _data(self) -> Data:
@@ -97,7 +135,8 @@ class Starts:
 
     def _dealt(self, core: np.ndarray) -> list[Block]:
         """Return the leading directions, dealt out to the blocks in turn; then random ones."""
-        blocks, used = [], np.zeros(core.ndim, dtype=int)
+        blocks = []
+        used = np.zeros(core.ndim, dtype=int)
         for rank in self._ranks_to_try()[-1]:
             factors = []
             for start, width, length in zip(used, rank, core.shape, strict=True):
@@ -111,13 +150,16 @@ class Starts:
 
     def _ranks_to_try(self) -> list[Ranks]:
         """Structures for unguided starts: what the signal can fill, then what was asked for."""
-        limits, shape = self.limits, self._signal.shape
+        limits = self.limits
+        shape = self._signal.shape
         if limits.max_blocks == 1:
             return [(shape,), *([limits.ranks] if limits.ranks else [])]
         filled = ((1,) * len(shape),) * min(max(shape), limits.max_blocks, *limits.widths)
         if limits.ranks is None:
             return [filled]
-        return [filled, limits.ranks] if limits.is_cp and filled != limits.ranks else [limits.ranks]
+        if limits.is_cp and filled != limits.ranks:
+            return [filled, limits.ranks]
+        return [limits.ranks]
 
     def _pad(self, blocks: Sequence[Block]) -> Terms:
         terms = Terms.from_blocks(blocks)
@@ -126,7 +168,7 @@ class Starts:
             padded[: len(factor)] = factor
         return terms.with_factors(factors)
 
-    def _polished(self, blocks: Sequence[Block], n_sweeps: int = SETTINGS.first_sweeps) -> State:
+    def _polished(self, blocks: Sequence[Block], n_sweeps: int = _FIRST_SWEEPS) -> State:
         return polish(self._pad(blocks), self._data, self._model, n_sweeps)
 
     def _random(self, ranks: Ranks) -> State:
@@ -135,48 +177,50 @@ class Starts:
     def _leaves_only_noise(self, state: State) -> bool:
         """Return whether the fit leaves no more of the supported subspaces than noise would."""
         compression = self.compression
-        supported, shape = compression.supported, compression.shape
+        supported = compression.supported
+        shape = compression.shape
         assert state.residual is not None
         beyond = compression.energy_beyond(supported)
         spare = degrees_of_freedom(shape, (supported,))
         spare = max(spare - degrees_of_freedom(shape, state.structure.ranks), 1)
-        deviations = SETTINGS.noise_deviations * math.sqrt(2 * spare)
-        allowed = (SETTINGS.noise_factor * spare + deviations) * compression.variance
+        deviations = _NOISE_DEVIATIONS * math.sqrt(2 * spare)
+        allowed = (_NOISE_FACTOR * spare + deviations) * compression.variance
         if self.rough:
-            return bool(state.residual - beyond <= SETTINGS.rough_factor * allowed)
+            return bool(state.residual - beyond <= _ROUGH_FACTOR * allowed)
         return not self._may_hide_more and bool(state.residual - beyond <= allowed)
 
     def is_explained_by(self, blocks: Sequence[Block]) -> bool:
         """Whether these blocks of the tensor leave so little that no start could do better."""
         terms = self.compression.lowered(Terms.from_blocks(blocks))
         terms = terms.with_factors(u[:n] for u, n in zip(terms.factors, self._sizes, strict=True))
-        return self._leaves_only_noise(
-            polish(terms, self._data, self._model, SETTINGS.adapting_sweeps)
-        )
+        return self._leaves_only_noise(polish(terms, self._data, self._model, _ADAPTING_SWEEPS))
 
-    def _finished(self, fits: Sequence[Fitted], made: int) -> Field:
+    def _finished(self, fits: Sequence[Fitted], made: int) -> StartSet:
         lifted = ((self.compression.lifted(state.terms), starts) for state, starts in fits)
-        return Field([Start(list(map(truncated, t.blocks())), n) for t, n in lifted], made)
+        return StartSet([Start(list(map(truncated, t.blocks())), n) for t, n in lifted], made)
 
-    def unguided(self, method: str, n_init: int | None) -> Field:
+    def unguided(self, method: str, n_init: int | None) -> StartSet:
         """The ``"svd"`` or ``"random"`` starts. After the first, ``"svd"`` ones are random too."""
         core = self.compression.core
         starts = [Terms.from_blocks(self._dealt(core))] if method == "svd" else []
         while len(starts) < (n_init or 1):
             starts.append(random_terms(core.shape, self._ranks_to_try()[-1], self.rng))
         data = self.compression.as_data(core.shape)
-        fits = [Fitted(polish(t, data, self._model, SETTINGS.unguided_sweeps)) for t in starts]
+        fits = [Fitted(polish(t, data, self._model, UNGUIDED_SWEEPS)) for t in starts]
         return self._finished(fits, len(fits))
 
     def _demixed(self) -> Iterator[list[Block]]:
         """Yield a block for each direction of a mode that has far fewer than the others."""
-        limits, compression, shape = self.limits, self.compression, self._signal.shape
+        limits = self.limits
+        compression = self.compression
+        shape = self._signal.shape
         if len(shape) != 3 or limits.is_cp:
             return
         mode = int(np.argmin(limits.largest if limits.ranks else shape))
-        count, others = shape[mode], np.delete(shape, mode)
+        count = shape[mode]
+        others = np.delete(shape, mode)
         suits = limits.largest[mode] == 1 if limits.ranks else count < others.min()
-        if suits and 1 < count <= min(limits.max_blocks, SETTINGS.most_demixed):
+        if suits and 1 < count <= min(limits.max_blocks, _MOST_DEMIXED):
             core = compression.leading(
                 [count if n == mode else s for n, s in enumerate(self._sizes)]
             )
@@ -198,30 +242,27 @@ class Starts:
 
     def _drawn(self, n_init: int | None) -> Iterator[Sequence[Block]]:
         structures = self._ranks_to_try()
-        affordable = SETTINGS.start_budget // math.prod(self._sizes)
-        count = np.clip(affordable, SETTINGS.least_random_starts, SETTINGS.most_random_starts)
-        count *= (
-            SETTINGS.batch_growth
-            if self.limits.is_cp and count > SETTINGS.least_random_starts
-            else 1
-        )
+        affordable = _START_BUDGET // math.prod(self._sizes)
+        count = np.clip(affordable, LEAST_RANDOM_STARTS, MOST_RANDOM_STARTS)
+        count *= _BATCH_GROWTH if self.limits.is_cp and count > LEAST_RANDOM_STARTS else 1
         for number in range(n_init or int(count)):
             ranks = structures[min(number // 2, len(structures) - 1)]
             yield random_terms(self._sizes, ranks, self.rng).blocks()
 
     def _polish_together(self, starts: Iterable[Sequence[Block]]) -> list[State]:
         terms = list(map(self._pad, starts))
-        return polish_all(terms, self._data, self._model, SETTINGS.first_sweeps)
+        return polish_all(terms, self._data, self._model, _FIRST_SWEEPS)
 
     def _field(self, n_init: int | None) -> Iterator[State]:
         """Yield polished starts. The first may be enough, and CP's others then form batches."""
-        algebraic, drawn = self._algebraic(), self._drawn(n_init)
+        algebraic = self._algebraic()
+        drawn = self._drawn(n_init)
         if not self.limits.is_cp:
             yield from map(self._polished, chain(algebraic, drawn))
             return
         yield from (states := self._polish_together(islice(algebraic, 1)))
         yield from (more := self._polish_together(drawn))
-        if ranked(map(Fitted, states + more))[0].starts <= SETTINGS.agreeing_starts:
+        if ranked(map(Fitted, states + more))[0].starts <= AGREEING_STARTS:
             yield from self._polish_together(algebraic)
 
     def make_first_start(self) -> Terms | None:
@@ -229,17 +270,19 @@ class Starts:
         if (terms := split_into_components(self._signal)) is None:
             blocks = next(self._algebraic(), None)
             terms = Terms.from_blocks(blocks) if blocks else None
-        return None if terms is None else self.compression.lifted(terms)
+        if terms is None:
+            return None
+        return self.compression.lifted(terms)
 
     def _exchanged(self, state: State) -> State:
         """Split pairs of blocks afresh while that helps, within a budget."""
         core = self.compression.leading(self._sizes)
-        budget = min(SETTINGS.start_budget // self._data.size, SETTINGS.most_exchanges)
+        budget = min(_START_BUDGET // self._data.size, MOST_EXCHANGES)
         while budget > 0 and not self._leaves_only_noise(state):
-            count = min(budget, SETTINGS.exchanges_per_fit)
+            count = min(budget, _EXCHANGES_PER_FIT)
             for blocks in islice(exchanges(state.terms, core, self.rng), count):
                 budget -= 1
-                if (trial := self._polished(blocks)).elbo > state.elbo + SETTINGS.exchange_gain:
+                if (trial := self._polished(blocks)).elbo > state.elbo + _EXCHANGE_GAIN:
                     state = trial
                     break
             else:
@@ -248,34 +291,38 @@ class Starts:
 
     def _cost(self, ranks: Ranks) -> float:
         limits = self.limits
-        cost = SETTINGS.freedom_cost * degrees_of_freedom(limits.shape, ranks)
+        cost = _FREEDOM_COST * degrees_of_freedom(limits.shape, ranks)
         return cost + element_price(limits) * sum(priced_elements(limits, rank) for rank in ranks)
 
     def _promise(self, state: State) -> float:
         """About the score that a least-squares fit will have."""
         return round(state.elbo - self._cost(state.structure.ranks), 3)
 
-    def _structures(self, n_init: int | None) -> Field:
+    def _structures(self, n_init: int | None) -> StartSet:
         """Return the most promising of fits with different structures, allowing for their sizes."""
-        signal, limits, made = self._signal, self.limits, 0
+        signal = self._signal
+        limits = self.limits
+        made = 0
         best: dict[Ranks, Fitted] = {}
         algebraic = splits(signal, limits, self.compression.variance, self.rng)
         for blocks in chain([self._whole()], algebraic, self._demixed()):
             ranks = tuple(sorted(block.core.shape for block in blocks))
             if ranks not in best or not self._leaves_only_noise(best[ranks].state):
                 rivals = [best[ranks]] if ranks in best else []
-                fit, made = Fitted(self._polished(blocks, SETTINGS.structure_sweeps)), made + 1
+                fit = Fitted(self._polished(blocks, _STRUCTURE_SWEEPS))
+                made = made + 1
                 best[ranks] = ranked([*rivals, fit])[0]
         fits = list(best.values())
         if n_init is not None or not any(self._leaves_only_noise(fit.state) for fit in fits[1:]):
             trials = [Fitted(self._random(self._ranks_to_try()[0])) for _ in range(n_init or 1)]
-            fits, made = fits + ranked(trials), made + len(trials)
+            fits = fits + ranked(trials)
+            made = made + len(trials)
         fits.sort(key=lambda fit: -self._promise(fit.state))
-        gap = SETTINGS.finalist_gap
+        gap = FINALIST_GAP
         if not self._leaves_only_noise(fits[0].state):
-            gap = max(gap, SETTINGS.finalist_gap_per_entry * self.compression.n_entries)
+            gap = max(gap, FINALIST_GAP_PER_ENTRY * self.compression.n_entries)
         least = self._promise(fits[0].state) - gap
-        finalists = [fit for fit in fits[: SETTINGS.finalists] if self._promise(fit.state) > least]
+        finalists = [fit for fit in fits[:_FINALISTS] if self._promise(fit.state) > least]
         return self._finished(finalists, made)
 
     def lead_of_one_block(self) -> float:
@@ -286,7 +333,8 @@ class Starts:
             variance = compression.energy_beyond(ranks) / compression.n_entries + compression.floor
             return -compression.n_entries / 2 * math.log(variance) - self._cost((ranks,))
 
-        ranks, best = self._signal.shape, promise(self._signal.shape)
+        ranks = self._signal.shape
+        best = promise(self._signal.shape)
         while max(ranks) > 1:
             smaller = ((*ranks[:n], r - 1, *ranks[n + 1 :]) for n, r in enumerate(ranks) if r > 1)
             ranks = max(smaller, key=promise)
@@ -297,7 +345,7 @@ class Starts:
         """Return the signal as one block."""
         return self.limits.clipped([Block(self._signal, [np.eye(n) for n in self._signal.shape])])
 
-    def automatic(self, n_init: int | None) -> Field:
+    def automatic(self, n_init: int | None) -> StartSet:
         """Return the few best of the algebraic and the random starts."""
         if self.limits.max_blocks == 1 or self._signal.size == 1:
             whole = self._polished(self._whole())
@@ -310,7 +358,7 @@ class Starts:
             states.append(state)
             if n_init is None and self._leaves_only_noise(state):
                 return self._finished([Fitted(state)], len(states))
-        best, *others = race(states, self._data, self._model, SETTINGS.first_sweeps)
+        best, *others = race(states, self._data, self._model, _FIRST_SWEEPS)
         if (exchanged := self._exchanged(best.state)) is not best.state:
             best = Fitted(exchanged)
         return self._finished([best, *others], len(states))

@@ -17,7 +17,13 @@ from ..structure.layout import structure_of
 from ..structure.terms import Terms
 from .compression import Compression, core_sizes
 from .limits import StructureLimits
-from .settings import SPARSE
+
+#: A mode up to this many times longer than its basis gets exact eigenvectors, and a longer one
+#: this many iterations. The sweeps that follow refine them anyway.
+_EXACT_SPARSE_MODE = 20
+_SPARSE_ITERATIONS = 10
+#: Entries count up to this many times their root mean square in those eigenvectors.
+_CLIPPED_DEVIATIONS = 1.5
 
 
 def _leading(
@@ -26,7 +32,7 @@ def _leading(
     """Without ``own_squares``, the Gram matrix loses its diagonal, where the noise gathers."""
     length = fibres.shape[1]
     if not own_squares:  # a few large entries would each claim a direction
-        limit = SPARSE.clipped_deviations * np.sqrt(np.mean(fibres.data**2)) if fibres.nnz else 0
+        limit = _CLIPPED_DEVIATIONS * np.sqrt(np.mean(fibres.data**2)) if fibres.nnz else 0
         fibres.data = np.clip(fibres.data, -limit, limit)
     squares = np.bincount(fibres.indices, fibres.data**2, length)
     fibres = fibres[np.diff(fibres.indptr) > 1]  # the others add only to the diagonal
@@ -36,12 +42,12 @@ def _leading(
     def gram(vectors: np.ndarray) -> np.ndarray:
         return (fibres.T @ (fibres @ vectors) + shift[:, None] * vectors) / unit
 
-    if length <= SPARSE.exact_sparse_mode * count:
+    if length <= _EXACT_SPARSE_MODE * count:
         matrix = (fibres.T @ fibres).toarray() + np.diag(shift)
         return np.linalg.eigh(matrix)[1][:, : -count - 1 : -1]
     with warnings.catch_warnings(action="ignore"):  # the directions in the noise never converge
         guess = rng.standard_normal((length, count))
-        return lobpcg(gram, guess, maxiter=SPARSE.sparse_iterations)[1]
+        return lobpcg(gram, guess, maxiter=_SPARSE_ITERATIONS)[1]
 
 
 def compress_sparse(
@@ -56,7 +62,8 @@ def compress_sparse(
 
     The residuals are boosted, so that the filled tensor is an unbiased estimate of the whole.
     """
-    coordinates, values = data.coordinates, data.listed
+    coordinates = data.coordinates
+    values = data.listed
     if guess is not None:
         values = values - coordinates.model(guess)
     values = values * (1.0 if data.complete else data.size / len(values))

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from ..model.state import State
+from ..parts.state import State
 from ..structure.layout import Ranks
-from .blocks import blocks_in_use
+from .blocks import extract_supported_blocks
 
 
 def ranks_in_use(state: State) -> Ranks:
     """Largest first, so that equal structures compare equal."""
-    return tuple(sorted((block.core.shape for block in blocks_in_use(state)), reverse=True))
+    return tuple(
+        sorted((block.core.shape for block in extract_supported_blocks(state)), reverse=True)
+    )
 
 
 @dataclass(eq=False)
@@ -44,4 +46,6 @@ class Leaders:
 
     def other_than(self, state: State) -> State | None:
         others = [entry for ranks, entry in self._best.items() if ranks != ranks_in_use(state)]
-        return max(others, key=lambda entry: entry[0])[1] if others else None
+        if others:
+            return max(others, key=lambda entry: entry[0])[1]
+        return None

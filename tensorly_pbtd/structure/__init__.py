@@ -1,4 +1,4 @@
 """Index bookkeeping for block structures, and small dense algebra on them.
 
-It offers ``layout.Structure``, ``terms.Terms``, ``coupling.Coupling`` and checks of arguments.
+It offers ``layout.Structure``, ``terms.Terms``, ``gram_form.GramForm`` and checks of arguments.
 """

@@ -10,7 +10,9 @@ import numpy as np
 
 def batch_mode_dot(tensors: np.ndarray, matrices: np.ndarray, axis: int) -> np.ndarray:
     """Multiply each of a batch of tensors along its ``axis`` by its matrix (out, in)."""
-    count, before, after = len(tensors), tensors.shape[1 : axis + 1], tensors.shape[axis + 2 :]
+    count = len(tensors)
+    before = tensors.shape[1 : axis + 1]
+    after = tensors.shape[axis + 2 :]
     n_out, n_in = matrices.shape[1:]
     stacked = tensors.reshape(count, math.prod(before), n_in, -1)
     if n_in == 1:
@@ -89,7 +91,8 @@ def thin_svd(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             batch = np.ascontiguousarray(batch)
             energies, axes = np.linalg.eigh(batch.swapaxes(-1, -2) @ batch)
             if (energies[..., 0] > 1e-4 * energies[..., -1]).all():
-                values, axes = np.sqrt(energies[..., ::-1]), axes[..., ::-1]
+                values = np.sqrt(energies[..., ::-1])
+                axes = axes[..., ::-1]
                 return batch @ (axes / values[..., None, :]), values, axes.swapaxes(-1, -2)
         left, values, right = np.linalg.svd(batch, full_matrices=False)
         return left, values, right
@@ -120,7 +123,9 @@ def solve_rows(precision: np.ndarray, linear: np.ndarray) -> np.ndarray:
 
 def times_rows(matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return each row times one symmetric matrix, or times its own."""
-    return rows @ matrices if matrices.ndim == 2 else (matrices @ rows[..., None])[..., 0]
+    if matrices.ndim == 2:
+        return rows @ matrices
+    return (matrices @ rows[..., None])[..., 0]
 
 
 def row_products(matrices: np.ndarray, rows: np.ndarray, column: int) -> np.ndarray:

@@ -28,7 +28,8 @@ def _join(slices: Sequence[slice]) -> Index:
 
 
 def _consecutive(sizes: Iterable[int]) -> list[slice]:
-    slices, start = [], 0
+    slices = []
+    start = 0
     for size in sizes:
         slices.append(slice(start, start + size))
         start += size
@@ -141,7 +142,8 @@ class Structure:
         """The structure of these columns, each block's together, and the elements that it keeps."""
         if self.is_cp and all(np.array_equal(own, columns[0]) for own in columns[1:]):
             return structure_of(self.ranks[:1] * len(columns[0])), np.asarray(columns[0])
-        numbers, parts = self.cores(np.arange(self.size)), []
+        numbers = self.cores(np.arange(self.size))
+        parts = []
         for t in dict.fromkeys(self.column_blocks[0][columns[0]].tolist()):
             local = [
                 chosen[self.column_blocks[mode][chosen] == t] - self.columns[mode][t].start

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.linalg
 
 from .algebra import mode_dot
-from .coupling import Coupling
+from .gram import GramForm
 from .terms import Terms
 
 #: Unknowns up to which the system is factorised. Beyond, conjugate gradients are the quicker.
@@ -35,7 +35,8 @@ def work(terms: Terms) -> float:
     """Return about the multiplications in one step."""
     widths = terms.structure.widths
     spans = [min(len(u), width) for u, width in zip(terms.factors, widths, strict=True)]
-    unknowns, tensor = np.dot(spans, widths) + len(free_elements(terms)), math.prod(spans)
+    unknowns = np.dot(spans, widths) + len(free_elements(terms))
+    tensor = math.prod(spans)
     if unknowns <= MOST_DENSE:
         return float(unknowns**3 / 6 + 40 * unknowns**2 + sum(widths) ** 2 * tensor / 3)
     return float(_ITERATIONS * (6 * sum(widths) * tensor + 3e6))
@@ -84,8 +85,8 @@ class GaussNewton:
         return free_elements(self.terms)
 
     @cached_property
-    def _coupling(self) -> Coupling:
-        return Coupling(self.terms.structure, [u.T @ u for u in self._small.factors])
+    def _coupling(self) -> GramForm:
+        return GramForm(self.terms.structure, [u.T @ u for u in self._small.factors])
 
     @cached_property
     def _core_ridge(self) -> np.ndarray:
@@ -99,7 +100,9 @@ class GaussNewton:
 
     def matrix(self) -> np.ndarray:
         """Its upper triangle."""
-        small, places, free = self._small, self._places, self._free
+        small = self._small
+        places = self._places
+        free = self._free
         matrix = np.zeros((places[-1].stop,) * 2)
         for at, factor, normal in zip(places, small.factors, self._damped, strict=False):
             rows = np.arange(at.start, at.stop).reshape(len(normal), len(factor))
@@ -107,7 +110,8 @@ class GaussNewton:
         for n, m in combinations(range(len(self.normals)), 2):
             left = np.moveaxis(self._designs[n], m, 1)
             right = np.moveaxis(self._designs[m], n + 1, 1)
-            (a, j), (b, i) = left.shape[:2], right.shape[:2]
+            a, j = left.shape[:2]
+            b, i = right.shape[:2]
             block = (left.reshape(a * j, -1) @ right.reshape(b * i, -1).T).reshape(a, j, b, i)
             matrix[places[n], places[m]] = block.transpose(0, 3, 2, 1).reshape(a * i, b * j)
         if not len(free):
@@ -138,7 +142,9 @@ class GaussNewton:
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
         """The matrix times a vector, through the change that it makes to the small tensor."""
-        small, changes, of_core = self._small, self._parts(vector), vector[self._places[-1]]
+        small = self._small
+        changes = self._parts(vector)
+        of_core = vector[self._places[-1]]
         tensor = np.zeros([len(factor) for factor in small.factors])
         if len(of_core):
             core = np.zeros_like(small.core)
@@ -163,14 +169,18 @@ class GaussNewton:
             parts = [(a @ p).ravel() for a, p in zip(inverses, self._parts(vector), strict=True)]
             return np.concatenate([*parts, vector[self._places[-1]] / diagonal])
 
-        step, left, direction = np.zeros_like(slope), slope, preconditioned(slope)
+        step = np.zeros_like(slope)
+        left = slope
+        direction = preconditioned(slope)
         first = size = left @ direction
         for _ in range(_ITERATIONS):
             image = self.apply(direction)
             if size <= _TOLERANCE**2 * first or (curvature := direction @ image) <= 0:
                 break
-            step, left = step + size / curvature * direction, left - size / curvature * image
-            previous, size = size, left @ (scaled := preconditioned(left))
+            step = step + size / curvature * direction
+            left = left - size / curvature * image
+            previous = size
+            size = left @ (scaled := preconditioned(left))
             direction = scaled + size / previous * direction
         return step
 

@@ -17,7 +17,8 @@ class Pairs:
     """
 
     def __init__(self, structure: Structure, crossed: bool) -> None:
-        ranks, count = structure.ranks, len(structure.ranks)
+        ranks = structure.ranks
+        count = len(structure.ranks)
         pairs = [(s, t) for s in range(count) for t in range(s, count if crossed else s + 1)]
 
         def shape(pair: tuple[int, int]) -> tuple[int, ...]:

@@ -12,7 +12,8 @@ def _rise_and_fall(values: np.ndarray, weights: np.ndarray, peaks: np.ndarray) -
     from scipy.optimize import isotonic_regression  # slow to import
 
     falls = np.arange(values.shape[1]) > peaks[:, None]
-    signs, size = np.where(falls, -1, 1), np.abs(values).max(1, keepdims=True) + 1e-300
+    signs = np.where(falls, -1, 1)
+    size = np.abs(values).max(1, keepdims=True) + 1e-300
     # Steps between the runs keep them apart, so that one regression serves them all.
     steps = 3.0 * (2 * np.arange(len(values))[:, None] + falls)
     fitted = isotonic_regression((signs * values / size + steps).ravel(), weights=weights.ravel()).x

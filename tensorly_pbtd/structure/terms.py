@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .algebra import batch_mode_dot
-from .coupling import Coupling
+from .gram import GramForm
 from .layout import Structure, structure_of
 
 
@@ -56,8 +56,8 @@ class Terms:
     def squared_distance(self, other: Terms) -> float:
         """Return the sum of squares of the difference, to the rounding of their own."""
         both = Terms.from_blocks([*self.blocks(), *replace(other, core=-other.core).blocks()])
-        coupling = Coupling(both.structure, [u.T @ u for u in both.factors])
-        return max(float(both.core @ coupling.apply(both.core)), 0.0)
+        gram_form = GramForm(both.structure, [u.T @ u for u in both.factors])
+        return max(float(both.core @ gram_form.apply(both.core)), 0.0)
 
     def design(self, mode: int, others: Sequence[int]) -> np.ndarray:
         """What each column of ``mode`` multiplies: shape (its width, lengths of ``others``)."""
@@ -79,7 +79,8 @@ class Terms:
     def to_tensor(self, axes: Sequence[int] | None = None) -> np.ndarray:
         """Return the full tensor, with its modes in the order ``axes``."""
         axes = list(range(self.structure.order) if axes is None else axes)
-        first, last = self.factors[axes[0]], self.factors[axes[-1]]
+        first = self.factors[axes[0]]
+        last = self.factors[axes[-1]]
         if len(first) >= len(last):
             return np.tensordot(first, self.design(axes[0], axes[1:]), 1)
         return np.tensordot(self.design(axes[-1], axes[:-1]), last, (0, 1))

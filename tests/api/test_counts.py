@@ -6,8 +6,8 @@ from scipy import stats
 
 from tensorly_pbtd import PCP, complete, pcp, ptucker, select_rank
 from tensorly_pbtd.data.entries import Entries
-from tensorly_pbtd.model.likelihoods.negative_binomial import NegativeBinomial
-from tensorly_pbtd.model.likelihoods.poisson import Poisson
+from tensorly_pbtd.parts.likelihoods.negative_binomial import NegativeBinomial
+from tensorly_pbtd.parts.likelihoods.poisson import Poisson
 from tests.support import coverage, error, host, slow, with_holes
 
 SHAPE = (16, 12, 8)

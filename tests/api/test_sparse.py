@@ -19,10 +19,10 @@ from tensorly_pbtd.cli.command import main
 from tensorly_pbtd.inference.sweep import sweep
 from tensorly_pbtd.io import sparse_input
 from tensorly_pbtd.io.sparse_input import SparseArray
-from tensorly_pbtd.model.cores.rates import RateCore
-from tensorly_pbtd.model.factors.gamma import GammaFactor, geometric_mean
-from tensorly_pbtd.model.likelihoods.sparse_poisson import SparsePoisson
-from tensorly_pbtd.model.model import Model
+from tensorly_pbtd.parts.cores.rates import RateCore
+from tensorly_pbtd.parts.factors.gamma import GammaFactor, geometric_mean
+from tensorly_pbtd.parts.likelihoods.sparse_poisson import SparsePoisson
+from tensorly_pbtd.parts.model import Model
 from tensorly_pbtd.search.counts import CountSearch
 from tensorly_pbtd.search.limits import StructureLimits
 from tensorly_pbtd.search.starts import random_terms

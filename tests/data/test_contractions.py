@@ -12,8 +12,8 @@ from tensorly_pbtd.data.tree import Tree
 from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.runtime import backends
 from tensorly_pbtd.runtime.threads import single_thread
-from tensorly_pbtd.structure import coupling
-from tensorly_pbtd.structure.coupling import Coupling
+from tensorly_pbtd.structure import gram as gram_form
+from tensorly_pbtd.structure.gram import GramForm
 from tensorly_pbtd.structure.terms import Terms
 from tests.support import any_terms, kronecker_design, with_holes
 
@@ -110,8 +110,8 @@ def test_coupling(problem, dense):
     design, variance = kronecker_design(terms), terms.core**2
     np.testing.assert_allclose(terms.to_tensor().ravel(), design @ terms.core, atol=1e-9)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(coupling, "_DENSE", 10**6 * dense)
-        form = Coupling(terms.structure, [u.T @ u for u in terms.factors])
+        patch.setattr(gram_form, "_DENSE", 10**6 * dense)
+        form = GramForm(terms.structure, [u.T @ u for u in terms.factors])
     np.testing.assert_allclose(form.apply(terms.core), design.T @ (design @ terms.core), atol=1e-7)
     np.testing.assert_allclose(form.matrix(), design.T @ design, atol=1e-8)
     for mode, factor in enumerate(terms.factors):

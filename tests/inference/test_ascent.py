@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from tensorly_pbtd import ConvergenceWarning, btd, pbtd, pcp, ptucker, random_btd
-from tensorly_pbtd.inference import ascent, newton, steps
+from tensorly_pbtd.inference import ascent, steps
+from tensorly_pbtd.inference import gauss_newton as newton
 from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.structure.algebra import multi_mode_dot
 from tensorly_pbtd.structure.terms import Block, Terms

@@ -9,9 +9,9 @@ from tensorly_pbtd import ConvergenceWarning, pbtd, pcp, random_btd
 from tensorly_pbtd.distributions.precisions import Gamma, Wishart
 from tensorly_pbtd.inference.scan import gibbs_scan
 from tensorly_pbtd.io.reading import read
-from tensorly_pbtd.model.factors.precisions import FactorPriors
-from tensorly_pbtd.model.likelihoods.registry import LIKELIHOODS
-from tensorly_pbtd.model.state import Core, Factor, Noise, State
+from tensorly_pbtd.parts.factors.precisions import FactorPriors
+from tensorly_pbtd.parts.likelihoods.registry import LIKELIHOODS
+from tensorly_pbtd.parts.state import Core, Factor, Noise, State
 from tensorly_pbtd.structure.layout import structure_of
 from tensorly_pbtd.structure.terms import Terms
 from tests.support import error, host, model_of, nonnegative_cp, slow, with_holes

@@ -7,7 +7,7 @@ import pytest
 
 from tensorly_pbtd import pcp
 from tensorly_pbtd.inference.ascent import Stopping, ascend
-from tensorly_pbtd.inference.newton import Linearised
+from tensorly_pbtd.inference.gauss_newton import Linearised
 from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.search.blocks import conformed
 from tensorly_pbtd.structure import newton

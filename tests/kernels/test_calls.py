@@ -18,9 +18,9 @@ from tensorly_pbtd import pcp, select_rank
 from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.kernels import cp, loading
 from tensorly_pbtd.kernels.fit import CPFit
+from tensorly_pbtd.models.blocks import kernel_problem as kernel_evidence
 from tensorly_pbtd.results.deferred import DeferredWidening
 from tensorly_pbtd.search.cp import coverage, search
-from tensorly_pbtd.workflows import kernel_evidence
 from tests.support import uniform_cp
 
 

@@ -16,15 +16,15 @@ from tensorly_pbtd.kernels.fit import CPFit
 from tensorly_pbtd.kernels.loading import get_extension
 from tensorly_pbtd.kernels.modes import Rows
 from tensorly_pbtd.kernels.problem import CPPriors, CPProblem
-from tensorly_pbtd.model.cores.gaussian import GaussianCore
-from tensorly_pbtd.model.cores.nonnegative import NonNegativeCore
-from tensorly_pbtd.model.cores.precisions import Sparse
-from tensorly_pbtd.model.factors.nonnegative import NonNegative
-from tensorly_pbtd.model.factors.normal import Normal
-from tensorly_pbtd.model.likelihoods.gaussian import Gaussian
-from tensorly_pbtd.model.model import Model
-from tensorly_pbtd.model.offsets import Offsets
-from tensorly_pbtd.model.state import Core
+from tensorly_pbtd.parts.cores.gaussian import GaussianCore
+from tensorly_pbtd.parts.cores.nonnegative import NonNegativeCore
+from tensorly_pbtd.parts.cores.precisions import Sparse
+from tensorly_pbtd.parts.factors.nonnegative import NonNegative
+from tensorly_pbtd.parts.factors.normal import Normal
+from tensorly_pbtd.parts.likelihoods.gaussian import Gaussian
+from tensorly_pbtd.parts.model import Model
+from tensorly_pbtd.parts.offsets import Offsets
+from tensorly_pbtd.parts.state import Core
 from tensorly_pbtd.structure.algebra import multi_mode_dot
 from tensorly_pbtd.structure.layout import structure_of
 from tensorly_pbtd.structure.terms import Terms

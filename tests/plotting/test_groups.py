@@ -8,7 +8,7 @@ import xarray as xr
 
 from tensorly_pbtd import pcp, plotting
 from tensorly_pbtd.io.reading import read
-from tensorly_pbtd.results.halves import refit_halves
+from tensorly_pbtd.tasks.halves import refit_halves
 from tests.plotting.test_plotting import assert_legible, close_figures, series, ticks  # noqa: F401
 from tests.support import host, nonnegative_cp
 

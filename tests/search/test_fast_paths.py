@@ -16,9 +16,9 @@ from tensorly_pbtd.data.tree import ComponentTree, Tree
 from tensorly_pbtd.inference import rotation
 from tensorly_pbtd.inference.sweep import sweep
 from tensorly_pbtd.io.reading import read
-from tensorly_pbtd.model.factors.family import FactorContext
-from tensorly_pbtd.model.factors.orthonormal import Orthonormal
-from tensorly_pbtd.model.model import Model
+from tensorly_pbtd.parts.factors.family import FactorContext
+from tensorly_pbtd.parts.factors.orthonormal import Orthonormal
+from tensorly_pbtd.parts.model import Model
 from tensorly_pbtd.search import least_squares
 from tensorly_pbtd.search.starts import random_terms
 from tensorly_pbtd.structure.algebra import multi_mode_dot

@@ -12,7 +12,7 @@ from tensorly_pbtd.search.competition import Competition
 from tensorly_pbtd.search.filling import Compressor
 from tensorly_pbtd.search.least_squares import Fitted
 from tensorly_pbtd.search.ranks import read_limits
-from tensorly_pbtd.search.settings import SETTINGS
+from tensorly_pbtd.search.score import _UNUSED_CREDIT
 from tensorly_pbtd.search.starts import Starts
 from tensorly_pbtd.structure.terms import Block, Terms
 from tests.support import host, model_of, with_holes
@@ -72,8 +72,8 @@ def test_blocks_that_hold_pieces_of_each_other_are_split_afresh(rng, monkeypatch
 def test_the_score_credits_each_switched_off_element(rng):
     competition, noise, blocks = competition_on([(2, 2, 2)], [(3, 3, 3)], rng)
     state = competition.settle(competition.state_of([truncated(blocks[0])], noise))
-    assert competition.score(state) - state.elbo == pytest.approx(19 * SETTINGS.unused_credit)
-    assert SETTINGS.unused_credit > 0
+    assert competition.score(state) - state.elbo == pytest.approx(19 * _UNUSED_CREDIT)
+    assert _UNUSED_CREDIT > 0
 
 
 def test_a_filled_tensor_estimates_the_whole_one(rng):

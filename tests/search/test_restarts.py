@@ -10,9 +10,9 @@ from tensorly_pbtd import pbtd, pcp, ptucker
 from tensorly_pbtd.inference.steps import Objective, StepFailure
 from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.search.competition import Competition
-from tensorly_pbtd.search.finals import Finals
 from tensorly_pbtd.search.limits import StructureLimits
 from tensorly_pbtd.search.restarts import Restarts
+from tensorly_pbtd.search.start_comparison import StartComparison
 from tensorly_pbtd.search.tally import Tally
 from tensorly_pbtd.structure.terms import Block, Terms
 from tests.support import error, host, model_of, root_mean_square, slow, uniform_cp, with_holes
@@ -54,14 +54,14 @@ def test_a_fit_grows_outwards_from_one_batch(rng):
 
 def test_starts_from_whitened_data_are_in_the_units_of_the_data(rng, monkeypatch):
     signal = uniform_cp(0)[1] * 10 ** rng.uniform(-2, 2, (12, 1, 1))
-    seen, winner = [], Finals.winner
+    seen, winner = [], StartComparison.winner
 
     def watched(finals, incumbent, rivals, starts, *others):
         scale = finals.competition.data.scale
         seen.extend(scale * Terms.from_blocks(start.blocks).to_tensor() for start in starts)
         return winner(finals, incumbent, rivals, starts, *others)
 
-    monkeypatch.setattr(Finals, "winner", watched)
+    monkeypatch.setattr(StartComparison, "winner", watched)
     pcp(signal * (1 + 0.01 * rng.normal(size=signal.shape)), 2, noise=[0], random_state=0)
     assert error(seen[0], signal) < 0.02
 

@@ -10,7 +10,6 @@ from tensorly_pbtd.results.containers import terms_of
 from tensorly_pbtd.search import splitting
 from tensorly_pbtd.search.competition import Competition
 from tensorly_pbtd.search.compression import compress
-from tensorly_pbtd.search.settings.structures import Settings
 from tensorly_pbtd.structure.terms import Terms
 from tests.support import error, host, slow, with_holes
 
@@ -19,7 +18,7 @@ STUDY = (40, 40, 40)
 
 @pytest.mark.parametrize("dense", [0, 400])
 def test_splitting_is_exact_without_noise(dense, rng, monkeypatch):
-    monkeypatch.setattr(splitting, "SETTINGS", Settings(dense_commutant=dense))
+    monkeypatch.setattr(splitting, "_DENSE_COMMUTANT", dense)
     truth = terms_of(
         random_btd((9, 9, 9), [(4, 4, 4), (3, 3, 3), (1, 1, 1), (1, 1, 1)], random_state=0)[1]
     )

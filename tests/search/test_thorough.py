@@ -8,8 +8,8 @@ from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
 from tensorly_pbtd.search.algebraic import joined
 from tensorly_pbtd.search.competition import Competition
 from tensorly_pbtd.search.demixing import demixing
-from tensorly_pbtd.search.finals import Finals
-from tensorly_pbtd.search.starts import Field, Start, Starts
+from tensorly_pbtd.search.start_comparison import StartComparison
+from tensorly_pbtd.search.starts import Start, Starts, StartSet
 from tensorly_pbtd.structure.terms import Block, Terms
 from tests.support import host, slow
 
@@ -53,15 +53,15 @@ def test_blocks_with_nearly_the_same_subspaces_are_regrouped(apart, rng, monkeyp
         )
         for _ in range(3)
     ]
-    calls, regrouped = [], Finals._regrouped
-    monkeypatch.setattr(Finals, "_regrouped", lambda *a: calls.append(1) or regrouped(*a))
+    calls, regrouped = [], StartComparison._regrouped
+    monkeypatch.setattr(StartComparison, "_regrouped", lambda *a: calls.append(1) or regrouped(*a))
     # The moves are off and the one start joins two blocks, so only regrouping can part them.
     monkeypatch.setattr(Competition, "improve", lambda _, state: state)
     tensor = noisy(blocks, 40, rng)
     scaled = [Block(core / np.sqrt(np.mean(tensor**2)), factors) for core, factors in blocks]
     nothing = Block(np.zeros((1, 1, 1)), [np.zeros((24, 1))] * 3)
     start = Start([joined(scaled[:2], nothing)[0], scaled[2]])
-    monkeypatch.setattr(Starts, "_structures", lambda *_: Field([start], 1))
+    monkeypatch.setattr(Starts, "_structures", lambda *_: StartSet([start], 1))
     fit = pbtd(tensor, random_state=0)
     assert (fit.block_ranks == ((3, 3, 3),) * 3) if apart < 1 else not calls
 

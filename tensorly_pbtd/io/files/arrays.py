@@ -172,7 +172,9 @@ def _find_store(path: str) -> tuple[str, str]:
         os.path.isfile(os.path.join(parent, name)) for name in ("zarr.json", ".zgroup")
     ):
         store = parent
-    return (path, "") if store == whole else (store, whole[len(store) + 1 :].replace(os.sep, "/"))
+    if store == whole:
+        return (path, "")
+    return (store, whole[len(store) + 1 :].replace(os.sep, "/"))
 
 
 def read_zarr(path: str, modes: Sequence[str] | None, values: Any) -> xarray.DataArray:

@@ -23,7 +23,8 @@ def _can_label(values: np.ndarray) -> bool:
 
 def matching_axes(shape: Sequence[int], vectors: Mapping[str, np.ndarray]) -> Labels | None:
     """Return the labels of each mode that just one vector matches, distinct ones first."""
-    names, coordinates = [], []
+    names = []
+    coordinates = []
     for mode, length in enumerate(shape):
         is_alone = length > 1 and list(shape).count(length) == 1
         found = [n for n, v in vectors.items() if is_alone and len(v) == length and _can_label(v)]

@@ -52,12 +52,16 @@ def _in_ascii(text: str) -> str:
 
 
 def is_missing(cell: Any) -> bool:
-    return bool(_MISSING.fullmatch(cell)) if isinstance(cell, str) else bool(pd.isna(cell))
+    if isinstance(cell, str):
+        return bool(_MISSING.fullmatch(cell))
+    return bool(pd.isna(cell))
 
 
 def as_number(cell: Any, decimal: str) -> float | None:
     if not isinstance(cell, str):
-        return float(cell) if isinstance(cell, Real | np.bool_) else None
+        if isinstance(cell, Real | np.bool_):
+            return float(cell)
+        return None
     if _SPELLINGS[decimal].fullmatch(text := _in_ascii(cell)):
         return float(text.translate(_PLAIN[decimal]))
     return _TRUTH.get(cell.lower())
@@ -78,11 +82,14 @@ def is_text(cell: Any) -> bool:
 
 def _decimal_mark(cells: np.ndarray, separator: str | None, place: Callable[[int], str]) -> str:
     """Return the mark in cells such as 1,234 and 1.234, which alone do not tell."""
-    needed, doubtful, whole = set[str](), dict[str, int](), False
+    needed = set[str]()
+    doubtful = dict[str, int]()
+    whole = False
     for number, cell in enumerate(cells):
         if not isinstance(cell, str):
             continue
-        point, comma = as_number(cell, "."), as_number(cell, ",")
+        point = as_number(cell, ".")
+        comma = as_number(cell, ",")
         if (point is None) != (comma is None):
             needed.add("." if comma is None else ",")
         elif point != comma:
@@ -108,7 +115,9 @@ def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:
         values = np.where((cells == "") | (cells == "NA"), np.nan, cells).astype(float)
     except (ValueError, TypeError):
         return None
-    return None if any("_" in cell for cell in cells if isinstance(cell, str)) else values
+    if any("_" in cell for cell in cells if isinstance(cell, str)):
+        return None
+    return values
 
 
 def as_numbers(
@@ -157,7 +166,9 @@ def _numeric_labels(cells: list[Any], decimal: str) -> np.ndarray | None:
             values = np.array(numbers, float)
             if not np.abs(values).max() < 2**53:  # long codes, whose last digits would be lost
                 return None
-            return values.astype(np.int64) if np.all(values % 1 == 0) else values
+            if np.all(values % 1 == 0):
+                return values.astype(np.int64)
+            return values
     return None
 
 
@@ -168,7 +179,9 @@ def as_labels(cells: Any, where: str, decimal: str = ".") -> np.ndarray:
         labels = read_durations(cells)
     if labels is None:
         labels = read_dates(cells, where)
-    return np.array([str(cell) for cell in cells]) if labels is None else labels
+    if labels is None:
+        return np.array([str(cell) for cell in cells])
+    return labels
 
 
 def without_unit(cells: Any) -> list[Any]:

@@ -22,11 +22,13 @@ _ROUNDING = 1e-6  # of a value that was unpacked in float32
 
 def _find_invalid(array: xarray.DataArray, is_netcdf: bool) -> Iterator[Any]:
     """Yield masks of the decoded values that are never-written, or outside the valid range."""
-    coding, attributes = array.encoding, array.attrs
+    coding = array.encoding
+    attributes = array.attrs
     stored = np.dtype(coding.get("dtype", array.dtype))
     if stored.kind not in "iuf" or array.dtype.kind not in "iuf":
         return
-    scale, offset = coding.get("scale_factor", 1), coding.get("add_offset", 0)
+    scale = coding.get("scale_factor", 1)
+    offset = coding.get("add_offset", 0)
     is_packed = scale != 1 or offset != 0
     raw = (array.astype(float) - offset) / scale if is_packed else array
     raw = raw.round() if is_packed and stored.kind != "f" else raw

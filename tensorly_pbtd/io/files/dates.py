@@ -43,7 +43,11 @@ def _read_as(parts: list[re.Match[str]], year: int, month: int, day: int) -> np.
     """Return the dates whose year, month and day are in these groups, if all of them exist."""
 
     def century(digits: str) -> str:
-        return "" if len(digits) > 2 else "19" if int(digits) >= _FIRST_OLD_YEAR else "20"
+        if len(digits) > 2:
+            return ""
+        if int(digits) >= _FIRST_OLD_YEAR:
+            return "19"
+        return "20"
 
     if any(int(p[month]) > 12 or int(p[day]) > 31 or len(p[year]) < 2 for p in parts):
         return None
@@ -54,7 +58,9 @@ def _readings(cells: list[Any]) -> list[np.ndarray]:
     """Return each distinct way in which all of the cells are dates."""
     texts = (str(cell) for cell in cells if not isinstance(cell, date | np.datetime64))
     if all(_YEAR_FIRST.fullmatch(text) or _MONTH_NAME.fullmatch(text) for text in texts):
-        return [] if (dates := _parse(cells)) is None else [dates]
+        if (dates := _parse(cells)) is None:
+            return []
+        return [dates]
     parts = [match for cell in cells if (match := _YEAR_LAST.fullmatch(str(cell)))]
     if len(parts) < len(cells):
         return []
@@ -78,7 +84,9 @@ def read_dates(cells: list[Any], where: str | None) -> np.ndarray | None:
             f"{where}: dates such as {cells[0]!r} may have the day or the month first, so they "
             "are kept as text, which may be out of order. Write them as 2024-01-31."
         )
-    return readings[0] if len(readings) == 1 else None
+    if len(readings) == 1:
+        return readings[0]
+    return None
 
 
 def read_durations(cells: list[Any]) -> np.ndarray | None:
@@ -89,9 +97,13 @@ def read_durations(cells: list[Any]) -> np.ndarray | None:
             return datetime.combine(_EPOCH, cell, None) - _EPOCH
         if isinstance(cell, datetime) and cell.year <= 1900:
             return cell - _EPOCH
-        return cell if isinstance(cell, timedelta) else None
+        if isinstance(cell, timedelta):
+            return cell
+        return None
 
     if all(isinstance(cell, time) for cell in cells) or all(isinstance(c, date) for c in cells):
         return None
     found = [span.total_seconds() for span in map(duration, cells) if span is not None]
-    return np.array(found) if len(found) == len(cells) else None
+    if len(found) == len(cells):
+        return np.array(found)
+    return None

@@ -37,7 +37,9 @@ class GridAxis:
 def shown(label: Any) -> str:
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, "auto"))
-    return repr(str(label)) if isinstance(label, str) else str(label)
+    if isinstance(label, str):
+        return repr(str(label))
+    return str(label)
 
 
 def _warn_of_look_alikes(source: str, mode: str, labels: np.ndarray | None) -> None:

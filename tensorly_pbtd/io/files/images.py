@@ -58,7 +58,9 @@ def _by_band(header: dict[str, Any], name: str, count: int, path: str) -> np.nda
         raise ValueError(
             f"{path} has {count} bands, but its {name!r} lists {len(items)}. Correct it."
         )
-    return items if name == "band names" else items.astype(float)
+    if name == "band names":
+        return items
+    return items.astype(float)
 
 
 def read_envi(path: str, modes: Sequence[str] | None, values: Any) -> xarray.DataArray:
@@ -68,7 +70,8 @@ def read_envi(path: str, modes: Sequence[str] | None, values: Any) -> xarray.Dat
     try:
         with warnings.catch_warnings(action="ignore"):  # about capitals in the header
             image = envi.open(found, None if found == path else path)
-        header, count = image.metadata, image.nbands
+        header = image.metadata
+        count = image.nbands
         image.fid.close()
     except Exception as error:  # it has a class for each fault, and fails on a spectral library
         cause = " ".join(str(error).split())

@@ -60,7 +60,8 @@ def _scans(
     """Return the scans in these columns, along the labels in the first. One scan is a vector."""
     if len(columns):
         sheet.require_width(rows, columns[-1] + 1)
-    values, along = sheet.numbers(rows, columns), sheet.row_axis(rows, 0, name)
+    values = sheet.numbers(rows, columns)
+    along = sheet.row_axis(rows, 0, name)
     if len(columns) == 1:
         return Grid(sheet.source, values[:, 0], (along,)).tidied()
     return Grid(sheet.source, values, (along, across)).tidied()
@@ -106,13 +107,15 @@ def read_column_pairs(sheet: Sheet) -> Grid | None:
     cells = sheet.cells
     if len(cells) < 3 or (width := int(np.sum(cells[1] != ""))) < 4 or width % 2:
         return None
-    (x, y), names = cells[1, :2], cells[0, :width]
+    x, y = cells[1, :2]
+    names = cells[0, :width]
     is_paired = x != y and cells[1, :width].tolist() == [x, y] * (width // 2)
     if not is_paired or is_number(x) or (names[::2] == "").any() or (names[1::2] != "").any():
         return None
     if not re.match(r"(?i)wave|time|x\b|raman|energy", str(x)):  # such as mean and sd, by group
         return None
-    rows, scans = _scan_rows(sheet, 2), []
+    rows = _scan_rows(sheet, 2)
+    scans = []
     for column in range(0, width, 2):
         own = [row for row in rows if (cells[row, column : column + 2] != "").any()]
         along = sheet.row_axis(own, column, x)
@@ -177,7 +180,9 @@ def _split_plate_header(cells: np.ndarray) -> tuple[int, list[int]] | None:
         for kind in (_PLATE_TIME, _PLATE_NOTE, _WELL)
     )
     is_plate = len(times) == 1 and notes and len(times + notes + wells) == len(used)
-    return (times[0], wells) if is_plate else None
+    if is_plate:
+        return (times[0], wells)
+    return None
 
 
 def read_plate_kinetics(sheet: Sheet) -> Grid | None:
@@ -213,7 +218,8 @@ def read_plate_spectra(sheet: Sheet) -> Grid | None:
     wells = [cell for row in headers for cell in sheet.cells[row + 1 : row + 2, 0]]
     if not (wells and is_paired and _WELL.fullmatch(str(wells[0]))):
         return None
-    blocks, excitations = [], []
+    blocks = []
+    excitations = []
     for header, setting in zip(headers, settings, strict=True):
         rows = _run_of(sheet, header + 1, lambda cells: _WELL.fullmatch(str(cells[0])))
         columns = 1 + np.flatnonzero(sheet.cells[header, 1:] != "")

@@ -134,14 +134,18 @@ def _header(sheet: Sheet, wanted: Sequence[Any]) -> int | None:
         is_numbered = row[0] == "" and _are_row_numbers(head[number + 1 :, 0])
         if len(set(cells)) == len(cells) >= max(width - is_numbered, 2):
             named.append(number)
-    return sheet.last_paragraph(named)[0] if named else None
+    if named:
+        return sheet.last_paragraph(named)[0]
+    return None
 
 
 def columns_of_sheet(sheet: Sheet, wanted: Sequence[Any]) -> Columns | None:
     """Return the sheet's columns, or None if no row names them."""
     if (header := _header(sheet, wanted)) is None:
         return None
-    cells, start, stop = sheet.cells, header + 1, len(sheet.cells)
+    cells = sheet.cells
+    start = header + 1
+    stop = len(sheet.cells)
     used = np.flatnonzero(cells[header] != "")
 
     def holds_units(row: int) -> bool:
@@ -175,7 +179,8 @@ def _count(codes: Sequence[np.ndarray]) -> int:
 
 def guess_keys(table: Columns, taken: Sequence[int] = ()) -> list[int]:
     """Return the columns that repeat their labels, and are needed to tell the rows apart."""
-    n_rows, free = len(table.rows), [n for n in range(len(table.names)) if n not in taken]
+    n_rows = len(table.rows)
+    free = [n for n in range(len(table.names)) if n not in taken]
     numeric = [n for n in free if table.holds_numbers(n)]
     texts = [n for n in free if n not in numeric]
     codes: dict[int, np.ndarray] = {}
@@ -280,7 +285,8 @@ def in_order(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _key(table: Columns, position: int) -> tuple[np.ndarray, np.ndarray]:
-    column, name = table.columns[position], table.names[position]
+    column = table.columns[position]
+    name = table.names[position]
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype)
     codes, distinct = pd.factorize(column, sort=is_ordered)
     blank = codes < 0
@@ -355,8 +361,10 @@ def records_of(table: Columns, modes: Sequence[Any] | None, values: Any) -> Reco
 
 def joined(source: str, parts: Sequence[Records]) -> Records:
     """Return the rows of several tables, on all the labels that any has."""
-    first, ends = parts[0], np.cumsum([len(part.values) for part in parts])
-    labels, codes = [], []
+    first = parts[0]
+    ends = np.cumsum([len(part.values) for part in parts])
+    labels = []
+    codes = []
     for part in parts:
         kinds = [
             [own.dtype.kind in "iuf" or own.dtype.kind for own in p.labels] for p in (part, first)
@@ -384,7 +392,8 @@ def joined(source: str, parts: Sequence[Records]) -> Records:
 
 
 def pivoted(records: Records) -> Grid:
-    shape, width = [len(labels) for labels in records.labels], records.values.shape[1]
+    shape = [len(labels) for labels in records.labels]
+    width = records.values.shape[1]
     sizes = " x ".join(f"{n:,} {name!r}" for n, name in zip(shape, records.names, strict=True))
     require_memory(
         8 * width * math.prod(shape),

@@ -24,7 +24,8 @@ def _unfold(
 ) -> Grid:
     """Return the tensor whose rows have labels in ``keys``, and its columns in ``levels``."""
     sheet.require_width(rows, columns[-1] + 1)
-    labels, codes = [], []
+    labels = []
+    codes = []
     for axis in (*keys, *levels):
         distinct, own = in_order(np.asarray(axis.labels))
         labels.append(distinct)
@@ -73,7 +74,9 @@ def _header_levels(sheet: Sheet, top: int, first: int) -> list[np.ndarray] | Non
     fill = len(cells) / np.prod([len(set(level)) for level in levels])
     is_marked = (sheet.cells[top, first : last + 1] == "").any() or any(map(is_text, levels[0]))
     is_grid = fill > 0.5 if is_marked else fill == 1 and runs == len(set(levels[0]))
-    return levels if is_grid and (cells != "").all() else None
+    if is_grid and (cells != "").all():
+        return levels
+    return None
 
 
 def read_stacked_header(sheet: Sheet) -> Grid | None:
@@ -87,13 +90,16 @@ def read_stacked_header(sheet: Sheet) -> Grid | None:
             break
     else:
         return None
-    start, columns = top + len(levels), range(first, first + len(levels[0]))
+    start = top + len(levels)
+    columns = range(first, first + len(levels[0]))
     corner = cells[top:start, :first]
     if (cells[start, first:] == "").all():  # as pandas writes it, the keys' names have a row
-        key_names, level_names = list(cells[start, :first]), [max(r, key=bool) for r in corner]
+        key_names = list(cells[start, :first])
+        level_names = [max(r, key=bool) for r in corner]
         start += 1
     else:
-        key_names, level_names = [max(c[::-1], key=bool) for c in corner.T], [""] * len(levels)
+        key_names = [max(c[::-1], key=bool) for c in corner.T]
+        level_names = [""] * len(levels)
     if not (rows := _rows_to_footer(sheet, start)):
         return None
     keys = [sheet.row_axis(rows, n, name) for n, name in enumerate(key_names)]
@@ -129,7 +135,9 @@ def _restarts(first: np.ndarray) -> np.ndarray:
     restarts = 1 + np.flatnonzero(steps * usual < 0)
     period = restarts[0] if len(restarts) else 0
     repeats = period >= _LEAST_POINTS and np.array_equal(first[period:], first[:-period])
-    return restarts if is_regular or repeats else restarts[:0]
+    if is_regular or repeats:
+        return restarts
+    return restarts[:0]
 
 
 def split_stacked_scans(matrix: Grid) -> Grid:
@@ -151,7 +159,8 @@ def split_stacked_scans(matrix: Grid) -> Grid:
 def refuse_unnamed_keys(matrix: Grid) -> None:
     """Refuse a matrix with no labels whose leading columns are the keys of a long table."""
     frame = pd.DataFrame(matrix.values)
-    keys, last = frame.iloc[:, :-1], frame.iloc[:, -1]
+    keys = frame.iloc[:, :-1]
+    last = frame.iloc[:, -1]
     are_indices = keys.shape[1] > 1 and bool(((keys % 1 == 0) & (keys >= 0)).all(axis=None))
     are_indices = (
         are_indices and not keys.duplicated().any() and (keys.nunique() <= len(keys) / 2).all()

@@ -44,7 +44,8 @@ def _read_array(node: Any, attributes: dict[str, Any], convert: Convert, path: s
 
 def _walk(name: str, node: Any, convert: Convert, path: str) -> Iterator[tuple[str, Any]]:
     """Yield each array and data frame with its name, after those of the lists that hold it."""
-    kind, attributes = node.info.type.name, _items(node.attributes, convert)
+    kind = node.info.type.name
+    attributes = _items(node.attributes, convert)
     members = _items(node, convert)
     if kind in ("REAL", "INT", "LGL", "CPLX") and "dim" in attributes:
         yield name or "data", _read_array(node, attributes, convert, path)

@@ -39,7 +39,9 @@ def _find_varying_axis(grids: Sequence[Grid]) -> int | None:
     kinds = {
         "f" if (own := g.axes[n].labels) is None else own.dtype.kind for g in grids for n in axes
     }
-    return axes[0] if len(axes) == 1 and (kinds <= set("iuf") or kinds == {"M"}) else None
+    if len(axes) == 1 and (kinds <= set("iuf") or kinds == {"M"}):
+        return axes[0]
+    return None
 
 
 def _place_rows(runs: Sequence[Grid]) -> tuple[np.ndarray | None, list[np.ndarray]]:
@@ -67,7 +69,8 @@ def pad_runs(source: str, grids: Sequence[Grid], is_asked: bool) -> list[Grid]:
         return list(grids)
     runs = [Grid(g.source, g.values.T, g.axes[::-1]) if axis else g for g in grids]
     labels, rows = _place_rows(runs)
-    length, padded = 1 + max(int(own.max()) for own in rows), []
+    length = 1 + max(int(own.max()) for own in rows)
+    padded = []
     for run, own in zip(runs, rows, strict=True):
         values = np.full((length, run.values.shape[1]), np.nan)
         values[own] = run.values

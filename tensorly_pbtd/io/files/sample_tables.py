@@ -30,7 +30,8 @@ class SampleTable:
         )
         if len(usable := [sheet for sheet in sheets if isinstance(sheet, Sheet)]) != 1:
             raise ValueError(f"{path} has {len(usable)} sheets with a table. It must have one.")
-        sheet, names = usable[0], [str(cell) for cell in usable[0].cells[0, 1:]]
+        sheet = usable[0]
+        names = [str(cell) for cell in usable[0].cells[0, 1:]]
         is_named = all(names) and len(set(names)) == len(names) and not any(map(is_number, names))
         if min(sheet.cells.shape) < 2 or not is_named:
             raise ValueError(
@@ -58,7 +59,8 @@ class SampleTable:
 
     def read_labels(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """Return each column's labels in these rows. A blank is NA, or NaN among numbers."""
-        sheet, columns = self.sheet, {}
+        sheet = self.sheet
+        columns = {}
         for n, name in enumerate(self.names, 1):
             cells = sheet.cells[1:, n][rows]
             if any(map(is_missing, cells)) and all(is_missing(c) or is_number(c) for c in cells):

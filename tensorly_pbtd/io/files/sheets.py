@@ -50,7 +50,9 @@ class Sheet:
         cls, source: str, rows: Iterable[tuple[int, Sequence[Any]]], **conventions: str | None
     ) -> Sheet:
         """Return the sheet of these rows, each given as its number and its cells."""
-        flat, numbers, sizes = list[Any](), array("i"), array("i")
+        flat = list[Any]()
+        numbers = array("i")
+        sizes = array("i")
         for number, row in rows:
             if row.count("") < len(row):
                 flat += row
@@ -60,9 +62,11 @@ class Sheet:
             raise NoTable(f"{source} is empty. Export or copy it again.")
         lengths = np.asarray(sizes)
         require_memory(8 * len(lengths) * int(lengths.max()), source, "Remove its longest row.")
-        cells, flat = np.fromiter(flat, object, len(flat)), []
+        cells = np.fromiter(flat, object, len(flat))
+        flat = []
         if (lengths < lengths.max()).any():
-            given, cells = cells, np.full((len(lengths), lengths.max()), "", object)
+            given = cells
+            cells = np.full((len(lengths), lengths.max()), "", object)
             cells[np.arange(lengths.max()) < lengths[:, None]] = given
         cells = cells.reshape(len(lengths), -1)
         used = np.flatnonzero((cells != "").any(0))
@@ -72,7 +76,9 @@ class Sheet:
 
     def place(self, row: int, column: int | None = None) -> str:
         where = f"{self.source}, row {self.rows[row]}"
-        return where if column is None else f"{where}, column {column + self.first_column}"
+        if column is None:
+            return where
+        return f"{where}, column {column + self.first_column}"
 
     @property
     def label_decimal(self) -> str:
@@ -123,9 +129,11 @@ class Sheet:
     def require_width(self, rows: range, width: int) -> None:
         """Refuse a short row, which may be cut off, and a long one, whose values have moved."""
         at = slice(rows.start, rows.stop)
-        short, long = self.lengths[at] < width, (self.cells[at, width:] != "").any(1)
+        short = self.lengths[at] < width
+        long = (self.cells[at, width:] != "").any(1)
         if (odd := np.flatnonzero(short | long)).size:
-            row, more = rows[odd[0]], "fewer" if short[odd[0]] else "more"
+            row = rows[odd[0]]
+            more = "fewer" if short[odd[0]] else "more"
             raise ValueError(
                 f"{self.place(row)} has {more} cells than the table's {width} columns. Give every "
                 "row one cell a column, with NA or a blank where a value is missing."

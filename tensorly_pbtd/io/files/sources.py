@@ -39,7 +39,8 @@ from .text import read_text
 from .workbooks import read_workbook
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".asc", ".prn", ".sp", ".arw")
-_NIFTI_SUFFIXES, _R_SUFFIXES = (".nii", ".nii.gz"), (".rda", ".rdata", ".rds")
+_NIFTI_SUFFIXES = (".nii", ".nii.gz")
+_R_SUFFIXES = (".rda", ".rdata", ".rds")
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 _SAMPLE_SUFFIXES = (*_TEXT_SUFFIXES, *_WORKBOOK_SUFFIXES, ".npy", ".rds", *_NIFTI_SUFFIXES)
 _NOTES = re.compile(r"(?i)(read.?me|notes?|info|about|licen[cs]e|meta.?data|sheet ?[0-9]+)\b.*")
@@ -87,7 +88,9 @@ def _kind_without_mark(path: str) -> str:
         return "envi"
     if name.endswith((*_NIFTI_SUFFIXES, ".img", ".hdr")):
         return "nifti"
-    return "hdf5" if h5py.is_hdf5(path) else "text"
+    if h5py.is_hdf5(path):
+        return "hdf5"
+    return "text"
 
 
 def _listed_grid(listed: Gathered, path: str) -> Grid:
@@ -107,7 +110,9 @@ def find_kind(path: str) -> str:
     """Return the file's kind by its first bytes, since instruments give text any extension."""
     if os.path.isdir(path):
         is_zarr = any(Path(path, name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
-        return "zarr" if is_zarr else "folder"
+        if is_zarr:
+            return "zarr"
+        return "folder"
     if not os.path.exists(path):
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
     if not os.path.isfile(path):  # opening a pipe would wait for ever
@@ -121,14 +126,17 @@ def find_kind(path: str) -> str:
         )
     if kind == "text":
         return _kind_without_mark(path)
-    return _kind_of_archive(path) if kind == "zip" else kind
+    if kind == "zip":
+        return _kind_of_archive(path)
+    return kind
 
 
 def _with_tables(
     source: str, readers: Mapping[str, Callable[[], Part]], may_skip: Callable[[str], bool]
 ) -> dict[str, Part]:
     """Return the samples that have tables. Notes are passed over, and others reported."""
-    parts, errors = {}, {}
+    parts = {}
+    errors = {}
     for name, read in readers.items():
         try:
             parts[name] = read()
@@ -164,11 +172,9 @@ class Loader:
             n: partial(self._sheet, s, samples or len(sheets) > 1) for n, s in sheets.items()
         }
         parts = _with_tables(path, readers, lambda name: True)
-        return (
-            grid_of_samples(path, parts, True, self.ragged)
-            if len(parts) > 1
-            else parts.popitem()[1]
-        )
+        if len(parts) > 1:
+            return grid_of_samples(path, parts, True, self.ragged)
+        return parts.popitem()[1]
 
     def _file(self, path: str, samples: bool) -> Part:
         kind = find_kind(path)
@@ -234,7 +240,8 @@ class Loader:
 
     def _named(self, grid: Grid) -> xarray.DataArray:
         """Return the array, named by ``modes``, which may leave out samples and variables."""
-        modes, own = self.modes and list(map(str, self.modes)), [axis.name for axis in grid.axes]
+        modes = self.modes and list(map(str, self.modes))
+        own = [axis.name for axis in grid.axes]
         if modes and own[-1:] == [VARIABLE] and len(modes) < len(own):
             modes = [*modes, VARIABLE]
         if modes and len(modes) == len(own) - 1 and own[1:] == modes:

@@ -69,7 +69,8 @@ def _read_toolbox_text(path: str, head: list[list[str]]) -> Gathered:
     (kind,), _, sizes, *rest = head
     if kind == "ktensor":
         raise ValueError(f"{path} holds a decomposition, not data. Export its full tensor.")
-    shape, is_sparse = tuple(map(int, sizes)), kind == "sptensor"
+    shape = tuple(map(int, sizes))
+    is_sparse = kind == "sptensor"
     rows = _read_rows(path, 3 + is_sparse)
     wanted = "".join(rest[0]) if is_sparse and rest else str(math.prod(shape))
     if wanted != str(found := len(rows) if is_sparse else rows.size):
@@ -106,7 +107,8 @@ def _read_tensor_text(path: str) -> Gathered | None:
 
 def _read_coordinates(path: str, archive: Mapping[str, np.ndarray], values: Any) -> Any:
     """Read an archive with ``coords`` and ``shape``, as pydata's ``sparse.save_npz`` writes."""
-    shape, indices = archive["shape"], archive["coords"]
+    shape = archive["shape"]
+    indices = archive["coords"]
     if shape.ndim != 1 or shape.dtype.kind not in "iu" or indices.dtype.kind not in "iu":
         return None
     if indices.ndim != 2 or len(shape) not in indices.shape:
@@ -141,7 +143,9 @@ def _read_sparse_archive(path: str, values: Any) -> Gathered | None:
     if "compressed_axes" in names:
         return Gathered(as_sparse(import_reader("sparse", path, "a sparse tensor").load_npz(path)))
     array = _read_coordinates(path, archive, values) if "coords" in archive else None
-    return None if array is None else Gathered(array)
+    if array is None:
+        return None
+    return Gathered(array)
 
 
 def _is_plain(archive: Any, name: str) -> bool:
@@ -153,6 +157,6 @@ def read_listed_tensor(path: str, values: Any) -> Gathered | None:
     """Return the tensor of a ``.tns`` file or a sparse ``.npz``, or None for any other file."""
     if not os.path.isfile(path):
         return None
-    return (
-        _read_sparse_archive(path, values) if zipfile.is_zipfile(path) else _read_tensor_text(path)
-    )
+    if zipfile.is_zipfile(path):
+        return _read_sparse_archive(path, values)
+    return _read_tensor_text(path)

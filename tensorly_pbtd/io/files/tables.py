@@ -64,7 +64,8 @@ def _frame_matrix(table: Any, source: str) -> Grid:
 
 def array_grid(array: Any, source: str) -> Grid:
     gathered = gather(array, source)
-    values, labels = np.ma.asarray(gathered.array), gathered.labels
+    values = np.ma.asarray(gathered.array)
+    labels = gathered.labels
     if values.dtype.kind not in "biufc":
         raise TypeError(f"{source} must be a table, an array or a path, but is {array!r:.60}.")
     filled = (
@@ -102,7 +103,9 @@ class Reader:
 
     def read(self, table: Any, source: str) -> Grid | Records:
         if not (isinstance(table, Sheet) or is_table(table)):
-            return table if isinstance(table, Grid) else array_grid(table, source).tidied()
+            if isinstance(table, Grid):
+                return table
+            return array_grid(table, source).tidied()
         if isinstance(table, Sheet) and self.values is None:
             for read_layout in (*INSTRUMENTS, read_stacked_header, read_map):
                 if (grid := read_layout(table)) is not None:
@@ -130,7 +133,9 @@ class Reader:
 
 
 def grid_of(part: Grid | Records) -> Grid:
-    return part if isinstance(part, Grid) else pivoted(part)
+    if isinstance(part, Grid):
+        return part
+    return pivoted(part)
 
 
 def grid_of_samples(

@@ -17,7 +17,8 @@ from .encodings import decode
 from .sheets import MARGIN, Sheet
 
 #: Each distinct cell is a Python string for a while, so a file can take this many times its size.
-MOST_BYTES, _EXPANSION = 256 * 10**6, 16
+MOST_BYTES = 256 * 10**6
+_EXPANSION = 16
 _SEPARATORS = ("\t", ";", ",", "|", " ", ":")  # a tie goes to the earlier
 _SAMPLED_CELLS = 50  # of each row, to choose the separator
 #: Rows count this many times under a header of their length. Cut at its space, "run 12,5" has more
@@ -42,7 +43,8 @@ def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip(" \n") for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    number, share = 1, lru_cache(_MOST_SHARED)(trimmed)
+    number = 1
+    share = lru_cache(_MOST_SHARED)(trimmed)
     for row in reader:
         yield number, list(map(share, row))
         number = reader.line_num + 1
@@ -54,7 +56,9 @@ def _is_value(cell: str) -> bool:
 
 def _merit(text: str, separator: str) -> int:
     """Return how much of the text this separator cuts into values, in rows of one length."""
-    letters, headed, above = Counter[int](), set[int](), 0
+    letters = Counter[int]()
+    headed = set[int]()
+    above = 0
     try:
         for _, row in itertools.islice(_rows(text, separator), MARGIN):
             cells = row if len(row) <= _SAMPLED_CELLS else row[:: len(row) // _SAMPLED_CELLS]
@@ -87,7 +91,8 @@ def read_text(path: str, encoding: str | None, decimal: str | None) -> Sheet:
         text = decode(file.read(), path, encoding)
     text = text.replace("\0", "").rstrip("\x1a")
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
-        separator, text = declared[1], text[declared.end() :]
+        separator = declared[1]
+        text = text[declared.end() :]
     else:
         head = text[: 2**20]
         separator = max(_SEPARATORS, key=lambda mark: _merit(head, mark))

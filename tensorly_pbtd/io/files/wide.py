@@ -81,7 +81,8 @@ class _Layout:
     @cached_property
     def _reach(self) -> int:
         """The columns that the values fill. A row with a cell too many must not widen it."""
-        sheet, rows = self.sheet, self._value_rows
+        sheet = self.sheet
+        rows = self._value_rows
         usual = Counter(sheet.lengths[rows[::-1]].tolist()).most_common(1)[0][0]
         return int(np.flatnonzero((sheet.cells[rows, :usual] != "").any(0))[-1]) + 1
 
@@ -106,7 +107,8 @@ class _Layout:
     @cached_property
     def _first_values(self) -> int:
         """The first row that cannot be a title. It may be a header of numbers."""
-        cells, rows = self.sheet.cells, self._value_rows
+        cells = self.sheet.cells
+        rows = self._value_rows
         if self._is_numbered:
             return next(row for row in rows if is_number(cells[row, 0]))
         return next(filter(self._is_full, rows), rows[0])
@@ -149,7 +151,8 @@ class _Layout:
         return numbers == list(range(1, len(numbers) + 1))
 
     def _is_header_of_numbers(self, row: int) -> bool:
-        corner, labels = self.sheet.cells[row, 0], self.sheet.cells[row, self._filled]
+        corner = self.sheet.cells[row, 0]
+        labels = self.sheet.cells[row, self._filled]
         if corner == "" or not self._is_numbered:
             return corner == "" or self._heads_named_rows(row)
         below = self.sheet.cells[row + 1 : row + MARGIN, : self._reach]
@@ -178,7 +181,8 @@ class _Layout:
 
     @cached_property
     def header(self) -> int | None:
-        cells, first = self.sheet.cells, self._first_values
+        cells = self.sheet.cells
+        first = self._first_values
         full = [row for row in range(first) if self._is_full(row)]
         # A bare matrix may begin with a missing value.
         full = [
@@ -196,7 +200,9 @@ class _Layout:
             return first - 1
         if first and is_missing(cells[first - 1, 0]) and self._is_full(first - 1):
             first -= 1
-        return first if self._is_full(first) and self._is_header_of_numbers(first) else None
+        if self._is_full(first) and self._is_header_of_numbers(first):
+            return first
+        return None
 
     @cached_property
     def width(self) -> int:
@@ -207,7 +213,8 @@ class _Layout:
 
     def _is_margin(self, row: int) -> bool:
         """Return whether it is a title, a row of units or a footer."""
-        label, cells = self.sheet.cells[row, 0], self._after_label(row)
+        label = self.sheet.cells[row, 0]
+        cells = self._after_label(row)
         if is_number(label) and self._is_numbered and self.sheet.lengths[row] > 1:
             return False
         if not self._has_values(row):
@@ -233,7 +240,8 @@ class _Layout:
 
     @cached_property
     def body(self) -> range:
-        start, stop = 0 if self.header is None else self.header + 1, len(self.sheet.cells)
+        start = 0 if self.header is None else self.header + 1
+        stop = len(self.sheet.cells)
         if self.header is None and not self._is_numbered:
             start = self._first_values
             while start and self.is_like_data(start - 1):  # a first row with holes
@@ -249,7 +257,8 @@ class _Layout:
     @cached_property
     def has_row_labels(self) -> bool:
         cells = self.sheet.cells[self.body.start : self.body.stop][:MARGIN]
-        first, second = cells[:, 0], cells[:, 1]
+        first = cells[:, 0]
+        second = cells[:, 1]
         if not self._is_numbered:
             return True
         if self.header is None:
@@ -283,7 +292,9 @@ def _require_one_block(sheet: Sheet, header: int | None) -> None:
 
 def _account_for_margins(layout: _Layout) -> None:
     """Refuse a row outside the table that could be its header, and warn of other numbers there."""
-    sheet, header, body = layout.sheet, layout.header, layout.body
+    sheet = layout.sheet
+    header = layout.header
+    body = layout.body
     above = [row for row in range(body.start) if row != header]
     rivals = list(filter(layout.could_label, above))
     if header is not None and rivals and layout.could_label(header):
@@ -308,10 +319,13 @@ def _account_for_margins(layout: _Layout) -> None:
 def read_matrix(sheet: Sheet) -> Grid:
     """Return the matrix; or a vector, if the table has labels and a single column of values."""
     layout = _Layout(sheet)
-    header, body, width = layout.header, layout.body, layout.width
+    header = layout.header
+    body = layout.body
+    width = layout.width
     _require_one_block(sheet, header)
     sheet.require_width(body, width)
-    first, cells = int(layout.has_row_labels), sheet.cells[body.start : body.stop, :width]
+    first = int(layout.has_row_labels)
+    cells = sheet.cells[body.start : body.stop, :width]
     # A column with neither label nor values only sets others apart.
     top = sheet.cells[body.start if header is None else header, :width]
     columns = np.flatnonzero((cells != "").any(0) | (top != "") | (header is None))

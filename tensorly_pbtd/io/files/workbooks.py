@@ -133,7 +133,8 @@ def read_workbook(path: str, decimal: str | None) -> dict[str, Sheet | NoTable]:
         raise ValueError(f"{path} is damaged, or no workbook ({error}). Save it again.") from error
     sheets = {}
     for name, frame in frames.items():
-        source, layout = f"{path}, sheet {name!r}", layouts.get(name, _Layout())
+        source = f"{path}, sheet {name!r}"
+        layout = layouts.get(name, _Layout())
         if not layout.is_hidden:
             sheets[trimmed(name)] = _as_sheet(source, frame.to_numpy(object, True), layout, decimal)
         elif any(map(is_number, frame.to_numpy().flat)):

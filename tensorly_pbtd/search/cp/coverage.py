@@ -14,18 +14,18 @@ from ...kernels import loading
 from ...kernels.fit import CPFit
 from ...kernels.modes import Rows
 from ...kernels.problem import CPPriors, CPProblem
-from ...model.cores.gaussian import GaussianCore
-from ...model.cores.nonnegative import NonNegativeCore
-from ...model.cores.point import PointCore
-from ...model.cores.precisions import Scale, Sparse
-from ...model.factors.family import Family
-from ...model.factors.least_squares import LeastSquares, NonNegativeLeastSquares
-from ...model.factors.nonnegative import NonNegative
-from ...model.factors.normal import Normal
-from ...model.factors.orthonormal import Orthonormal
-from ...model.likelihoods.gaussian import Gaussian
-from ...model.model import Model
-from ...model.offsets import Offsets
+from ...parts.cores.gaussian import GaussianCore
+from ...parts.cores.nonnegative import NonNegativeCore
+from ...parts.cores.point import PointCore
+from ...parts.cores.precisions import Scale, Sparse
+from ...parts.factors.family import Family
+from ...parts.factors.least_squares import LeastSquares, NonNegativeLeastSquares
+from ...parts.factors.nonnegative import NonNegative
+from ...parts.factors.normal import Normal
+from ...parts.factors.orthonormal import Orthonormal
+from ...parts.likelihoods.gaussian import Gaussian
+from ...parts.model import Model
+from ...parts.offsets import Offsets
 from ...structure.layout import Structure, structure_of
 from ...structure.terms import Terms
 from ..limits import StructureLimits
@@ -100,7 +100,8 @@ def _list_rows(model: Model) -> list[Rows]:
 
 
 def _read_priors(data: Data, model: Model) -> CPPriors:
-    core, likelihood = model.core, model.likelihood
+    core = model.core
+    likelihood = model.likelihood
     is_signed = core.signed and not (isinstance(core, PointCore) and core.nonnegative)
     return CPPriors(
         has_signed_weights=is_signed,
@@ -136,14 +137,18 @@ def pose_search(data: Data, model: Model, limits: StructureLimits) -> CPProblem 
         return None
     problem = _pose_tensor(data, model)
     is_affordable = problem.estimate_mask_cost(limits.max_blocks) <= _MOST_SWEEP_COST
-    return problem if is_affordable else None
+    if is_affordable:
+        return problem
+    return None
 
 
 def pose_refits(data: Data, model: Model, limits: StructureLimits) -> CPProblem | None:
     """Return the kernel's problem for the whole tensor, if many fits to it can run there."""
     is_covered = loading.is_available() and suits_kernel(data, model, limits)
     most = _MOST_REFITTED if data.complete else _MOST_SEARCHED
-    return _pose_tensor(data, model) if is_covered and data.size <= most else None
+    if is_covered and data.size <= most:
+        return _pose_tensor(data, model)
+    return None
 
 
 def lower_terms(problem: CPProblem, terms: Terms, noise_precision: float = 1.0) -> CPFit:

@@ -59,7 +59,8 @@ class Moves:
         # Such offsets can cancel most of a component, whose size then says nothing of its worth.
         if self.race.problem.has_offsets_across_modes or self.may_be_spurious(fit):
             return False
-        stand_in, start = self.race.stand_in, self.race.lower(fit)
+        stand_in = self.race.stand_in
+        start = self.race.lower(fit)
         residual = find_residual(stand_in, start)
         # No rank-one term has more energy than the leading direction of an unfolding.
         slices = unfold(residual, 1)

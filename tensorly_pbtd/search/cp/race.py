@@ -10,15 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...inference.ascent import TOLERANCE_PER_ENTRY
 from ...kernels import filling
 from ...kernels.cp import fit_all, fit_cp
 from ...kernels.fit import CPFit
 from ...kernels.problem import CPProblem
-from ...model.squared_error import measure_latent_cost
+from ...parts.squared_error import measure_latent_cost
 from ...runtime.progress import report
 from ...runtime.threads import side_by_side
-from ..finals import same_optimum
-from ..settings import SETTINGS
+from ..compression import LEAST_SPARE_DIRECTIONS, MOST_USED_UP
+from ..least_squares import POLISH_TOLERANCE
+from ..start_comparison import same_optimum
+from ..starts import FINALIST_GAP
 
 
 class Heat(NamedTuple):
@@ -69,7 +72,7 @@ class Meter:
 
 def choose_width(rank: int) -> int:
     """Return the directions that a compressed mode keeps for fits of this rank."""
-    return max(_LEAST_WIDTH, rank + SETTINGS.least_slack)
+    return max(_LEAST_WIDTH, rank + LEAST_SPARE_DIRECTIONS)
 
 
 def _merge_equals(entries: Sequence[Finalist], gap: float) -> list[Finalist]:
@@ -113,7 +116,8 @@ class Race:
 
     def _measure_looseness(self, fit: CPFit) -> float:
         """Return about how many nats the bound loses by counting latent entries as data."""
-        problem, total = self.problem, 0.0
+        problem = self.problem
+        total = 0.0
         if problem.has_latent_holes:
             for factor in problem.lift(fit.columns):
                 # The columns' expected squares are one, so the rest of that is their spread.
@@ -126,7 +130,8 @@ class Race:
 
         Scattered holes and fitted offsets keep a tensor from being compressed. Filled, it can be.
         """
-        problem, width = self.problem, choose_width(rank)
+        problem = self.problem
+        width = choose_width(rank)
         if problem.is_plain or problem.has_offsets_across_modes:
             return self
         # If there are too many holes to fill, those that all samples share can stay.
@@ -165,7 +170,7 @@ class Race:
         """Return a least-squares fit with the noise that it implies, since it has fitted some."""
         n_observed = self.problem.n_observed
         spare = n_observed - fit.rank * sum(length - 1 for length in self.problem.shape)
-        share = max(spare / n_observed, 1 - SETTINGS.most_used_up)
+        share = max(spare / n_observed, 1 - MOST_USED_UP)
         return fit._replace(noise_precision=share * fit.noise_precision)
 
     def _run_heat(self, entries: Sequence[Finalist], heat: Heat) -> list[Finalist]:
@@ -177,7 +182,7 @@ class Race:
         if not heat.is_variational:
             fits = list(map(self._allow_for_freedom, fits))
         entries = list(map(Finalist, fits, (entry.n_starts for entry in entries)))
-        return _merge_equals(entries, max(SETTINGS.polish_tolerance, 3 * tolerance))[: heat.n_kept]
+        return _merge_equals(entries, max(POLISH_TOLERANCE, 3 * tolerance))[: heat.n_kept]
 
     def _sweep_and_prune(self, start: CPFit, max_sweeps: int, tolerance: float) -> CPFit:
         """Return the variational fit from a start, without the components that it switches off.
@@ -204,7 +209,7 @@ class Race:
         A sweep here costs far less than one of the engine. So it goes on to a finer tolerance
         while that is cheap, since a slow trend shows only once momentum has built up.
         """
-        tolerance = slack * SETTINGS.tolerance_per_entry
+        tolerance = slack * TOLERANCE_PER_ENTRY
         affordable = int(_WORK_FOR_FINE_SWEEPS / self.problem.estimate_cost(fit.rank))
         max_sweeps = min(1 + affordable, _MOST_LAST_SWEEPS)
         fit = self._sweep_and_prune(fit, max_sweeps, _FINE_TOLERANCE * tolerance)
@@ -219,7 +224,7 @@ class Race:
         for heat in self.heats:
             entries = self._run_heat(entries, heat)
         # The stand-in can misjudge a close race, but not by more than this.
-        least = entries[0].fit.elbo - SETTINGS.finalist_gap - 2 * self.same_optimum
+        least = entries[0].fit.elbo - FINALIST_GAP - 2 * self.same_optimum
         entries = [entry for entry in entries if entry.fit.elbo >= least]
         fits = side_by_side([partial(self.settle, self._lift(entry.fit)) for entry in entries])
         self._charge(self.problem, fits)

@@ -11,15 +11,16 @@ import numpy as np
 from ...data.batches import find_full_batches
 from ...kernels.fit import CPFit
 from ...kernels.problem import CPProblem
-from ...model.state import State
+from ...parts.state import State
 from ...structure.layout import Ranks, structure_of
 from ...structure.terms import Terms
 from ..blocks import conformed
-from ..compression import Compression, compress, degrees_of_freedom
-from ..rounds import Search
-from ..settings import SETTINGS
+from ..competition import LEAST_MOVES, SCORE_MARGIN
+from ..compression import MOST_USED_UP, Compression, compress, degrees_of_freedom
+from ..restarts import CROWDED
+from ..rounds import SPARE_COLUMNS, Search
 from ..sketching import compress_clear_signal
-from ..starts import Starts
+from ..starts import AGREEING_STARTS, LEAST_RANDOM_STARTS, Starts
 from .coverage import lift_fit, lower_terms, pose_core
 from .moves import Moves
 from .race import GIVEN_RANK_BONUS, ROUGH, THOROUGH, Race, choose_width
@@ -123,12 +124,12 @@ class KernelSearch(Search):
                 return [self._lower(race, terms)]
         rank = 1 if self._is_open else self._most_rank
         maker = StartMaker(race.stand_in, self.rng)
-        return self._fit_batches(race, rank) + maker.draw_random(rank, SETTINGS.least_random_starts)
+        return self._fit_batches(race, rank) + maker.draw_random(rank, LEAST_RANDOM_STARTS)
 
     def _fit_batches(self, race: Race, rank: int) -> list[CPFit]:
         """Return starts that spread from the largest batches, if the holes come in blocks."""
         starts = []
-        for batch in find_full_batches(self.data)[: SETTINGS.agreeing_starts]:
+        for batch in find_full_batches(self.data)[:AGREEING_STARTS]:
             outwards = fit_outwards(race.problem, batch, rank, choose_width(rank), self.rng)
             starts.append(self._lower(race, lift_fit(*outwards)))
         return starts
@@ -137,10 +138,10 @@ class KernelSearch(Search):
         """Return the rank of fresh starts. An open one gets room to spare beyond the best fit's."""
         if not self._is_open:
             return self._most_rank
-        rank = best.n_in_use + SETTINGS.spare_columns
+        rank = best.n_in_use + SPARE_COLUMNS
         cost = degrees_of_freedom(self.data.shape, self._list_ranks(1)) / self.data.n_observed
-        if self._most_rank * cost > SETTINGS.crowded:  # much of the signal may pass for noise
-            rank = max(rank, int(SETTINGS.most_used_up / cost))
+        if self._most_rank * cost > CROWDED:  # much of the signal may pass for noise
+            rank = max(rank, int(MOST_USED_UP / cost))
         return min(rank, self._most_rank)
 
     def _run_rounds(self, race: Race, best: CPFit) -> CPFit:
@@ -151,7 +152,8 @@ class KernelSearch(Search):
         starts = self._fit_batches(race, rank) if self._is_open else []
         for _ in range(_MOST_ROUNDS if self._is_thorough and self.n_init is None else 1):
             starts += StartMaker(race.stand_in, self.rng).draw_varied(rank, count)
-            best, starts = self._challenge(race, best, starts), []
+            best = self._challenge(race, best, starts)
+            starts = []
             has_settled = self._is_unanimous() or self.tally.n_agreed >= _ENOUGH_AGREEING
             if has_settled or race.meter.spent > _WORK_FOR_ROUNDS:
                 break
@@ -166,11 +168,13 @@ class KernelSearch(Search):
         gain = np.inf if best is None else race.score(rival) - race.score(best)
         n_agreed = n_agreed if gain >= -race.same_optimum else 0
         self.tally.count(len(starts), n_agreed, overtook=gain > race.same_optimum)
-        return rival if best is None or gain > SETTINGS.margin else best
+        if best is None or gain > SCORE_MARGIN:
+            return rival
+        return best
 
     def _improve(self, race: Race, best: CPFit, tries_exchanges: bool) -> CPFit:
         """Return the fit after as many moves as raise its score."""
-        for _ in range(SETTINGS.least_moves + self._most_rank):
+        for _ in range(LEAST_MOVES + self._most_rank):
             moves = Moves(race.fill_holes(best, best.rank + 1), self.rng)
             rivals = moves.list_resized(best, self._most_rank)
             is_full = best.n_in_use == self._most_rank
@@ -188,7 +192,7 @@ class KernelSearch(Search):
         """
         for rival in rivals:
             gain = race.score(rival) - race.score(best)
-            if gain <= SETTINGS.margin:
+            if gain <= SCORE_MARGIN:
                 continue
             if rival.n_in_use != best.n_in_use:  # the starts led here, by way of this move
                 return rival, True
@@ -201,7 +205,7 @@ class KernelSearch(Search):
     def _note_runner_up(self, race: Race, best: CPFit) -> CPFit:
         """Report how far the next lower rank is behind, and return the better of the two."""
         other = Moves(race, self.rng).shrink(best)
-        if race.score(other) > race.score(best) + SETTINGS.margin:
+        if race.score(other) > race.score(best) + SCORE_MARGIN:
             best, other = other, best
         if other.n_in_use != best.n_in_use:
             self.tally.runner_up = self._list_ranks(other.n_in_use)

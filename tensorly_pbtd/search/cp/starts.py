@@ -98,7 +98,8 @@ class StartMaker:
     def draw_varied(self, rank: int, count: int) -> list[CPFit]:
         """Return starts of which half are random, a quarter grown and a quarter cut down."""
         n_each = count // 4 if rank > 1 else 0
-        problem, tasks = self.problem, []
+        problem = self.problem
+        tasks = []
         for random in self.draw_random(rank + _SPARE_COMPONENTS, n_each):
             tasks.append(partial(_cut_down, problem, random, rank))
         for random in self.draw_random(rank, n_each):
@@ -118,7 +119,8 @@ def fit_outwards(
     indicators = batch.indicators(whole.shape)
     for mode in batch.modes:
         inner = inner.with_weights(mode, np.asarray(indicators[mode]))
-    inner, whole = inner.compress(width), whole.compress(width)
+    inner = inner.compress(width)
+    whole = whole.compress(width)
 
     (random,) = StartMaker(inner, rng).draw_random(rank, 1)
     fit = _polish(inner, random, _FRESH_SWEEPS)

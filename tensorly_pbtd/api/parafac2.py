@@ -1,0 +1,172 @@
+"""``pparafac2``: runs whose profiles shift, and whose lengths may differ."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..io.reading import Input
+from ..io.runs import GivenRuns, read_runs
+from ..models.parafac2.problem import add_refits, fit_shifted
+from ..models.parafac2.result import Parafac2Result
+from ..models.parafac2.runs import Runs
+from ..models.parafac2.variational import ShiftProblem
+from ..models.samples import Samples
+from ..parts.factors.family import Family
+from ..runtime.notices import warn
+from ..runtime.threads import single_thread
+from ..runtime.types import Seed, TensorLike
+from ..search.ranks import DEFAULT_MAX_RANK
+from ..structure.checks import as_choice, as_count, as_generator
+from ..tasks.bootstrap import warn_of_few_samples
+from .conversion import to_tensor
+from .options import (
+    DRAWS,
+    VARIATIONAL,
+    Constraints,
+    CPRank,
+    DefaultName,
+    Inference,
+    Mode,
+    NoiseModes,
+    Options,
+    SampleLabels,
+)
+from .requests import count_draws, read_constraints, read_noise, read_samples
+
+
+def _read_families(constraints: Constraints, names: tuple[str, ...]) -> tuple[Family | None, ...]:
+    families = read_constraints(constraints, 3, names)
+    for mode, family in enumerate(families):
+        is_plain = family and family.name in ("normal", "nonneg", "unimodal")
+        if family and not (is_plain and getattr(family, "prior", None) == "constant"):
+            raise ValueError(
+                f"pparafac2's constraints are None, 'normal', 'nonneg' and 'unimodal', but "
+                f"mode {mode} has another: {constraints!r}."
+            )
+    return families
+
+
+def _read_rank(rank: Any, max_rank: Any, given: GivenRuns) -> tuple[int | str, int]:
+    """Return the rank, and the highest that is to be tried."""
+    shortest = min(map(len, given.matrices))
+    width = given.matrices[0].shape[1]
+    if isinstance(rank, str):
+        most = DEFAULT_MAX_RANK if max_rank is None else as_count(max_rank, "max_rank")
+        return as_choice(rank, ("auto", "stable"), "rank, unless it is a number,"), min(
+            most, shortest, width
+        )
+    if max_rank is not None:
+        raise ValueError(f"max_rank only bounds rank='auto', but rank is {rank!r}. Leave it out.")
+    if (rank := as_count(rank, "rank")) > min(shortest, width):
+        raise ValueError(
+            f"rank is {rank}, but the shortest slice has {shortest} rows and {width} columns. "
+            f"It can be at most {min(shortest, width)}."
+        )
+    return rank, rank
+
+
+def _read_samples(resample: Any, given: GivenRuns) -> Samples | None:
+    shape = len(given.matrices), 1, given.matrices[0].shape[1]
+    samples = read_samples(
+        resample, Input(np.broadcast_to(0.0, shape), None, given.context, given.labels)
+    )
+    warn_of_few_samples(samples)
+    return samples
+
+
+def pparafac2(
+    slices: TensorLike | Sequence[TensorLike] | Mapping[Any, TensorLike] | str | os.PathLike[str],
+    rank: CPRank = "auto",
+    *,
+    max_rank: int | None = None,
+    constraints: Constraints = None,
+    noise: NoiseModes = "homoscedastic",
+    inference: Inference = VARIATIONAL,
+    n_draws: int = DRAWS,
+    resample: Mode | SampleLabels | None = None,
+    mask: Any = None,
+    n_init: int | None = None,
+    n_iter_max: int = 10_000,
+    tol: float = 1e-6,
+    random_state: Seed = None,
+    verbose: bool | int = False,
+) -> Parafac2Result:
+    """Bayesian PARAFAC2: CP in which each slice has its own profiles, of the same cross products.
+
+    The modes are the slices, their rows, and their columns. The parameters that are not described
+    here are those of :func:`pbtd`.
+
+    Parameters
+    ----------
+    slices : list or dict of matrices, three-way array, or folder
+        Runs with the same columns and any numbers of rows; NaN is missing. Tables' columns are
+        matched by label. In an array, rows of NaN at a slice's end are padding.
+    rank : int, "auto" or "stable"
+        ``"auto"`` has the best ELBO, and ``"stable"`` follows :func:`select_rank`'s rule.
+    constraints : str, sequence or dict, optional
+        ``"nonneg"`` or ``"unimodal"``, for all modes or for each. Peaks that point up are
+        ``["nonneg", "unimodal", "nonneg"]``.
+    noise : "homoscedastic" or [0]
+        ``[0]`` gives each slice its own noise level.
+    inference : "variational" or "bootstrap"
+        The bootstrap draws slices, or runs of neighbouring columns if there are under twelve.
+    mask : list or array, optional
+        Like ``slices``: true where observed.
+
+    Returns
+    -------
+    Parafac2Result
+        A ``Parafac2Tensor`` with ``profiles``, ``amounts``, ``areas`` and their error bars.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorly_pbtd import pparafac2
+    >>> rng = np.random.default_rng(0)
+    >>> spectra, runs = rng.random((2, 20)), []
+    >>> for length in range(40, 48):  # two peaks that drift together
+    ...     peaks = np.exp(-(((np.arange(length)[:, None] - length + [25, 18]) / 4) ** 2))
+    ...     runs.append(peaks * rng.uniform(1, 2, 2) @ spectra + rng.normal(0, 0.01, (length, 20)))
+    >>> tuple(pparafac2(runs, constraints="nonneg", random_state=0).areas.shape)
+    (8, 2)
+    """
+    options = Options(
+        inference=inference, n_draws=n_draws, n_init=n_init, n_iter_max=n_iter_max, tol=tol
+    )
+    is_open = isinstance(rank, str) and rank == "stable" and isinstance(inference, DefaultName)
+    is_resampled = (
+        is_open
+        or as_choice(inference, ("variational", "bootstrap"), "inference, in pparafac2,")
+        == "bootstrap"
+    )
+    given = read_runs(
+        to_tensor(slices, ragged=True) if isinstance(slices, str | os.PathLike) else slices, mask
+    )
+    if len(given.matrices) < 2:
+        raise ValueError("slices has one matrix, and PARAFAC2 needs several.")
+    names = given.labels.names if given.labels else ()
+    families = _read_families(constraints, names)
+    wanted, most = _read_rank(rank, max_rank, given)
+    if (groups := read_noise(noise, 3, names)) not in ((), ((0,),)):
+        raise ValueError(f"noise is {noise!r}, but pparafac2 has only [0], a level for each slice.")
+    samples = _read_samples(resample, given) if is_resampled else None
+    if resample is not None and not is_resampled:
+        warn("resample alone does not change the error bars. Add inference='bootstrap'.")
+    if not (runs := Runs.of(given.matrices)).squares.any():
+        raise ValueError("Every observed entry of slices is zero, so there is nothing to fit.")
+    problem = ShiftProblem(
+        runs, families, bool(groups), as_generator(random_state), n_init, n_iter_max, tol or 0.0
+    )
+    with single_thread():
+        found = fit_shifted(problem, wanted, most, verbose)
+        if samples is not None:
+            found = add_refits(problem, found, samples, count_draws(options, True), verbose)
+    found = replace(
+        found, fit=replace(found.fit, labels=given.labels), coordinates=given.coordinates
+    )
+    return Parafac2Result(found, given.context)

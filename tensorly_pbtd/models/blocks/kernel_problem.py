@@ -1,0 +1,217 @@
+"""The fits behind ``select_rank``, on the compiled kernel."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from ...data.tensor import Data
+from ...io.preprocessing import Preprocessing
+from ...kernels.fit import CPFit
+from ...kernels.problem import CPProblem
+from ...results.consistency import Consistency, core_consistency
+from ...results.fit import Fit
+from ...search.cp import coverage
+from ...search.cp.moves import Moves
+from ...search.cp.race import GIVEN_RANK_BONUS, ROUGH, Race, choose_width
+from ...search.cp.starts import StartMaker
+from ..problem import HALF_SLACK, HELD_OUT_SHARE, ROUGH_SLACK
+from ..samples import Samples
+from .building import choose_first_likelihood, set_up_fit
+from .kernel_fits import BareFit, HeldTensor, KernelRefits
+from .preparation import preprocess
+from .problem import Study
+from .refits import fit_roughly
+from .request import Request
+
+#: Random starts for each rank, and as many that add a component to the rank below.
+_STARTS = 4
+#: The same for the held-out fit, whose tensor cannot be compressed.
+_HELD_OUT_STARTS = 2
+
+
+@dataclass(eq=False)
+class RankFits:
+    """The best fit of each rank to one tensor, each found with the help of its neighbours.
+
+    Attributes
+    ----------
+    steps : the centring and scaling that the tensor has been through
+    n_starts : the random starts for each rank; as many more build on the rank below
+    """
+
+    held: HeldTensor
+    steps: Preprocessing | None
+    rng: np.random.Generator
+    n_starts: int
+    _fits: dict[int, CPFit] = field(default_factory=dict)
+    _compressed: dict[int, CPProblem] = field(default_factory=dict)
+    _races: dict[int, Race] = field(default_factory=dict)
+
+    @classmethod
+    def pose(cls, request: Request, n_starts: int) -> RankFits | None:
+        """Return the fits to the request's tensor, or None if the kernel does not cover them."""
+        request, steps = preprocess(request)
+        posed = set_up_fit(request, choose_first_likelihood(request))
+        problem = coverage.pose_refits(posed.data, posed.model, posed.limits)
+        if problem is None:
+            return None
+        return cls(HeldTensor(posed.data, problem), steps, request.rng, n_starts)
+
+    def get_race(self, rank: int) -> Race:
+        """Return the race for this rank. Any holes in its heats are filled from the rank below."""
+        if rank not in self._races:
+            problem = self.held.problem
+            width = choose_width(rank)
+            if width not in self._compressed:
+                self._compressed[width] = problem.compress(width)
+            race = Race(problem, self._compressed[width], ROUGH)
+            below = self._fits.get(rank - 1)
+            self._races[rank] = race if below is None else race.fill_holes(below, rank)
+        return self._races[rank]
+
+    def _keep_better(self, rank: int, fit: CPFit) -> BareFit:
+        """Remember the better of this fit and any known one of its rank, and describe this one."""
+        race = self.get_race(rank)
+        known = self._fits.get(rank)
+        if known is None or race.score(fit) > race.score(known):
+            self._fits[rank] = fit
+        bare = self.held.describe(fit)
+        # As in the engine, a rank pays for the weights that it has switched off.
+        return replace(bare, elbo=bare.elbo - GIVEN_RANK_BONUS * (rank - fit.rank))
+
+    def fit(self, rank: int) -> BareFit:
+        """Return the best fit from random starts, and from starts that build on the rank below."""
+        race = self.get_race(rank)
+        below = self._fits.get(rank - 1)
+        maker = StartMaker(race.stand_in, self.rng)
+        if below is None or not below.in_use.any():
+            starts = maker.draw_varied(rank, self.n_starts * min(rank, 2))
+        else:
+            starts = maker.draw_random(rank, self.n_starts)
+            starts += maker.draw_larger(race.lower(below), self.n_starts)
+        best = race.run(starts).fit
+        if below is not None and race.score(below) > race.score(best):
+            best = below  # the further component is switched off
+        return self._keep_better(rank, best)
+
+    def drop_one(self, larger: BareFit, rank: int) -> BareFit:
+        """Return the best fit of this rank from one of the next, less each component in turn."""
+        fit = larger.source
+        if fit.rank > rank:
+            fit = Moves(self.get_race(rank), self.rng).shrink(fit)
+        return self._keep_better(rank, fit)
+
+    def refit(self, start: BareFit, rank: int) -> BareFit:
+        """Return the fit that goes on from one to nearly the same data."""
+        noise_precision = start.source.noise_precision / self.held.data.scale**2
+        lowered = self.held.lower(start.terms, noise_precision)
+        return self._keep_better(rank, self.get_race(rank).settle(lowered))
+
+
+def mark_hidden(data: Data, rng: np.random.Generator) -> np.ndarray:
+    """Return which entries to hold out: a tenth of every long fibre, in diagonal stripes.
+
+    Each slice is dealt one of ten numbers, and an entry is hidden if its slices' numbers add up to
+    a multiple of ten. So a mode gets only ten patterns of holes, which keeps a sweep cheap. The
+    numbers are dealt by the slices' sizes, so the order of the slices does not matter.
+    """
+    period = round(1 / HELD_OUT_SHARE)
+    order = len(data.shape)
+    total = np.zeros((1,) * order, np.int8)
+    for mode, length in enumerate(data.shape):
+        rounds = [rng.permutation(period) for _ in range(math.ceil(length / period))]
+        places = Samples.along(mode, data.shape).sorted_by(data).owners
+        numbers = np.concatenate(rounds).astype(np.int8)[places]
+        total = (total + numbers.reshape(-1, *(1,) * (order - mode - 1))) % period
+    return total == 0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KernelStudy(Study[BareFit]):
+    """A study of the number of CP components, whose fits are all the kernel's.
+
+    Attributes
+    ----------
+    whole, holed : the fits to the whole tensor, and to it less the ``hidden`` entries
+    """
+
+    always_revisits: ClassVar[bool] = True
+
+    whole: RankFits
+    holed: RankFits
+    hidden: np.ndarray
+
+    @classmethod
+    def pose(cls, request: Request, samples: Samples) -> KernelStudy | None:
+        """Return the study, or None if the kernel does not cover the request."""
+        is_plain = request.smooth == () and request.spectral_mode is None
+        if not is_plain or request.init != "auto" or request.choice.name != "gaussian":
+            return None
+        if (whole := RankFits.pose(request, request.n_init or _STARTS)) is None:
+            return None
+        hidden = mark_hidden(request.data, np.random.default_rng(0))
+        kept = request.changed(given=request.given.only(~hidden))
+        if (holed := RankFits.pose(kept, request.n_init or _HELD_OUT_STARTS)) is None:
+            return None
+        return cls(request, samples, whole=whole, holed=holed, hidden=hidden)
+
+    def fit_whole(self, rank: int) -> BareFit:
+        return self.whole.fit(rank)
+
+    def drop_weakest(self, larger: BareFit, rank: int) -> BareFit:
+        return self.whole.drop_one(larger, rank)
+
+    def fit_held_out(self, rank: int) -> BareFit:
+        return self.holed.fit(rank)
+
+    def refit(self, start: BareFit, rank: int) -> BareFit:
+        return self.whole.refit(start, rank)
+
+    @cached_property
+    def _half_refits(self) -> KernelRefits:
+        held = self.whole.held
+        mode = self.samples.mode
+        return KernelRefits(held, mode, self.halves, HALF_SLACK, is_reused=True)
+
+    def fit_halves(self, whole: BareFit) -> list[BareFit]:
+        return self._half_refits.fit(whole.source)
+
+    @cached_property
+    def _hidden_values(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where hidden entries were observed, and their values on the held-out fit's scale."""
+        steps = self.holed.steps
+        data = self.request.data if steps is None else steps.applied(self.given).measure()
+        values, observed = data.read_whole()
+        marked = self.hidden if observed is None else self.hidden & observed
+        return marked, data.scale * values[marked]
+
+    def measure_held_out_error(self, holed: BareFit) -> float:
+        marked, values = self._hidden_values
+        if not len(values):
+            return math.nan
+        if (offsets := holed.source.offsets) is not None:
+            held = self.holed.held
+            lifted = held.data.scale * held.problem.lift_offsets(offsets)
+            values = values - np.broadcast_to(lifted, marked.shape)[marked]
+        residuals = values - holed.terms.to_tensor()[marked]
+        return math.sqrt(residuals @ residuals / (values @ values or 1))
+
+    def measure_consistency(self, whole: BareFit) -> Consistency:
+        if not whole.supported[0].any():
+            return Consistency()
+        held = self.whole.held
+        data = held.subtract_offsets(whole.source)
+        return core_consistency(data, whole.terms, [None] * len(data.shape), variance=0.0)
+
+    def continue_from(self, fit: BareFit, rank: int) -> Request:
+        terms = self.whole.held.describe(self.whole.get_race(rank).converge(fit.source)).terms
+        limits = self.limits(rank)
+        return self.request.changed(limits=limits, init=terms, warm=True, n_init=None)
+
+    def record(self, fit: BareFit, rank: int) -> Fit:
+        return fit_roughly(self.continue_from(fit, rank), ROUGH_SLACK)

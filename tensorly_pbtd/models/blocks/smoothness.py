@@ -1,0 +1,34 @@
+"""``smooth="auto"``: which modes' loadings, fitted with no regard to their order, are smooth."""
+
+from __future__ import annotations
+
+from ...io.axes import axis_of
+from ...parts.state import State
+from ...search.residuals import Choice
+from .building import set_up_if_possible
+from .request import Request
+
+#: Observed slices below which no order can be told from chance.
+_LEAST_SMOOTH_SLICES = 4
+#: The log Bayes factor that a shuffled mode reaches less than once in a hundred times.
+_SMOOTH_EVIDENCE = 5.0
+
+
+def _is_smooth(request: Request, state: State, mode: int) -> bool:
+    part = axis_of(request.given, mode).part(request.data.counts(mode) > 0)
+    if len(part.order) < _LEAST_SMOOTH_SLICES:
+        return False
+    loadings = state.factors[mode].mean[:, state.supported_columns()[mode]]
+    return part.evidence(loadings) > _SMOOTH_EVIDENCE
+
+
+def find_smooth_modes(request: Request, choice: Choice, state: State) -> tuple[int, ...]:
+    """Return the modes along which this fit, which has none, is smooth and is allowed to be."""
+    return tuple(
+        mode
+        for mode, length in enumerate(request.given.shape)
+        if length > 1
+        and mode not in request.fixed_modes
+        and _is_smooth(request, state, mode)
+        and set_up_if_possible(request.changed(smooth=(mode,)), choice)
+    )

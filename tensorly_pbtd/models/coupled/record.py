@@ -1,0 +1,129 @@
+"""Everything that a coupled result knows, and the scores and predictions of new samples."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...inference.scoring import NewRows
+from ...io.coupling import Name, align_samples
+from ...io.groups import get_own_labels
+from ...io.labels import Labels, as_coordinates
+from ...parts.state import Factor
+from ...parts.statistics import RowStatistics
+from ...results.export import Loadings
+from ...results.fit import Fit
+from ...results.novelty import NewSlices
+from ...results.observations import expected_moments
+from ...results.posterior import FactorPosterior
+from ...results.scoring_model import held_model
+
+
+@dataclass(frozen=True, eq=False)
+class CoupledFit:
+    """Each data set's fit has all components, and its own ``rows`` of the scores in its mode.
+
+    ``explained`` is components by data sets.
+    """
+
+    names: tuple[Name, ...]
+    fits: tuple[Fit, ...]
+    modes: tuple[int, ...]
+    rows: tuple[np.ndarray, ...]
+    explained: np.ndarray
+
+    @property
+    def n_samples(self) -> int:
+        return 1 + max(int(rows.max()) for rows in self.rows)
+
+    @property
+    def active(self) -> np.ndarray:
+        """Whether each component is on in each data set."""
+        return np.column_stack([fit.supported[0] for fit in self.fits])
+
+    def gather_scores(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the scores of all samples, and the widest bars that any data set gives them."""
+        mean, std = np.zeros((2, self.n_samples, len(self.explained)))
+        for fit, mode, rows in zip(self.fits, self.modes, self.rows, strict=True):
+            q = fit.marginals.factors[mode]
+            mean[rows], std[rows] = q.mean, np.maximum(std[rows], q.std)
+        return mean, std
+
+    def _gather_column(self, parts: list[np.ndarray | None]) -> np.ndarray:
+        cells = np.full(self.n_samples, None)
+        for values, rows in reversed(list(zip(parts, self.rows, strict=True))):
+            cells[rows] = cells[rows] if values is None else list(values)
+        if any(cell is None for cell in cells):
+            return as_coordinates(["NA" if cell is None else str(cell) for cell in cells])
+        return np.array(cells.tolist())
+
+    def gather_labels(self) -> Labels:
+        """Return the labels of the shared mode alone, over all samples."""
+        own = [
+            (fit.labels or Labels.blank(len(fit.shape))).select_modes([mode])
+            for fit, mode in zip(self.fits, self.modes, strict=True)
+        ]
+        name = next((labels.names[0] for labels in own if labels.is_named(0)), "sample")
+        values = [get_own_labels(labels, 0) for labels in own]
+        samples = None if all(v is None for v in values) else self._gather_column(values)
+        keys = dict.fromkeys(key for labels in own for key in labels.annotations_of(0))
+        further = {k: self._gather_column([x.annotations_of(0).get(k) for x in own]) for k in keys}
+        return Labels((name,), (samples,)).annotate(0, further)
+
+    def tabulate_scores(self) -> Loadings:
+        labels = self.gather_labels()
+        names = [f"component {r}" for r in range(len(self.explained))]
+        samples = (
+            np.arange(self.n_samples) if labels.coordinates[0] is None else labels.coordinates[0]
+        )
+        columns = [*names, *(f"{name} std" for name in names)]
+        values = np.hstack(self.gather_scores())
+        return Loadings(labels.names[0], samples, None, columns, values, labels.annotations_of(0))
+
+    def pruned(self) -> CoupledFit:
+        kept = np.flatnonzero(self.active.any(1)) if self.active.any() else np.array([0])
+        fits = tuple(fit.selected([kept] * len(fit.shape)) for fit in self.fits)
+        return replace(self, fits=fits, explained=self.explained[kept])
+
+    def score_samples(
+        self, tensors: Mapping[Name, Any], extras: Mapping[str, Mapping[Name, Any]]
+    ) -> Factor:
+        """Return the posterior of new samples' scores, from the data sets that they have."""
+        new = {}
+        for name, tensor in tensors.items():
+            d = self.names.index(name)
+            more = (extras[k].get(name) for k in ("mask", "sigma", "exposure"))
+            new[name] = NewSlices.read(self.fits[d], tensor, self.modes[d], *more)
+        places = align_samples({k: v.given for k, v in new.items()}, [v.mode for v in new.values()])
+        parts = [
+            (rows, own.weigh_statistics()) for rows, own in zip(places, new.values(), strict=True)
+        ]
+        statistics = RowStatistics.pooled(parts, 1 + max(rows.max() for rows in places))
+        scores = NewRows.start(held_model(self.fits[0], self.modes[0]), statistics)
+        scores.settle(statistics)
+        return scores.factor
+
+    def predict_samples(self, scores: Factor, d: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and variance of a data set's signal, for samples with these scores."""
+        fit = self.fits[d]
+        mode = self.modes[d]
+        steps = fit.preprocessing
+        factors = list(fit.posterior.factors)
+        if steps and (steps.scale == mode or mode not in (steps.centred_modes or (mode,))):
+            raise ValueError(
+                f"Data set {self.names[d]!r} cannot be predicted for new samples: its center or "
+                "scale gives each sample an offset or a spread that the scores do not hold."
+            )
+        std = np.sqrt(np.broadcast_to(scores.variance, scores.mean.shape))
+        rows = scores.rows if scores.rows is not None and scores.rows.ndim == 3 else None
+        factors[mode] = FactorPosterior(
+            "normal", "constant", scores.mean, std, scores.gram, row_covariance=rows
+        )
+        posterior = replace(fit.posterior, factors=tuple(factors))
+        likelihood = replace(fit.likelihood, exposure=None)
+        return expected_moments(
+            replace(fit, posterior=posterior, likelihood=likelihood, bootstrap=None), None
+        )

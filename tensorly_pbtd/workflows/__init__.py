@@ -1,1 +1,0 @@
-"""What takes many fits, or chooses between them."""
