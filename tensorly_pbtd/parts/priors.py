@@ -53,7 +53,8 @@ class Priors:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if name == "concentration" or (value is None and name in ("noise_rate", "core_rate")):
+            is_default_rate = value is None and name in ("noise_rate", "core_rate")
+            if name == "concentration" or is_default_rate:
                 continue
             if not isinstance(value, Real) or not 0 < float(value) < math.inf:
                 raise ValueError(f"Priors.{name} must be a positive number, but is {value!r}.")

@@ -10,18 +10,27 @@ import numpy as np
 from ..structure.algebra import times_rows
 from .state import Factor
 
-# The share of the last H that is kept. At a half, sweeps on sparse binary data still overshoot.
+#: The share of the last sweep's H that ``RowStatistics.averaged`` keeps. At a half, sweeps on
+#: sparse binary data still overshoot.
 CURVATURE_MEMORY = 0.8
 
 
 class RowStatistics(NamedTuple):
-    """The log likelihood of a mode: sum_i b_i E[u_i] - tr(H_i E[u_i u_i']) / 2 + m_i' D_i m_i / 2.
+    """Row statistics are all that the update of one mode's factor needs from the data.
+
+    With everything else held, the expected log likelihood of rows u_i with means m_i is::
+
+        sum over i of  b_i' m_i - tr(H_i E[u_i u_i']) / 2 + m_i' D_i m_i / 2
 
     Attributes
     ----------
-    linear : b, (I, R)
-    quadratic : H, (R, R) or (I, R, R)
-    missing : D, (I, R, R): the part of H that latent entries supply and the means do not have
+    linear : ndarray of shape (I, R)
+        b, the product of each slice with what the factor's columns multiply.
+    quadratic : ndarray of shape (R, R) or (I, R, R)
+        H, the curvature: one matrix for all rows, or one for each.
+    missing : ndarray of shape (I, R, R), or None
+        D, the part of H that latent entries supply. It acts on the rows' variances, but not on
+        their means.
     """
 
     linear: np.ndarray
@@ -29,12 +38,13 @@ class RowStatistics(NamedTuple):
     missing: np.ndarray | None = None
 
     def imputed(self, mean: np.ndarray) -> np.ndarray:
-        """b with the latent entries set to the present model."""
+        """Return b as it would be if the latent entries held the model with these rows."""
         if self.missing is None:
             return self.linear
         return self.linear + times_rows(self.missing, mean)
 
     def for_means(self, quadratic: np.ndarray) -> np.ndarray:
+        """Return the part of a curvature that acts on the means: ``quadratic`` less D."""
         if self.missing is None:
             return quadratic
         return quadratic - self.missing
@@ -46,12 +56,16 @@ class RowStatistics(NamedTuple):
         return np.maximum(sum_squares + cross + factor.row_traces(self.quadratic), 0)
 
     def averaged(self, factor: Factor, before: np.ndarray) -> RowStatistics:
-        """Return statistics with the same slope at the factor's mean, and H nearer ``before``."""
+        """Return statistics whose H is moved towards ``before``, the H of the last sweep.
+
+        b is moved to match, so that the slope at the factor's mean stays the same.
+        """
         change = (before - self.quadratic) * CURVATURE_MEMORY
-        return RowStatistics(self.linear + times_rows(change, factor.mean), self.quadratic + change)
+        linear = self.linear + times_rows(change, factor.mean)
+        return RowStatistics(linear, self.quadratic + change)
 
     def plus(self, other: RowStatistics) -> RowStatistics:
-        """With those of further data, which are complete."""
+        """Return the sum of these statistics and those of further data, which are complete."""
         return self._replace(
             linear=self.linear + other.linear, quadratic=self.quadratic + other.quadratic
         )
@@ -60,32 +74,69 @@ class RowStatistics(NamedTuple):
     def pooled(
         cls, parts: Sequence[tuple[np.ndarray, RowStatistics]], length: int
     ) -> RowStatistics:
-        """Return the sum of statistics that are each for some of a factor's rows."""
+        """Return the sum of statistics that each cover some of a factor's ``length`` rows.
+
+        Each of ``parts`` is a pair: the numbers of the rows, and their statistics.
+        """
         width = parts[0][1].linear.shape[1]
-        is_even = all(len(rows) == length and own.quadratic.ndim == 2 for rows, own in parts)
         linear = np.zeros((length, width))
-        quadratic = np.zeros((*[length] * (not is_even), width, width))
-        has_missing = any(own.missing is not None for _, own in parts)
-        missing = np.zeros((length, width, width)) if has_missing else None
-        for rows, own in parts:
-            linear[rows] += own.linear
-            quadratic[... if is_even else rows] += own.quadratic
-            if missing is not None and own.missing is not None:
-                missing[rows] += own.missing
+
+        rows_share_curvature = all(
+            len(rows) == length and part.quadratic.ndim == 2 for rows, part in parts
+        )
+        quadratic: np.ndarray
+        if rows_share_curvature:
+            quadratic = np.zeros((width, width))
+        else:
+            quadratic = np.zeros((length, width, width))
+
+        missing = None
+        if any(part.missing is not None for _, part in parts):
+            missing = np.zeros((length, width, width))
+
+        for rows, part in parts:
+            linear[rows] += part.linear
+            if rows_share_curvature:
+                quadratic += part.quadratic
+            else:
+                quadratic[rows] += part.quadratic
+            if missing is not None and part.missing is not None:
+                missing[rows] += part.missing
         return cls(linear, quadratic, missing)
 
     def weighted(self, weight: float | np.ndarray) -> RowStatistics:
-        """Times the noise precision, or each slice's own."""
-        rows = np.asarray(weight)[..., None]
-        missing = None if self.missing is None else self.missing * rows[..., None]
-        return RowStatistics(self.linear * rows, self.quadratic * rows[..., None], missing)
+        """Return the statistics times one noise precision, or times each slice's own, (I,)."""
+        for_vectors = np.asarray(weight)[..., None]
+        for_matrices = for_vectors[..., None]
+        missing = None
+        if self.missing is not None:
+            missing = self.missing * for_matrices
+        return RowStatistics(self.linear * for_vectors, self.quadratic * for_matrices, missing)
 
 
 class CoreStatistics(NamedTuple):
-    """The squared error is |x|^2 - 2 linear'g + g'Ag + diagonal'Var[g].
+    """Core statistics are all that the update of the K core elements needs from the data.
 
-    ``matrix()`` forms A and ``apply`` multiplies by it; ``is_dense`` says the first is cheap.
-    ``part`` forms it for some elements alone.
+    With the factors held, the expected squared error of elements with the mean g is::
+
+        |x|^2 - 2 linear' g + g' A g + diagonal' Var[g]
+
+    The matrix A can be too large to form, so it is given by functions.
+
+    Attributes
+    ----------
+    linear : ndarray of shape (K,)
+        The data's projection on each element's rank-one tensor.
+    diagonal : ndarray of shape (K,)
+        What each element's variance is multiplied by.
+    apply : callable
+        Returns A times a vector.
+    matrix : callable
+        Returns A itself, (K, K).
+    is_dense : bool
+        Whether it is cheap to form A.
+    part : callable
+        Returns the rows and columns of A for the elements with the given numbers.
     """
 
     linear: np.ndarray
@@ -97,16 +148,23 @@ class CoreStatistics(NamedTuple):
 
     @classmethod
     def of(cls, linear: np.ndarray, matrix: np.ndarray, diagonal: np.ndarray) -> CoreStatistics:
+        """Return the statistics for a matrix A that has already been formed."""
         return cls(
-            linear, diagonal, matrix.dot, lambda: matrix, True, lambda at: matrix[np.ix_(at, at)]
+            linear=linear,
+            diagonal=diagonal,
+            apply=matrix.dot,
+            matrix=lambda: matrix,
+            is_dense=True,
+            part=lambda elements: matrix[np.ix_(elements, elements)],
         )
 
     def plus(self, other: CoreStatistics, weight: float) -> CoreStatistics:
+        """Return these statistics plus ``weight`` times those of further data."""
         return CoreStatistics(
-            self.linear + weight * other.linear,
-            self.diagonal + weight * other.diagonal,
-            lambda core: self.apply(core) + weight * other.apply(core),
-            lambda: self.matrix() + weight * other.matrix(),
-            self.is_dense,
-            lambda at: self.part(at) + weight * other.part(at),
+            linear=self.linear + weight * other.linear,
+            diagonal=self.diagonal + weight * other.diagonal,
+            apply=lambda core: self.apply(core) + weight * other.apply(core),
+            matrix=lambda: self.matrix() + weight * other.matrix(),
+            is_dense=self.is_dense,
+            part=lambda elements: self.part(elements) + weight * other.part(elements),
         )

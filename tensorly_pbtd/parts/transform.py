@@ -12,10 +12,17 @@ from .state import State, Transformed
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LatentTransform(ABC):
-    """Each sweep updates it first, and then fits the data as it has left them.
+    """A latent transform is a learnt change to the data, such as the removal of offsets.
 
-    ``first`` has the data from which the search takes its first starts, if not the given ones.
-    Starts from there lack the means of their columns in ``flattened_mode``.
+    Each sweep updates it first, and then fits the data as it has left them.
+
+    Attributes
+    ----------
+    first : Transformed or None
+        The data from which the search takes its first starts, if those are not the given data.
+    flattened_mode : int or None
+        The mode across which ``first`` has been centred. Starts from there lack the means of
+        their columns in this mode.
     """
 
     first: Transformed | None = None
