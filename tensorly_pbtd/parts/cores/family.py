@@ -17,8 +17,18 @@ from .precisions import CorePrior, Precisions, Sparse
 
 @dataclass(frozen=True)
 class CoreFamily(ABC):
-    """The defaults are those of a point estimate. ``tau`` is the noise precision throughout."""
+    """A core family is a prior on the core elements, with its update, ELBO term and Gibbs draw.
 
+    The methods' defaults are those of a point estimate. Throughout, ``tau`` is the noise precision,
+    and the statistics have not been multiplied by it.
+
+    Attributes
+    ----------
+    prior : CorePrior
+        The prior on the elements' precisions.
+    """
+
+    #: An element may be negative.
     signed: ClassVar[bool] = True
     #: Each core is a diagonal matrix.
     diagonal: ClassVar[bool] = False
@@ -44,14 +54,20 @@ class CoreFamily(ABC):
         return Core(unshrunk, np.zeros_like(unshrunk))
 
     def stiffness(self, structure: Structure, core: Core, mode: int) -> np.ndarray | None:
-        """Return the slope of the prior's energy under a change of basis, if that is allowed."""
+        """Return the slope of the prior's energy as the cores change their basis in this mode.
+
+        It has the shape (R, R). It is None if the family does not allow for such a change.
+        """
         return None
 
     @abstractmethod
     def update(
         self, structure: Structure, core: Core, statistics: CoreStatistics, tau: float, joint: bool
     ) -> Core:
-        """Return a core whose ELBO is no lower, unless the step is ``joint``."""
+        """Return the core that is updated from these statistics.
+
+        A plain update cannot lower the ELBO. A ``joint`` one may take a longer step, which can.
+        """
 
     def between(self, old: Core, new: Core, share: float) -> Core:
         """Return a posterior this share of the way from one to the other."""
@@ -67,9 +83,13 @@ class CoreFamily(ABC):
         orthonormal: bool,
         accepts: Callable[[np.ndarray], bool] | None = None,
     ) -> Core:
-        """Return a Gibbs draw, or with ``accepts`` the outcome of a Metropolis proposal."""
+        """Return a Gibbs draw of the elements, and of their precisions.
+
+        ``orthonormal`` says that every factor is. With ``accepts`` the draw is a Metropolis
+        proposal, and the elements stay as they are unless that function returns True for it.
+        """
         return core
 
     def bound(self, structure: Structure, core: Core) -> float:
-        """Return the expected log prior, plus the entropy."""
+        """Return the core's term of the ELBO: the expected log prior, plus the entropy."""
         return 0.0

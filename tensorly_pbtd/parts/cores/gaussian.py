@@ -14,37 +14,62 @@ from ..statistics import CoreStatistics
 from .family import CoreFamily
 from .precisions import Precisions
 
-_DENSE_DRAW = 600  # core elements up to which a Gibbs draw is joint over the blocks
+# With orthonormal factors, a Gibbs draw is joint over the blocks up to this many core elements.
+# Beyond that it goes block by block, which needs no Cholesky factor.
+_MOST_DRAWN_JOINTLY = 600
+# The most conjugate gradient steps in one update. Each step raises the ELBO, so the solution need
+# not be exact.
+_MOST_GRADIENT_STEPS = 12
+# The steps stop once the squared, preconditioned residual has fallen to this share of the first.
+_GRADIENT_TOLERANCE = 1e-4
 
 
 def solve(
     statistics: CoreStatistics, ridge: np.ndarray, linear: np.ndarray, start: np.ndarray
 ) -> np.ndarray:
-    """Solve (A + diag(ridge)) g = linear. Each conjugate gradient step raises the ELBO."""
+    """Return the g that solves (A + diag(ridge)) g = linear, where ``statistics`` has A.
+
+    The solution is direct if A is cheap to form. Otherwise, or if the matrix is singular, a few
+    conjugate gradient steps from ``start`` approach it.
+    """
     if statistics.is_dense:
-        with suppress(np.linalg.LinAlgError):  # blocks that repeat each other, with no noise
+        # Blocks that repeat each other, in data with no noise, make the matrix singular.
+        with suppress(np.linalg.LinAlgError):
             return np.linalg.solve(statistics.matrix() + np.diag(ridge), linear)
-    core = start
-    scaling = 1 / (statistics.diagonal + ridge)
-    residual = linear - statistics.apply(core) - ridge * core
-    direction = scaling * residual
-    first = size = residual @ direction
-    for _ in range(12):
-        if size <= 1e-4 * first or size < 1e-200:
+    return _run_conjugate_gradients(statistics, ridge, linear, start)
+
+
+def _run_conjugate_gradients(
+    statistics: CoreStatistics, ridge: np.ndarray, linear: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """Return an approximation to ``solve``, with the matrix's diagonal as the preconditioner."""
+    solution = start
+    preconditioner = 1 / (statistics.diagonal + ridge)
+    residual = linear - statistics.apply(solution) - ridge * solution
+    direction = preconditioner * residual
+    size = residual @ direction
+    first_size = size
+    for _ in range(_MOST_GRADIENT_STEPS):
+        if size <= _GRADIENT_TOLERANCE * first_size or size < 1e-200:
             break
         image = statistics.apply(direction) + ridge * direction
         step = size / (direction @ image)
-        core = core + step * direction
+        solution = solution + step * direction
         residual = residual - step * image
-        previous = size
-        size = residual @ (scaling * residual)
-        direction = scaling * residual + size / previous * direction
-    return core
+        previous_size = size
+        size = residual @ (preconditioner * residual)
+        direction = preconditioner * residual + size / previous_size * direction
+    return solution
+
+
+def _measure_entropy(variance: np.ndarray) -> float:
+    """Return the entropy of independent Gaussian elements with these variances."""
+    return float(np.log(2 * np.pi * np.e * variance).sum() / 2)
 
 
 @dataclass(frozen=True)
 class GaussianCore(CoreFamily):
-    """Zero-mean Gaussian elements."""
+    """This family gives each element a zero-mean Gaussian prior, whose precision psi is learnt."""
 
     shrinks = True
 
@@ -71,12 +96,13 @@ class GaussianCore(CoreFamily):
             matrix[group.diagonal(mode)] = group.unfolded(pull, mode) @ unfolded
         return matrix
 
-    def _elements(
+    def _update_elements(
         self, core: Core, statistics: CoreStatistics, tau: float, psi: np.ndarray
     ) -> Core:
+        """Return the posterior of the elements, for the expected prior precisions ``psi``."""
         mean = solve(statistics, psi / tau, statistics.linear, core.mean)
         variance = 1 / (tau * statistics.diagonal + psi)
-        return Core(mean, variance, entropy=float(np.log(2 * np.pi * np.e * variance).sum() / 2))
+        return Core(mean, variance, entropy=_measure_entropy(variance))
 
     def update(
         self, structure: Structure, core: Core, statistics: CoreStatistics, tau: float, joint: bool
@@ -84,21 +110,21 @@ class GaussianCore(CoreFamily):
         precisions = core.precisions
         evidence = tau * statistics.diagonal + 1e-50
         if joint and self.signed:
-            pull = tau * (statistics.linear - statistics.apply(core.mean))
-            unshrunk = core.mean + pull / evidence
+            # Jump to the precisions that many plain updates would approach.
+            gradient = tau * (statistics.linear - statistics.apply(core.mean))
+            unshrunk = core.mean + gradient / evidence
             precisions = self.prior.settle(structure, unshrunk, evidence, precisions)
-        core = self._elements(core, statistics, tau, self.prior.expected(structure, precisions))
-        return replace(
-            core, precisions=self.prior.update(structure, core.second_moment, precisions)
-        )
+        psi = self.prior.expected(structure, precisions)
+        core = self._update_elements(core, statistics, tau, psi)
+        precisions = self.prior.update(structure, core.second_moment, precisions)
+        return replace(core, precisions=precisions)
 
     def between(self, old: Core, new: Core, share: float) -> Core:
-        pairs = (old.mean, new.mean), (old.variance, new.variance)
-        mean, variance = (a + share * (b - a) for a, b in pairs)
-        entropy = float(np.log(2 * np.pi * np.e * variance).sum() / 2)
-        return Core(mean, variance, old.precisions, entropy)
+        mean = old.mean + share * (new.mean - old.mean)
+        variance = old.variance + share * (new.variance - old.variance)
+        return Core(mean, variance, old.precisions, _measure_entropy(variance))
 
-    def _drawn(
+    def _draw_elements(
         self,
         structure: Structure,
         core: Core,
@@ -108,19 +134,26 @@ class GaussianCore(CoreFamily):
         orthonormal: bool,
         reversible: bool,
     ) -> np.ndarray:
+        """Return a draw of the elements, given the factors and the precisions.
+
+        ``reversible`` says that the draw is a Metropolis proposal.
+        """
         psi = self.prior.expected(structure, core.precisions)
         noise = rng.standard_normal(structure.size)
-        if orthonormal and (structure.size > _DENSE_DRAW or len(structure.ranks) == 1):
+        is_large = structure.size > _MOST_DRAWN_JOINTLY
+        if orthonormal and (is_large or len(structure.ranks) == 1):
+            # Orthonormal factors make a block's own elements independent.
             value = core.mean.copy()
-            for at in structure.elements:  # a block's own elements are independent
-                value[at] = 0
-                shift = tau * (statistics.linear - statistics.apply(value))[at]
-                value[at] = shift / (tau + psi[at]) + noise[at] / np.sqrt(tau + psi[at])
+            for block in structure.elements:
+                value[block] = 0
+                shift = tau * (statistics.linear - statistics.apply(value))[block]
+                precision = tau + psi[block]
+                value[block] = shift / precision + noise[block] / np.sqrt(precision)
             return value
+        # Noise with the covariance P, once divided by P, has the covariance inv(P).
         precision = tau * statistics.matrix() + np.diag(psi)
-        return np.linalg.solve(
-            precision, tau * statistics.linear + np.linalg.cholesky(precision) @ noise
-        )
+        noisy_shift = tau * statistics.linear + np.linalg.cholesky(precision) @ noise
+        return np.linalg.solve(precision, noisy_shift)
 
     def draw(
         self,
@@ -132,7 +165,8 @@ class GaussianCore(CoreFamily):
         orthonormal: bool,
         accepts: Callable[[np.ndarray], bool] | None = None,
     ) -> Core:
-        value = self._drawn(structure, core, statistics, tau, rng, orthonormal, accepts is not None)
+        reversible = accepts is not None
+        value = self._draw_elements(structure, core, statistics, tau, rng, orthonormal, reversible)
         if accepts is not None and not accepts(value):
             value = core.mean
         precisions = self.prior.update(structure, value**2, core.precisions, rng)

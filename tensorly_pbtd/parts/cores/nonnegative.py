@@ -16,7 +16,10 @@ from .gaussian import GaussianCore
 
 @dataclass(frozen=True)
 class NonNegativeCore(GaussianCore):
-    """The same prior, truncated at zero."""
+    """This family has the prior of ``GaussianCore``, truncated at zero.
+
+    Each element's posterior is a truncated normal, and they are updated one at a time.
+    """
 
     signed = False
 
@@ -28,14 +31,18 @@ class NonNegativeCore(GaussianCore):
         psi: np.ndarray,
         order: Iterable[int],
     ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Yield, for each element in ``order``, its slice, its shift and its precision.
+
+        Each is conditional on the rest of ``value``, which the caller updates in place meanwhile.
+        """
         matrix = statistics.matrix()
-        own = statistics.diagonal
+        diagonal = statistics.diagonal
         for element in order:
             at = slice(element, element + 1)
-            shift = statistics.linear[at] - matrix[at] @ value + own[at] * value[at]
-            yield at, tau * shift, tau * own[at] + psi[at]
+            shift = statistics.linear[at] - matrix[at] @ value + diagonal[at] * value[at]
+            yield at, tau * shift, tau * diagonal[at] + psi[at]
 
-    def _elements(
+    def _update_elements(
         self, core: Core, statistics: CoreStatistics, tau: float, psi: np.ndarray
     ) -> Core:
         mean = core.mean.copy()
@@ -46,14 +53,17 @@ class NonNegativeCore(GaussianCore):
             shifts[at] = shift
             precisions[at] = precision
         mean, variance, entropy = truncated.moments(shifts, precisions, np.inf)
-        return Core(mean, variance, (), float(entropy.sum()), (shifts, precisions))
+        return Core(mean, variance, entropy=float(entropy.sum()), natural=(shifts, precisions))
 
     def between(self, old: Core, new: Core, share: float) -> Core:
-        natural = tuple(a + share * (b - a) for a, b in zip(old.natural, new.natural, strict=True))
-        mean, variance, entropy = truncated.moments(natural[0], natural[1], np.inf)
-        return Core(mean, variance, old.precisions, float(entropy.sum()), natural)
+        shift, precision = (
+            before + share * (after - before)
+            for before, after in zip(old.natural, new.natural, strict=True)
+        )
+        mean, variance, entropy = truncated.moments(shift, precision, np.inf)
+        return Core(mean, variance, old.precisions, float(entropy.sum()), (shift, precision))
 
-    def _drawn(
+    def _draw_elements(
         self,
         structure: Structure,
         core: Core,
@@ -71,4 +81,5 @@ class NonNegativeCore(GaussianCore):
         return value
 
     def bound(self, structure: Structure, core: Core) -> float:
+        # Truncation at zero doubles each element's prior density.
         return super().bound(structure, core) + structure.size * np.log(2)
