@@ -12,7 +12,10 @@ from .nonnegative import NonNegative
 
 @dataclass(frozen=True, eq=False)
 class Exponential(NonNegative):
-    """An exponential prior; its ``precision`` is a rate."""
+    """This family gives each entry an exponential prior.
+
+    The prior's rate is sqrt(2 I) times what the other families call the precision.
+    """
 
     name = "nonneg expo"
     power = 1.0

@@ -15,19 +15,28 @@ from ...structure.layout import Structure
 from ..state import Factor
 from ..statistics import RowStatistics
 
-#: q of the precision of a factor's prior, if that is learnt.
+#: The posterior of the precision of a factor's prior, or None if that is not learnt.
 Precision = Gamma | Wishart | None
 
 
 class FactorContext(NamedTuple):
-    """What a factor's update needs to know beside the data.
+    """A context is what a factor's update needs to know beside the data's statistics.
 
     Attributes
     ----------
-    precision : its prior's expected precision: broadcastable to (I, R), or a matrix (1, R, R)
-    stiffness : (R, R), what the core prior charges for moving scale into the cores
-    damping : shortens a joint update, as in the Levenberg-Marquardt method
-    reversible : a draw is a Metropolis proposal, so its steps must come in a random order
+    structure : Structure
+        Where each block's columns and core elements lie.
+    mode : int
+        The mode whose factor is updated. The factor has I rows and R columns.
+    precision : ndarray
+        The expected precision of the factor's prior. It is broadcastable to (I, R), or else a
+        matrix of shape (1, R, R).
+    stiffness : ndarray of shape (R, R), or None
+        What the core prior charges for moving scale from the factor into the cores.
+    damping : float
+        How much a joint update is shortened, as in the Levenberg-Marquardt method.
+    reversible : bool
+        Whether a draw is a Metropolis proposal, whose steps must come in a random order.
     """
 
     structure: Structure
@@ -38,22 +47,31 @@ class FactorContext(NamedTuple):
     reversible: bool = False
 
 
-def _nonnegative_basis(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Columns that are nearly non-negative, and the matrix that takes them to ``factor``."""
+def _find_nonnegative_basis(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return non-negative columns, and a matrix such that their product is about ``factor``."""
+    width = factor.shape[1]
     if factor.min() >= 0:
-        return factor, np.eye(factor.shape[1])
-    if factor.shape[1] == 1:
+        return factor, np.eye(width)
+    if width == 1:
+        # Keep the sign that has the larger sum of squares.
         sign = np.sign(np.sum(factor * np.abs(factor))) or 1.0
         return np.maximum(sign * factor, 0), np.array([[sign]])
-    # The most extreme rows are each taken to have a single non-zero column.
-    corners = factor[scipy.linalg.qr(factor.T, mode="r", pivoting=True)[1][: factor.shape[1]]]
+    # Pivoting finds the most extreme rows. Each is taken to have a single non-zero column.
+    pivots = scipy.linalg.qr(factor.T, mode="r", pivoting=True)[1]
+    corners = factor[pivots[:width]]
     return np.maximum(factor @ np.linalg.pinv(corners), 0), corners
 
 
 @dataclass(frozen=True, eq=False)
 class Family(ABC):
-    """A prior on one mode's factor, with its update, its term of the ELBO and its Gibbs draw."""
+    """A family is a prior on one mode's factor, with its update, ELBO term and Gibbs draw.
 
+    A family holds no posterior: its methods take a ``Factor``, of I rows and R columns, and return
+    a new one. A subclass must give ``name`` and ``update``. The class variables below tell the rest
+    of the package what it may assume about the factor.
+    """
+
+    #: The family's name in results, and in ``constraints`` if it can be asked for there.
     name: ClassVar[str]
     #: The columns of each block are orthonormal, so E[U'U] is known there.
     orthonormal: ClassVar[bool] = False
@@ -75,7 +93,8 @@ class Family(ABC):
     smooth: ClassVar[bool] = False
     #: The order of the rows is constrained, so they cannot be drawn or added one by one.
     ordered: ClassVar[bool] = False
-    #: The members of ``FactorPosterior`` that it fills: always, and unless it is sampled.
+    #: The members of ``FactorPosterior`` that it fills: first those that it always does, and then
+    #: those that it does unless it is sampled.
     stores: ClassVar[tuple[tuple[str, ...], tuple[str, ...]]] = ((), ())
 
     @property
@@ -119,13 +138,16 @@ class Family(ABC):
         return None
 
     def cancelled_size(self, factor: Factor) -> float:
-        """Return the size of the terms that cancel in its part of the ELBO."""
+        """Return the size of the terms that cancel in its ELBO term, which sets the rounding."""
         return 0.0
 
     def ridge(
         self, factor: Factor, quadratic: np.ndarray, context: FactorContext
     ) -> np.ndarray | None:
-        """Return what takes the place of a prior for new rows, if the rows have none."""
+        """Return the matrix, (R, R), that stands in for a prior when new rows are scored.
+
+        ``quadratic`` is the data's H. A family whose rows have a prior of their own returns None.
+        """
         return None
 
     def first_draw(
@@ -139,15 +161,16 @@ class Family(ABC):
         return np.linalg.norm(factor, axis=0)
 
     def conform(self, factor: np.ndarray, mixable: bool) -> tuple[np.ndarray, np.ndarray]:
-        """One block's columns as the prior allows them, and the matrix that its core takes up.
+        """Return one block's columns as the prior allows them, and a matrix for its core.
 
+        The columns times the matrix give ``factor``, apart from negative values that are cut off.
         ``mixable`` says that the core can take up any matrix.
         """
         if self.signed and (mixable or self.orthonormal):
             return polar(factor)
         matrix = np.eye(factor.shape[1])
         if not self.signed:
-            factor, matrix = _nonnegative_basis(factor)
+            factor, matrix = _find_nonnegative_basis(factor)
         lengths = self.lengths(factor)
         return factor / np.maximum(lengths, 1e-100), lengths[:, None] * matrix
 
@@ -157,12 +180,15 @@ class Family(ABC):
 
     @abstractmethod
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
-        """Return a step that cannot lower the ELBO."""
+        """Return the factor after one step on these statistics, which cannot lower the ELBO."""
 
     def joint_update(
         self, factor: Factor, statistics: RowStatistics, context: FactorContext
     ) -> tuple[Factor, np.ndarray | None]:
-        """Return a longer step with the same fixed points, and a matrix for the cores to absorb."""
+        """Return the factor after a longer step than ``update``, with the same fixed points.
+
+        The second value is a matrix, (R, R), that the cores must absorb in this mode, or None.
+        """
         return self.update(factor, statistics, context), None
 
     def draw(
@@ -172,7 +198,7 @@ class Family(ABC):
         context: FactorContext,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Return a Gibbs step from ``factor.mean``."""
+        """Return the value, (I, R), that one Gibbs step from ``factor.mean`` arrives at."""
         return factor.mean
 
     def drawn(self, value: np.ndarray, context: FactorContext, rng: np.random.Generator) -> Factor:

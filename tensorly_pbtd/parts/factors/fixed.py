@@ -13,7 +13,7 @@ from .family import FactorContext, Family
 
 @dataclass(frozen=True, eq=False)
 class Fixed(Family):
-    """It keeps its starting value."""
+    """This family keeps the factor at its starting value, with no uncertainty."""
 
     name = "fixed"
     signed = False

@@ -16,16 +16,32 @@ from ..state import Factor
 from ..statistics import RowStatistics
 from .family import FactorContext, Family, Precision
 
-# The prior's shape stays within these. At the upper one a column is as good as constant.
+# The least shape of a column's prior. At a shape of zero the prior would be improper.
 _LEAST_SHAPE = 1e-4
+# The largest shape of a column's prior. There the column is as good as constant.
 _MOST_SHAPE = 1e4
-_STRIDE = 0.5  # in the shape's logarithm, between the points of a parabola
+# The distance, in the shape's logarithm, between the three points that a parabola is fitted to.
+_STRIDE = 0.5
+# The longest step towards that parabola's peak. Far from its points, a parabola says little.
+_LONGEST_STEP = 4 * _STRIDE
+# The steps that refine a first prior, which comes from moments. Later updates take one step.
 _FIRST_TURNS = 3
-_NOTHING = 1e-30  # counts, of a column that is switched off
+# It is added to counts and exposures, so that a column that is switched off has finite ratios.
+_TINY_COUNT = 1e-30
 
 
 class GammaParameters(NamedTuple):
-    """Of each entry's posterior, and of each column's prior."""
+    """These are the parameters that a Gamma factor keeps, as ``Factor.own``.
+
+    Attributes
+    ----------
+    shape : ndarray of shape (I, R)
+        The shape of each entry's posterior.
+    rate : ndarray of shape (I, R) or (1, R)
+        The rate of each entry's posterior. Rows with the same exposure share it.
+    prior_shape, prior_rate : ndarray of shape (R,)
+        The parameters of each column's prior.
+    """
 
     shape: np.ndarray
     rate: np.ndarray
@@ -34,54 +50,100 @@ class GammaParameters(NamedTuple):
 
 
 def geometric_mean(factor: Factor) -> np.ndarray:
-    """exp E[log u]."""
+    """Return exp E[log u] for each entry u. For a point estimate, that is its value."""
     if factor.own is None:
         return factor.mean
     return np.exp(special.digamma(factor.own.shape)) / factor.own.rate
 
 
-def _evidence(counts: np.ndarray, exposure: np.ndarray, shape: Any, rate: Any) -> np.ndarray:
-    """Return each column's log likelihood with its entries integrated out, up to a constant."""
-    logs = np.log1p(exposure / rate)
+def _log_evidence(counts: np.ndarray, exposure: np.ndarray, shape: Any, rate: Any) -> np.ndarray:
+    """Return each column's log likelihood with its entries integrated out, up to a constant.
+
+    ``counts`` is (I, R), and ``exposure`` is (I, R), or (1, R) if all rows have the same. ``shape``
+    and ``rate`` are those of each column's prior.
+    """
+    log_ratios = np.log1p(exposure / rate)
     totals = counts.sum(0)
-    repeats = len(counts) / len(exposure)
-    by_row = (counts * logs).sum(0) if len(exposure) > 1 else totals * logs[0]
-    gammas = special.gammaln(counts + shape).sum(0) - len(counts) * special.gammaln(shape)
-    return gammas - shape * repeats * logs.sum(0) - by_row - totals * np.log(rate)
+    rows_per_exposure = len(counts) / len(exposure)
+    if len(exposure) > 1:
+        count_terms = (counts * log_ratios).sum(0)
+    else:
+        count_terms = totals * log_ratios[0]
+    shape_terms = shape * rows_per_exposure * log_ratios.sum(0)
+    gamma_terms = special.gammaln(counts + shape).sum(0) - len(counts) * special.gammaln(shape)
+    return gamma_terms - shape_terms - count_terms - totals * np.log(rate)
 
 
-def _fitted_prior(
+class _Candidate(NamedTuple):
+    """A candidate is a Gamma prior for each column, with its log evidence. All are (R,)."""
+
+    shape: np.ndarray
+    rate: np.ndarray
+    evidence: np.ndarray
+
+
+def _guess_prior(counts: np.ndarray, exposure: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return a first shape and rate for each column's prior, from the moments of its counts."""
+    mean = counts.mean(0) + _TINY_COUNT
+    shape = np.clip(mean**2 / (counts.var(0) + _TINY_COUNT), _LEAST_SHAPE, _MOST_SHAPE)
+    rate = shape * (exposure.mean(0) + _TINY_COUNT) / mean
+    return shape, rate
+
+
+def _improve_prior(
     counts: np.ndarray, exposure: np.ndarray, old: tuple[np.ndarray, ...]
 ) -> tuple[np.ndarray, ...]:
-    """One step of the shape along a parabola, with the rate to match. It cannot lose evidence."""
-    level = (counts.mean(0) + _NOTHING) / (exposure.mean(0) + _NOTHING)
+    """Return a shape and a rate for each column's prior, with no less evidence than ``old``.
 
-    def candidate(step: Any) -> tuple[np.ndarray, ...]:
-        shape = np.clip(old[0] * np.exp(step), _LEAST_SHAPE, _MOST_SHAPE)
-        return shape, shape / level, _evidence(counts, exposure, shape, shape / level)
+    The evidence is taken at the old shape, at one on either side, and at the peak of the parabola
+    through those three. Each shape gets the rate that matches the column's mean, and the best wins.
+    """
+    old_shape, old_rate = old
+    prior_mean = (counts.mean(0) + _TINY_COUNT) / (exposure.mean(0) + _TINY_COUNT)
 
-    low, same, high = map(candidate, (-_STRIDE, 0.0, _STRIDE))
-    bend = np.maximum(2 * same[2] - low[2] - high[2], 1e-9)
-    peak = candidate(np.clip(_STRIDE * (high[2] - low[2]) / (2 * bend), -4 * _STRIDE, 4 * _STRIDE))
-    # With uneven exposure the matching rate is not quite the best, so the old one competes too.
-    kept = [(*old, _evidence(counts, exposure, *old))] if len(exposure) > 1 else []
-    shapes, rates, evidence = np.stack([*kept, low, same, high, peak], 1)
-    best = (evidence.argmax(0), np.arange(len(level)))
+    def try_step(step: Any) -> _Candidate:
+        shape = np.clip(old_shape * np.exp(step), _LEAST_SHAPE, _MOST_SHAPE)
+        rate = shape / prior_mean
+        return _Candidate(shape, rate, _log_evidence(counts, exposure, shape, rate))
+
+    low = try_step(-_STRIDE)
+    same = try_step(0.0)
+    high = try_step(_STRIDE)
+    curvature = np.maximum(2 * same.evidence - low.evidence - high.evidence, 1e-9)
+    to_peak = _STRIDE * (high.evidence - low.evidence) / (2 * curvature)
+    peak = try_step(np.clip(to_peak, -_LONGEST_STEP, _LONGEST_STEP))
+
+    candidates = [low, same, high, peak]
+    if len(exposure) > 1:
+        # With uneven exposure the matching rate is not quite the best, so the old one competes too.
+        old_evidence = _log_evidence(counts, exposure, old_shape, old_rate)
+        candidates.insert(0, _Candidate(old_shape, old_rate, old_evidence))
+    shapes, rates, evidence = np.stack(candidates, 1)
+    best = (evidence.argmax(0), np.arange(len(prior_mean)))
     return shapes[best], rates[best]
 
 
 def posterior(counts: np.ndarray, exposure: np.ndarray, shape: Any, rate: Any) -> Factor:
-    """``entropy`` holds minus the KL from the prior."""
+    """Return the factor for these counts and exposures, under priors of this shape and rate.
+
+    Its ``entropy`` holds minus the KL from the prior.
+    """
     q = GammaParameters(counts + shape, exposure + rate, shape, rate)
     mean = q.shape / q.rate
-    expected = counts * (special.digamma(q.shape) - np.log(q.rate)) - exposure * mean
-    divergence = expected.sum() - _evidence(counts, exposure, shape, rate).sum()
-    return Factor.from_rows(mean, mean / q.rate, -float(divergence), q)
+    variance = mean / q.rate
+    # The posterior is exact, so its KL is the expected log likelihood less the log evidence.
+    log_likelihood = counts * (special.digamma(q.shape) - np.log(q.rate)) - exposure * mean
+    divergence = log_likelihood.sum() - _log_evidence(counts, exposure, shape, rate).sum()
+    return Factor.from_rows(mean, variance, -float(divergence), q)
 
 
 @dataclass(frozen=True, eq=False)
 class GammaFactor(Family):
-    """Its statistics are the counts that fall to each loading, and each one's exposure."""
+    """This family gives each entry a Gamma prior, whose shape and rate its column learns.
+
+    Its statistics are not those of a squared error. ``linear`` holds the counts that fall to each
+    loading, and ``quadratic`` holds each loading's exposure.
+    """
 
     name = "nonneg gamma"
     signed = False
@@ -91,13 +153,15 @@ class GammaFactor(Family):
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
         counts, exposure, _ = statistics
-        prior = factor.own[2:] if factor.own else ()
-        if not prior:  # by moments, from a point estimate
-            mean = counts.mean(0) + _NOTHING
-            shape = np.clip(mean**2 / (counts.var(0) + _NOTHING), _LEAST_SHAPE, _MOST_SHAPE)
-            prior = (shape, shape * (exposure.mean(0) + _NOTHING) / mean)
-        for _ in range(1 if factor.own else _FIRST_TURNS):
-            prior = _fitted_prior(counts, exposure, prior)
+        prior: tuple[np.ndarray, ...]
+        if factor.own is None:  # a point estimate has no prior yet
+            prior = _guess_prior(counts, exposure)
+            turns = _FIRST_TURNS
+        else:
+            prior = (factor.own.prior_shape, factor.own.prior_rate)
+            turns = 1
+        for _ in range(turns):
+            prior = _improve_prior(counts, exposure, prior)
         return posterior(counts, exposure, *prior)
 
     def cancelled_size(self, factor: Factor) -> float:

@@ -15,7 +15,15 @@ from .nonnegative import NonNegative, Truncation
 
 @dataclass(frozen=True, eq=False)
 class KnownSpectra(NonNegative):
-    """Its posterior is its prior: truncated normal entries about ``centre``."""
+    """This family holds the factor at known spectra, and keeps their uncertainty.
+
+    The data have no say, so the posterior is the prior: a truncated normal for each entry.
+
+    Attributes
+    ----------
+    centre, std : ndarray of shape (I, R)
+        Each entry's mean and standard deviation, before the truncation at zero.
+    """
 
     learnt = False
     scalable = False
@@ -32,10 +40,15 @@ class KnownSpectra(NonNegative):
     def with_columns(self, keep: np.ndarray) -> KnownSpectra:
         return replace(self, centre=self.centre[:, keep], std=self.std[:, keep])
 
+    def _natural_parameters(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each entry's shift and precision."""
+        return self.centre / self.std**2, self.std**-2.0
+
     def start(self, mean: np.ndarray, context: FactorContext) -> Factor:
-        natural = self.centre / self.std**2, self.std**-2.0
-        mean, variance, _ = truncated.moments(*natural, self.upper)
-        return Factor.from_rows(mean, variance, 0.0, Truncation(natural))
+        shift, precision = self._natural_parameters()
+        mean, variance, _ = truncated.moments(shift, precision, self.upper)
+        # The entropy cancels the expected log prior, so both are left out.
+        return Factor.from_rows(mean, variance, 0.0, Truncation((shift, precision)))
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
         return self.start(factor.mean, context)
@@ -53,4 +66,5 @@ class KnownSpectra(NonNegative):
         context: FactorContext,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        return truncated.draw(self.centre / self.std**2, self.std**-2.0, self.upper, rng)
+        shift, precision = self._natural_parameters()
+        return truncated.draw(shift, precision, self.upper, rng)

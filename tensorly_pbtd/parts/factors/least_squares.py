@@ -11,10 +11,21 @@ from ..state import Factor
 from ..statistics import RowStatistics
 from .family import FactorContext, Family
 
+# The damping towards the present factor, as a share of each column's curvature. It keeps the
+# directions that the data do not determine where they are.
+_DAMPING = 1e-11
+# Further damping, as a share of the largest curvature, for a column that has none of its own.
+_SHARED_DAMPING = 1e-20
+# How often a non-negative update goes over the columns. Each column is solved with the others
+# held, so a further pass comes nearer to their joint solution, from the same statistics.
+_PASSES = 2
+# The least non-negative entry. A column of zeros would have no say in the other modes' updates.
+_LEAST_ENTRY = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares(Family):
-    """A point estimate under a flat prior: one step of alternating least squares."""
+    """This family is a point estimate, whose update is a step of alternating least squares."""
 
     name = "least squares"
     uncertain = False
@@ -24,28 +35,29 @@ class LeastSquares(Family):
         return True
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
-        # Damping towards the present value keeps undetermined directions where they are.
-        diagonal = statistics.quadratic.diagonal(axis1=-2, axis2=-1).reshape(-1, len(factor.gram))
-        damping = 1e-11 * diagonal.max(0) + 1e-20 * diagonal.max() + 1e-100
+        width = len(factor.gram)
+        curvatures = statistics.quadratic.diagonal(axis1=-2, axis2=-1).reshape(-1, width)
+        damping = _DAMPING * curvatures.max(0) + _SHARED_DAMPING * curvatures.max() + 1e-100
         linear = statistics.linear + damping * factor.mean
         return Factor.point(solve_rows(statistics.quadratic + np.diag(damping), linear))
 
     def joint_update(
         self, factor: Factor, statistics: RowStatistics, context: FactorContext
     ) -> tuple[Factor, np.ndarray | None]:
+        """Return the update with each block made orthonormal, and what the cores must absorb."""
+        mode = context.mode
         mean = self.update(factor, statistics, context).mean
         absorbed = np.zeros_like(factor.gram)
         for group in context.structure.groups:
-            frames, absorbed[group.diagonal(context.mode)] = polar(
-                group.factors(mean, context.mode)
-            )
-            group.set_factors(mean, context.mode, frames)
+            frames, stretches = polar(group.factors(mean, mode))
+            absorbed[group.diagonal(mode)] = stretches
+            group.set_factors(mean, mode, frames)
         return Factor.point(mean), absorbed
 
 
 @dataclass(frozen=True, eq=False)
 class NonNegativeLeastSquares(Family):
-    """A non-negative point estimate, one column at a time."""
+    """This family is a non-negative point estimate, which is updated one column at a time."""
 
     name = "non-negative least squares"
     signed = False
@@ -53,9 +65,11 @@ class NonNegativeLeastSquares(Family):
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
         mean = factor.mean.copy()
-        linear, quadratic, _ = statistics
-        for column in 2 * list(range(mean.shape[1])):
-            pull = linear[:, column] - row_products(quadratic, mean, column)
-            step = pull / np.maximum(quadratic[..., column, column], 1e-100)
-            mean[:, column] = np.maximum(mean[:, column] + step, 1e-12)
+        linear = statistics.linear
+        quadratic = statistics.quadratic
+        for _ in range(_PASSES):
+            for column in range(mean.shape[1]):
+                gradient = linear[:, column] - row_products(quadratic, mean, column)
+                step = gradient / np.maximum(quadratic[..., column, column], 1e-100)
+                mean[:, column] = np.maximum(mean[:, column] + step, _LEAST_ENTRY)
         return Factor.point(mean)

@@ -17,29 +17,44 @@ from .rowwise import Rowwise
 
 
 class Truncation(NamedTuple):
-    """Each entry's shift and precision, and the switched-off columns held at their prior."""
+    """A truncation is what a non-negative factor keeps beside its moments, as ``Factor.own``.
+
+    Attributes
+    ----------
+    natural : tuple of ndarray of shape (I, R)
+        Each entry's shift and precision: its density is proportional to
+        exp(shift x - precision x^2 / 2). The tuple is empty until the factor has been updated.
+    idle : frozenset of int
+        The columns that are switched off, and held at their prior.
+    """
 
     natural: tuple[np.ndarray, ...] = ()
     idle: frozenset[int] = frozenset()
 
     def times(self, matrix: np.ndarray) -> Truncation:
+        """Return the record for the factor times a matrix, whose natural parameters are unknown."""
         return Truncation((), self.idle)
 
 
 @dataclass(frozen=True, eq=False)
 class NonNegative(Rowwise):
-    """Independent entries, truncated normal on [0, upper] in the posterior."""
+    """This family gives each entry a normal prior that is truncated at zero.
+
+    In the posterior the entries are independent, and each is a normal that is truncated to the
+    interval from zero to ``upper``. The columns are updated one at a time.
+    """
 
     name = "nonneg"
     signed = False
     stores = (("prior_precision",), ("shift", "precision"))
+    #: The largest value that an entry may have.
     upper: ClassVar[float] = np.inf
 
     def log_constant(self, length: int) -> float:
         return 0.5 * np.log(2 * length / np.pi)
 
     def _prior(self, length: int, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Its shift and its precision."""
+        """Return the prior's natural parameters, shift and precision, to add to the data's."""
         return 0 * precision, length * precision
 
     @property
@@ -48,8 +63,11 @@ class NonNegative(Rowwise):
         return self.prior == "sparse"
 
     def start(self, mean: np.ndarray, context: FactorContext) -> Factor:
-        idle = np.flatnonzero(~mean.any(0)).tolist() if self.idles else []
-        return replace(super().start(mean, context), own=Truncation((), frozenset(idle)))
+        idle: frozenset[int] = frozenset()
+        if self.idles:
+            is_off = ~mean.any(0)
+            idle = frozenset(np.flatnonzero(is_off).tolist())
+        return replace(super().start(mean, context), own=Truncation((), idle))
 
     def idle_columns(self, factor: Factor) -> frozenset[int]:
         if self.idles and factor.own:
@@ -67,21 +85,29 @@ class NonNegative(Rowwise):
         context: FactorContext,
         order: Iterable[int],
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Yield each column's natural parameters, given ``value`` as the caller updates it."""
+        """Yield, for each column in ``order``, its number and its entries' shifts and precisions.
+
+        Each is conditional on the rest of ``value``, which the caller updates in place meanwhile.
+        """
         prior_shift, prior_precision = self._prior(len(value), context.precision)
         linear = statistics.linear + prior_shift
         quadratic = statistics.for_means(statistics.quadratic)
-        own = np.broadcast_to(statistics.quadratic.diagonal(axis1=-2, axis2=-1), value.shape)
-        precision = own + prior_precision
+        curvature = np.broadcast_to(statistics.quadratic.diagonal(axis1=-2, axis2=-1), value.shape)
+        precision = curvature + prior_precision
         for column in order:
+            # ``fitted`` includes the column's own share, which is put back.
             fitted = row_products(quadratic, value, column)
-            shift = linear[:, column] - fitted + own[:, column] * value[:, column]
+            shift = linear[:, column] - fitted + curvature[:, column] * value[:, column]
             yield column, shift, precision[:, column]
 
     def restrict(
         self, old: Factor, column: int, shift: np.ndarray, precision: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the best parameters for a column that the family allows, given the best of all."""
+        """Return the shifts and precisions that a column is to have, given the best ones.
+
+        A subclass overrides this to limit the posterior's shape. ``old`` is the factor before the
+        update.
+        """
         return shift, precision
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
@@ -102,7 +128,7 @@ class NonNegative(Rowwise):
 
     def between(self, old: Factor, new: Factor, share: float) -> Factor:
         pairs = zip(old.own.natural, new.own.natural, strict=True)
-        shift, precision = (a + share * (b - a) for a, b in pairs)
+        shift, precision = (before + share * (after - before) for before, after in pairs)
         mean, variance, entropy = truncated.moments(shift, precision, self.upper)
         own = Truncation((shift, precision), new.own.idle)
         return Factor.from_rows(mean, variance, float(entropy.sum()), own)

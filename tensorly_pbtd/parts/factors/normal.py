@@ -16,7 +16,7 @@ from .rowwise import Rowwise
 
 @dataclass(frozen=True, eq=False)
 class Normal(Rowwise):
-    """Gaussian rows, each with a full covariance over all blocks' columns."""
+    """This family has Gaussian rows, each with a full covariance over all blocks' columns."""
 
     name = "normal"
     priors: ClassVar[tuple[str, ...]] = ("constant", "scale", "ard", "wishart")
@@ -30,7 +30,10 @@ class Normal(Rowwise):
         return 0.5 * np.log(length / (2 * np.pi))
 
     def start(self, mean: np.ndarray, context: FactorContext) -> Factor:
-        return Factor.from_rows(mean, np.diag(~mean.any(0) / len(mean))[None])
+        # A column that is switched off gets the variances that give it unit length.
+        is_off = ~mean.any(0)
+        covariance = np.diag(is_off / len(mean))
+        return Factor.from_rows(mean, covariance[None])
 
     @property
     def unconstrained(self) -> bool:
@@ -39,20 +42,26 @@ class Normal(Rowwise):
     def added_curvature(self, factor: Factor, context: FactorContext) -> np.ndarray:
         length, width = factor.mean.shape
         precision = context.precision
-        return length * (precision[0] if precision.ndim == 3 else precision * np.eye(width))
+        if precision.ndim == 3:  # a Wishart matrix
+            return length * precision[0]
+        return length * (precision * np.eye(width))
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
         precision = statistics.quadratic + self.added_curvature(factor, context)
         mean = solve_rows(statistics.for_means(precision), statistics.linear)
+
+        # The stack has one matrix that all rows share, or one for each.
         stack = precision.reshape(-1, *factor.gram.shape)
         covariance = np.linalg.inv(stack)
+        symmetric = (covariance + covariance.swapaxes(1, 2)) / 2
         log_determinant = np.linalg.slogdet(stack)[1].mean() * len(mean)
         entropy = (mean.size * np.log(2 * np.pi * np.e) - log_determinant) / 2
-        return Factor.from_rows(mean, (covariance + covariance.swapaxes(1, 2)) / 2, float(entropy))
+        return Factor.from_rows(mean, symmetric, float(entropy))
 
     def between(self, old: Factor, new: Factor, share: float) -> Factor:
         assert old.rows is not None and new.rows is not None
-        mean, rows = (a + share * (b - a) for a, b in ((old.mean, new.mean), (old.rows, new.rows)))
+        mean = old.mean + share * (new.mean - old.mean)
+        rows = old.rows + share * (new.rows - old.rows)
         log_determinant = np.linalg.slogdet(rows)[1].mean() * len(mean)
         entropy = (mean.size * np.log(2 * np.pi * np.e) + log_determinant) / 2
         return Factor.from_rows(mean, rows, float(entropy))
@@ -65,5 +74,6 @@ class Normal(Rowwise):
         rng: np.random.Generator,
     ) -> np.ndarray:
         precision = statistics.quadratic + self.added_curvature(factor, context)
+        # Noise with the covariance P, once divided by P, has the covariance inv(P).
         noise = np.linalg.cholesky(precision) @ rng.standard_normal((*factor.mean.shape, 1))
         return solve_rows(precision, statistics.linear + noise[..., 0])

@@ -16,46 +16,71 @@ from ..state import Factor
 from ..statistics import RowStatistics
 from .family import FactorContext, Family, Precision
 
-_SWITCHED_OFF = 1e-12  # a column whose squared concentration is lower has a mean of exactly zero
+# A column whose squared concentration is no higher is switched off: its mean is exactly zero.
+_SWITCHED_OFF = 1e-12
+# The least length that a mean is divided by, so that what the cores absorb stays finite.
+_LEAST_MEAN_LENGTH = 1e-8
 
 
 class Frames(NamedTuple):
-    """``ridge``, (R, R), is what the factor's own uncertainty adds to its normal equations."""
+    """This is what an orthonormal factor keeps beside its moments, as ``Factor.own``.
+
+    Attributes
+    ----------
+    ridge : ndarray of shape (R, R)
+        What the factor's own uncertainty adds to its normal equations.
+    concentration : ndarray of shape (I, R), or None
+        F of the von Mises-Fisher posterior. It is None until the factor has been updated.
+    """
 
     ridge: np.ndarray
     concentration: np.ndarray | None = None
 
     def times(self, matrix: np.ndarray) -> Frames:
+        """Return the record for the factor times a matrix, whose concentration is unknown."""
         return Frames(matrix.T @ self.ridge @ matrix)
 
 
-def _unit_vectors(
+def _solve_unit_vectors(
     concentration: np.ndarray, unscaled: np.ndarray | None
 ) -> tuple[Factor, np.ndarray]:
-    """Return ``Orthonormal.posterior`` for blocks of one column, with far fewer calls."""
+    """Return ``Orthonormal.posterior`` for blocks of one column, with far fewer calls.
+
+    The prior must be uniform. ``softness`` and ``slack`` are as in ``stiefel.Frames``.
+    """
     squares = np.einsum("ij,ij->j", concentration, concentration)
-    alive = squares > _SWITCHED_OFF
-    concentration = concentration * alive
-    values = np.sqrt(squares * alive)
-    floored = np.maximum(values, TINY)
+    is_on = squares > _SWITCHED_OFF
+    concentration = concentration * is_on
+    strengths = np.sqrt(squares * is_on)
+    floored = np.maximum(strengths, TINY)
+
+    # ``gap`` is one less the mean's length, and ``deficit`` the strength less the log normaliser.
     deficit, gap = sphere(len(concentration), floored)
     softness = (1 - gap) / floored
     slack = gap * (2 - gap)
     mean = concentration * softness
-    absorbed = np.zeros(len(values))
     gram = mean.T @ mean
-    gram.flat[:: len(gram) + 1] = 1
+    gram.flat[:: len(gram) + 1] = 1  # the diagonal: every column has unit length
+
+    absorbed = np.zeros(len(strengths))
     if unscaled is not None:
-        along = np.einsum("ij,ij->j", concentration, unscaled) / np.maximum(values, 1e-300)
-        absorbed = along / np.maximum(softness * values, 1e-8)
+        along = np.einsum("ij,ij->j", concentration, unscaled) / np.maximum(strengths, 1e-300)
+        absorbed = along / np.maximum(softness * strengths, _LEAST_MEAN_LENGTH)
+
     own = Frames(np.diag(slack / softness), concentration)
     entropy = float(floored @ gap - deficit.sum())
-    return Factor(mean, gram, np.diag(slack), entropy, None, own), np.diag(absorbed)
+    return Factor(mean, gram, np.diag(slack), entropy, own=own), np.diag(absorbed)
 
 
 @dataclass(frozen=True, eq=False)
 class Orthonormal(Family):
-    """Orthonormal within each block, with prior concentration F0 (None is uniform)."""
+    """This family has orthonormal columns within each block, under a von Mises-Fisher prior.
+
+    Attributes
+    ----------
+    concentration : ndarray of shape (I, R), or None
+        The prior's concentration F0, with the blocks side by side. None is the uniform prior.
+    """
 
     name = "orthonormal"
     orthonormal = True
@@ -105,6 +130,7 @@ class Orthonormal(Family):
         return structure
 
     def start(self, mean: np.ndarray, context: FactorContext) -> Factor:
+        # A column that is switched off has unit length all the same, so it is all variance.
         spread = np.diag(1.0 - mean.any(0))
         ridge = len(mean) * np.eye(mean.shape[1])
         return Factor(mean, mean.T @ mean + spread, spread, own=Frames(ridge))
@@ -112,15 +138,22 @@ class Orthonormal(Family):
     def posterior(
         self, concentration: np.ndarray, context: FactorContext, unscaled: np.ndarray | None = None
     ) -> tuple[Factor, np.ndarray]:
-        """The factor with this concentration, and the S that best gives ``unscaled = mean @ S``."""
+        """Return the factor with this concentration, (I, R), and a matrix for the cores to absorb.
+
+        The matrix is the block-diagonal S for which ``mean @ S`` comes nearest to ``unscaled``.
+        Without ``unscaled`` it is zero.
+        """
         partition = self.partition(context.structure)
         mode = context.mode
-        if partition.widths[mode] == len(partition.ranks) and self.concentration is None:
-            return _unit_vectors(concentration, unscaled)
-        alive = np.einsum("ij,ij->j", concentration, concentration) > _SWITCHED_OFF
-        concentration = concentration * alive
+        has_single_columns = partition.widths[mode] == len(partition.ranks)
+        if has_single_columns and self.concentration is None:
+            return _solve_unit_vectors(concentration, unscaled)
+
+        is_on = np.einsum("ij,ij->j", concentration, concentration) > _SWITCHED_OFF
+        concentration = concentration * is_on
+        width = len(is_on)
         mean = np.empty_like(concentration)
-        spread, ridge, absorbed = np.zeros((3, len(alive), len(alive)))
+        spread, ridge, absorbed = np.zeros((3, width, width))
         divergence = 0.0
         for group in partition.groups:
             q = frames(group.factors(concentration, mode))
@@ -130,69 +163,80 @@ class Orthonormal(Family):
             ridge[diagonal] = q.on_columns(q.slack / q.softness)
             divergence += q.divergence.sum()
             if unscaled is not None:
-                inverse = q.right.swapaxes(1, 2) / np.maximum(q.lengths, 1e-8)[:, None]
-                absorbed[diagonal] = inverse @ (
-                    q.left.swapaxes(1, 2) @ group.factors(unscaled, mode)
-                )
+                # The mean's pseudo-inverse, from its singular vectors, times ``unscaled``.
+                lengths = np.maximum(q.lengths, _LEAST_MEAN_LENGTH)
+                inverse = q.right.swapaxes(1, 2) / lengths[:, None]
+                projection = q.left.swapaxes(1, 2) @ group.factors(unscaled, mode)
+                absorbed[diagonal] = inverse @ projection
             if self.concentration is not None:
+                # Turn the KL from the uniform distribution into that from the prior.
                 prior = group.factors(self.concentration, mode)
                 divergence += log_normaliser(prior).sum() - np.sum(prior * q.mean)
-        mean *= alive
-        gram = np.where(partition.same_block[mode], np.eye(len(alive)), mean.T @ mean)
-        factor = Factor(mean, gram, spread, -float(divergence), None, Frames(ridge, concentration))
-        return factor, absorbed * alive[:, None]
 
-    def _with_prior(self, linear: np.ndarray) -> np.ndarray:
+        mean *= is_on
+        gram = np.where(partition.same_block[mode], np.eye(width), mean.T @ mean)
+        factor = Factor(mean, gram, spread, -float(divergence), own=Frames(ridge, concentration))
+        return factor, absorbed * is_on[:, None]
+
+    def _add_prior(self, linear: np.ndarray) -> np.ndarray:
+        """Return the data's b plus the prior's concentration, if it has one."""
         if self.concentration is None:
             return linear
         return linear + self.concentration
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
+        """Return the factor after each block in turn is fitted to what the others leave."""
         partition = self.partition(context.structure)
-        pull = self._with_prior(statistics.imputed(factor.mean)).copy()
+        concentration = self._add_prior(statistics.imputed(factor.mean)).copy()
         if len(partition.ranks) > 1:
-            between = statistics.quadratic * ~partition.same_block[context.mode]
+            between_blocks = statistics.quadratic * ~partition.same_block[context.mode]
             mean = factor.mean.copy()
             for columns in partition.columns[context.mode]:
-                pull[:, columns] -= mean @ between[:, columns]
-                mean[:, columns] = frames(pull[None, :, columns]).mean[0]
-        return self.posterior(pull, context)[0]
+                concentration[:, columns] -= mean @ between_blocks[:, columns]
+                mean[:, columns] = frames(concentration[None, :, columns]).mean[0]
+        return self.posterior(concentration, context)[0]
 
     def _can_absorb(self, context: FactorContext) -> bool:
-        """Whether the cores can take up any change of basis among mutually orthonormal columns."""
-        same = len(self.partition(context.structure).ranks) == len(context.structure.ranks)
-        return same and context.stiffness is not None
+        """Return whether the cores can take up any change of basis among orthonormal columns."""
+        partition = self.partition(context.structure)
+        has_same_blocks = len(partition.ranks) == len(context.structure.ranks)
+        return has_same_blocks and context.stiffness is not None
 
     def normal_matrix(
         self, factor: Factor, quadratic: np.ndarray, context: FactorContext
     ) -> np.ndarray:
-        """K such that a converged mean is ``linear @ inv(K)``, as in ridge regression."""
+        """Return the matrix K, (R, R), for which a converged mean is ``linear @ inv(K)``.
+
+        K is the data's H, ``quadratic``, plus what acts as the penalty in a ridge regression.
+        """
+        mode = context.mode
         if not self._can_absorb(context):
             partition = self.partition(context.structure)
             matrix = quadratic.copy()
             for group in partition.groups:
-                q = frames(group.factors(factor.own.concentration, context.mode))
-                matrix[group.diagonal(context.mode)] = q.on_columns(1 / q.softness)
+                q = frames(group.factors(factor.own.concentration, mode))
+                matrix[group.diagonal(mode)] = q.on_columns(1 / q.softness)
             return matrix
         matrix = quadratic + factor.own.ridge + context.stiffness
         if self.concentration is not None:
-            matrix += (
-                factor.mean.T @ self.concentration * context.structure.same_block[context.mode]
-            )
+            overlap_with_prior = factor.mean.T @ self.concentration
+            matrix += overlap_with_prior * context.structure.same_block[mode]
         return matrix
 
     def joint_update(
         self, factor: Factor, statistics: RowStatistics, context: FactorContext
     ) -> tuple[Factor, np.ndarray | None]:
         """Solve for all blocks at once, and let the cores take up the change of scale."""
-        alone = len(context.structure.ranks) == 1 and statistics.missing is None
-        if alone or not self._can_absorb(context):
+        # One block with no latent entries leaves nothing to be solved for jointly.
+        is_uncoupled = len(context.structure.ranks) == 1 and statistics.missing is None
+        if is_uncoupled or not self._can_absorb(context):
             return self.update(factor, statistics, context), None
         matrix = self.normal_matrix(factor, statistics.quadratic, context)
-        own = matrix * context.structure.same_block[context.mode]
-        linear = self._with_prior(statistics.linear) + factor.mean @ (context.damping * own)
-        unscaled = solve_rows(statistics.for_means(matrix + context.damping * own), linear)
-        return self.posterior(unscaled @ own, context, unscaled)
+        within_blocks = matrix * context.structure.same_block[context.mode]
+        damping = context.damping * within_blocks
+        linear = self._add_prior(statistics.linear) + factor.mean @ damping
+        unscaled = solve_rows(statistics.for_means(matrix + damping), linear)
+        return self.posterior(unscaled @ within_blocks, context, unscaled)
 
     def draw(
         self,
@@ -203,20 +247,19 @@ class Orthonormal(Family):
     ) -> np.ndarray:
         partition = self.partition(context.structure)
         value = factor.mean.copy()
-        linear = self._with_prior(statistics.linear)
-        between = statistics.quadratic * ~partition.same_block[context.mode]
+        linear = self._add_prior(statistics.linear)
+        between_blocks = statistics.quadratic * ~partition.same_block[context.mode]
         for columns in partition.columns[context.mode]:
-            pull = linear[:, columns] - value @ between[:, columns]
-            value[:, columns] = draw_frames(pull[None], rng, value[None, :, columns])[0]
+            concentration = linear[:, columns] - value @ between_blocks[:, columns]
+            value[:, columns] = draw_frames(concentration[None], rng, value[None, :, columns])[0]
         return value
 
     def variances(self, factor: Factor, context: FactorContext) -> np.ndarray:
         result = np.empty_like(factor.mean)
         mode = context.mode
         for group in self.partition(context.structure).groups:
-            group.set_factors(
-                result, mode, variances(group.factors(factor.own.concentration, mode))
-            )
+            concentration = group.factors(factor.own.concentration, mode)
+            group.set_factors(result, mode, variances(concentration))
         return result
 
     def parameters(self, factor: Factor, precision: Precision) -> dict[str, Any]:
@@ -225,7 +268,7 @@ class Orthonormal(Family):
 
 @dataclass(frozen=True, eq=False)
 class Orthogonal(Orthonormal):
-    """Orthonormal across the whole factor."""
+    """This family has orthonormal columns across the whole factor, and not only in each block."""
 
     name = "orthogonal"
     orthogonal = True
@@ -242,7 +285,13 @@ class Orthogonal(Orthonormal):
 
 @dataclass(frozen=True, eq=False)
 class HeldDirections(Orthonormal):
-    """CP columns that keep their ``directions``, and learn only how sure of them to be."""
+    """This family keeps the directions of CP columns, and learns only how sure of them to be.
+
+    Attributes
+    ----------
+    directions : ndarray of shape (I, R)
+        The direction of each column, as a unit vector.
+    """
 
     directions: np.ndarray = field(kw_only=True)
 
@@ -254,11 +303,13 @@ class HeldDirections(Orthonormal):
         return False
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
-        directions = self.directions
-        between = statistics.quadratic * (1 - np.eye(len(factor.gram)))
+        between_columns = statistics.quadratic * (1 - np.eye(len(factor.gram)))
         mean = factor.mean.copy()
-        strengths = np.zeros(len(between))
-        for r, direction in enumerate(directions.T):
-            strengths[r] = max(direction @ (statistics.linear[:, r] - mean @ between[:, r]), 0)
-            mean[:, r] = frames(strengths[r] * direction[None, :, None]).mean[0, :, 0]
-        return self.posterior(directions * strengths, context)[0]
+        strengths = np.zeros(len(between_columns))
+        for column, direction in enumerate(self.directions.T):
+            # Of the free update's concentration, keep only the part along the direction.
+            concentration = statistics.linear[:, column] - mean @ between_columns[:, column]
+            strengths[column] = max(direction @ concentration, 0)
+            q = frames(strengths[column] * direction[None, :, None])
+            mean[:, column] = q.mean[0, :, 0]
+        return self.posterior(self.directions * strengths, context)[0]

@@ -26,21 +26,39 @@ _INFORMED = 0.05
 
 
 class Smoothness(NamedTuple):
-    """q of the correlation lengths, and what the posterior was solved from."""
+    """This is what a smooth factor keeps beside its moments, as ``Factor.own``.
+
+    Attributes
+    ----------
+    links : Links
+        The posterior of the columns' correlation lengths.
+    natural : tuple of ndarray
+        What the factor's posterior was solved from: the tridiagonal system of a normal factor, or
+        the shifts and precisions of a non-negative one.
+    column_precisions : ndarray of shape (R,), or None
+        The columns' prior precisions at that time.
+    """
 
     links: Links
     natural: tuple[np.ndarray, ...] = ()
     column_precisions: np.ndarray | None = None
 
     def times(self, matrix: np.ndarray) -> Smoothness:
+        """Return the record for the factor times a matrix, which keeps only the lengths."""
         return Smoothness(self.links)
 
 
-def _natural_between(old: Factor, new: Factor, share: float) -> tuple[np.ndarray, ...]:
-    return tuple(a + share * (b - a) for a, b in zip(old.own.natural, new.own.natural, strict=True))
+def _interpolate_natural(old: Factor, new: Factor, share: float) -> tuple[np.ndarray, ...]:
+    """Return the natural parameters that lie this share of the way from ``old`` to ``new``."""
+    pairs = zip(old.own.natural, new.own.natural, strict=True)
+    return tuple(before + share * (after - before) for before, after in pairs)
 
 
-def _from_neighbours(pull: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _sum_neighbours(pull: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return, for each row, its two neighbours' values, each times the ``pull`` between them.
+
+    ``values`` has I rows in the order of the axis, and ``pull`` has one for each of the I - 1 gaps.
+    """
     total = np.zeros_like(values)
     total[1:] += pull * values[:-1]
     total[:-1] += pull * values[1:]
@@ -49,7 +67,16 @@ def _from_neighbours(pull: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Smooth(Rowwise):
-    """What the smooth families share. They work on rows in the order of ``axis``."""
+    """This is the base of the families whose columns are Ornstein-Uhlenbeck processes.
+
+    A factor keeps its rows in the slices' own order. The updates work on them in the order of
+    ``axis``, where neighbours are adjacent.
+
+    Attributes
+    ----------
+    axis : Axis
+        The order and the positions of the mode's slices.
+    """
 
     smooth = True
     priors: ClassVar[tuple[str, ...]] = ("constant", "scale", "ard")
@@ -72,22 +99,28 @@ class Smooth(Rowwise):
         return self.axis.random_curves(width, rng)
 
     def energy(self, factor: Factor) -> np.ndarray:
-        alone = super().energy(factor)
+        independent = super().energy(factor)
         if factor.own is None:
-            return alone
-        return alone + factor.own.links.energy / 2
+            return independent
+        # The links' energy is a total for each column. Adding it to each of the I entries scales
+        # it by the mode's length, as every prior precision is.
+        return independent + factor.own.links.energy / 2
 
     def _column_precisions(self, context: FactorContext) -> np.ndarray:
+        """Return each column's prior precision, (R,), scaled by the mode's length."""
         width = context.structure.widths[context.mode]
         return np.broadcast_to(len(self.axis.order) * context.precision[0], width)
 
-    def _links(self, factor: Factor, statistics: RowStatistics) -> Links:
+    def _recall_links(self, factor: Factor, statistics: RowStatistics) -> Links:
+        """Return the factor's links. A start has none, so they are guessed from its columns."""
         if factor.own is not None:
             return factor.own.links
-        own = statistics.quadratic.diagonal(axis1=-2, axis2=-1)
-        own = np.broadcast_to(own, factor.mean.shape)
-        informed = own.sum(1) >= _INFORMED * own.sum(1).mean()
-        return self.axis.guess(factor.mean, 1 / (own + len(own)), informed)
+        diagonal = statistics.quadratic.diagonal(axis1=-2, axis2=-1)
+        information = np.broadcast_to(diagonal, factor.mean.shape)
+        by_slice = information.sum(1)
+        is_informed = by_slice >= _INFORMED * by_slice.mean()
+        variances = 1 / (information + len(information))  # the prior's precision is I
+        return self.axis.guess(factor.mean, variances, is_informed)
 
     def drawn(self, value: np.ndarray, context: FactorContext, rng: np.random.Generator) -> Factor:
         pairs = Neighbours.of(value[self.axis.order], signed=self.signed)
@@ -101,12 +134,20 @@ class Smooth(Rowwise):
 
 @dataclass(frozen=True, eq=False)
 class SmoothNormal(Smooth, Normal):
-    """One Gaussian over all rows and columns, whose precision is block tridiagonal."""
+    """This family has smooth columns, and one Gaussian posterior over all rows and columns.
 
-    def _system(
+    That posterior's precision is block tridiagonal, with a block for each row.
+    """
+
+    def _build_system(
         self, factor: Factor, statistics: RowStatistics, context: FactorContext
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        links = self._links(factor, statistics)
+        """Return the posterior's natural parameters, with the rows in the order of the axis.
+
+        They are the precision's diagonal blocks, (I, R, R), the pull between neighbours,
+        (I - 1, R), and the linear term, (I, R).
+        """
+        links = self._recall_links(factor, statistics)
         order = self.axis.order
         precisions = self._column_precisions(context)
         columns = np.arange(len(factor.gram))
@@ -114,7 +155,8 @@ class SmoothNormal(Smooth, Normal):
         blocks[:, columns, columns] += precisions * (1 + links.diagonal)
         return blocks, precisions * links.pull, statistics.linear[order]
 
-    def _posterior(self, system: tuple[np.ndarray, ...], precisions: np.ndarray) -> Factor:
+    def _build_posterior(self, system: tuple[np.ndarray, ...], precisions: np.ndarray) -> Factor:
+        """Return the factor that solves this system, with the correlation lengths that suit it."""
         q = tridiagonal.moments(*system)
         pairs = Neighbours.of(q.mean, q.covariance.diagonal(axis1=1, axis2=2), q.cross)
         links = self.axis.posterior(pairs, precisions)
@@ -125,11 +167,13 @@ class SmoothNormal(Smooth, Normal):
         return Factor.from_rows(mean, rows, float(entropy) + links.bound, own)
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
-        system = self._system(factor, statistics, context)
-        return self._posterior(system, self._column_precisions(context))
+        system = self._build_system(factor, statistics, context)
+        return self._build_posterior(system, self._column_precisions(context))
 
     def between(self, old: Factor, new: Factor, share: float) -> Factor:
-        return self._posterior(_natural_between(old, new, share), new.own.column_precisions)
+        return self._build_posterior(
+            _interpolate_natural(old, new, share), new.own.column_precisions
+        )
 
     def draw(
         self,
@@ -138,22 +182,28 @@ class SmoothNormal(Smooth, Normal):
         context: FactorContext,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        blocks, pull, linear = self._system(factor, statistics, context)
+        blocks, pull, linear = self._build_system(factor, statistics, context)
         if not context.reversible:
             return self.axis.restored(tridiagonal.draw(blocks, pull, linear, rng))
         # Rows are accepted one by one, so only rows that are not neighbours may change.
         value = factor.mean[self.axis.order]
-        half = slice(int(rng.integers(2)), None, 2)
-        linear = (linear + _from_neighbours(pull, value))[half]
-        value[half] = tridiagonal.draw(blocks[half], 0 * linear[1:], linear, rng)
+        first_row = int(rng.integers(2))
+        half = slice(first_row, None, 2)
+        linear = (linear + _sum_neighbours(pull, value))[half]
+        no_pull = 0 * linear[1:]
+        value[half] = tridiagonal.draw(blocks[half], no_pull, linear, rng)
         return self.axis.restored(value)
 
 
 @dataclass(frozen=True, eq=False)
 class SmoothNonNegative(Smooth, NonNegative):
-    """Independent truncated normal entries, each drawn towards its neighbours' means."""
+    """This family has smooth, non-negative columns.
 
-    def _columns(
+    In the posterior the entries are independent truncated normals, each of which is drawn towards
+    its neighbours' means.
+    """
+
+    def _replace_columns(
         self,
         factor: Factor,
         statistics: RowStatistics,
@@ -161,20 +211,29 @@ class SmoothNonNegative(Smooth, NonNegative):
         step: Callable[[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray],
         columns: np.ndarray,
     ) -> np.ndarray:
-        """Replace each column by ``step`` of its number, value, shift, precision and pull."""
-        links = self._links(factor, statistics)
+        """Return the factor's mean, after each of ``columns`` in turn is replaced by ``step``.
+
+        ``step`` takes the column's number, its values, its shifts without the neighbours' part, its
+        precisions, and the pull between neighbours. All those arrays are in the order of the axis.
+        """
+        links = self._recall_links(factor, statistics)
         order = self.axis.order
         value = factor.mean.copy()
-        precisions = self._column_precisions(context)
+        prior_precisions = self._column_precisions(context)
         for column, shift, precision in self._conditionals(value, statistics, context, columns):
-            precision = precision[order] + precisions[column] * links.diagonal[:, column]
-            pull = precisions[column] * links.pull[:, column]
+            precision = precision[order] + prior_precisions[column] * links.diagonal[:, column]
+            pull = prior_precisions[column] * links.pull[:, column]
             value[order, column] = step(column, value[order, column], shift[order], precision, pull)
         return value
 
-    def _posterior(
+    def _build_posterior(
         self, shift: np.ndarray, precision: np.ndarray, precisions: np.ndarray
     ) -> Factor:
+        """Return the factor with these entries, and the correlation lengths that suit it.
+
+        ``shift`` and ``precision`` are the entries' parameters, (I, R), in the slices' own order.
+        ``precisions`` are the columns' prior precisions, (R,).
+        """
         mean, variance, entropy = truncated.moments(shift, precision, self.upper)
         order = self.axis.order
         pairs = Neighbours.of(mean[order], variance[order], signed=False)
@@ -183,40 +242,50 @@ class SmoothNonNegative(Smooth, NonNegative):
         own = Smoothness(links, (shift, precision), precisions)
         return Factor.from_rows(mean, variance, bound, own)
 
-    def _swept(
+    def _sweep_columns(
         self, factor: Factor, statistics: RowStatistics, context: FactorContext, newton: bool
     ) -> Factor:
+        """Return the factor after each column is updated: its even rows, and then its odd ones.
+
+        With ``newton``, a Newton step on the whole column comes first. Entry by entry, a change
+        would take n^2 sweeps to cross a gap of n slices.
+        """
         shifts, precisions = np.empty((2, *factor.mean.shape))
 
-        def step(
-            column: int, mean: np.ndarray, own: np.ndarray, precision: np.ndarray, pull: np.ndarray
+        def update_column(
+            column: int,
+            mean: np.ndarray,
+            data_shift: np.ndarray,
+            precision: np.ndarray,
+            pull: np.ndarray,
         ) -> np.ndarray:
-            shift = own + _from_neighbours(pull, mean)
-            if newton:  # entry by entry, news would cross a gap of n slices in n^2 sweeps
+            shift = data_shift + _sum_neighbours(pull, mean)
+            if newton:
                 target, variance, _ = truncated.moments(shift, precision, self.upper)
                 change = tridiagonal.solve_column(1 / variance, pull, (target - mean) / variance)
-                mean = np.maximum(mean + change, mean / 10)
+                mean = np.maximum(mean + change, mean / 10)  # the means must not turn negative
             for half in (slice(0, None, 2), slice(1, None, 2)):
-                shift[half] = (own + _from_neighbours(pull, mean))[half]
+                shift[half] = (data_shift + _sum_neighbours(pull, mean))[half]
                 mean[half] = truncated.moments(shift[half], precision[half], self.upper)[0]
             shifts[self.axis.order, column] = shift
             precisions[self.axis.order, column] = precision
             return mean
 
-        self._columns(factor, statistics, context, step, np.arange(len(factor.gram)))
-        return self._posterior(shifts, precisions, self._column_precisions(context))
+        columns = np.arange(len(factor.gram))
+        self._replace_columns(factor, statistics, context, update_column, columns)
+        return self._build_posterior(shifts, precisions, self._column_precisions(context))
 
     def update(self, factor: Factor, statistics: RowStatistics, context: FactorContext) -> Factor:
-        return self._swept(factor, statistics, context, newton=False)
+        return self._sweep_columns(factor, statistics, context, newton=False)
 
     def joint_update(
         self, factor: Factor, statistics: RowStatistics, context: FactorContext
     ) -> tuple[Factor, np.ndarray | None]:
-        return self._swept(factor, statistics, context, newton=True), None
+        return self._sweep_columns(factor, statistics, context, newton=True), None
 
     def between(self, old: Factor, new: Factor, share: float) -> Factor:
-        shift, precision = _natural_between(old, new, share)
-        return self._posterior(shift, precision, new.own.column_precisions)
+        shift, precision = _interpolate_natural(old, new, share)
+        return self._build_posterior(shift, precision, new.own.column_precisions)
 
     def draw(
         self,
@@ -226,23 +295,31 @@ class SmoothNonNegative(Smooth, NonNegative):
         rng: np.random.Generator,
     ) -> np.ndarray:
         columns = np.arange(len(factor.gram))
-        firsts = [0, 1]
-        if context.reversible:  # as for normal rows
+        first_rows = [0, 1]  # the even rows are drawn, and then the odd ones
+        if context.reversible:
+            # Rows are accepted one by one, so only rows that are not neighbours may change.
             columns = rng.permutation(columns)
-            firsts = [int(rng.integers(2))]
+            first_rows = [int(rng.integers(2))]
 
-        def step(
-            _: int, value: np.ndarray, own: np.ndarray, precision: np.ndarray, pull: np.ndarray
+        def draw_column(
+            _: int,
+            value: np.ndarray,
+            data_shift: np.ndarray,
+            precision: np.ndarray,
+            pull: np.ndarray,
         ) -> np.ndarray:
-            for first in firsts:
-                shift = (own + _from_neighbours(pull, value))[first::2]
+            for first in first_rows:
+                shift = (data_shift + _sum_neighbours(pull, value))[first::2]
                 value[first::2] = truncated.draw(shift, precision[first::2], self.upper, rng)
             return value
 
-        return self._columns(factor, statistics, context, step, columns)
+        return self._replace_columns(factor, statistics, context, draw_column, columns)
 
     def variances(self, factor: Factor, context: FactorContext) -> np.ndarray:
-        """By linear response: independent entries would be as certain in a gap as beside it."""
+        """Return each entry's variance by linear response, so that it grows in a gap.
+
+        The posterior's own independent entries would be as certain in a gap as beside it.
+        """
         assert factor.rows is not None
         pull = self._column_precisions(context) * factor.own.links.pull
         # The lengths have moved since the entries did, which must not cost definiteness.
@@ -251,10 +328,12 @@ class SmoothNonNegative(Smooth, NonNegative):
         return self.axis.restored(tridiagonal.column_variances(diagonal, pull))
 
 
+# The smooth form of each family that has one, by that family's name.
 _KINDS = {Normal.name: SmoothNormal, NonNegative.name: SmoothNonNegative}
 
 
 def can_be_smooth(family: Family) -> bool:
+    """Return whether the family has a smooth form that allows its prior on the precision."""
     return family.name in _KINDS and getattr(family, "prior", None) in Smooth.priors
 
 

@@ -12,7 +12,7 @@ from .nonnegative import NonNegative
 
 @dataclass(frozen=True, eq=False)
 class Uniform(NonNegative):
-    """Uniform on 0 to 1."""
+    """This family gives each entry a uniform prior between zero and one."""
 
     name = "uniform"
     power = 0.0
@@ -21,6 +21,7 @@ class Uniform(NonNegative):
     scalable = False
 
     def lengths(self, factor: np.ndarray) -> np.ndarray:
+        """Return each column's largest entry, since dividing by that keeps it within one."""
         return factor.max(0)
 
     def energy(self, factor: Factor) -> np.ndarray:

@@ -11,28 +11,40 @@ from ...structure.shapes import fit_one_peak
 from ..state import Factor
 from .nonnegative import NonNegative
 
+# The most Newton steps in the search for a shift. They stop sooner once the means match.
 _NEWTON_STEPS = 30
 
 
 def _find_shift(mean: np.ndarray, precision: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """Return the shifts that give these means."""
+    """Return the shifts at which truncated normals of this precision have these means.
+
+    Newton's method starts from ``shift``. The slope of a mean in its shift is the variance.
+    """
     for _ in range(_NEWTON_STEPS):
-        now, variance, _ = truncated.moments(shift, precision, np.inf)
-        if np.allclose(now, mean, rtol=1e-10, atol=0):
+        current_mean, variance, _ = truncated.moments(shift, precision, np.inf)
+        if np.allclose(current_mean, mean, rtol=1e-10, atol=0):
             break
-        shift = shift + (mean - now) / variance
+        shift = shift + (mean - current_mean) / variance
     return shift
 
 
-def _score(own: tuple[np.ndarray, np.ndarray], shift: np.ndarray, precision: np.ndarray) -> float:
-    """Return the ELBO's terms for a column with its ``own`` parameters, where others are best."""
-    mean, variance, entropy = truncated.moments(*own, np.inf)
+def _score_column(
+    natural: tuple[np.ndarray, np.ndarray], shift: np.ndarray, precision: np.ndarray
+) -> float:
+    """Return the ELBO's terms for a column whose posterior has these ``natural`` parameters.
+
+    ``shift`` and ``precision`` are the parameters that would be best without the constraint.
+    """
+    mean, variance, entropy = truncated.moments(*natural, np.inf)
     return float(np.sum(shift * mean - precision / 2 * (mean**2 + variance) + entropy))
 
 
 @dataclass(frozen=True, eq=False)
 class Unimodal(NonNegative):
-    """The prior is the non-negative one, and the posterior is chosen among those with one peak."""
+    """This family is a non-negative one in which each column's means have a single peak.
+
+    The prior is that of ``NonNegative``. Only the choice of the posterior is constrained.
+    """
 
     name = "unimodal"
     priors = ("constant", "scale", "ard")
@@ -41,11 +53,18 @@ class Unimodal(NonNegative):
     def restrict(
         self, old: Factor, column: int, shift: np.ndarray, precision: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        own = precision * fit_one_peak((shift / precision)[None], precision[None])[0]
-        if np.ptp(precision):  # the means then need not be in the order of their locations
-            mean, variance, _ = truncated.moments(own, precision, np.inf)
-            own = _find_shift(fit_one_peak(mean[None], 1 / variance[None])[0], precision, own)
-        options = [(own, precision)]
-        if old.own is not None and old.own.natural:  # the regression is not exact, so it must win
-            options.append(tuple(part[:, column] for part in old.own.natural))
-        return max(options, key=lambda option: _score(option, shift, precision))
+        """Return the parameters of a column with one peak, near the unconstrained ones."""
+        locations = shift / precision
+        peaked_shift = precision * fit_one_peak(locations[None], precision[None])[0]
+        if np.ptp(precision):
+            # With unequal precisions, the means need not be in the order of their locations.
+            mean, variance, _ = truncated.moments(peaked_shift, precision, np.inf)
+            peaked_mean = fit_one_peak(mean[None], 1 / variance[None])[0]
+            peaked_shift = _find_shift(peaked_mean, precision, peaked_shift)
+
+        # The regression is not exact, so the old column stays if it has the higher ELBO.
+        options = [(peaked_shift, precision)]
+        if old.own is not None and old.own.natural:
+            old_shift, old_precision = old.own.natural
+            options.append((old_shift[:, column], old_precision[:, column]))
+        return max(options, key=lambda option: _score_column(option, shift, precision))
