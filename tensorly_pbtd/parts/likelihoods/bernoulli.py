@@ -16,6 +16,8 @@ from .linked import LEAST_VARIANCE, Linked, Slopes
 
 @dataclass(frozen=True, eq=False)
 class Bernoulli(Linked):
+    """This likelihood has zeros and ones, and the decomposition holds the log odds of a one."""
+
     name = "bernoulli"
     support = "zeros and ones"
 
@@ -52,5 +54,9 @@ class Bernoulli(Linked):
     def observation_interval(
         self, expected: Pair, noise: np.ndarray, parameters: Mapping[str, float], level: float
     ) -> Pair:
+        # The interval leaves out a value whose probability is too small to fill one tail.
+        probability = expected[0]
         tail = (1 - level) / 2
-        return 1.0 * (expected[0] > 1 - tail), 1.0 * (expected[0] > tail)
+        low = 1.0 * (probability > 1 - tail)
+        high = 1.0 * (probability > tail)
+        return low, high

@@ -27,18 +27,21 @@ def observed(entries: Entries) -> Entries:
     shape = entries.values.shape
     present = np.broadcast_to(entries.observed, shape)
     names = ("values", "observed", "precision", "mean", "variance")
-    return replace(
-        entries, **{name: np.broadcast_to(getattr(entries, name), shape)[present] for name in names}
-    )
+    vectors = {name: np.broadcast_to(getattr(entries, name), shape)[present] for name in names}
+    return replace(entries, **vectors)
 
 
 @dataclass(frozen=True, eq=False)
 class Entrywise(Likelihood):
-    """After each sweep, one pass gives the bound and the next pseudo-observations.
+    """This is the base of the likelihoods that weigh each entry by the model's moments there.
+
+    After each sweep, one pass gives the bound and the next pseudo-observations.
 
     Attributes
     ----------
-    new_mode : the mode of new slices that are being scored; what does not involve it is held
+    new_mode : int or None
+        The mode of the new slices that are being scored, or None during a fit. Precisions that do
+        not involve that mode are held.
     """
 
     entrywise = True
@@ -51,23 +54,29 @@ class Entrywise(Likelihood):
     def evaluated(
         self, structure: Structure, factors: Sequence[Factor], core: Core, noise: Noise
     ) -> Data:
-        """Return the observations, with the moments of this posterior."""
+        """Return the observations, with this posterior's mean and variance at each entry."""
         data = noise.observations
-        parts = (structure, factors, core)
         assert data is not None
         mean = Terms(structure, core.mean, tuple(factor.mean for factor in factors))
-        if all(factor.rows is None for factor in factors) and not core.variance.any():
+        is_point = all(factor.rows is None for factor in factors) and not core.variance.any()
+        if is_point:
             return data.mapped(data.moments(mean))
-        if data.cancels(data.n_observed / self.typical_precision(noise), data.sum_squares):
-            return data.mapped(data.moments(mean, *variance_parts(*parts)))
-        return data.mapped(data.moments(mean, second_moment(*parts), raw=True))
+
+        # E[m^2] - E[m]^2 is the cheaper way to the variance, but cancels if the noise is slight.
+        typical_error = data.n_observed / self.typical_precision(noise)
+        if data.cancels(typical_error, data.sum_squares):
+            parts = variance_parts(structure, factors, core)
+            return data.mapped(data.moments(mean, *parts))
+        squares = second_moment(structure, factors, core)
+        return data.mapped(data.moments(mean, squares, raw=True))
 
     @staticmethod
     def sampled(data: Data, state: State) -> Entries:
         """Return the data's sample with the moments of this posterior, to fit parameters to."""
         assert data.sample is not None
         parts = variance_parts(state.structure, state.factors, state.core)
-        return data.moments(state.terms, *parts)(data.sample)
+        add_moments = data.moments(state.terms, *parts)
+        return add_moments(data.sample)
 
     def for_scores(self, data: Data, terms: Terms, noise: Noise) -> Noise:
         """Return the noise of new slices, once they have been scored as ``terms``."""
@@ -86,4 +95,7 @@ class Entrywise(Likelihood):
         noise: Noise,
         rng: np.random.Generator | None,
     ) -> NoiseUpdate:
-        """It needs no statistics of the cores."""
+        """Return the best noise and its ELBO term, or with ``rng`` a draw.
+
+        It works from the entries themselves, so ``statistics`` may be None.
+        """

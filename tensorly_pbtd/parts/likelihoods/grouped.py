@@ -28,56 +28,77 @@ from .likelihood import NoiseUpdate
 SHRINKAGE = 2.0
 
 
-def _count(entries: Entries) -> np.ndarray:
+def _observed_mask(entries: Entries) -> np.ndarray:
     return entries.observed
 
 
-def _errors(entries: Entries) -> np.ndarray:
+def _known_errors(entries: Entries) -> np.ndarray:
     return entries.known_errors
 
 
 def median_variance(errors: np.ndarray, counts: np.ndarray) -> float:
-    """Of the combinations that show any noise."""
-    noisy = errors > 0
-    variances = np.sort(errors[noisy] / counts[noisy])  # for so few, far quicker than np.median
-    if not (count := len(variances)):
+    """Return the median of ``errors / counts`` where there is any error, or else one."""
+    is_noisy = errors > 0
+    # For so few values, sorting is far quicker than np.median.
+    variances = np.sort(errors[is_noisy] / counts[is_noisy])
+    count = len(variances)
+    if not count:
         return 1.0
     return float(variances[(count - 1) // 2] + variances[count // 2]) / 2
 
 
+def _has_settled(before: Noise, after: Noise) -> bool:
+    """Return whether the parameters and the level of the priors' rates have hardly changed."""
+    old_level = math.prod(map(np.mean, before.rates))
+    new_level = math.prod(map(np.mean, after.rates))
+    pairs = [(new_level, old_level)]
+    pairs += [(after.parameters[name], old) for name, old in before.parameters.items()]
+    return all(abs(new - old) <= SETTLED * abs(old) for new, old in pairs)
+
+
 @dataclass(frozen=True, eq=False)
 class Grouped(Entrywise):
-    """With no groups, all entries share one precision with a vague prior."""
+    """This likelihood has Gaussian noise, with a Gamma precision for each cell of each group.
+
+    A cell of a group of modes is one combination of their indices. With no groups, all entries
+    share one precision with a vague prior. Subclasses change the density through ``log_density``,
+    ``log_normaliser`` and ``scaled``, and fit their parameters in ``with_parameters``.
+    """
 
     name = "gaussian"
 
     @property
     def cells(self) -> tuple[Group, ...]:
-        """The groups, or the empty one that stands for all entries."""
+        """The groups that have precisions. With none given, an empty one covers all entries."""
         return self.groups or ((),)
 
     @property
     def prior_shape(self) -> float:
-        """A shape that the user has given, or the default."""
+        """The shape of the precisions' priors. For groups, the default is ``SHRINKAGE``."""
         if self.groups and self.rate is None and self.shape == VAGUE:
             return SHRINKAGE
         return self.shape
 
-    def _counts(self, data: Data, group: Group) -> np.ndarray:
-        return data.remembered(("counts", group), lambda: data.sums(_count, group))
+    def _count_observed(self, data: Data, group: Group) -> np.ndarray:
+        """Return the number of observed entries in each cell of a group."""
+        return data.remembered(("counts", group), lambda: data.sums(_observed_mask, group))
 
-    def _sums(self, entries: Data, number: int, precisions: Sequence[Gamma]) -> np.ndarray:
-        """Return each combination's squared errors, weighted by all but its own group."""
-        others = [n for n in range(len(precisions)) if n != number]
-        weights = [(self.cells[n], precisions[n].value) for n in others]
-        return entries.sums(_errors, self.cells[number], weights)
+    def _sum_errors(self, entries: Data, number: int, precisions: Sequence[Gamma]) -> np.ndarray:
+        """Return the squared errors in each cell of group ``number``, weighted by the others."""
+        weights = [
+            (self.cells[other], q.value) for other, q in enumerate(precisions) if other != number
+        ]
+        return entries.sums(_known_errors, self.cells[number], weights)
 
-    def _rate(self, data: Data, group: Group, errors: np.ndarray) -> np.ndarray:
-        """Return the prior's rate for a group with these squared errors."""
-        counts = self._counts(data, group)
+    def _choose_rate(self, data: Data, group: Group, errors: np.ndarray) -> np.ndarray:
+        """Return the prior's rate for a group whose cells have these squared errors.
+
+        Unless the user has given one, a group's rate centres its prior on the median variance.
+        """
+        counts = self._count_observed(data, group)
         if self.rate is not None:
             return np.asarray(self.rate)
-        if not group:
+        if not group:  # one precision for all entries, which only their rounding limits
             return data.floor * counts / 2
         least = data.floor ** (1 / len(self.groups))
         rate = self.prior_shape * max(median_variance(errors, counts), least)
@@ -94,74 +115,85 @@ class Grouped(Entrywise):
     def log_density(
         self, entries: Entries, precision: np.ndarray, parameters: Mapping[str, float]
     ) -> tuple[float, np.ndarray]:
-        """Return the expected log likelihood but for its normaliser, and the entries' weights."""
+        """Return the expected log likelihood but for its normaliser, and the entries' weights.
+
+        ``precision`` is each entry's whole precision, apart from any latent scale.
+        """
         precision = np.broadcast_to(precision, entries.values.shape)
         return -float(np.vdot(precision, entries.squared_errors())) / 2, precision
 
     def log_normaliser(self, parameters: Mapping[str, float]) -> float:
-        """For each entry, at a precision of one."""
+        """Return the constant in one entry's log density, at a precision of one."""
         return -math.log(2 * math.pi) / 2
 
-    def _weighted(self, noise: Noise, collapsed: bool, tile: Tile) -> WeightedTile:
+    def _weigh_tile(self, noise: Noise, collapsed: bool, tile: Tile) -> WeightedTile:
+        """Return a tile's pseudo-observations. If ``collapsed``, they come with their bound."""
         assert isinstance(tile, Entries)
-        values = [q.value for q in noise.precisions]
+        precisions = [q.value for q in noise.precisions]
+        weights = tile.precision * spread_over(tile, self.cells, precisions)
         bound = 0.0
-        weights = tile.precision * spread_over(tile, self.cells, values)
         if collapsed:
             bound, weights = self.log_density(tile, weights, noise.parameters)
         return tile.weighted(weights, weights * tile.values, bound)
 
     def with_working(self, entries: Data, noise: Noise, collapsed: bool = True) -> Noise:
-        """Unless ``collapsed``, the entries already hold their latent scales."""
-        small = Noise(noise.precisions, noise.parameters)  # all that the workers need
-        return replace(
-            noise, working=entries.pseudo_observations(partial(self._weighted, small, collapsed))
-        )
+        """Return the noise with the pseudo-observations that it makes of these entries.
 
-    def _fitted(self, entries: Data, noise: Noise, rng: np.random.Generator | None) -> Noise:
-        """Return each group's precisions in turn."""
+        If ``collapsed``, any latent scales are integrated out. Otherwise the entries must already
+        hold them in their precisions.
+        """
+        bare_noise = Noise(noise.precisions, noise.parameters)  # all that the workers need
+        weigh = partial(self._weigh_tile, bare_noise, collapsed)
+        return replace(noise, working=entries.pseudo_observations(weigh))
+
+    def _update_precisions(
+        self, entries: Data, noise: Noise, rng: np.random.Generator | None
+    ) -> Noise:
+        """Return the noise after each group's precisions are updated in turn, or drawn."""
         precisions = list(noise.precisions)
         for number, group in enumerate(self.cells):
             if self.new_mode is None or self.new_mode in group:
-                counts = self._counts(entries, group)
-                errors = self._sums(entries, number, precisions)
+                counts = self._count_observed(entries, group)
+                errors = self._sum_errors(entries, number, precisions)
                 shape = self.prior_shape + counts / 2
                 rate = noise.rates[number] + errors / 2
                 precisions[number] = Gamma.of(shape, rate, rng)
         return replace(noise, precisions=tuple(precisions))
 
-    def _centred(self, entries: Data, noise: Noise) -> Noise:
-        """With each group's prior about the median of its variances."""
+    def _recentre_priors(self, entries: Data, noise: Noise) -> Noise:
+        """Return the noise with each group's prior centred on the median of its variances."""
         # Only the product of the groups counts, so the first takes the scale lest it drift.
         medians = [float(np.median(q.value)) for q in noise.precisions]
-        factors = [1 / math.prod(medians[1:]), *medians[1:]]
-        parts = zip(noise.precisions, factors, strict=True)
-        noise = replace(
-            noise, precisions=tuple(Gamma.of(q.shape, q.rate * c, None) for q, c in parts)
+        divisors = [1 / math.prod(medians[1:]), *medians[1:]]
+        precisions = tuple(
+            Gamma.of(q.shape, q.rate * divisor, None)
+            for q, divisor in zip(noise.precisions, divisors, strict=True)
         )
-        rates = (
-            self._rate(entries, group, self._sums(entries, number, noise.precisions))
-            for number, group in enumerate(self.cells)
-        )
-        return replace(noise, rates=tuple(rates))
+        rates = []
+        for number, group in enumerate(self.cells):
+            errors = self._sum_errors(entries, number, precisions)
+            rates.append(self._choose_rate(entries, group, errors))
+        return replace(noise, precisions=precisions, rates=tuple(rates))
 
     def first_parameters(self, data: Data) -> dict[str, float]:
+        """Return the values of ``Noise.parameters`` to start from."""
         return {}
 
     def first_entries(self, observations: Data) -> Data:
-        """Return what stands in for a fit before there is one: the model is zero."""
+        """Return the entries that give the first weights, when there is no fit to judge by."""
         return observations
 
     def start(self, data: Data, precision: float, weights: Weights = ()) -> Noise:
         observations = data.mapped(data.moments())
-        sizes = ([data.shape[mode] for mode in group] for group in self.cells)
-        each = precision ** (1 / len(self.cells))
-        precisions = tuple(Gamma.of(1, np.full(size, 1 / each), None) for size in sizes)
-        rates = tuple(
-            self._rate(observations, group, self._counts(observations, group) / each)
-            for group in self.cells
-        )
-        noise = Noise(precisions, self.first_parameters(data), rates, observations)
+        share = precision ** (1 / len(self.cells))  # the groups' precisions multiply
+        precisions = []
+        rates = []
+        for group in self.cells:
+            shape = [data.shape[mode] for mode in group]
+            precisions.append(Gamma.of(1, np.full(shape, 1 / share), None))
+            errors = self._count_observed(observations, group) / share
+            rates.append(self._choose_rate(observations, group, errors))
+        noise = Noise(tuple(precisions), self.first_parameters(data), tuple(rates), observations)
         return self.with_working(self.first_entries(observations), noise, collapsed=False)
 
     def forgetful(self, data: Data, noise: Noise) -> Noise | None:
@@ -178,11 +210,12 @@ class Grouped(Entrywise):
         precisions = []
         rates = []
         for group, q in zip(self.cells, fitted.precisions, strict=True):
-            typical = float(np.median(1 / q.value))
-            if self.new_mode in group:
-                q = Gamma.of(1, np.full([data.shape[mode] for mode in group], typical), None)
+            typical_variance = float(np.median(1 / q.value))
+            if self.new_mode in group:  # its cells are new, and start as typical ones
+                shape = [data.shape[mode] for mode in group]
+                q = Gamma.of(1, np.full(shape, typical_variance), None)
             precisions.append(q)
-            rates.append(np.asarray(self.prior_shape * typical))
+            rates.append(np.asarray(self.prior_shape * typical_variance))
         noise = Noise(tuple(precisions), fitted.parameters, tuple(rates), observations)
         return self.with_working(self.first_entries(observations), noise, collapsed=False)
 
@@ -196,14 +229,14 @@ class Grouped(Entrywise):
     ) -> NoiseUpdate:
         entries = self.evaluated(error.structure, error.factors, core, noise)
         scaled = self.scaled(entries, noise, rng)
-        noise = self._fitted(scaled, noise, rng)
-        if rng is not None:
+        noise = self._update_precisions(scaled, noise, rng)
+        if rng is not None:  # a Gibbs scan keeps the drawn scales, and needs no bound
             return NoiseUpdate(self.with_working(scaled, noise, collapsed=False), -np.inf)
         noise = self.with_working(entries, noise)
         bound = self.working_data(entries, noise).bound()
         bound += entries.n_observed * self.log_normaliser(noise.parameters)
         for group, q, rate in zip(self.cells, noise.precisions, noise.rates, strict=True):
-            bound += np.sum(self._counts(entries, group) * q.mean_log) / 2
+            bound += np.sum(self._count_observed(entries, group) * q.mean_log) / 2
             bound -= q.divergence(self.prior_shape, rate)
         return NoiseUpdate(noise, float(bound))
 
@@ -216,9 +249,8 @@ class Grouped(Entrywise):
         noise = self.with_parameters(data, state)
         entries = self.evaluated(state.structure, state.factors, state.core, noise)
         scaled = self.scaled(entries, noise, None)
-        noise = self._fitted(scaled, self._centred(scaled, noise), None)
-        pairs = [(math.prod(map(np.mean, noise.rates)), math.prod(map(np.mean, before.rates)))]
-        pairs += [(noise.parameters[name], old) for name, old in before.parameters.items()]
-        if all(abs(new - old) <= SETTLED * abs(old) for new, old in pairs):
+        noise = self._recentre_priors(scaled, noise)
+        noise = self._update_precisions(scaled, noise, None)
+        if _has_settled(before, noise):
             return None
         return self.with_working(entries, noise)

@@ -14,12 +14,15 @@ from .gaussian import Gaussian
 
 @dataclass(frozen=True, eq=False)
 class KnownErrors(Gaussian):
-    """The weights never change, so a sweep costs what one with holes does."""
+    """This likelihood has Gaussian noise with known relative sizes, and one learnt precision.
+
+    The entries' weights never change, so a sweep costs what one with holes does.
+    """
 
     entrywise = True
 
     def start(self, data: Data, precision: float, weights: Weights = ()) -> Noise:
-        working = data.pseudo_observations(partial(_weighted, data.moments()))
+        working = data.pseudo_observations(partial(_weigh_tile, data.moments()))
         return replace(super().start(data, precision), working=working)
 
     def moved_to(self, data: Data, state: State) -> Noise:
@@ -33,5 +36,6 @@ class KnownErrors(Gaussian):
         return data.residual(state.terms)  # the sweep's own is weighted
 
 
-def _weighted(moments: Moments, tile: Tile) -> Tile:
+def _weigh_tile(moments: Moments, tile: Tile) -> Tile:
+    """Return a tile's observations, weighted by their known precisions."""
     return known_weights(moments(tile))

@@ -25,11 +25,23 @@ from ..squared_error import SquaredError
 from ..state import Core, Noise, State
 from ..statistics import CoreStatistics
 
+#: Two arrays over the same entries, such as means and variances, or the ends of intervals.
 Pair = tuple[np.ndarray, np.ndarray]
 
 
 class NoiseUpdate(NamedTuple):
-    """``bound`` is the expected log likelihood less the KL; ``residual`` as in ``State``."""
+    """This is what a likelihood's update returns: the new noise, and its term of the ELBO.
+
+    Attributes
+    ----------
+    noise : Noise
+        What the likelihood has learnt.
+    bound : float
+        The expected log likelihood, less the KL of the noise precisions from their priors. It is
+        not to be used after a Gibbs draw.
+    residual : float or None
+        The sum of the mean's squared residuals, if the update had it for free.
+    """
 
     noise: Noise
     bound: float
@@ -38,16 +50,26 @@ class NoiseUpdate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Likelihood(ABC):
-    """How the data scatter about the model.
+    """A likelihood says how the data scatter about the model.
+
+    It holds only settings. What it learns is in a ``Noise``, which ``start`` makes and ``update``
+    renews. The methods from ``inverse_link`` to ``observation_interval`` serve predictions.
 
     Attributes
     ----------
-    shape, rate : of the Gamma prior on a noise precision; with no rate, the default one
-    groups : each combination of the indices of a group of modes has a precision of its own
-    additive : the factors and the cores are non-negative, so they can add up to a rate
-    ceiling : for counts under a log link, the rate that predictions should not far exceed
+    shape : float
+        The shape of the Gamma prior on a noise precision.
+    rate : float or None
+        The rate of that prior. With None, each likelihood has its own default.
+    groups : tuple of tuple of int
+        Groups of modes. Each combination of a group's indices has a precision of its own.
+    additive : bool
+        Whether the factors and the cores are non-negative, so that they can add up to a rate.
+    ceiling : float or None
+        For counts under a log link, the rate that predictions should not far exceed.
     """
 
+    #: The word that ``likelihood`` takes.
     name: ClassVar[str]
     #: Entries have weights of their own, so no factor can be orthonormal.
     entrywise: ClassVar[bool] = False
@@ -68,12 +90,12 @@ class Likelihood(ABC):
 
     @property
     def modes(self) -> tuple[int, ...]:
-        """Those for which ``weights`` has a value."""
+        """The modes whose slices have precisions of their own in ``weights``."""
         return ()
 
     @property
     def link(self) -> str:
-        """What the decomposition holds: a function of the expected data."""
+        """The name of the function that takes the expected data to what the decomposition holds."""
         return "identity"
 
     @property
@@ -91,23 +113,26 @@ class Likelihood(ABC):
         return None
 
     def prepared(self, data: Data) -> Data:
-        """Return the data as the engine is to see them, unless this likelihood cannot have them."""
+        """Return the data as the engine is to see them.
+
+        Raise a ValueError if they hold a value that this likelihood does not allow.
+        """
         return data
 
     def for_data(self, data: Data) -> Likelihood:
-        """With the defaults that depend on these data."""
+        """Return this likelihood with the defaults that depend on these data filled in."""
         return self
 
     @abstractmethod
     def start(self, data: Data, precision: float, weights: Weights = ()) -> Noise:
-        """Noise of this precision once the slices are whitened by ``weights``."""
+        """Return a first noise, which has this precision once ``weights`` whiten the slices."""
 
     def precision(self, noise: Noise) -> float:
         """Return the part of the precision that all entries share."""
         return 1.0
 
     def weights(self, noise: Noise, order: int) -> list[np.ndarray | None]:
-        """For each mode, its slices' precisions or None."""
+        """Return, for each mode, its slices' precisions, (I,), or None if they have none."""
         return [None] * order
 
     def working_data(self, data: Data, noise: Noise) -> Data:
@@ -115,14 +140,22 @@ class Likelihood(ABC):
         return data
 
     def typical_precision(self, noise: Noise) -> float:
+        """Return one precision for a typical entry: the product of each group's average."""
         return float(np.prod([q.value.mean() for q in noise.precisions]))
 
     def refreshed(self, data: Data, state: State) -> Noise | None:
-        """The noise with what stays fixed fitted afresh to this state; None if that is done."""
+        """Return the noise with its point estimates and its priors' rates fitted to this state.
+
+        Those stay fixed while the ELBO is raised. Return None if there are none, or if they have
+        settled.
+        """
         return None
 
     def forgetful(self, data: Data, noise: Noise) -> Noise | None:
-        """The same priors with even weights; None if the weights cannot hide part of the signal."""
+        """Return the noise with the same priors, but with the learnt weights made even again.
+
+        Return None if this likelihood's weights cannot hide part of the signal.
+        """
         return None
 
     def moved_to(self, data: Data, state: State) -> Noise:
@@ -146,10 +179,15 @@ class Likelihood(ABC):
         return state.residual
 
     def excess(self, noise: Noise, terms: Terms, mode: int) -> np.ndarray:
-        """For each slice, the log likelihood less the pseudo-observations', if they differ."""
+        """Return, for each slice, the log likelihood of ``terms`` less the pseudo-observations'.
+
+        A Gibbs scan corrects its proposals by this. Only a likelihood that is not ``majorised``
+        needs it.
+        """
         raise NotImplementedError
 
     def inverse_link(self, signal: np.ndarray) -> np.ndarray:
+        """Return the expected data for these values of the decomposition."""
         return signal
 
     def expected(self, mean: np.ndarray, variance: np.ndarray) -> Pair:
@@ -165,20 +203,30 @@ class Likelihood(ABC):
         return np.zeros(np.shape(mean), dtype=bool)
 
     def signal_interval(self, mean: np.ndarray, variance: np.ndarray, level: float) -> Pair:
-        """For the expected data, from the moments of the decomposition."""
+        """Return the two ends of an interval for the expected data, of probability ``level``.
+
+        ``mean`` and ``variance`` are the moments of the decomposition.
+        """
         half_width = special.ndtri((1 + level) / 2) * np.sqrt(variance)
         return self.inverse_link(mean - half_width), self.inverse_link(mean + half_width)
 
     def noise_variance(
         self, mean: np.ndarray, variance: np.ndarray, parameters: Mapping[str, float]
     ) -> np.ndarray:
-        """At entries with this mean, whose precisions alone give this variance."""
+        """Return the noise variance at entries with this mean.
+
+        ``variance`` is what their precisions alone would give.
+        """
         return variance
 
     def observation_interval(
         self, expected: Pair, noise: np.ndarray, parameters: Mapping[str, float], level: float
     ) -> Pair:
-        """For a new observation, from the moments that ``expected`` and ``noise_variance`` give."""
+        """Return the two ends of an interval for a new observation, of probability ``level``.
+
+        ``expected`` has the moments from the method of that name, and ``noise`` is the variance
+        from ``noise_variance``.
+        """
         return self.signal_interval(expected[0], expected[1] + noise, level)
 
     @abstractmethod
@@ -190,4 +238,7 @@ class Likelihood(ABC):
         noise: Noise,
         rng: np.random.Generator | None,
     ) -> NoiseUpdate:
-        """The best noise for the factors in ``error`` and this core; with ``rng``, a draw."""
+        """Return the best noise for the factors in ``error`` and this core, and its ELBO term.
+
+        With ``rng``, the noise is a Gibbs draw.
+        """

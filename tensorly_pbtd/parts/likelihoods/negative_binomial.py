@@ -19,14 +19,21 @@ from .likelihood import Pair
 from .linked import Slopes
 from .poisson import LEAST_RATE, Poisson
 
-# Before there is a fit, any structure looks like overdispersion, so the first value is a guess.
+# The least dispersion that is tried. The search is over its logarithm, so it needs a positive end.
 _LEAST_DISPERSION = 1e-3
+# The largest dispersion that is tried. It stands for the Poisson limit.
 _MOST_DISPERSION = 1e6
+# Before there is a fit, any structure looks like overdispersion, so the first value is a guess.
 _FIRST_DISPERSION = 5.0
 
 
 @dataclass(frozen=True, eq=False)
 class NegativeBinomial(Poisson):
+    """This likelihood has counts that vary more than Poisson ones.
+
+    Its parameter "dispersion" is learnt. The larger that is, the nearer the counts are to Poisson.
+    """
+
     name = "negative_binomial"
     parameter_units: ClassVar[dict[str, int]] = {"dispersion": 0}
 
@@ -58,36 +65,41 @@ class NegativeBinomial(Poisson):
         weight = dispersion / (mean * total)
         spread = weight * entries.variance / 2
         value = counts * np.log(mean / total) - dispersion * np.log1p(mean / dispersion) - spread
-        return Slopes(value, weight * (counts - mean) + spread * (1 / mean + 1 / total), weight)
+        gradient = weight * (counts - mean) + spread * (1 / mean + 1 / total)
+        return Slopes(value, gradient, weight)
 
     def fitted_dispersion(self, entries: Entries) -> tuple[float, float]:
-        """The best dispersion for observed entries, and what it gains over Poisson's limit."""
+        """Return the best dispersion for observed entries, and its gain in nats over Poisson."""
         from scipy.optimize import minimize_scalar
 
         def cost(log_dispersion: float) -> float:
             parameters = {"dispersion": math.exp(log_dispersion)}
-            return -float(
-                np.sum(self.slopes(entries, parameters).value + self.constant(entries, parameters))
-            )
+            values = self.slopes(entries, parameters).value + self.constant(entries, parameters)
+            return -float(np.sum(values))
 
-        bounds = math.log(_LEAST_DISPERSION), math.log(_MOST_DISPERSION)
-        best = minimize_scalar(cost, bounds=bounds, options={"xatol": SETTLED / 3})
-        return math.exp(best.x), cost(bounds[1]) - float(best.fun)
+        lowest = math.log(_LEAST_DISPERSION)
+        highest = math.log(_MOST_DISPERSION)
+        best = minimize_scalar(cost, bounds=(lowest, highest), options={"xatol": SETTLED / 3})
+        gain = cost(highest) - float(best.fun)
+        return math.exp(best.x), gain
 
     def refreshed(self, data: Data, state: State) -> Noise | None:
         noise = state.noise
-        entries = observed(self.sampled(data, state))
-        if not entries.values.any():
+        sample = observed(self.sampled(data, state))
+        if not sample.values.any():
             return None
         before = noise.parameters["dispersion"]
-        after = self.fitted_dispersion(entries)[0]
-        typical = float(np.sum(entries.values**2) / np.sum(entries.values))
-        if abs(math.log((1 + typical / after) / (1 + typical / before))) <= SETTLED:
-            return None  # the variance of a typical count has settled
+        after = self.fitted_dispersion(sample)[0]
+
+        # The dispersion has settled once the variance of a typical count has.
+        typical_count = float(np.sum(sample.values**2) / np.sum(sample.values))
+        variance_ratio = (1 + typical_count / after) / (1 + typical_count / before)
+        if abs(math.log(variance_ratio)) <= SETTLED:
+            return None
+
         noise = self.with_constant(replace(noise, parameters={"dispersion": after}))
-        return self.with_working(
-            self.evaluated(state.structure, state.factors, state.core, noise), noise
-        )
+        entries = self.evaluated(state.structure, state.factors, state.core, noise)
+        return self.with_working(entries, noise)
 
     def overdispersion(self, expected: Pair, parameters: Mapping[str, float]) -> np.ndarray:
         mean, variance = expected

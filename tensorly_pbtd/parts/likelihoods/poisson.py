@@ -19,9 +19,15 @@ from ...distributions import ceiling
 from .likelihood import Likelihood, Pair
 from .linked import LARGEST_EXPONENT, LEAST_VARIANCE, Linked, Slopes
 
+#: Rates are raised to this, so that they can be divided by and have a logarithm.
 LEAST_RATE = 1e-100
 # The ceiling is this norm of the rates: their largest, and up to twice that if many come near it.
 _NORM = 16
+# The least excess of a count's variance over its mean, as a share of that mean. With none, the
+# negative binomial that gives an interval would have no finite parameters.
+_LEAST_EXCESS = 1e-8
+# The largest such excess, which keeps that distribution's probability of success above zero.
+_MOST_EXCESS = 1e12
 
 
 def _exposure(entries: Entries) -> np.ndarray:
@@ -29,11 +35,18 @@ def _exposure(entries: Entries) -> np.ndarray:
 
 
 def _rate_powers(unit: float, power: int, entries: Entries) -> np.ndarray:
-    return (entries.values / np.where(entries.observed, entries.precision, 1) / unit) ** power
+    """Return this power of each count over its exposure, in multiples of ``unit``."""
+    rates = entries.values / np.where(entries.observed, entries.precision, 1)
+    return (rates / unit) ** power
 
 
 @dataclass(frozen=True, eq=False)
 class Poisson(Linked):
+    """This likelihood has Poisson counts, whose mean is a rate times a known exposure.
+
+    The decomposition holds the rate itself if it is ``additive``, and otherwise its logarithm.
+    """
+
     name = "poisson"
     support = "counts: whole numbers that are not negative"
 
@@ -55,7 +68,7 @@ class Poisson(Linked):
         return np.log(rate) + values / rate - 1, rate
 
     def exposure(self, entries: Entries) -> np.ndarray:
-        """Return the exposures, which come in place of the precisions. A hole has one."""
+        """Return the exposures, which the entries hold as their precisions. At a hole it is 1."""
         return np.where(entries.precision > 0, entries.precision, 1.0)
 
     def information_unit(self, observations: Data) -> float:
@@ -72,12 +85,14 @@ class Poisson(Linked):
         return guess - np.log(exposure), weights
 
     def for_data(self, data: Data) -> Likelihood:
+        """Return this likelihood with the ceiling that these counts give a log rate."""
         if self.additive:
             return self
         entries = data.mapped(data.moments())
         total = float(entries.sums(partial(_rate_powers, 1.0, 1)))
         if not total:
             return self
+        # In units of their total, the rates' high powers cannot overflow.
         norm = float(entries.sums(partial(_rate_powers, total, _NORM))) ** (1 / _NORM)
         return replace(self, ceiling=total * norm)
 
@@ -85,7 +100,8 @@ class Poisson(Linked):
         return -special.gammaln(entries.values + 1)
 
     def slopes(self, entries: Entries, parameters: Mapping[str, float]) -> Slopes:
-        if not entries.precision.ndim and entries.precision == 1:
+        has_unit_exposure = not entries.precision.ndim and entries.precision == 1
+        if has_unit_exposure:
             return self.count_slopes(entries, parameters)
         exposure = self.exposure(entries)
         if not self.additive:
@@ -104,11 +120,13 @@ class Poisson(Linked):
         if not self.additive:
             rate = np.exp(np.minimum(mean + variance / 2, LARGEST_EXPONENT))
             return Slopes(counts * mean - rate, counts - rate, rate)
+        # A log-normal rate has E[log rate] = log(mean^2 / sqrt(second moment)).
         mean = np.maximum(mean, LEAST_RATE)
-        second = mean * mean + variance
-        weight = counts / second
-        value = counts * np.log(mean * mean / np.sqrt(second)) - mean
-        return Slopes(value, weight * (mean + 2 * variance / mean) - 1, weight)
+        second_moment = mean * mean + variance
+        value = counts * np.log(mean * mean / np.sqrt(second_moment)) - mean
+        weight = counts / second_moment
+        gradient = weight * (mean + 2 * variance / mean) - 1
+        return Slopes(value, gradient, weight)
 
     def inverse_link(self, signal: np.ndarray) -> np.ndarray:
         if self.additive:
@@ -118,12 +136,17 @@ class Poisson(Linked):
     def expected(self, mean: np.ndarray, variance: np.ndarray) -> Pair:
         if self.additive:
             return mean, variance
+        # The rate is log-normal. These are log E[rate], and log(E[rate^2] / E[rate]^2).
         mean, variance = np.broadcast_arrays(mean, variance)
         log_mean = np.array(mean + variance / 2)
         log_ratio = np.array(variance)
-        if self.ceiling and (near := self.is_capped(mean, variance)).any():
-            first, second = ceiling.log_moments(mean[near], variance[near], np.log(self.ceiling))
-            log_mean[near], log_ratio[near] = first, np.maximum(second - 2 * first, 0)
+        if self.ceiling:
+            near = self.is_capped(mean, variance)
+            if near.any():
+                log_ceiling = np.log(self.ceiling)
+                first, second = ceiling.log_moments(mean[near], variance[near], log_ceiling)
+                log_mean[near] = first
+                log_ratio[near] = np.maximum(second - 2 * first, 0)
         rate = self.inverse_link(log_mean)
         return rate, rate**2 * np.expm1(np.minimum(log_ratio, LARGEST_EXPONENT))
 
@@ -131,17 +154,20 @@ class Poisson(Linked):
         return ceiling.is_near(mean, variance, np.log(self.ceiling or np.inf))
 
     def signal_interval(self, mean: np.ndarray, variance: np.ndarray, level: float) -> Pair:
+        low_quantile = (1 - level) / 2
+        high_quantile = (1 + level) / 2
         if self.ceiling:
-            tails = ((1 - level) / 2, (1 + level) / 2)
-            top = np.log(self.ceiling)
-            low, high = (self.inverse_link(ceiling.quantile(mean, variance, top, p)) for p in tails)
-            return low, high
+            log_ceiling = np.log(self.ceiling)
+            low = ceiling.quantile(mean, variance, log_ceiling, low_quantile)
+            high = ceiling.quantile(mean, variance, log_ceiling, high_quantile)
+            return self.inverse_link(low), self.inverse_link(high)
         if not self.additive:
             return super().signal_interval(mean, variance, level)
-        # Of the Gamma distribution with these moments, since a rate is never negative.
+        # A rate is never negative, so the quantiles are those of a Gamma with these moments.
         scale = np.maximum(variance, LEAST_RATE**2) / np.maximum(mean, LEAST_RATE)
         shape = np.maximum(mean, LEAST_RATE) / scale
-        low, high = (special.gammaincinv(shape, (1 + side * level) / 2) for side in (-1, 1))
+        low = special.gammaincinv(shape, low_quantile)
+        high = special.gammaincinv(shape, high_quantile)
         return low * scale, high * scale
 
     def overdispersion(self, expected: Pair, parameters: Mapping[str, float]) -> np.ndarray:
@@ -159,10 +185,12 @@ class Poisson(Linked):
     ) -> Pair:
         from scipy.stats import nbinom  # slow to import
 
-        # The negative binomial with the right moments; far beyond its mean it is Poisson.
+        # Take the negative binomial with the right moments. As the excess vanishes it is Poisson.
         mean = np.maximum(expected[0], LEAST_RATE)
-        excess = np.clip(self.overdispersion(expected, parameters) / mean, 1e-8, 1e12)
-        low, high = (
-            nbinom.ppf((1 + side * level) / 2, mean / excess, 1 / (1 + excess)) for side in (-1, 1)
-        )
+        excess = self.overdispersion(expected, parameters) / mean
+        excess = np.clip(excess, _LEAST_EXCESS, _MOST_EXCESS)
+        successes = mean / excess
+        probability = 1 / (1 + excess)
+        low = nbinom.ppf((1 - level) / 2, successes, probability)
+        high = nbinom.ppf((1 + level) / 2, successes, probability)
         return np.asarray(low), np.asarray(high)

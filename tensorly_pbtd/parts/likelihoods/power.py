@@ -24,11 +24,15 @@ from .grouped import Grouped
 
 # Added to the mean, as a share of the data's root mean square, so that no variance is zero.
 _OFFSET = 0.03
-_MOST_POWER = 3.0  # counts have one, and proportional errors two
+# The largest power that is tried. Counts have a power of one, and proportional errors of two.
+_MOST_POWER = 3.0
 
 
 def fitted_power(errors: np.ndarray, levels: np.ndarray) -> tuple[float, float]:
-    """For squared errors at these levels: the best power, and what it adds to the likelihood."""
+    """Fit a variance that is a power of ``levels`` to a vector of squared errors.
+
+    Return the best power, and the nats by which its log likelihood exceeds that of a power of zero.
+    """
     from scipy.optimize import minimize_scalar
 
     logs = np.log(levels) - np.log(levels).mean()
@@ -37,10 +41,12 @@ def fitted_power(errors: np.ndarray, levels: np.ndarray) -> tuple[float, float]:
         return math.log(np.mean(errors * np.exp(-power * logs)) + 1e-300)
 
     best = minimize_scalar(cost, bounds=(0, _MOST_POWER), options={"xatol": 1e-3})
-    return float(best.x), (cost(0) - float(best.fun)) * len(errors) / 2
+    gain = (cost(0) - float(best.fun)) * len(errors) / 2
+    return float(best.x), gain
 
 
 def level_of(mean: np.ndarray, offset: float = _OFFSET) -> np.ndarray:
+    """Return the positive level, for each mean, of which the noise variance is a power."""
     return np.abs(mean) + offset
 
 
@@ -49,19 +55,26 @@ def _log_levels(entries: Entries) -> np.ndarray:
 
 
 def _relative_variance(mean: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
-    return (level_of(mean, parameters["offset"]) / parameters["level"]) ** parameters["power"]
+    """Return the noise variance at these means, over that at the reference level."""
+    relative_level = level_of(mean, parameters["offset"]) / parameters["level"]
+    return relative_level ** parameters["power"]
 
 
-def _following(moments: Moments, parameters: Mapping[str, float], tile: Tile) -> Entries:
+def _weigh_by_level(moments: Moments, parameters: Mapping[str, float], tile: Tile) -> Entries:
+    """Return a tile's entries, with precisions that follow the model's mean in ``moments``."""
     entries = moments(tile)
-    return replace(
-        entries, precision=entries.precision / _relative_variance(entries.mean, parameters)
-    )
+    precision = entries.precision / _relative_variance(entries.mean, parameters)
+    return replace(entries, precision=precision)
 
 
 @dataclass(frozen=True, eq=False)
 class Power(Grouped):
-    """``level`` is where the precisions hold as they are: the levels' geometric mean."""
+    """This likelihood has Gaussian noise whose variance is a power of the mean's size.
+
+    The variance is multiplied by ``((abs(mean) + offset) / level) ** power``, and those three are
+    its parameters. ``level`` is the geometric mean of ``abs(mean) + offset`` over the observed
+    entries: there the precisions hold as they are.
+    """
 
     name = "power"
     parameter_units: ClassVar[dict[str, int]] = {"power": 0, "offset": 1, "level": 1}
@@ -82,12 +95,12 @@ class Power(Grouped):
         level = math.exp(data.mapped(moments).sums(_log_levels) / data.n_observed)
         power = fitted_power(errors, level_of(entries.mean))[0]
         parameters = {"power": power, "offset": _OFFSET, "level": level}
-        observations = data.mapped(partial(_following, moments, parameters))
+        observations = data.mapped(partial(_weigh_by_level, moments, parameters))
         return replace(noise, parameters=parameters, observations=observations)
 
     def for_scores(self, data: Data, terms: Terms, noise: Noise) -> Noise:
-        following = partial(_following, data.moments(terms), noise.parameters)
-        return replace(noise, observations=data.mapped(following))
+        weigh = partial(_weigh_by_level, data.moments(terms), noise.parameters)
+        return replace(noise, observations=data.mapped(weigh))
 
     def noise_variance(
         self, mean: np.ndarray, variance: np.ndarray, parameters: Mapping[str, float]

@@ -14,13 +14,17 @@ from .power import Power
 from .slices import SliceGaussian
 from .student import Student
 
+#: The most general class for each name. ``likelihood_class`` may choose a quicker one.
 LIKELIHOODS: dict[str, type[Likelihood]] = {
     kind.name: kind for kind in (Grouped, Student, Power, Poisson, NegativeBinomial, Bernoulli)
 }
 
 
 def likelihood_class(name: str, groups: tuple[Group, ...], has_sigma: bool) -> type[Likelihood]:
-    """The quickest class for the purpose: most Gaussian noise needs no pass entry by entry."""
+    """Return the quickest class that has the named likelihood with these groups of modes.
+
+    Most Gaussian noise needs no pass entry by entry, and has simpler classes than ``Grouped``.
+    """
     if name == "gaussian" and not groups:
         if has_sigma:
             return KnownErrors

@@ -18,10 +18,16 @@ from .likelihood import Likelihood, NoiseUpdate
 
 @dataclass(frozen=True, eq=False)
 class SliceGaussian(Likelihood):
-    """An entry's precision is the product of its slices' in ``modes``, each a Gamma variable.
+    """This likelihood has Gaussian noise, with a precision for each slice of some modes.
 
-    With no ``rate``, each slice has its own in ``rates``. They are tied to the noise level, so that
-    a slice that happens to be fitted exactly cannot take all the weight.
+    An entry's precision is the product of its slices' in ``modes``, each a Gamma variable.
+
+    Attributes
+    ----------
+    rates : tuple of ndarray
+        For each of ``modes``, the rates of its slices' priors, (I,), which apply if there is no
+        ``rate``. They are tied to the noise level, so that a slice that happens to be fitted
+        exactly cannot take all the weight.
     """
 
     name = "gaussian"
@@ -32,6 +38,7 @@ class SliceGaussian(Likelihood):
         return tuple(mode for (mode,) in self.groups)
 
     def for_data(self, data: Data) -> Likelihood:
+        # The precisions multiply, so the modes share their units equally.
         root = 1 / len(self.modes)
         rates = []
         for mode in self.modes:
@@ -42,14 +49,17 @@ class SliceGaussian(Likelihood):
         return replace(self, rates=tuple(rates))
 
     def start(self, data: Data, precision: float, weights: Weights = ()) -> Noise:
-        each = precision ** (1 / len(self.modes))
-        given = [weight for weight in weights if weight is not None]
-        slices = given or [np.ones(data.shape[mode]) for mode in self.modes]
-        return Noise(tuple(Gamma.of(1, 1 / (each * weight), None) for weight in slices))
+        share = precision ** (1 / len(self.modes))
+        slice_weights = [weight for weight in weights if weight is not None]
+        if not slice_weights:
+            slice_weights = [np.ones(data.shape[mode]) for mode in self.modes]
+        return Noise(tuple(Gamma.of(1, 1 / (share * weight), None) for weight in slice_weights))
 
     def weights(self, noise: Noise, order: int) -> list[np.ndarray | None]:
-        by_mode = dict(zip(self.modes, noise.precisions, strict=True))
-        return [by_mode[n].value if n in by_mode else None for n in range(order)]
+        weights: list[np.ndarray | None] = [None] * order
+        for mode, q in zip(self.modes, noise.precisions, strict=True):
+            weights[mode] = q.value
+        return weights
 
     def update(
         self,
@@ -59,6 +69,7 @@ class SliceGaussian(Likelihood):
         noise: Noise,
         rng: np.random.Generator | None,
     ) -> NoiseUpdate:
+        """Update each mode's precisions in turn, and set them as the weights in ``error``."""
         data = error.data
         precisions = []
         bound = -data.n_observed / 2 * np.log(2 * np.pi)
@@ -71,4 +82,6 @@ class SliceGaussian(Likelihood):
             error.set_mode(mode, error.factors[mode], q.value)
             bound += counts @ q.mean_log / 2 - q.divergence(self.shape, rate)
             precisions.append(q)
-        return NoiseUpdate(Noise(tuple(precisions)), float(bound - q.value @ errors / 2))
+        # The last mode's errors have the new weights of all the others, so they give the total.
+        weighted_error = q.value @ errors
+        return NoiseUpdate(Noise(tuple(precisions)), float(bound - weighted_error / 2))

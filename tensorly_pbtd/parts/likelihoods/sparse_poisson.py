@@ -24,25 +24,35 @@ from ..statistics import CoreStatistics, RowStatistics
 from .likelihood import NoiseUpdate
 from .poisson import Poisson
 
+#: No rate is taken to be below the square root of this, so that a count can be divided by it.
 TINY = 1e-300
 
 
 def exposure(terms: Terms, data: Data, mode: int | None) -> np.ndarray:
-    """What each loading of a mode, or each core element, is multiplied by in the model's sum."""
+    """Return what multiplies each loading of ``mode`` in the model's sum over observed entries.
+
+    The shape is (I, R), or (1, R) for complete data, where all rows have the same. If ``mode`` is
+    None, the result is for each core element instead.
+    """
     structure = terms.structure
     if not data.complete:
         tree = data.tree(structure, terms.factors, of_mask=True)
         if mode is None:
             return tree.core()
         return tree.rows(mode, terms.core)
-    sums = [factor.sum(0) for factor in terms.factors]
+    column_totals = [factor.sum(0) for factor in terms.factors]
     if mode is None:
-        return structure.element_products(sums)
-    return structure.column_sums(terms.core * structure.element_products(sums, mode), mode)[None]
+        return structure.element_products(column_totals)
+    by_element = terms.core * structure.element_products(column_totals, skip=mode)
+    return structure.column_sums(by_element, mode)[None]
 
 
 def allocated(terms: Terms, data: SparseData, mode: int | None, rates: np.ndarray) -> np.ndarray:
-    """The counts, shared out among a mode's loadings or the core elements by their ``rates``."""
+    """Return the counts that fall to each loading of ``mode``, (I, R).
+
+    Each count is shared out among the parts of its rate, in proportion to them. ``rates`` has the
+    whole rate at each listed entry. If ``mode`` is None, the result is for each core element.
+    """
     ratios = replace(data, values=data.values / rates)
     tree = ratios.tree(terms.structure, terms.factors)
     if mode is None:
@@ -51,11 +61,30 @@ def allocated(terms: Terms, data: SparseData, mode: int | None, rates: np.ndarra
 
 
 def rates_of(terms: Terms, data: SparseData) -> np.ndarray:
+    """Return the model's value at each listed entry, kept above zero."""
     return np.maximum(data.coordinates.model(terms), TINY**0.5)
 
 
 class Allocation:
-    """A sweep's statistics, as ``SquaredError`` has them: counts for B, and exposures for H."""
+    """An allocation takes the place of ``SquaredError`` in a sweep over sparse counts.
+
+    Its statistics have the shared-out counts for their linear part, and the exposures for their
+    quadratic part. With ``holds_core``, the core's statistics are such as leave it where it is,
+    because the factors take up its scale.
+
+    Attributes
+    ----------
+    data : SparseData
+        The listed counts.
+    structure : Structure
+        Where each block's columns and core elements lie.
+    factors : list of Factor
+        The latest posterior of each mode.
+    weights : list of None
+        One for each mode, since no slice has a weight.
+    logs : Terms
+        The model with each loading at exp E[log u], by which the counts are shared out.
+    """
 
     def __init__(self, data: SparseData, state: State, holds_core: bool) -> None:
         self.data = data
@@ -63,30 +92,38 @@ class Allocation:
         self.factors = list(state.factors)
         self.weights = [None] * len(self.factors)
         self._holds_core = holds_core
-        self._means, self.logs = (
-            state.terms,
-            state.terms.with_factors(map(geometric_mean, self.factors)),
-        )
+        self._means = state.terms
+        self.logs = state.terms.with_factors(map(geometric_mean, self.factors))
 
     def set_mode(self, mode: int, factor: Factor, weight: None) -> None:
-        self.factors[mode], self._means = factor, self._means.with_factor(mode, factor.mean)
+        """Replace one mode's factor in all later statistics."""
+        self.factors[mode] = factor
+        self._means = self._means.with_factor(mode, factor.mean)
         self.logs = self.logs.with_factor(mode, geometric_mean(factor))
 
-    def _counts(self, mode: int | None) -> np.ndarray:
+    def _share_counts(self, mode: int | None) -> np.ndarray:
         return allocated(self.logs, self.data, mode, rates_of(self.logs, self.data))
 
     def rows(self, mode: int, mean: np.ndarray, variance: None) -> RowStatistics:
-        return RowStatistics(self._counts(mode), exposure(self._means, self.data, mode))
+        """Return the counts and the exposure of each loading of a mode."""
+        return RowStatistics(self._share_counts(mode), exposure(self._means, self.data, mode))
 
     def core(self) -> CoreStatistics:
-        total = exposure(self._means, self.data, None)
-        counts = self.logs.core * total if self._holds_core else self._counts(None)
-        return CoreStatistics.of(counts, np.zeros((0, 0)), total)
+        """Return the counts and the exposure of each core element. There is no matrix A."""
+        exposures = exposure(self._means, self.data, None)
+        if self._holds_core:
+            counts = self.logs.core * exposures
+        else:
+            counts = self._share_counts(None)
+        return CoreStatistics.of(counts, np.zeros((0, 0)), exposures)
 
 
 @dataclass(frozen=True, eq=False)
 class SparsePoisson(Poisson):
-    """It poses no least-squares problem, but an allocation of the listed counts."""
+    """This likelihood has the Poisson counts of a sparse tensor, and visits only those listed.
+
+    It poses no least-squares problem. A sweep works on an ``Allocation`` of the counts instead.
+    """
 
     majorised = True
     has_residuals = False
@@ -102,16 +139,20 @@ class SparsePoisson(Poisson):
         self, error: Any, core: Core, statistics: Any, noise: Noise, rng: Any
     ) -> NoiseUpdate:
         rates = rates_of(replace(error.logs, core=core.mean), error.data)
-        bound = error.data.values @ np.log(rates) - core.mean @ statistics.diagonal
+        total_rate = core.mean @ statistics.diagonal  # over all observed entries, zeros included
+        bound = error.data.values @ np.log(rates) - total_rate
         return NoiseUpdate(noise, float(bound + noise.constant))
 
     def prepared(self, data: Data) -> SparseData:
         assert isinstance(data, SparseData)
         counts = data.values
-        if not (allowed := self.is_allowed(counts)).all():
+        allowed = self.is_allowed(counts)
+        if not allowed.all():
             first = int(np.argmin(allowed))
-            index = tuple(int(index[first]) for index in data.coordinates.indices)
+            index = tuple(int(indices[first]) for indices in data.coordinates.indices)
             raise self.refusal(f"{counts[first]:.15g} at {index}")
+
+        # The zeros say too little to count as observations, so only the listed entries do.
         known = data.n_observed + data.n_zeros
         listed = max(len(counts), 1)
         return replace(
