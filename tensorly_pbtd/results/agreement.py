@@ -12,9 +12,14 @@ from .estimate import Estimate
 
 
 class Matches(NamedTuple):
-    """For each block of one fit, its partner in another and their least congruence.
+    """A matching pairs each block of one fit with a block of another.
 
-    A block that has no partner has -1 and zero.
+    Attributes
+    ----------
+    partners : (T,) int array
+        The number of each block's partner in the other fit, or -1 if it has none.
+    congruences : (T,) array
+        Each block's least congruence with its partner over the compared modes, or 0 if it has none.
     """
 
     partners: np.ndarray
@@ -22,20 +27,24 @@ class Matches(NamedTuple):
 
 
 def list_bases(fit: Estimate, modes: Sequence[int]) -> list[list[np.ndarray]]:
-    """Return, for each block in use, an orthonormal basis of its columns in each of the modes."""
-    factors = fit.terms.factors
-    layout = fit.terms.structure
-    return [
-        [
-            np.linalg.qr(factors[n][:, fit.supported[n] & (layout.column_blocks[n] == t)])[0]
-            for n in modes
-        ]
-        for t in blocks_in_use(fit)
-    ]
+    """Return, for each block in use, an orthonormal basis of its supported columns in each mode."""
+    terms = fit.terms
+    bases = []
+    for block in blocks_in_use(fit):
+        block_bases = []
+        for mode in modes:
+            is_kept = fit.supported[mode] & (terms.structure.column_blocks[mode] == block)
+            block_bases.append(np.linalg.qr(terms.factors[mode][:, is_kept])[0])
+        bases.append(block_bases)
+    return bases
 
 
-def _congruence(one: np.ndarray, other: np.ndarray) -> float:
-    """The root mean square cosine of two subspaces' principal angles: for columns, their cosine."""
+def _measure_congruence(one: np.ndarray, other: np.ndarray) -> float:
+    """Return the root mean square cosine of the principal angles between two orthonormal bases.
+
+    For single columns this is their absolute cosine. If one basis is wider, its extra directions
+    count as cosines of zero.
+    """
     return float(np.linalg.norm(one.T @ other) / np.sqrt(max(one.shape[1], other.shape[1])))
 
 
@@ -57,13 +66,18 @@ def _tabulate_congruences(one: Estimate, other: Estimate, modes: Sequence[int]) 
     if first.structure.is_cp and second.structure.is_cp:
         cosines = [_measure_cosines(first.factors[n], second.factors[n]) for n in modes]
         return np.minimum(np.min(cosines, axis=0), 1)[np.ix_(ours, theirs)]
+
     their_bases = list_bases(other, modes)
-    table = [[min(map(_congruence, a, b)) for b in their_bases] for a in list_bases(one, modes)]
-    alike = np.minimum(table, 1).reshape(len(ours), len(theirs))
+    rows = [
+        [min(map(_measure_congruence, our_block, their_block)) for their_block in their_bases]
+        for our_block in list_bases(one, modes)
+    ]
+    congruences = np.minimum(rows, 1).reshape(len(ours), len(theirs))
     our_ranks = np.array(first.structure.ranks)[ours]
     their_ranks = np.array(second.structure.ranks)[theirs]
-    alike[(our_ranks[:, None] != their_ranks).any(-1)] = -1
-    return alike
+    ranks_differ = (our_ranks[:, None] != their_ranks).any(-1)
+    congruences[ranks_differ] = -1
+    return congruences
 
 
 def match_blocks(one: Estimate, other: Estimate, modes: Sequence[int]) -> Matches:
@@ -72,18 +86,24 @@ def match_blocks(one: Estimate, other: Estimate, modes: Sequence[int]) -> Matche
 
     ours = blocks_in_use(one)
     theirs = blocks_in_use(other)
-    alike = _tabulate_congruences(one, other, modes)
-    rows, columns = linear_sum_assignment(alike, maximize=True)
-    rows, columns = (at[alike[rows, columns] >= 0] for at in (rows, columns))
+    congruences = _tabulate_congruences(one, other, modes)
+    rows, columns = linear_sum_assignment(congruences, maximize=True)
+    # The assignment pairs all it can, even blocks of different ranks.
+    have_equal_ranks = congruences[rows, columns] >= 0
+    rows = rows[have_equal_ranks]
+    columns = columns[have_equal_ranks]
     count = len(one.terms.structure.ranks)
     matches = Matches(np.full(count, -1), np.zeros(count))
     matches.partners[ours[rows]] = theirs[columns]
-    matches.congruences[ours[rows]] = alike[rows, columns]
+    matches.congruences[ours[rows]] = congruences[rows, columns]
     return matches
 
 
 def agreement(one: Estimate, other: Estimate, modes: Sequence[int]) -> float:
-    """Return the least congruence of the blocks in use, which is zero if one has no partner."""
+    """Return the congruence of the worst-matched pair of blocks in use, from 0 to 1.
+
+    It is zero if any block has no partner, or if no block is in use.
+    """
     used = blocks_in_use(one)
     if len(used) != len(blocks_in_use(other)) or not len(used):
         return 0.0
@@ -93,6 +113,11 @@ def agreement(one: Estimate, other: Estimate, modes: Sequence[int]) -> float:
 def match_halves(
     whole: Estimate, one: Estimate, other: Estimate, modes: Sequence[int]
 ) -> np.ndarray:
-    """Return, for each block of ``whole``, the congruence between its fits to two halves."""
+    """Return, for each block of ``whole``, the congruence between its fits to two halves.
+
+    A block is followed to its partner in the half ``one``, and from there to the half ``other``. It
+    gets zero if either link is missing.
+    """
     partners = match_blocks(whole, one, modes).partners
-    return match_blocks(one, other, modes).congruences[partners] * (partners >= 0)
+    between_halves = match_blocks(one, other, modes).congruences
+    return np.where(partners >= 0, between_halves[partners], 0.0)

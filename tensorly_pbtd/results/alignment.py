@@ -12,24 +12,40 @@ from .fit import Fit
 
 
 def _rotate_to(columns: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the basis of the columns' span that is like the target, and what the core takes up."""
+    """Return the basis of the columns' span that is like the target, and what the core takes up.
+
+    The orthonormal parts of the two are matched by a Procrustes rotation, and the result is given
+    the target's lengths and angles. The product of the two returned matrices is ``columns``.
+    """
     frame, mixing = polar(columns)
-    wanted, wanted_mixing = polar(target)
-    left, _, right = np.linalg.svd(frame.T @ wanted)
+    target_frame, target_mixing = polar(target)
+    left, _, right = np.linalg.svd(frame.T @ target_frame)
     rotation = left @ right
-    return frame @ rotation @ wanted_mixing, np.linalg.pinv(wanted_mixing) @ rotation.T @ mixing
+    aligned = frame @ rotation @ target_mixing
+    absorbed = np.linalg.pinv(target_mixing) @ rotation.T @ mixing
+    return aligned, absorbed
 
 
 def _reorder_to(
     columns: np.ndarray, target: np.ndarray, is_scalable: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As ``_rotate_to``, for columns that cannot be mixed."""
+    """Return the columns in the order that is most like the target, and what the core takes up.
+
+    This stands in for ``_rotate_to`` where columns cannot be mixed. If ``is_scalable``, they are
+    also given the target's lengths.
+    """
     from scipy.optimize import linear_sum_assignment  # slow to import
 
-    lengths, wanted = (np.linalg.norm(u, axis=0) + 1e-300 for u in (columns, target))
-    order = linear_sum_assignment((target / wanted).T @ (columns / lengths), maximize=True)[1]
-    scales = lengths[order] / wanted if is_scalable else np.ones(len(order))
-    return columns[:, order] / scales, scales[:, None] * np.eye(len(order))[order]
+    lengths = np.linalg.norm(columns, axis=0) + 1e-300
+    target_lengths = np.linalg.norm(target, axis=0) + 1e-300
+    cosines = (target / target_lengths).T @ (columns / lengths)
+    order = linear_sum_assignment(cosines, maximize=True)[1]
+    if is_scalable:
+        scales = lengths[order] / target_lengths
+    else:
+        scales = np.ones(len(order))
+    permutation = np.eye(len(order))[order]
+    return columns[:, order] / scales, scales[:, None] * permutation
 
 
 def _is_mixable(main: Fit, mode: int) -> bool:
@@ -57,19 +73,27 @@ def align_block(block: Block, target: Block, main: Fit) -> Block:
     return Block(core, factors)
 
 
-def _extend_rows(rows: np.ndarray, main: np.ndarray, slices: np.ndarray) -> np.ndarray:
-    """Return rows for all slices. Those that were not drawn move as the others did on average.
+def _extend_rows(rows: np.ndarray, main_rows: np.ndarray, slices: np.ndarray) -> np.ndarray:
+    """Return a refit's factor with a row for every slice, not only for those that were drawn.
 
-    Only the drawn ones show how far a single row strays from that, so they stray more in turn.
+    ``rows`` belong to the drawn ``slices``, and ``main_rows`` is the main fit's whole factor. All
+    rows move by the linear map that best describes how the drawn ones moved.
+
+    Only a drawn row can also stray from that map. Its deviation is enlarged, to make up for the
+    refits in which it is not drawn.
     """
-    extended = main + main @ np.linalg.lstsq(main[slices], rows - main[slices])[0]
-    drawn_share = len(np.unique(slices)) / len(main)
+    movement = np.linalg.lstsq(main_rows[slices], rows - main_rows[slices])[0]
+    extended = main_rows + main_rows @ movement
+    drawn_share = len(np.unique(slices)) / len(main_rows)
     extended[slices] += (rows - extended[slices]) / np.sqrt(drawn_share)
     return extended
 
 
 def _align_components(found: Terms, target: Terms, partners: np.ndarray, main: Fit) -> Terms:
-    """Return what ``align_block`` makes of each CP component, for all of them at once."""
+    """Return each CP component's partner, with the lengths and signs of the target's columns.
+
+    This does what ``align_block`` would, for all components at once. One with no partner is zero.
+    """
     is_found = partners >= 0
     core = found.core[partners] * is_found
     factors = []
@@ -87,7 +111,7 @@ def _align_components(found: Terms, target: Terms, partners: np.ndarray, main: F
 
 
 def _align_blocks(found: Terms, target: Terms, partners: np.ndarray, main: Fit) -> Terms:
-    """Return each block's partner, aligned with it."""
+    """Return each target block's partner, aligned with it. A block with no partner is zero."""
     blocks = found.blocks()
     aligned = []
     for partner, wanted in zip(partners, target.blocks(), strict=True):
@@ -101,15 +125,17 @@ def _align_blocks(found: Terms, target: Terms, partners: np.ndarray, main: Fit) 
 def align_refit(
     main: Fit, refit: Estimate, partners: np.ndarray, mode: int, slices: np.ndarray
 ) -> Terms:
-    """Return the terms of a refit to these slices, in the main fit's structure and shape.
+    """Return the terms of a refit, in the main fit's structure and shape.
 
-    A block that the refit has lost is zero.
+    The refit saw only these ``slices`` along ``mode``. For each block of the main fit, ``partners``
+    has the number of its match in the refit, or -1 if the refit lost it. Such a block is zero.
     """
     terms = main.terms
     found = refit.terms
     target = terms.with_factor(mode, terms.factors[mode][slices])
-    align = _align_components if terms.structure.is_cp and found.structure.is_cp else _align_blocks
-    aligned = align(found, target, partners, main)
-    return aligned.with_factor(
-        mode, _extend_rows(aligned.factors[mode], terms.factors[mode], slices)
-    )
+    if terms.structure.is_cp and found.structure.is_cp:
+        aligned = _align_components(found, target, partners, main)
+    else:
+        aligned = _align_blocks(found, target, partners, main)
+    all_rows = _extend_rows(aligned.factors[mode], terms.factors[mode], slices)
+    return aligned.with_factor(mode, all_rows)

@@ -1,7 +1,7 @@
 """The trade-offs between CP components, computed when an error bar is first read.
 
-What they are computed from needs no data, so a result keeps no copy of those. A copy or a pickle
-is the plain record, and so a saved result knows nothing of this module.
+The computation does not read the data, so a result need not keep them. Copying or pickling gives a
+plain ``Widening``, so a saved result never refers to this module.
 """
 
 from __future__ import annotations
@@ -17,7 +17,13 @@ from .fit import Widening
 
 
 class DeferredWidening(Widening):
-    """A ``Widening`` whose arrays are found on first use."""
+    """A deferred widening is a ``Widening`` whose arrays are computed on first use.
+
+    Attributes
+    ----------
+    _compute : callable
+        Returns the plain ``Widening``, whose ``factors`` and ``core`` are then kept.
+    """
 
     _compute: Callable[[], Widening]
 
@@ -25,6 +31,7 @@ class DeferredWidening(Widening):
         vars(self)["_compute"] = compute  # the record is frozen
 
     def __getattr__(self, name: str) -> Any:
+        # Python calls this only for a missing attribute, so the arrays are computed once.
         if name not in ("factors", "core"):
             raise AttributeError(name)
         with single_thread():

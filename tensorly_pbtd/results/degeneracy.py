@@ -12,6 +12,7 @@ from .fit import Fit
 
 #: The usual limit on the cosine between two components (Krijnen, Dijkstra and Stegeman, 2008).
 CANCELLING = -0.85
+#: The advice that ends a warning about components that cancel.
 REMEDIES = (
     "Try a lower rank, constraints='nonneg', constraints='orthogonal' in one mode, or center."
 )
@@ -27,31 +28,39 @@ def blocks_in_use(fit: Estimate) -> np.ndarray:
 
 
 def block_products(fit: Estimate) -> np.ndarray:
-    """Return the inner products between the blocks in use, as tensors."""
+    """Return the matrix of inner products between the blocks in use, each taken as a tensor."""
     terms = fit.terms
     used = blocks_in_use(fit)
-    owner = terms.structure.element_blocks
+    owners = terms.structure.element_blocks
     gram_form = GramForm(terms.structure, [u.T @ u for u in terms.factors])
-    rows = [
-        np.bincount(owner, terms.core * gram_form.apply(terms.core * (owner == t))) for t in used
-    ]
+    rows = []
+    for block in used:
+        block_alone = terms.core * (owners == block)
+        rows.append(np.bincount(owners, terms.core * gram_form.apply(block_alone)))
     return np.reshape(rows, (len(used), len(terms.structure.ranks)))[:, used]
 
 
 def degenerate_pairs(fit: Estimate) -> list[tuple[int, int]]:
-    """Worst first. Where only a larger group cancels as much, its most opposed pair is named."""
+    """Return the pairs of blocks that largely cancel each other, the worst first.
+
+    Several blocks may cancel as much together, though no two of them do. The most opposed pair is
+    then returned.
+    """
     products = block_products(fit)
     used = blocks_in_use(fit)
     norms = np.sqrt(np.maximum(products.diagonal(), 1e-300))
     cosines = products / norms / norms[:, None]
-    pairs = sorted(zip(*np.triu_indices(len(used), 1), strict=True), key=cosines.__getitem__)
-    found = [pair for pair in pairs if cosines[pair] < CANCELLING]
-    if not found and products.sum() < (1 + CANCELLING) * products.trace():
-        found = pairs[:1]
-    return [(int(used[s]), int(used[t])) for s, t in found]
+    all_pairs = zip(*np.triu_indices(len(used), 1), strict=True)
+    pairs = sorted(all_pairs, key=lambda pair: cosines[pair])
+    cancelling = [pair for pair in pairs if cosines[pair] < CANCELLING]
+    # The sum of two equally large blocks with cosine c keeps the share 1 + c of their squares.
+    if not cancelling and products.sum() < (1 + CANCELLING) * products.trace():
+        cancelling = pairs[:1]
+    return [(int(used[s]), int(used[t])) for s, t in cancelling]
 
 
 def describe(pairs: list[tuple[int, int]], fit: Fit) -> str:
+    """Return the text of a warning about these cancelling pairs, which names the first."""
     noun = "Components" if fit.model == "cp" else "Blocks"
     others = f", as do {len(pairs) - 1} more of the pairs" if len(pairs) > 1 else ""
     has_holes = fit.n_observed < math.prod(fit.shape)

@@ -19,7 +19,7 @@ from .posterior import Posterior, mean_terms, select, structure
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How well the Gibbs chains mixed, for the noise and for entries of the signal.
+    """A summary of how well the Gibbs chains mixed, for the noise and for entries of the signal.
 
     Attributes
     ----------
@@ -39,7 +39,9 @@ class Diagnostics:
 
 @dataclass(frozen=True)
 class SearchReport:
-    """How far the search's starts agreed. One start of many, or a small gap, is a reason for doubt.
+    """A search report says how far the starts of the search agreed.
+
+    Doubt the fit if only one start of many led to it, or if the gap is small.
 
     Attributes
     ----------
@@ -60,18 +62,32 @@ class SearchReport:
 
 @dataclass(frozen=True, eq=False)
 class FittedLikelihood:
-    """How the data scatter about the model, beyond the precisions in the posterior.
+    """A fitted likelihood says how the data scatter about the model.
+
+    The noise precisions are not here, but in the posterior.
 
     Attributes
     ----------
-    link : ``"identity"``, ``"log"`` or ``"logit"``
-    parameters : in the data's units
-    sigma : the given standard deviations, broadcastable; None if there were none, or on disk
-    sigma_unit : the ``sigma`` of an entry for which the precisions hold as they are
-    chosen : ``likelihood="auto"`` chose it
-    advice : what to try, where the residuals contradict it
-    exposure : the given factors on the rates, broadcastable
-    ceiling : under a log link, about the largest rate that the data showed
+    name : str
+        The likelihood's key in ``LIKELIHOODS``.
+    link : {"identity", "log", "logit"}
+        The function of the expected data that the decomposition holds.
+    parameters : mapping of str to float
+        What the likelihood learnt, such as its degrees of freedom, in the data's units.
+    sigma : array or None
+        The standard deviations that the user gave, which broadcast against the tensor. None if
+        there were none, or if they are on disk.
+    sigma_unit : float or None
+        The ``sigma`` of an entry for which the noise precisions hold as they are. None if the fit
+        had no ``sigma``.
+    chosen : bool
+        Whether ``likelihood="auto"`` chose this likelihood.
+    advice : str or None
+        What to try instead, where the residuals contradict this likelihood.
+    exposure : array or None
+        The factors on the rates that the user gave, which broadcast against the tensor.
+    ceiling : float or None
+        Under a log link, about the largest rate that the data showed.
     """
 
     name: str = "gaussian"
@@ -91,18 +107,24 @@ class FittedLikelihood:
 
     @property
     def family(self) -> Likelihood:
+        """The engine's likelihood of this name, which has the formulas for predictions."""
         return LIKELIHOODS[self.name](additive=self.link == "identity", ceiling=self.ceiling)
 
 
 @dataclass(frozen=True)
 class Misfit:
-    """How well the fitted slices of one mode fit, as a yardstick for new ones.
+    """A misfit says how well the fitted slices of one mode fit, as a yardstick for new ones.
 
     Attributes
     ----------
-    typical : the median of their mean squared residuals
-    spread : the standard deviation of those figures' logarithms, beyond what chance gives
-    count : the slices that this rests on
+    mode : int
+        The mode along which the slices lie.
+    typical : float
+        The median of the slices' mean squared residuals.
+    spread : float
+        The standard deviation of the logarithms of those mean squares, beyond what chance gives.
+    count : int
+        The number of slices that these figures rest on.
     """
 
     mode: int
@@ -111,30 +133,82 @@ class Misfit:
     count: int
 
 
-#: The default, which a result pickled without the field finds on its class.
+#: Plain Gaussian noise. It is the default of ``Fit.likelihood``, and a shared instance rather than
+#: a factory, so that a result pickled without that field finds it on the class.
 PLAIN = FittedLikelihood()
 
 
 @dataclass(frozen=True, eq=False)
 class Widening:
-    """How many times the trade-offs between CP components widen each standard deviation.
+    """A widening holds the ratios by which trade-offs between CP components widen the error bars.
 
-    They cancel in the signal, whose variance therefore needs the posterior without them.
+    The trade-offs cancel in the signal, whose variance therefore needs the posterior without them.
+    That is why the ratios are kept apart from it.
+
+    Attributes
+    ----------
+    factors : tuple of (I, R) arrays
+        For each mode, what multiplies the standard deviation of each loading. It is at least 1.
+    core : (R,) array
+        What multiplies the standard deviation of each weight.
     """
 
     factors: tuple[np.ndarray, ...]
     core: np.ndarray
 
     def of(self, components: np.ndarray) -> Widening:
+        """Return the ratios of the components with these numbers, in that order."""
         factors = tuple(np.ascontiguousarray(ratio[:, components]) for ratio in self.factors)
         return Widening(factors, self.core[components])
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """``model`` is ``"btd"``, ``"cp"`` or ``"tucker"``. ``supported`` marks each mode's columns.
+    """A fit is the record behind a result: its posterior, and the facts of how it was found.
 
-    ``narrowness`` says how many times too narrow the model's error bars are, if that is much.
+    Attributes
+    ----------
+    model : {"btd", "cp", "tucker"}
+        The kind of decomposition.
+    posterior : Posterior
+        The model's own posterior, from which the signal's variance is computed. ``marginals`` has
+        the wider standard deviations that users see.
+    supported : tuple of (R,) bool arrays
+        For each mode, which columns the data support.
+    n_iter : int
+        The number of sweeps; for a sampled fit, the number of scans of each chain.
+    converged : bool
+        Whether the tolerance was met; for a sampled fit, whether the chains mixed.
+    n_observed : int
+        The number of observed entries.
+    relative_error : float
+        The norm of the residual over that of the data, on the observed entries.
+    elbo_history : array or None
+        The ELBO after each sweep, in nats. None for a sampled fit, as are the next two.
+    elbo : float or None
+        The final ELBO.
+    pruned_elbo : float or None
+        The ELBO of the structure that is left without the unsupported columns.
+    diagnostics : Diagnostics or None
+        For a sampled fit, how well the chains mixed.
+    labels : Labels or None
+        The names and coordinates of the modes, if the data had any.
+    likelihood : FittedLikelihood
+        How the data scatter about the model.
+    widening : Widening or None
+        For CP, the ratios by which trade-offs between components widen the error bars.
+    preprocessing : Preprocessing or None
+        How the data were centred and scaled. The posterior describes the tensor after that.
+    search : SearchReport or None
+        How far the starts agreed, if there was a search.
+    sum_to_one : int or None
+        For an unmixed scene, the mode of the spectra.
+    bootstrap : Bootstrap or None
+        The refits to resampled slices, if there were any.
+    narrowness : float or None
+        How many times too narrow the model's error bars are, if that is enough to report.
+    misfits : tuple of Misfit
+        The yardstick for new slices, for each mode in which it was measured.
     """
 
     model: str
@@ -166,7 +240,7 @@ class Fit:
     @property
     def marginals(self) -> Posterior:
         """The posterior with the standard deviations that users see."""
-        posterior = self._with_trade_offs()
+        posterior = self._apply_widening()
         if self.bootstrap is None:
             return posterior
         return self.bootstrap.widen(posterior)
@@ -174,47 +248,52 @@ class Fit:
     @property
     def kind_of_bars(self) -> str:
         """Where the error bars come from, in words."""
-        if (refits := self.bootstrap) is None:
+        bootstrap = self.bootstrap
+        if bootstrap is None:
             return "the model's"
-        unit = "runs of slices" if refits.are_runs else "samples"
-        return f"bootstrap over {refits.n_samples} {unit} along {self.mode_names[refits.mode]}"
+        unit = "runs of slices" if bootstrap.are_runs else "samples"
+        mode_name = self.mode_names[bootstrap.mode]
+        return f"bootstrap over {bootstrap.n_samples} {unit} along {mode_name}"
 
-    def _with_trade_offs(self) -> Posterior:
+    def _apply_widening(self) -> Posterior:
+        """Return the posterior with its standard deviations multiplied by ``widening``."""
+        posterior = self.posterior
         if self.widening is None:
-            return self.posterior
-        core = self.posterior.core
-        ratios = zip(self.posterior.factors, self.widening.factors, strict=True)
-        std = core.std * self.widening.core
-        return replace(
-            self.posterior,
-            factors=tuple(replace(q, std=q.std * ratio) for q, ratio in ratios),
-            core=replace(core, std=std),
+            return posterior
+        factors = tuple(
+            replace(q, std=q.std * ratio)
+            for q, ratio in zip(posterior.factors, self.widening.factors, strict=True)
         )
+        core = replace(posterior.core, std=posterior.core.std * self.widening.core)
+        return replace(posterior, factors=factors, core=core)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the fitted tensor."""
         return tuple(len(factor.mean) for factor in self.posterior.factors)
 
     @property
     def mode_names(self) -> tuple[str, ...]:
+        """The name of each mode: from the labels, or else made from its number."""
         if self.labels:
             return self.labels.names
         return tuple(map(unnamed, range(len(self.shape))))
 
     @property
     def smooth_modes(self) -> tuple[int, ...]:
+        """The modes whose factors have the smooth prior."""
         factors = enumerate(self.posterior.factors)
         return tuple(mode for mode, q in factors if q.correlation_length is not None)
 
     @property
     def ranks_in_use(self) -> Ranks:
-        """For every block, with zeros for one that is switched off."""
-        columns = structure(self.posterior).columns
-        counts = [
-            [int(on[at].sum()) for at in slices]
-            for on, slices in zip(self.supported, columns, strict=True)
+        """Each block's number of supported columns in each mode; zeros if it is switched off."""
+        columns_by_mode = structure(self.posterior).columns
+        counts_by_mode = [
+            [int(is_supported[columns].sum()) for columns in block_columns]
+            for is_supported, block_columns in zip(self.supported, columns_by_mode, strict=True)
         ]
-        return tuple(zip(*counts, strict=True))
+        return tuple(zip(*counts_by_mode, strict=True))
 
     def selected(
         self,
@@ -222,20 +301,32 @@ class Fit:
         scales: Sequence[np.ndarray] | None = None,
         unit: float = 1.0,
     ) -> Fit:
-        """As ``select`` for the posterior. A fit with a bootstrap cannot be rescaled."""
+        """Return the fit with only these columns, in this order, and optionally rescaled.
+
+        The arguments are those of ``posterior.select``. A fit with a bootstrap cannot be rescaled,
+        because its refits would keep their old scale.
+        """
         layout = structure(self.posterior)
+        supported = tuple(
+            is_supported[kept] for is_supported, kept in zip(self.supported, columns, strict=True)
+        )
         return replace(
             self,
             posterior=select(self.posterior, columns, scales, unit),
-            supported=tuple(on[kept] for on, kept in zip(self.supported, columns, strict=True)),
+            supported=supported,
             widening=self.widening and self.widening.of(columns[0]),
             bootstrap=self.bootstrap and self.bootstrap.select_columns(layout, columns),
         )
 
     def pruned(self) -> Fit:
-        """The empty model keeps one rank-one block, because TensorLy cannot hold none."""
-        columns = [np.flatnonzero(on) if on.any() else np.array([0]) for on in self.supported]
-        return replace(
-            self.selected(columns),
-            elbo=self.pruned_elbo,
-        )
+        """Return the fit without its unsupported columns, and with that structure's ELBO.
+
+        The empty model keeps one rank-one block, because TensorLy cannot hold none.
+        """
+        columns = []
+        for is_supported in self.supported:
+            if is_supported.any():
+                columns.append(np.flatnonzero(is_supported))
+            else:
+                columns.append(np.array([0]))
+        return replace(self.selected(columns), elbo=self.pruned_elbo)

@@ -6,61 +6,89 @@ from dataclasses import replace
 
 import numpy as np
 
+from .bootstrap import Bootstrap
 from .fit import PLAIN, Fit
 from .observations import expected_moments
-from .posterior import FactorPosterior, structure
+from .posterior import FactorPosterior, Posterior, structure
 
 
 def find_single_mode(fit: Fit) -> int | None:
-    """Return the one mode in which all blocks of a three-way model have rank one, if any."""
-    single = np.flatnonzero(np.max(fit.posterior.block_ranks, axis=0) == 1).tolist()
+    """Return the one mode in which all blocks of a three-way model have rank one, if any.
+
+    For an unmixed scene, it is the mode of the spectra.
+    """
     if fit.sum_to_one is not None:
         return fit.sum_to_one
-    if len(single) == 1 and len(fit.shape) == 3:
-        return single[0]
+    largest_ranks = np.max(fit.posterior.block_ranks, axis=0)
+    rank_one_modes = np.flatnonzero(largest_ranks == 1).tolist()
+    if len(rank_one_modes) == 1 and len(fit.shape) == 3:
+        return rank_one_modes[0]
     return None
 
 
 def require_single_mode(fit: Fit, given: int | None = None) -> int:
+    """Return the given mode, or else ``find_single_mode``, if all blocks have rank one in it.
+
+    Otherwise raise a ``ValueError``.
+    """
     mode = find_single_mode(fit) if given is None else given
     ranks = fit.posterior.block_ranks
     if mode is None or any(rank[mode] > 1 for rank in ranks):
+        about_mode = "" if given is None else f", and mode is {given}"
         raise ValueError(
             "A block has a matrix only beside a mode of rank one, as in (1, 2, 2). The ranks are "
-            f"{sorted(set(ranks))}{'' if given is None else f', and mode is {given}'}."
+            f"{sorted(set(ranks))}{about_mode}."
         )
     return mode
 
 
-def _measure_matrix(fit: Fit, block: int, mode: int) -> np.ndarray:
-    columns = [np.flatnonzero(owners == block) for owners in structure(fit.posterior).column_blocks]
-    own = replace(fit, widening=None).selected(columns)
+def _drop_profile(posterior: Posterior, mode: int) -> Posterior:
+    """Return a single block's posterior with its factor in ``mode`` replaced by the number 1."""
     one = np.ones((1, 1))
-    factors = list(own.posterior.factors)
-    draws = own.posterior.core.draws
-    same = None if draws is None else np.ones((len(draws), 1, 1))
-    factors[mode] = FactorPosterior("fixed", "constant", one, 0 * one, one, draws=same)
-    if refits := own.bootstrap:
-        stacks = [np.ones((len(u), 1, 1)) if n == mode else u for n, u in enumerate(refits.factors)]
-        margin = refits.find_margin(own.posterior)
-        spread = [
-            terms.to_tensor()
-            for terms in replace(refits, factors=tuple(stacks)).list_refits(
-                structure(own.posterior)
-            )
-        ]
-    posterior = replace(own.posterior, factors=tuple(factors))
-    mean, variance = expected_moments(
-        replace(own, posterior=posterior, likelihood=PLAIN, preprocessing=None, bootstrap=None),
-        None,
+    draws = None
+    if posterior.core.draws is not None:
+        draws = np.ones((len(posterior.core.draws), 1, 1))
+    factors = list(posterior.factors)
+    factors[mode] = FactorPosterior(
+        "fixed", "constant", mean=one, std=np.zeros((1, 1)), second_moment=one, draws=draws
     )
-    if refits:
-        variance = np.maximum(variance, margin**2 * np.mean((np.array(spread) - mean) ** 2, axis=0))
+    return replace(posterior, factors=tuple(factors))
+
+
+def _measure_refit_variance(
+    bootstrap: Bootstrap, posterior: Posterior, mode: int, mean: np.ndarray
+) -> np.ndarray:
+    """Return the variance of a single block's matrix about ``mean``, as its refits show it."""
+    factors = list(bootstrap.factors)
+    factors[mode] = np.ones((len(factors[mode]), 1, 1))
+    refits = replace(bootstrap, factors=tuple(factors)).list_refits(structure(posterior))
+    matrices = np.array([terms.to_tensor() for terms in refits])
+    margin = bootstrap.find_margin(posterior)
+    return margin**2 * np.mean((matrices - mean) ** 2, axis=0)
+
+
+def _measure_matrix(fit: Fit, block: int, mode: int) -> np.ndarray:
+    """Return the mean and the standard deviation of one block's matrix: (2, I, J).
+
+    The matrix is the signal of a fit that has this block alone, without its profile in ``mode``.
+    """
+    columns = [np.flatnonzero(owners == block) for owners in structure(fit.posterior).column_blocks]
+    block_fit = replace(fit, widening=None).selected(columns)
+    matrix_fit = replace(
+        block_fit,
+        posterior=_drop_profile(block_fit.posterior, mode),
+        likelihood=PLAIN,
+        preprocessing=None,
+        bootstrap=None,
+    )
+    mean, variance = expected_moments(matrix_fit, None)
+    if block_fit.bootstrap is not None:
+        from_refits = _measure_refit_variance(block_fit.bootstrap, block_fit.posterior, mode, mean)
+        variance = np.maximum(variance, from_refits)
     return np.array([mean, np.sqrt(variance)]).squeeze(mode + 1)
 
 
 def measure_matrices(fit: Fit, mode: int) -> np.ndarray:
     """Return the blocks' matrices, and their standard deviations: (2, T, I, J)."""
-    return np.stack(
-        [_measure_matrix(fit, t, mode) for t in range(len(fit.posterior.block_ranks))], 1
-    )
+    blocks = range(len(fit.posterior.block_ranks))
+    return np.stack([_measure_matrix(fit, block, mode) for block in blocks], axis=1)

@@ -18,30 +18,63 @@ from ..parts.factors.gamma import GammaFactor
 from ..parts.likelihoods.sparse_poisson import SparsePoisson
 from ..parts.statistics import RowStatistics
 from .fit import Fit
-from .posterior import gamma_parameters, mean_terms
+from .posterior import FactorPosterior, gamma_parameters, mean_terms
 from .scoring_model import held_model, measured_for
 
+#: The offsets and the loadings of new slices are updated in turns, at most this many times.
 _MOST_TURNS = 200
-_DIVERGED = 100  # times the first change of the offsets, which later ones should stay below
-_SETTLED = 1e-4  # a loading's squared change over its variance
+#: The offsets' changes should shrink. One that is this many times the first means they diverge.
+_DIVERGED = 100
+#: The turns end once no loading's squared change exceeds this share of its variance.
+_SETTLED = 1e-4
 
 
-def _steps_for(fitted: Preprocessing, slices: Input, mode: int) -> Preprocessing:
-    """Return what differs from slice to slice is found afresh, and the rest is the fit's."""
+def _adapt_preprocessing(fitted: Preprocessing, slices: Input, mode: int) -> Preprocessing:
+    """Return the centring and scaling for new slices along ``mode``.
+
+    Offsets and spreads that all slices share are taken from the fit. Those that differ from slice
+    to slice are measured on the new ones.
+    """
     steps = Preprocessing.neutral(fitted.centred_modes, fitted.scale, len(slices.shape))
-    is_shared = mode in fitted.centred_modes
-    if is_shared and fitted.scale == mode:
+    shares_offsets = mode in fitted.centred_modes
+    shares_spreads = fitted.scale != mode
+    if shares_offsets and not shares_spreads:  # as in the fit, scaling then comes first
         return replace(scaled(steps, slices), offset=fitted.offset)
-    if fitted.scale != mode:
+    if shares_spreads:
         steps = replace(steps, spread=fitted.spread)
-    steps = replace(steps, offset=fitted.offset) if is_shared else centred(steps, slices)
-    if fitted.scale == mode:
-        return scaled(steps, slices)
-    return steps
+    if shares_offsets:
+        steps = replace(steps, offset=fitted.offset)
+    else:
+        steps = centred(steps, slices)
+    if shares_spreads:
+        return steps
+    return scaled(steps, slices)
+
+
+def _choose_preprocessing(fit: Fit, slices: Input, mode: int) -> Preprocessing | None:
+    """Return the steps that prepare new slices as the fitted ones were, or None for no steps."""
+    if fit.preprocessing is None:
+        return None
+    if fit.sum_to_one is None:
+        return _adapt_preprocessing(fit.preprocessing, slices, mode)
+    if mode == fit.sum_to_one:  # only new bands have the fitted pixels' brightness
+        return fit.preprocessing
+    return None
 
 
 class Scores(NamedTuple):
-    """The moments of each slice's loadings, and how the slices were centred and scaled."""
+    """Scores are the posterior loadings of new slices, with a row for each.
+
+    Attributes
+    ----------
+    mean, variance : (n, R) arrays
+        The moments of each slice's loadings.
+    steps : Preprocessing or None
+        How the slices were centred and scaled.
+    statistics : RowStatistics or None
+        The normal equations that the slices alone give for their loadings. None for an orthonormal
+        factor, and for sparse counts.
+    """
 
     mean: np.ndarray
     variance: np.ndarray
@@ -49,55 +82,73 @@ class Scores(NamedTuple):
     statistics: RowStatistics | None = None
 
 
-def _count_scores(fit: Fit, slices: Input, mode: int) -> Scores:
-    listed = slices.array if slices.is_sparse else SparseArray.of_full(slices.array, slices.mask)
+def _find_geometric_mean(q: FactorPosterior) -> np.ndarray:
+    """Return exp E[log u] for each entry of a Gamma factor, and the plain mean of any other."""
+    if q.family != GammaFactor.name:
+        return q.mean
+    shape, scale = gamma_parameters(q)
+    return np.exp(special.digamma(shape)) * scale
+
+
+def _score_sparse_counts(fit: Fit, slices: Input, mode: int) -> Scores:
+    """Return the scores of new slices under a fit of sparse counts, whose factors are Gamma."""
+    if slices.is_sparse:
+        listed = slices.array
+    else:
+        listed = SparseArray.of_full(slices.array, slices.mask)
     data = SparsePoisson().prepared(listed.measure())
     factors = fit.posterior.factors
-    logs = []
-    for q in factors:
-        shape, scale = gamma_parameters(q)
-        logs.append(
-            np.exp(special.digamma(shape)) * scale if q.family == GammaFactor.name else q.mean
-        )
     means = mean_terms(fit.posterior)
+    geometric_means = means.with_factors(_find_geometric_mean(q) for q in factors)
     prior = (factors[mode].prior_shape[0], factors[mode].prior_rate[0])
-    rows = score_counts(means, means.with_factors(logs), data, mode, prior)
-    return Scores(rows.mean, np.asarray(rows.variance), None)
+    rows = score_counts(means, geometric_means, data, mode, prior)
+    return Scores(rows.mean, np.asarray(rows.variance), steps=None)
 
 
 def scores(fit: Fit, slices: Input, mode: int) -> Scores:
+    """Return the loadings of new slices along ``mode``, with the rest of the fit held.
+
+    If the fit was centred across other modes only, each new slice has offsets of its own. The
+    slice's plain means may hold part of the model, so offsets and loadings are fitted in turns.
+    """
     if fit.posterior.factors[mode].family == GammaFactor.name:
-        return _count_scores(fit, slices, mode)
+        return _score_sparse_counts(fit, slices, mode)
     held = held_model(fit, mode)
-    steps = fit.preprocessing
-    if steps is not None or held.likelihood is not None or fit.posterior.noise.modes:
+    if fit.preprocessing is not None or held.likelihood is not None or fit.posterior.noise.modes:
         slices.require_full("transform, for this fit,")
-    if fit.sum_to_one is not None:  # only new bands have the fitted pixels' brightness
-        steps = steps if mode == fit.sum_to_one else None
+    steps = _choose_preprocessing(fit, slices, mode)
+    if steps is None:
+        data = measured_for(fit, slices)
     else:
-        steps = steps and _steps_for(steps, slices, mode)
-    data = measured_for(fit, steps.applied(slices) if steps else slices)
+        data = measured_for(fit, steps.applied(slices))
     warn_of_empty_slices(data, mode)
     mean, variance, statistics = score(held, data)
-    if steps is None or not (across := steps.centred_modes) or mode in across:
+    if steps is None or not steps.centred_modes or mode in steps.centred_modes:
         return Scores(mean, variance, steps, statistics)
+
+    centred_modes = steps.centred_modes
     terms = mean_terms(fit.posterior)
-    weights = [weight if n in across else None for n, weight in enumerate(held.weights)]
-    first_size = np.inf
-    for turn in range(_MOST_TURNS):  # the data's means may hold part of the model
+    weights = [weight if n in centred_modes else None for n, weight in enumerate(held.weights)]
+    first_change = np.inf
+    for turn in range(_MOST_TURNS):
+        # Move the offsets by the means of the residuals.
         terms = terms.with_factor(mode, mean)
-        shift = residual_means(replace(data, scale=1.0), across, terms, weights)
-        first_size = first_size if turn else float(np.abs(shift).max())
-        if np.abs(shift).max() > _DIVERGED * first_size:
+        shift = residual_means(replace(data, scale=1.0), centred_modes, terms, weights)
+        change = np.abs(shift).max()
+        if turn == 0:
+            first_change = float(change)
+        if change > _DIVERGED * first_change:
             raise ValueError(
                 f"The offsets of these slices along mode {mode} cannot be told from their "
                 "loadings. Fit them together with the others, or with a lower rank."
             )
         steps = replace(steps, offset=steps.offset + shift)
+
+        # Score the slices again, less those offsets.
         data = measured_for(fit, steps.applied(slices))
-        before = mean
+        previous_mean = mean
         mean, variance, statistics = score(held, data)
-        if np.all((mean - before) ** 2 <= _SETTLED * variance):
+        if np.all((mean - previous_mean) ** 2 <= _SETTLED * variance):
             break
     return Scores(mean, variance, steps, statistics)
 

@@ -12,94 +12,124 @@ from .posterior import Posterior, noise_groups
 from .prediction import Positions, shaped, signal_draws, signal_mean, signal_moments
 
 
-def _precision_variance(posterior: Posterior, positions: Positions) -> np.ndarray:
+def _invert_precisions(posterior: Posterior, positions: Positions) -> np.ndarray:
+    """Return one over each entry's noise precision, in a shape that broadcasts against them."""
     noise = posterior.noise
-    variance = np.ones(())
     if not noise.modes:
         return 1 / noise.precision[0][0]
     indices = positions or np.indices([len(q.mean) for q in posterior.factors], sparse=True)
+    variance = np.ones(())
     for group, precision in zip(noise_groups(noise), noise.precision, strict=True):
         variance = variance / precision[tuple(indices[mode] for mode in group)]
     return variance
 
 
-def _at(values: np.ndarray, fit: Fit, positions: Positions) -> np.ndarray:
+def _take_entries(values: np.ndarray, fit: Fit, positions: Positions) -> np.ndarray:
+    """Return the chosen entries of an array that broadcasts against the tensor."""
     if positions is None:
         return values
     return np.broadcast_to(values, fit.shape)[tuple(positions)]
 
 
-def _exposure(fit: Fit, positions: Positions) -> np.ndarray | float:
-    if (known := fit.likelihood.exposure) is None:
+def _get_exposure(fit: Fit, positions: Positions) -> np.ndarray | float:
+    """Return the exposure of the chosen entries, which is 1 if the fit had none."""
+    if fit.likelihood.exposure is None:
         return 1.0
-    return _at(known, fit, positions)
+    return _take_entries(fit.likelihood.exposure, fit, positions)
 
 
-def _drawn_moments(family: Likelihood, draws: np.ndarray) -> np.ndarray:
-    """Return the mean and variance of the expected data, from draws of the decomposition."""
+def _summarise_draws(family: Likelihood, draws: np.ndarray) -> np.ndarray:
+    """Return the mean and variance of the expected data, (2, entries), from draws of the signal.
+
+    The draws know nothing of the ceiling on a log rate. Where it bears, the likelihood's closed
+    form is applied to their moments instead.
+    """
     values = family.inverse_link(draws)
-    moments = (draws.mean(0), draws.var(0))
-    plain = np.array([values.mean(0), values.var(0)])
-    return np.where(family.is_capped(*moments), family.expected(*moments), plain)
+    empirical = np.array([values.mean(0), values.var(0)])
+    mean = draws.mean(0)
+    variance = draws.var(0)
+    return np.where(family.is_capped(mean, variance), family.expected(mean, variance), empirical)
 
 
-def _drawn_interval(family: Likelihood, draws: np.ndarray, level: float) -> np.ndarray:
-    plain = family.inverse_link(np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0))
-    moments = draws.mean(0), draws.var(0)
-    return np.where(family.is_capped(*moments), family.signal_interval(*moments, level), plain)
+def _find_draw_quantiles(family: Likelihood, draws: np.ndarray, level: float) -> np.ndarray:
+    """Return a central interval for the expected data, (2, entries), from draws of the signal.
+
+    Where the ceiling on a log rate bears, the interval comes from the draws' moments instead.
+    """
+    probabilities = [(1 - level) / 2, (1 + level) / 2]
+    empirical = family.inverse_link(np.quantile(draws, probabilities, axis=0))
+    mean = draws.mean(0)
+    variance = draws.var(0)
+    is_capped = family.is_capped(mean, variance)
+    return np.where(is_capped, family.signal_interval(mean, variance, level), empirical)
 
 
-def _restored(
+def _restore_units(
     fit: Fit, positions: Positions, mean: np.ndarray, variance: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Moments with any centring and scaling undone, and at the entries' exposure."""
+    """Return the moments at the entries' exposure, or with any centring and scaling undone."""
     if fit.likelihood.exposure is not None:
-        exposure = _exposure(fit, positions)
+        exposure = _get_exposure(fit, positions)
         return mean * exposure, np.asarray(variance * exposure**2)
-    if (steps := fit.preprocessing) is None:
+    steps = fit.preprocessing
+    if steps is None:
         return mean, np.asarray(variance)
-    spread, offset, more = (
-        _at(v, fit, positions) for v in (steps.spread, steps.offset, steps.offset_variance)
-    )
-    return spread * (mean + offset), spread**2 * (variance + more)
+    spread = _take_entries(steps.spread, fit, positions)
+    offset = _take_entries(steps.offset, fit, positions)
+    offset_variance = _take_entries(steps.offset_variance, fit, positions)
+    return spread * (mean + offset), spread**2 * (variance + offset_variance)
 
 
 def noise_variance(fit: Fit, positions: Positions) -> np.ndarray:
-    """From the precisions and ``sigma``, broadcastable. An entry with no sigma is a typical one."""
-    variance = _precision_variance(fit.posterior, positions)
-    sigma = fit.likelihood.sigma
+    """Return the noise variance that the precisions and any ``sigma`` give, in the data's units.
+
+    The result broadcasts against the entries. An entry with no finite sigma counts as typical.
+    """
+    variance = _invert_precisions(fit.posterior, positions)
     if fit.preprocessing is not None and fit.preprocessing.spread.size > 1:
-        variance = variance * _at(fit.preprocessing.spread, fit, positions) ** 2
-    if sigma is None:
+        variance = variance * _take_entries(fit.preprocessing.spread, fit, positions) ** 2
+    if fit.likelihood.sigma is None:
         return variance
-    sigma = _at(sigma, fit, positions)
-    return variance * np.where(np.isfinite(sigma), sigma / (fit.likelihood.sigma_unit or 1), 1) ** 2
+    sigma = _take_entries(fit.likelihood.sigma, fit, positions)
+    typical_sigma = fit.likelihood.sigma_unit or 1
+    return variance * np.where(np.isfinite(sigma), sigma / typical_sigma, 1) ** 2
 
 
 def expected_moments(fit: Fit, positions: Positions) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and the variance of the expected data."""
+    """Return the posterior mean and variance of the expected data, in the data's units.
+
+    The expected data are the signal through the inverse link, such as a rate or a probability.
+    """
     posterior = fit.posterior
     family = fit.likelihood.family
     if posterior.core.draws is None:
         mean, variance = family.expected(*signal_moments(fit, positions))
-        if fit.bootstrap is not None and family.link != "identity":  # refits only widen the bars
-            mean = family.expected(*signal_moments(replace(fit, bootstrap=None), positions))[0]
-        return _restored(fit, positions, mean, variance)
-    parts = [_drawn_moments(family, draws) for draws in signal_draws(posterior, positions)]
+        if fit.bootstrap is not None and family.link != "identity":
+            # Under a link the mean depends on the variance, but refits must only widen the bars.
+            without_refits = replace(fit, bootstrap=None)
+            mean = family.expected(*signal_moments(without_refits, positions))[0]
+        return _restore_units(fit, positions, mean, variance)
+    parts = [_summarise_draws(family, draws) for draws in signal_draws(posterior, positions)]
     mean, variance = shaped(parts, posterior, positions)
-    return _restored(fit, positions, mean, variance)
+    return _restore_units(fit, positions, mean, variance)
 
 
 def expected_mean(fit: Fit, positions: Positions) -> np.ndarray:
+    """Return the mean of ``expected_moments``, skipping the costly variance where possible."""
     if fit.likelihood.link == "identity" and fit.posterior.core.draws is None:
-        return _restored(fit, positions, signal_mean(fit.posterior, positions), 0.0)[0]
+        return _restore_units(fit, positions, signal_mean(fit.posterior, positions), 0.0)[0]
     return expected_moments(fit, positions)[0]
 
 
 def interval(
     fit: Fit, level: float, positions: Positions, noise: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Quantiles of the drawn signals, or of a distribution with the right mean and variance."""
+    """Return the ends of a central credible interval that holds the probability ``level``.
+
+    It is for the expected data, or with ``noise`` for a new observation. The ends are quantiles of
+    a distribution with the right mean and variance. A sampled fit uses those of its draws instead,
+    unless noise or preprocessing has to be added to them.
+    """
     posterior = fit.posterior
     family = fit.likelihood.family
     parameters = fit.likelihood.parameters
@@ -112,6 +142,8 @@ def interval(
     if posterior.core.draws is None:
         low, high = family.signal_interval(*signal_moments(fit, positions), level)
     else:
-        parts = [_drawn_interval(family, d, level) for d in signal_draws(posterior, positions)]
+        chunks_of_draws = signal_draws(posterior, positions)
+        parts = [_find_draw_quantiles(family, draws, level) for draws in chunks_of_draws]
         low, high = shaped(parts, posterior, positions)
-    return low * _exposure(fit, positions), high * _exposure(fit, positions)
+    exposure = _get_exposure(fit, positions)
+    return low * exposure, high * exposure

@@ -23,26 +23,28 @@ class FactorPosterior:
     Attributes
     ----------
     family, prior : str
-        As in ``constraints``, such as ``"nonneg"`` and ``"ard"``; ``family`` is ``"orthonormal"``
-        by default, ``"fixed"`` for a fixed mode, and ``"nonneg gamma"`` for large sparse counts.
+        The words that ``constraints`` takes, such as ``"nonneg"`` and ``"ard"``. The family is
+        ``"orthonormal"`` by default, ``"fixed"`` for a fixed mode, and ``"nonneg gamma"`` for large
+        sparse counts.
     mean, std : (I, R)
         E[U], and each entry's standard deviation. For CP, ``std`` alone includes the trade-offs
         between components; the other members are those of the variational posterior.
     second_moment : (R, R)
         E[U'U].
     concentration : (I, R)
-        F of the matrix von Mises-Fisher distribution.
+        The parameter F of an orthonormal factor's matrix von Mises-Fisher distribution.
     ridge : (R, R)
         What an orthonormal factor adds to the normal equations of a row.
     row_covariance : (I or 1, R, R)
-        Of a normal factor's rows. For an orthonormal factor, what missing entries add.
+        The covariance of each row of a normal factor, or one that all rows share. For an
+        orthonormal factor, the covariance that missing entries add.
     shift, precision : (I, R)
         A truncated entry u has density proportional to exp(shift u - precision u^2 / 2).
     prior_precision : (1 or I, R), or (R, R) for the Wishart prior
         The posterior mean of the prior's precision, in units of 1 / I.
     prior_shape, prior_rate : like ``prior_precision``
-        Its Gamma parameters; for a Wishart, the degrees of freedom and the inverse scale. For
-        ``"nonneg gamma"``, those of the entries' own prior.
+        The Gamma parameters of that precision; for a Wishart, the degrees of freedom and the
+        inverse scale. For ``"nonneg gamma"``, the Gamma parameters of the entries' own prior.
     draws : (n, I, R)
         The aligned Gibbs draws.
     correlation_length : (R,)
@@ -83,9 +85,9 @@ class CorePosterior:
     mean, std, second_moment : (K,)
         E[g], its standard deviation, and E[g^2]. For CP, ``std`` alone includes the trade-offs.
     prior_precision : (K,)
-        E[psi].
+        E[psi], the posterior mean of each element's prior precision.
     prior_shape, prior_rate : (1, K), or (N, K) for the ARD prior
-        The Gamma variables whose product is each element's psi.
+        The parameters of the Gamma variables whose product is each element's psi.
     shift, precision : (K,)
         A non-negative element g has density proportional to exp(shift g - precision g^2 / 2).
     draws : (n, K)
@@ -110,7 +112,9 @@ class CorePosterior:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NoisePosterior:
-    """The noise precision. An entry's is the product over ``modes`` of its slices'.
+    """The posterior of the noise precision.
+
+    An entry's precision is the product, over ``modes``, of those of the slices that it lies in.
 
     Attributes
     ----------
@@ -137,14 +141,18 @@ class NoisePosterior:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Moments and parameters of every part of the model.
+    """The posterior of a whole model, with the moments and parameters of each of its parts.
 
     Attributes
     ----------
     block_ranks : tuple of tuple of int
+        The multilinear rank of each block.
     factors : tuple of FactorPosterior
+        One for each mode, with the blocks' columns side by side.
     core : CorePosterior
+        The core elements of all blocks, or the weights of a CP model.
     noise : NoisePosterior
+        The precision of the noise.
     """
 
     block_ranks: Ranks
@@ -184,30 +192,43 @@ class Posterior:
 
 
 def gamma_parameters(q: FactorPosterior) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shape and the scale of each entry of a ``"nonneg gamma"`` factor."""
-    ratio = q.std / np.maximum(q.mean, 1e-300)
-    return np.maximum(ratio, 1e-100) ** -2, q.std * ratio
+    """Return the shape and the scale of each entry of a ``"nonneg gamma"`` factor.
+
+    They follow from the moments: the shape is (mean / std)^2, and the scale std^2 / mean.
+    """
+    relative_std = q.std / np.maximum(q.mean, 1e-300)
+    shape = np.maximum(relative_std, 1e-100) ** -2
+    scale = q.std * relative_std
+    return shape, scale
 
 
 def structure(posterior: Posterior) -> Structure:
+    """Return the record of where each block's columns and core elements lie."""
     return structure_of(posterior.block_ranks)
 
 
 def mean_terms(posterior: Posterior) -> Terms:
+    """Return the decomposition made of the posterior means."""
     return Terms(structure(posterior), posterior.core.mean, posterior.factor_means)
 
 
 def drawn_terms(posterior: Posterior, number: int) -> Terms:
+    """Return the Gibbs draw with this number, as a decomposition."""
     factors = tuple(factor.draws[number] for factor in posterior.factors)
     return Terms(structure(posterior), posterior.core.draws[number], factors)
 
 
 def noise_groups(noise: NoisePosterior) -> tuple[tuple[int, ...], ...]:
+    """Return ``noise.modes`` with each item as a tuple, so ``(0, 1)`` gives ``((0,), (1,))``."""
     return tuple(item if isinstance(item, tuple) else (item,) for item in noise.modes)
 
 
 def slice_precisions(posterior: Posterior) -> tuple[float, list[np.ndarray | None]]:
-    """Return the noise precision that all entries share, and each mode's slices' or None."""
+    """Return the noise precision that all entries share, and the precisions of each mode's slices.
+
+    A mode whose slices have no precisions of their own gets None. Precisions that belong to a
+    combination of modes are left out.
+    """
     noise = posterior.noise
     by_mode = dict(zip(noise.modes, noise.precision, strict=False))
     shared = 1.0 if noise.modes else float(noise.precision[0][0])
@@ -227,40 +248,97 @@ def map_arrays(function: Callable[[np.ndarray], Any], value: Record) -> Record:
     return result
 
 
-def _factor_columns(q: FactorPosterior, columns: np.ndarray, scales: np.ndarray) -> FactorPosterior:
+def _select_factor_columns(
+    q: FactorPosterior, columns: np.ndarray, scales: np.ndarray
+) -> FactorPosterior:
+    """Return the posterior of these columns of a factor, each multiplied by its scale.
+
+    Every member changes by its own power of the scale: a mean by the first, a precision by the
+    inverse square, and so on. ``scales`` has one value for each of ``columns``.
+    """
+
     def by_column(values: np.ndarray | None, power: float, signed: bool = True) -> Any:
+        """Rescale a member whose last axis runs over the columns."""
         if values is None:
             return None
-        return values[..., columns] * (scales if signed else np.abs(scales)) ** power
+        multipliers = scales if signed else np.abs(scales)
+        return values[..., columns] * multipliers**power
 
     def by_pair(values: np.ndarray | None, power: float) -> Any:
+        """Rescale a member whose last two axes run over the columns."""
         if values is None:
             return None
         return values[..., columns[:, None], columns] * np.outer(scales, scales) ** power
 
     if q.prior == "wishart":
-        prior = by_pair(q.prior_precision, -1), by_pair(q.prior_shape, 0), by_pair(q.prior_rate, 1)
+        prior_precision = by_pair(q.prior_precision, -1)
+        prior_shape = by_pair(q.prior_shape, 0)
+        prior_rate = by_pair(q.prior_rate, 1)
     else:
+        # The parameter of these two priors multiplies an entry, and that of the others its square.
         power = 1 if q.family in ("nonneg expo", "nonneg gamma") else 2
-        prior = (
-            by_column(q.prior_precision, -power, False),
-            by_column(q.prior_shape, 0),
-            by_column(q.prior_rate, power, False),
-        )
+        prior_precision = by_column(q.prior_precision, -power, signed=False)
+        prior_shape = by_column(q.prior_shape, 0)
+        prior_rate = by_column(q.prior_rate, power, signed=False)
     return FactorPosterior(
-        q.family,
-        q.prior,
-        by_column(q.mean, 1),
-        by_column(q.std, 1, False),
-        by_pair(q.second_moment, 1),
-        by_column(q.concentration, -1),
-        by_pair(q.ridge, -1),
-        by_pair(q.row_covariance, 1),
-        by_column(q.shift, -1),
-        by_column(q.precision, -2),
-        *prior,
-        by_column(q.draws, 1),
-        by_column(q.correlation_length, 0),
+        family=q.family,
+        prior=q.prior,
+        mean=by_column(q.mean, 1),
+        std=by_column(q.std, 1, signed=False),
+        second_moment=by_pair(q.second_moment, 1),
+        concentration=by_column(q.concentration, -1),
+        ridge=by_pair(q.ridge, -1),
+        row_covariance=by_pair(q.row_covariance, 1),
+        shift=by_column(q.shift, -1),
+        precision=by_column(q.precision, -2),
+        prior_precision=prior_precision,
+        prior_shape=prior_shape,
+        prior_rate=prior_rate,
+        draws=by_column(q.draws, 1),
+        correlation_length=by_column(q.correlation_length, 0),
+    )
+
+
+def _select_core_elements(
+    q: CorePosterior, elements: np.ndarray, gains: np.ndarray
+) -> CorePosterior:
+    """Return the posterior of these core elements, each multiplied by its gain."""
+
+    def by_element(values: np.ndarray | None, power: float, signed: bool = False) -> Any:
+        """Rescale a member whose last axis runs over the elements."""
+        if values is None:
+            return None
+        multipliers = gains if signed else np.abs(gains)
+        return values[..., elements] * multipliers**power
+
+    prior_rate = None
+    if q.prior_rate is not None:
+        # The Gamma variables whose product is psi take equal shares of the squared gain.
+        prior_rate = by_element(q.prior_rate, 2 / len(q.prior_rate))
+    return CorePosterior(
+        family=q.family,
+        prior=q.prior,
+        mean=by_element(q.mean, 1, signed=True),
+        std=by_element(q.std, 1),
+        second_moment=by_element(q.second_moment, 2),
+        prior_precision=by_element(q.prior_precision, -2),
+        prior_shape=by_element(q.prior_shape, 0),
+        prior_rate=prior_rate,
+        shift=by_element(q.shift, -1),
+        precision=by_element(q.precision, -2),
+        draws=by_element(q.draws, 1, signed=True),
+    )
+
+
+def _rescale_noise(noise: NoisePosterior, unit: float) -> NoisePosterior:
+    """Return the posterior of the noise for data that are multiplied by ``unit``."""
+    # The precisions whose product is an entry's take equal shares of the squared unit.
+    share = unit ** (2 / len(noise.precision))
+    return replace(
+        noise,
+        precision=map_arrays(lambda values: values / share, noise.precision),
+        rate=map_arrays(lambda values: values * share, noise.rate),
+        draws=map_arrays(lambda values: values / share, noise.draws),
     )
 
 
@@ -270,46 +348,30 @@ def select(
     scales: Sequence[np.ndarray] | None = None,
     unit: float = 1.0,
 ) -> Posterior:
-    """Return the posterior of the given columns, in that order, each block's staying together.
+    """Return the posterior of the given columns, in the given order, and optionally rescaled.
 
-    Each column is multiplied by its entry of ``scales``, which the cores undo. The whole signal is
-    multiplied by ``unit``.
+    Parameters
+    ----------
+    posterior : Posterior
+        The posterior to select from.
+    columns : sequence of int arrays
+        For each mode, the numbers of the columns to keep. Those of one block must stay together.
+    scales : sequence of (R,) arrays, optional
+        For each mode, a multiplier for each column of ``posterior``. The cores undo these, so they
+        leave the signal as it is.
+    unit : float
+        The multiplier of the whole signal, and of the noise's standard deviation.
     """
-    old = structure(posterior)
-    scales = scales or [np.ones(width) for width in old.widths]
-    layout, elements = old.selection(columns)
-    gain = unit / old.element_products(scales)[elements]
+    old_layout = structure(posterior)
+    scales = scales or [np.ones(width) for width in old_layout.widths]
+    layout, elements = old_layout.selection(columns)
+    gains = unit / old_layout.element_products(scales)[elements]
 
-    def by_element(values: np.ndarray | None, power: float, signed: bool = False) -> Any:
-        if values is None:
-            return None
-        return values[..., elements] * (gain if signed else np.abs(gain)) ** power
-
-    q = posterior.core
-    core = CorePosterior(
-        q.family,
-        q.prior,
-        by_element(q.mean, 1, True),
-        by_element(q.std, 1),
-        by_element(q.second_moment, 2),
-        by_element(q.prior_precision, -2),
-        by_element(q.prior_shape, 0),
-        None if q.prior_rate is None else by_element(q.prior_rate, 2 / len(q.prior_rate)),
-        by_element(q.shift, -1),
-        by_element(q.precision, -2),
-        by_element(q.draws, 1, True),
-    )
-    noise = posterior.noise
-    share = unit ** (2 / len(posterior.noise.precision))
-    noise = replace(
-        noise,
-        precision=map_arrays(lambda values: values / share, noise.precision),
-        rate=map_arrays(lambda values: values * share, noise.rate),
-        draws=map_arrays(lambda values: values / share, noise.draws),
-    )
+    core = _select_core_elements(posterior.core, elements, gains)
+    noise = _rescale_noise(posterior.noise, unit)
     factors = tuple(
-        _factor_columns(f, c, s[c])
-        for f, c, s in zip(posterior.factors, columns, scales, strict=True)
+        _select_factor_columns(q, kept, column_scales[kept])
+        for q, kept, column_scales in zip(posterior.factors, columns, scales, strict=True)
     )
-    # In the memory order of a loaded fit, so that both round alike.
+    # A loaded fit is in C order. The same order here makes both round alike.
     return map_arrays(np.ascontiguousarray, Posterior(layout.ranks, factors, core, noise))

@@ -8,28 +8,41 @@ from typing import Any
 import numpy as np
 
 from ..io.labels import Labels, is_in_order, modes_in, positions_in
+from ..io.preprocessing import Preprocessing
 from ..io.stacking import gather
 from .fit import Fit
-from .posterior import FactorPosterior, noise_groups
+from .posterior import FactorPosterior, NoisePosterior, noise_groups
 
 
-def _as_steps(known: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return both in typical gaps from the first known one, if they are on one line."""
+def _convert_to_steps(
+    known: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return both sets of coordinates as steps from the lowest known one.
+
+    A step is the median gap between the known coordinates, and the unit of correlation lengths. The
+    result is None unless all are finite numbers or all are dates, and the known ones are distinct.
+    """
     kinds = {known.dtype.kind, wanted.dtype.kind}
-    if not (kinds <= set("iuf") or kinds == {"M"}) or len(np.unique(known)) < len(known):
+    are_numbers = kinds <= set("iuf")
+    are_dates = kinds == {"M"}
+    if not (are_numbers or are_dates) or len(np.unique(known)) < len(known):
         return None
-    if kinds != {"M"}:
+    if are_numbers:
         known = known.astype(float)
         wanted = wanted.astype(float)
     gap = np.median(np.diff(np.sort(known)))
-    old, new = ((values - known.min()) / gap for values in (known, wanted))
+    old = (known - known.min()) / gap
+    new = (wanted - known.min()) / gap
     if np.isfinite(old).all() and np.isfinite(new).all():
-        return (old, new)
+        return old, new
     return None
 
 
 def _interpolate(values: np.ndarray, old: np.ndarray, new: np.ndarray, axis: int = 0) -> np.ndarray:
-    """Return values on straight lines, which stay level beyond the ends."""
+    """Return the values interpolated linearly along ``axis``, from ``old`` positions to ``new``.
+
+    They stay level beyond the ends. An axis of length one is left as it is, to broadcast.
+    """
     if values.shape[axis] == 1:
         return values
     order = np.argsort(old)
@@ -37,65 +50,113 @@ def _interpolate(values: np.ndarray, old: np.ndarray, new: np.ndarray, axis: int
 
 
 def _move_factor(q: FactorPosterior, old: np.ndarray, new: np.ndarray) -> FactorPosterior:
-    """Return the loadings on a spline, in doubt by its distance from straight lines.
+    """Return a smooth factor's posterior at new positions, which are in steps.
 
-    Beyond the ends they are forecast as the prior has it.
+    The means follow a cubic spline. Its squared distance from linear interpolation adds to their
+    variance. Beyond the ends they are forecast as the prior has it: the mean decays to zero over
+    the column's correlation length, and the variance tends to the column's mean square.
     """
     from scipy.interpolate import CubicSpline  # slow to import
 
     order = np.argsort(old)
     inside = np.clip(new, old.min(), old.max())
     mean = CubicSpline(old[order], q.mean[order])(inside)
-    mean = mean if q.shift is None else np.maximum(mean, 0)
-    variance = _interpolate(q.std**2, old, new) + (mean - _interpolate(q.mean, old, new)) ** 2
-    kept = np.exp(-np.abs(new - inside)[:, None] / np.maximum(q.correlation_length, 1e-9))
-    mean = kept * mean
-    variance = kept**2 * variance + (1 - kept**2) * np.mean(q.mean**2, axis=0)
-    moment = mean.T @ mean + np.diag(variance.sum(0))
-    return FactorPosterior("normal", "constant", mean, np.sqrt(variance), moment)
+    if q.shift is not None:  # a spline through non-negative values can dip below zero
+        mean = np.maximum(mean, 0)
+    linear_mean = _interpolate(q.mean, old, new)
+    variance = _interpolate(q.std**2, old, new) + (mean - linear_mean) ** 2
+
+    steps_beyond = np.abs(new - inside)[:, None]
+    correlation = np.exp(-steps_beyond / np.maximum(q.correlation_length, 1e-9))
+    mean = correlation * mean
+    variance = correlation**2 * variance + (1 - correlation**2) * np.mean(q.mean**2, axis=0)
+
+    second_moment = mean.T @ mean + np.diag(variance.sum(0))
+    return FactorPosterior("normal", "constant", mean, np.sqrt(variance), second_moment)
+
+
+def _move_noise(
+    noise: NoisePosterior, mode: int, old: np.ndarray, new: np.ndarray
+) -> NoisePosterior:
+    """Return the noise with its variances interpolated along ``mode``, where they vary along it."""
+    groups = noise_groups(noise) or [()]
+    precisions = []
+    for group, precision in zip(groups, noise.precision, strict=True):
+        if mode in group:
+            precision = 1 / _interpolate(1 / precision, old, new, axis=group.index(mode))
+        precisions.append(precision)
+    return replace(noise, precision=tuple(precisions))
+
+
+def _move_preprocessing(
+    steps: Preprocessing, mode: int, old: np.ndarray, new: np.ndarray
+) -> Preprocessing:
+    """Return the offsets and the spreads interpolated along ``mode``."""
+    # The offsets are stored in units of the spread, but interpolated in the data's own.
+    offset = _interpolate(steps.offset * steps.spread, old, new, mode)
+    variance = _interpolate(steps.offset_variance, old, new, mode)
+    spread = _interpolate(steps.spread, old, new, mode)
+    return replace(steps, offset=offset / spread, offset_variance=variance, spread=spread)
 
 
 def _move_mode(fit: Fit, mode: int, old: np.ndarray, new: np.ndarray) -> Fit:
-    posterior = fit.posterior
-    noise = fit.posterior.noise
+    """Return the fit at new positions along one smooth mode.
+
+    Its widening and its bootstrap belong to the old positions, and are dropped.
+    """
     factors = list(fit.posterior.factors)
     factors[mode] = _move_factor(factors[mode], old, new)
-    precisions = tuple(
-        1 / _interpolate(1 / values, old, new, group.index(mode)) if mode in group else values
-        for group, values in zip(noise_groups(noise) or [()], noise.precision, strict=True)
-    )
-    noise = replace(noise, precision=precisions)
-    if steps := fit.preprocessing:
-        parts = (steps.offset * steps.spread, steps.offset_variance, steps.spread)
-        offset, variance, spread = (_interpolate(part, old, new, mode) for part in parts)
-        steps = replace(steps, offset=offset / spread, offset_variance=variance, spread=spread)
-    posterior = replace(posterior, factors=tuple(factors), noise=noise)
+    noise = _move_noise(fit.posterior.noise, mode, old, new)
+    posterior = replace(fit.posterior, factors=tuple(factors), noise=noise)
+    steps = fit.preprocessing
+    if steps is not None:
+        steps = _move_preprocessing(steps, mode, old, new)
     return replace(fit, posterior=posterior, preprocessing=steps, widening=None, bootstrap=None)
 
 
+def _measure_doubt(fit: Fit, mode: int) -> float:
+    """Return the largest share of a supported column's expected squared length that is variance."""
+    q = fit.posterior.factors[mode]
+    shares = np.sum(q.std**2, axis=0) / (q.second_moment.diagonal() + 1e-300)
+    return float(shares[fit.supported[mode]].max(initial=0))
+
+
 def regrid_fit(fit: Fit, tensor: Any, mode: int) -> tuple[Fit, float]:
-    """Return the fit on the grid of new slices of ``mode``, and the share that is in doubt."""
-    smooth = set(fit.smooth_modes) - {mode}
-    doubt = 0.0
-    if not smooth or fit.labels is None or (given := gather(tensor, "tensor").labels) is None:
-        return fit, doubt
-    modes = [n for n in range(len(fit.shape)) if n != mode or len(given.names) == len(fit.shape)]
-    labels: Labels = fit.labels
+    """Return the fit at the coordinates of new slices along ``mode``, and how far it is in doubt.
+
+    Only the other smooth modes can move, and only if both the fit and ``tensor`` have labels there.
+    The doubt is the share of the model that interpolation may miss, summed over the modes that
+    moved. It is zero if none did.
+    """
+    smooth_modes = set(fit.smooth_modes) - {mode}
+    if not smooth_modes or fit.labels is None:
+        return fit, 0.0
+    given = gather(tensor, "tensor").labels
+    if given is None:
+        return fit, 0.0
+
+    # A single new slice may come without an axis for ``mode``.
+    has_all_modes = len(given.names) == len(fit.shape)
+    modes = [n for n in range(len(fit.shape)) if n != mode or has_all_modes]
     if len(modes) != len(given.names):
-        return fit, doubt
-    for wanted, place in zip(
-        given.coordinates, modes_in(given, labels.select_modes(modes)), strict=True
-    ):
-        known = labels.coordinates[n := modes[place]]
-        if n not in smooth or known is None or wanted is None:
+        return fit, 0.0
+
+    labels: Labels = fit.labels
+    places = modes_in(given, labels.select_modes(modes))
+    doubt = 0.0
+    for wanted, place in zip(given.coordinates, places, strict=True):
+        n = modes[place]
+        known = labels.coordinates[n]
+        if n not in smooth_modes or known is None or wanted is None:
             continue
-        is_same = (order := positions_in(wanted, known)) is not None and is_in_order(order)
-        if is_same or (steps := _as_steps(known, wanted)) is None:
+        order = positions_in(wanted, known)
+        if order is not None and is_in_order(order):  # the coordinates are the fitted ones
+            continue
+        steps = _convert_to_steps(known, wanted)
+        if steps is None:
             continue
         fit = _move_mode(fit, n, *steps)
         coordinates = (*labels.coordinates[:n], wanted, *labels.coordinates[n + 1 :])
         labels = Labels(labels.names, coordinates)
-        q = fit.posterior.factors[n]
-        shares = np.sum(q.std**2, axis=0) / (q.second_moment.diagonal() + 1e-300)
-        doubt += float(shares[fit.supported[n]].max(initial=0))
+        doubt += _measure_doubt(fit, n)
     return replace(fit, labels=labels), doubt

@@ -21,25 +21,32 @@ from .scoring_model import held_model, measured_for, restore_entrywise
 
 
 def in_own_units(data: Data) -> Data:
+    """Return the data without the engine's scaling to unit mean square, as a result has them."""
     return replace(data, scale=1.0, sum_squares=data.sum_squares * data.scale**2)
 
 
 def read_as_fitted(fit: Fit, tensor: Any, mask: Any) -> Input:
-    """Return the fitted tensor, with the ``sigma`` or ``exposure`` that the fit had."""
+    """Read the fitted tensor again, with the ``sigma`` or ``exposure`` that the fit had.
+
+    Its shape and its labels must agree with the fit's.
+    """
     given = read(tensor, mask)
     if given.shape != fit.shape:
         raise ValueError(f"tensor has shape {given.shape}, but the fitted one {fit.shape}.")
     require_agreement(given.labels, fit.labels)
-    known = fit.likelihood.sigma, fit.likelihood.exposure
-    if any(part is not None for part in known):
-        given = replace(read(tensor, given.mask, None, *known), labels=None)
+    fitted = fit.likelihood
+    if fitted.sigma is not None or fitted.exposure is not None:
+        given = read(tensor, given.mask, None, fitted.sigma, fitted.exposure)
+        given = replace(given, labels=None)
     return given
 
 
 def measured(fit: Fit, given: Input) -> Data:
-    """Return the tensor as the model sees it, in its own units."""
-    steps = fit.preprocessing
-    require_observed(data := measured_for(fit, given if steps is None else steps.applied(given)))
+    """Return the tensor as the posterior describes it: centred and scaled if the fit's was."""
+    if fit.preprocessing is not None:
+        given = fit.preprocessing.applied(given)
+    data = measured_for(fit, given)
+    require_observed(data)
     return in_own_units(data)
 
 
@@ -52,12 +59,16 @@ def read_values(given: Input) -> np.ndarray:
 
 
 def predict_entries(fit: Fit, entries: Entries) -> np.ndarray:
+    """Return the expected data for one tile of ``with_moments``, at the entries' exposure."""
     family = fit.likelihood.family
     return family.expected(entries.mean, entries.variance)[0] * family.exposure(entries)
 
 
 def with_moments(fit: Fit, data: Data) -> Data:
-    """Return the data with the model's mean, and its variance where the expected data need it."""
+    """Return the data with the model's mean attached to each tile.
+
+    Under a log link the expected data depend on the model's variance, so that is attached too.
+    """
     mean = mean_terms(fit.posterior)
     if fit.likelihood.link != "log":
         return data.mapped(data.moments(mean))
@@ -71,13 +82,20 @@ def _square_residuals(fit: Fit, entries: Entries) -> np.ndarray:
 
 
 def standardise_squares(fit: Fit, entries: Entries, mode: int = 0) -> np.ndarray:
-    """Return squared residuals over their expected variance, but for the mode's own noise."""
+    """Return one tile's squared residuals over their expected variance, and zero in its holes.
+
+    Noise precisions that vary along ``mode`` are left out, so that its noisy slices still stand
+    out. So is a precision that all entries share.
+    """
     noise = fit.posterior.noise
     fitted = fit.likelihood
-    pairs = zip(noise_groups(noise), noise.precision, strict=False)
-    groups = {group: values for group, values in pairs if mode not in group}
-    precision = spread_over(entries, list(groups), list(groups.values()))
-    if fitted.exposure is None:
+    other_precisions = {
+        group: values
+        for group, values in zip(noise_groups(noise), noise.precision, strict=False)
+        if mode not in group
+    }
+    precision = spread_over(entries, list(other_precisions), list(other_precisions.values()))
+    if fitted.exposure is None:  # otherwise ``entries.precision`` holds the exposures
         precision = precision * entries.precision
     variance = fitted.family.variance_function(predict_entries(fit, entries), fitted.parameters)
     return _square_residuals(fit, entries) * precision / variance
@@ -91,12 +109,17 @@ def squared_residuals(fit: Fit, data: Data, mode: int = 0) -> np.ndarray:
 
 
 def sum_weighted_squares(fit: Fit, data: Data, mode: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return each slice's sum of ``standardise_squares``, and the entries that it is over."""
+    """Return each slice's sum of ``standardise_squares``, and the number of entries in that sum.
+
+    For sparse counts, a slice's plain sum is standardised as a whole. One that is expected to hold
+    less than one count is given no entries, so that it is not judged.
+    """
     terms = mean_terms(fit.posterior)
     counts = data.counts(mode)
     if restore_entrywise(fit):
         function = partial(standardise_squares, fit, mode=mode)
         return with_moments(fit, data).sums(function, (mode,)), counts
+
     weights = slice_precisions(fit.posterior)[1]
     weights[mode] = None
     if all(weight is None for weight in weights):
@@ -105,5 +128,8 @@ def sum_weighted_squares(fit: Fit, data: Data, mode: int) -> tuple[np.ndarray, n
         squares = data.squares(terms, weights, mode)
     if fit.likelihood.family.has_scale:
         return squares, counts
-    expected = np.sum(exposure(terms, data, mode) * terms.factors[mode], 1)  # the counts' variance
-    return squares * counts / (expected + 1), counts * (expected >= 1)
+
+    # A Poisson count's variance is its mean, so a slice's expected total is its expected squares.
+    expected = np.sum(exposure(terms, data, mode) * terms.factors[mode], axis=1)
+    is_judged = expected >= 1
+    return squares * counts / (expected + 1), counts * is_judged
