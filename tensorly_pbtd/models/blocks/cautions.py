@@ -29,6 +29,7 @@ _SLOW_SECONDS = 2.0
 
 
 def warn_if_unconverged(run: Run, n_iter_max: int, tol: float) -> None:
+    """Warn if a sweep failed or the sweeps ran out. A run that was interrupted gets no warning."""
     if run.failure:
         warn(
             f"The fit has not converged, because a sweep failed: {run.failure}. The result is "
@@ -45,26 +46,39 @@ def warn_if_unconverged(run: Run, n_iter_max: int, tol: float) -> None:
 
 
 def warn_of_holes(setup: Setup, given: Input, outcome: str = FOLLOW_PRIOR) -> None:
-    """Warn of empty slices, with their ``outcome``, and of batches that nothing links."""
+    """Warn of slices with nothing observed, and of batches of data that nothing links.
+
+    ``outcome`` is a sentence that says what becomes of an empty slice. Smooth modes are left out,
+    since they interpolate.
+    """
     data = setup.data
-    smooth = setup.model.smooth_modes
+    smooth_modes = setup.model.smooth_modes
     for mode in range(len(data.shape)):
-        if not (data.complete or mode in smooth):
+        if not data.complete and mode not in smooth_modes:
             warn_of_empty_slices(data, mode, outcome)
-    if batches := find_separate_batches(data, (*smooth, *setup.fixed_modes)):
+
+    batches = find_separate_batches(data, (*smooth_modes, *setup.fixed_modes))
+    if batches:
         warn(describe_separate_batches(batches, given.labels))
 
 
 def warn_at_limit(state: State, limits: StructureLimits) -> None:
-    warn_of_full_modes([int(on.sum()) for on in state.supported_columns()], limits)
+    """Warn if a fit whose rank was left open uses all the columns that some mode was allowed."""
+    used = [int(is_supported.sum()) for is_supported in state.supported_columns()]
+    warn_of_full_modes(used, limits)
 
 
 def warn_of_full_modes(used: Sequence[int], limits: StructureLimits) -> None:
-    advice = (
-        "add n_blocks='stable'" if limits.form else "use pcp with rank='stable', or select_rank"
-    )
+    """Warn of the first mode whose count of columns in ``used`` has reached its limit."""
+    if limits.form:
+        advice = "add n_blocks='stable'"
+    else:
+        advice = "use pcp with rank='stable', or select_rank"
+
     for mode, (count, limit) in enumerate(zip(used, limits.widths, strict=True)):
-        if count >= limit and (limits.max_blocks > 1 or limit < limits.shape[mode]):
+        # A single block has no use for more columns than the mode has slices.
+        could_grow = limits.max_blocks > 1 or limit < limits.shape[mode]
+        if count >= limit and could_grow:
             warn(
                 f"rank='auto' reached max_rank: mode {mode} has {count} columns, and the data may "
                 "support more. Raise max_rank to find out. Precise data often have many faint "
@@ -74,6 +88,7 @@ def warn_of_full_modes(used: Sequence[int], limits: StructureLimits) -> None:
 
 
 def warn_if_faint(run: Run, setup: Setup) -> None:
+    """Warn if the fitted signal is close to the noise, or if there is none."""
     is_open = setup.limits.ranks is None
     uncertainty = relative_uncertainty(run.state, setup.data, run.model, is_open)
     if math.isinf(uncertainty):
@@ -89,9 +104,12 @@ def warn_if_faint(run: Run, setup: Setup) -> None:
 
 
 def warn_if_beyond_counts(run: Run, data: Data) -> None:
-    if not (ceiling := run.model.likelihood.ceiling):
+    """Warn if a fit under the logarithmic link has rates far above the largest count."""
+    ceiling = run.model.likelihood.ceiling
+    if not ceiling:
         return
-    if residuals(data, run.state).mean.max() > math.log(ceiling) + REACH:
+    largest_log_rate = residuals(data, run.state).mean.max()
+    if largest_log_rate > math.log(ceiling) + REACH:
         warn(
             "Some fitted rates lie far above every count, so a decomposition of their logarithm "
             "suits these data poorly. Predictions are held near the largest count. Try "
@@ -100,6 +118,7 @@ def warn_if_beyond_counts(run: Run, data: Data) -> None:
 
 
 def warn_if_degenerate(fit: Fit) -> None:
+    """Warn if pairs of blocks are degenerate, or else if they overlap too much to be told apart."""
     if pairs := degeneracy.degenerate_pairs(fit):
         warn(degeneracy.describe(pairs, fit), DegeneracyWarning)
     elif doubt := describe_overlap(fit):
@@ -117,9 +136,13 @@ def warn_if_kernel_would_help(setup: Setup, seconds: float) -> None:
 
 def advice_on_noise(run: Run, data: Data) -> str | None:
     """Return a line of advice, if the residuals contradict one level of Gaussian noise."""
-    if (choice := contradiction(data, run.state, run.model)) is None:
+    choice = contradiction(data, run.state, run.model)
+    if choice is None:
         return None
-    argument = f"likelihood={choice.name!r}"
     if choice.groups:
-        argument = f"noise={[group if len(group) > 1 else group[0] for group in choice.groups]}"
+        # As a user would write it: a group of one mode is a plain number.
+        groups = [group if len(group) > 1 else group[0] for group in choice.groups]
+        argument = f"noise={groups}"
+    else:
+        argument = f"likelihood={choice.name!r}"
     return f"the residuals are not Gaussian noise of one level: try {argument}"

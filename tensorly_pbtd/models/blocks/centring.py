@@ -17,7 +17,10 @@ _MOST_OFFSETS = 0.5
 
 
 def centre_scores(state: State, mode: int, model: Model) -> State:
-    """Return the state with no weighted mean in this mode's columns. The offsets take it up."""
+    """Return the state with the weighted mean taken out of each column of this mode's factor.
+
+    The offsets take up what is removed. The state's ELBO is no longer valid, so it is reset.
+    """
     factors = list(state.factors)
     weights = model.slice_weights(state.noise, len(factors))[mode]
     mean = np.average(factors[mode].mean, 0, weights)
@@ -28,22 +31,40 @@ def centre_scores(state: State, mode: int, model: Model) -> State:
 def finish_steps(
     setup: Setup, state: State, steps: Preprocessing, is_smooth: bool
 ) -> tuple[Preprocessing, float]:
-    """Return the steps with the fitted offsets, and how many times too small the noise is."""
+    """Return the preprocessing with the fitted offsets, and a correction for the noise.
+
+    Parameters
+    ----------
+    setup, state : the fit, at its end
+    steps : the centring and scaling that were done before it
+    is_smooth : whether the offsets have a smooth prior
+
+    Returns
+    -------
+    steps : with the offsets' posterior means and variances
+    bias : how many times too small the fitted noise variance is
+    """
     center = steps.centred_modes
     data = setup.model.transformed(setup.data, state.noise)
     if not center:
         return steps, 1.0
-    if data.shift is None:  # the plain means were exact, and the noise knows nothing of them
+
+    if data.shift is None:
+        # The plain means were exact, but the fit did not know that each took a degree of freedom.
         length = data.shape[center[0]]
         bias = length / (length - 1)
-        of_mean = bias * data.scale**2 / length / setup.model.likelihood.precision(state.noise)
-        return replace(steps, offset_variance=np.full(steps.offset.shape, of_mean)), bias
-    mean, variance = (np.expand_dims(part, center) for part in data.shift[1:])
+        noise_precision = setup.model.likelihood.precision(state.noise)
+        variance_of_mean = bias * data.scale**2 / length / noise_precision
+        return replace(steps, offset_variance=np.full(steps.offset.shape, variance_of_mean)), bias
+
+    mean = np.expand_dims(data.shift.mean, center)
+    variance = np.expand_dims(data.shift.variance, center)
     offset = steps.offset + data.scale * mean
     seen = variance > 0
     if not is_smooth and seen.sum() > _MOST_OFFSETS * data.n_observed:
         _warn_of_many_offsets(int(seen.sum()), data.n_observed)
-    # A fibre with nothing observed is like the others.
+
+    # A fibre with nothing observed gets the mean and the variance of the other offsets.
     variance = np.where(seen, data.scale**2 * variance, offset[seen].var())
     offset = np.where(seen, offset, offset[seen].mean())
     return replace(steps, offset=offset, offset_variance=variance), 1.0

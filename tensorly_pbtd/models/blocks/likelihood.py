@@ -19,17 +19,24 @@ from ...search.residuals import LEAST_LIKELIHOOD_GAIN, PLAIN_GAIN, Choice, gains
 from .building import choose_first_likelihood, set_up_fit, set_up_if_possible
 from .request import Request
 
-#: Nats for each sampled entry that contradict the Gaussian plainly, and that are worth a fit.
+#: The gain, in nats for each sampled entry, that makes another likelihood worth a fit.
 _WORTHWHILE_GAIN = 0.002
 #: Counts whose median is this large may as well be measurements that were rounded.
 LARGE_COUNTS = 5.0
-#: Likelihoods that are fitted after the plain one. Each fit's residuals suggest the next.
+#: The most likelihoods that are fitted after the Gaussian. The best fit so far suggests the next.
 _MOST_LIKELIHOODS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
-    """A likelihood's setup, and the best state that the search found for it."""
+    """An attempt is a likelihood that has been tried, with the best state that the search found.
+
+    Attributes
+    ----------
+    choice : the likelihood's name and its groups of noise
+    setup : the data and the model under that likelihood
+    state : the start that was found
+    """
 
     choice: Choice
     setup: Setup
@@ -45,7 +52,10 @@ class Attempt:
 
 
 def _keep_better(best: Attempt | None, attempt: Attempt | None) -> Attempt | None:
-    """Return the earlier, which is the simpler, unless it clearly loses."""
+    """Return the better of two attempts, of which either may be None.
+
+    ``best`` is the earlier and so the simpler. It is kept unless it clearly loses.
+    """
     if best is None or attempt is None:
         return best or attempt
     if attempt.evidence > best.evidence + LEAST_LIKELIHOOD_GAIN:
@@ -55,59 +65,89 @@ def _keep_better(best: Attempt | None, attempt: Attempt | None) -> Attempt | Non
 
 @dataclass(frozen=True, eq=False)
 class Chooser:
-    """Tries the likelihoods that the request allows. Groups of noise that it names are kept."""
+    """A chooser tries the likelihoods that a request allows, and finds the one that suits the data.
+
+    Attributes
+    ----------
+    request : the call with ``likelihood="auto"``. Any groups of noise that it names are kept.
+    """
 
     request: Request
 
     @property
     def groups(self) -> tuple[Group, ...]:
+        """The groups of modes whose slices have their own noise in every attempt."""
         return choose_first_likelihood(self.request).groups
 
     def _attempt(self, choice: Choice) -> Attempt | None:
-        if (setup := set_up_if_possible(self.request, choice)) is None:
+        """Return the attempt at this likelihood, or None if the other arguments rule it out."""
+        setup = set_up_if_possible(self.request, choice)
+        if setup is None:
             return None
         return Attempt(choice, setup, find_start(setup, settled=True))
 
+    def _suggest_next(self, best: Attempt, tried: set[Choice]) -> Choice | None:
+        """Return the untried likelihood that gains most on a fit's residuals, if that is enough."""
+        data = best.setup.model.transformed(best.setup.data, best.state.noise)
+        entries = residuals(data, best.state)
+        gain_of = gains(entries, with_patterns=not self.groups)
+
+        gained_already = 0.0 if self.groups else gain_of.get(best.choice, 0.0)
+        margin = _WORTHWHILE_GAIN * np.sum(entries.observed) + LEAST_LIKELIHOOD_GAIN
+        promising = [
+            choice
+            for choice, gain in gain_of.items()
+            if choice not in tried and gain > gained_already + margin
+        ]
+        return max(promising, key=gain_of.__getitem__, default=None)
+
     def _try_measurements(self) -> Attempt | None:
+        """Return the best of the Gaussian and the likelihoods that the residuals then suggest."""
         best = self._attempt(Choice("gaussian", self.groups))
         tried: set[Choice] = set()
         while best is not None and len(tried) < _MOST_LIKELIHOODS:
-            data = best.setup.model.transformed(best.setup.data, best.state.noise)
-            entries = residuals(data, best.state)
-            found = gains(entries, with_patterns=not self.groups)
-            held = 0.0 if self.groups else found.get(best.choice, 0.0)
-            needed = _WORTHWHILE_GAIN * np.sum(entries.observed) + LEAST_LIKELIHOOD_GAIN
-            waiting = [c for c in found if c not in tried and found[c] > held + needed]
-            if not waiting:
+            choice = self._suggest_next(best, tried)
+            if choice is None:
                 break
-            tried.add(choice := max(waiting, key=found.__getitem__))
-            best = _keep_better(
-                best, self._attempt(Choice(choice.name, choice.groups or self.groups))
-            )
+            tried.add(choice)
+            attempt = self._attempt(Choice(choice.name, choice.groups or self.groups))
+            best = _keep_better(best, attempt)
         return best
 
     def _try_counts(self) -> Attempt | None:
-        """Try the negative binomial first, because Poisson's would fit its excess variance."""
-        if (wide := self._attempt(Choice("negative_binomial"))) is None:
+        """Return the negative binomial attempt if the counts are overdispersed, and else Poisson's.
+
+        The negative binomial comes first, because a Poisson model would fit its excess variance.
+        """
+        overdispersed = self._attempt(Choice("negative_binomial"))
+        if overdispersed is None:
             return None
-        likelihood = wide.setup.model.likelihood
+
+        likelihood = overdispersed.setup.model.likelihood
         assert isinstance(likelihood, NegativeBinomial)
-        entries = observed(Entrywise.sampled(wide.setup.data, wide.state))
-        if (
-            entries.values.any()
-            and likelihood.fitted_dispersion(entries)[1] > LEAST_LIKELIHOOD_GAIN
-        ):
-            return wide
+        entries = observed(Entrywise.sampled(overdispersed.setup.data, overdispersed.state))
+        if entries.values.any():
+            _, gain_over_poisson = likelihood.fitted_dispersion(entries)
+            if gain_over_poisson > LEAST_LIKELIHOOD_GAIN:
+                return overdispersed
         return self._attempt(Choice("poisson"))
 
     def _has_large_values(self) -> bool:
-        """Return whether noise may span several whole numbers, so that a density compares."""
+        """Return whether the values are so large that noise may span several whole numbers.
+
+        Only then can the density of a measurement be compared with the probability of a count.
+        """
         sample = self.request.data.sample
         assert sample is not None
         values = sample.values[sample.observed]
         return len(values) > 0 and bool(np.median(values) >= LARGE_COUNTS)
 
     def best(self) -> Attempt:
+        """Return the attempt that suits the data best.
+
+        Zeros and ones are taken as binary values, and other whole numbers that are not negative as
+        counts. The likelihoods for measurements are tried on all other data, and on large counts.
+        """
         data = self.request.data
         best = None
         if not self.groups and data.precision_unit is None:
@@ -124,7 +164,7 @@ class Chooser:
 def choose_likelihood(request: Request) -> Attempt:
     """Return the likelihood that was asked for or that suits the data, with a start."""
     choice = choose_first_likelihood(request)
-    setup = set_up_fit(request, choice)
+    setup = set_up_fit(request, choice)  # even with "auto", this refuses what cannot be fitted
     if request.choice.name == "auto":
         return Chooser(request).best()
     return Attempt(choice, setup, find_start(setup))
@@ -133,17 +173,24 @@ def choose_likelihood(request: Request) -> Attempt:
 def suggest_for_prediction(
     data: Data, state: State, fitted: Choice
 ) -> tuple[Choice, Choice | None]:
-    """Return a likelihood to use, and one more to try, from the residuals alone.
+    """Return a likelihood to use, and one more to try or None, from the residuals alone.
+
+    The one to use is ``fitted``, unless the noise plainly follows a power of the signal.
 
     Heavy tails and uneven slices nearly always describe real residuals better, but they also
     discount what could have been predicted. So only a trial can tell whether they help.
     """
     entries = residuals(data, state)
-    found = gains(entries, with_patterns=not fitted.groups)
+    gain_of = gains(entries, with_patterns=not fitted.groups)
     needed = PLAIN_GAIN * np.sum(entries.observed) + LEAST_LIKELIHOOD_GAIN
-    power = found.pop(Choice("power"), 0.0)
-    best = max(found, key=found.__getitem__, default=None)
-    other = None
-    if best is not None and found[best] > max(power, needed):
-        other = Choice(best.name, best.groups or fitted.groups)
-    return (Choice("power", fitted.groups) if power > needed else fitted), other
+
+    power_gain = gain_of.pop(Choice("power"), 0.0)
+    to_use = fitted
+    if power_gain > needed:
+        to_use = Choice("power", fitted.groups)
+
+    best = max(gain_of, key=gain_of.__getitem__, default=None)
+    to_try = None
+    if best is not None and gain_of[best] > max(power_gain, needed):
+        to_try = Choice(best.name, best.groups or fitted.groups)
+    return to_use, to_try

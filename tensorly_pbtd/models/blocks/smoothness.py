@@ -15,20 +15,24 @@ _SMOOTH_EVIDENCE = 5.0
 
 
 def _is_smooth(request: Request, state: State, mode: int) -> bool:
-    part = axis_of(request.given, mode).part(request.data.counts(mode) > 0)
-    if len(part.order) < _LEAST_SMOOTH_SLICES:
+    """Return whether the loadings of this mode's observed slices favour the smooth prior."""
+    is_observed = request.data.counts(mode) > 0
+    axis = axis_of(request.given, mode).part(is_observed)
+    if len(axis.order) < _LEAST_SMOOTH_SLICES:
         return False
     loadings = state.factors[mode].mean[:, state.supported_columns()[mode]]
-    return part.evidence(loadings) > _SMOOTH_EVIDENCE
+    return axis.evidence(loadings) > _SMOOTH_EVIDENCE
 
 
 def find_smooth_modes(request: Request, choice: Choice, state: State) -> tuple[int, ...]:
-    """Return the modes along which this fit, which has none, is smooth and is allowed to be."""
-    return tuple(
-        mode
-        for mode, length in enumerate(request.given.shape)
-        if length > 1
-        and mode not in request.fixed_modes
-        and _is_smooth(request, state, mode)
-        and set_up_if_possible(request.changed(smooth=(mode,)), choice)
-    )
+    """Return the modes whose loadings are smooth, and that the request allows to be smooth.
+
+    ``state`` is a fit under the likelihood ``choice``, made with no smooth mode.
+    """
+    modes = []
+    for mode, length in enumerate(request.given.shape):
+        if length <= 1 or mode in request.fixed_modes or not _is_smooth(request, state, mode):
+            continue
+        if set_up_if_possible(request.changed(smooth=(mode,)), choice) is not None:
+            modes.append(mode)
+    return tuple(modes)

@@ -57,7 +57,19 @@ _LEAST_SHADE = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """``mode`` holds the bands. Pixels are listed row by row."""
+    """A scene is an image with a spectrum in each pixel, and the geometry of those spectra.
+
+    Arrays over the pixels list them row by row. ``spectra`` have the shape (n_bands, n_materials).
+    ``corners`` are spectra in the coordinates of ``basis``, with a row for each material. All are
+    in the engine's units.
+
+    Attributes
+    ----------
+    data : the tensor, with two spatial modes and one of bands
+    limits : its ranks have a block for each material
+    mode : the mode of the bands
+    rng : for the compression of the data
+    """
 
     data: Data
     limits: StructureLimits
@@ -66,73 +78,92 @@ class Scene:
 
     @cached_property
     def _spatial(self) -> list[int]:
+        """The two modes of the image."""
         return [n for n in range(3) if n != self.mode]
 
     @cached_property
     def _size(self) -> tuple[int, ...]:
+        """The image's height and width."""
         return tuple(self.data.shape[n] for n in self._spatial)
 
     @cached_property
     def _map_ranks(self) -> list[int]:
+        """The rank of each material's map."""
         assert self.limits.ranks is not None
         return [min(rank[n] for n in self._spatial) for rank in self.limits.ranks]
 
     def _block(self, core: np.ndarray, spatial: Iterable[np.ndarray], spectra: np.ndarray) -> Block:
+        """Return a block in the tensor's order of modes, from a core that has the bands last."""
         factors = list(spatial)
         factors.insert(self.mode, spectra)
         return Block(np.moveaxis(core, 2, self.mode), factors)
 
     def _terms(self, pixels: np.ndarray, spectra: np.ndarray) -> Terms:
+        """Return the image ``pixels @ spectra.T`` as terms, with identities as spatial factors."""
         maps = pixels.reshape(*self._size, -1)
         return Terms.from_blocks([self._block(maps, map(np.eye, self._size), spectra)])
 
-    def _projected(self, data: Data, basis: np.ndarray) -> np.ndarray:
-        block = self._block(
-            np.zeros((1, 1, basis.shape[1])), (np.zeros((n, 1)) for n in self._size), basis
-        )
+    def _project_pixels(self, data: Data, basis: np.ndarray) -> np.ndarray:
+        """Return each pixel's coordinates in a basis of the bands, with a row for each pixel."""
+        n_directions = basis.shape[1]
+        # Only the bands are contracted, so the core and the spatial factors are placeholders.
+        placeholders = [np.zeros((length, 1)) for length in self._size]
+        block = self._block(np.zeros((1, 1, n_directions)), placeholders, basis)
         tree = Tree(data, structure_of((block.core.shape,)), block.factors)
         maps = np.moveaxis(tree.keeping(None, self._spatial)[0][0], self.mode, 2)
-        return maps.reshape(-1, basis.shape[1]).astype(float) / data.scale
+        return maps.reshape(-1, n_directions).astype(float) / data.scale
 
     @cached_property
     def _subspace(self) -> tuple[np.ndarray, np.ndarray]:
-        """The pixels' coordinates, and their basis, with one more direction than materials."""
+        """The pixels' coordinates and their basis, with one more direction than materials.
+
+        The directions are principal axes. The last shows how much the materials leave unexplained.
+        """
         data = self.data
-        count = len(self._map_ranks) + 1
+        n_materials = len(self._map_ranks)
         compression = Compressor(data, [None] * 3, self.limits, self.rng).first()[0]
-        basis = compression.bases[self.mode][:, :count]
-        whole = data
-        if not data.complete:
-            whole = data.filled(Terms.from_blocks([compression.signal(self.limits.widths)]))
-        pixels = self._projected(whole, basis)
-        for _ in range(0 if data.complete else _FILLING_TURNS):
-            whole = data.filled(self._terms(pixels[:, : count - 1], basis[:, : count - 1]))
-            pixels = self._projected(whole, basis)
-        turn = principal_axes(pixels.T)[0]
-        return pixels @ turn, basis @ turn
+        basis = compression.bases[self.mode][:, : n_materials + 1]
+
+        if data.complete:
+            pixels = self._project_pixels(data, basis)
+        else:
+            filled = data.filled(Terms.from_blocks([compression.signal(self.limits.widths)]))
+            pixels = self._project_pixels(filled, basis)
+            for _ in range(_FILLING_TURNS):
+                filled = data.filled(self._terms(pixels[:, :n_materials], basis[:, :n_materials]))
+                pixels = self._project_pixels(filled, basis)
+
+        rotation = principal_axes(pixels.T)[0]
+        return pixels @ rotation, basis @ rotation
 
     @cached_property
     def pixels(self) -> np.ndarray:
+        """The pixels' coordinates in ``basis``, of shape (n_pixels, n_materials)."""
         return self._subspace[0][:, : len(self._map_ranks)]
 
     @cached_property
     def basis(self) -> np.ndarray:
+        """Orthonormal columns that span the spectra, of shape (n_bands, n_materials)."""
         return self._subspace[1][:, : len(self._map_ranks)]
 
     @cached_property
     def variance(self) -> float:
-        """Of the noise in an entry."""
+        """The variance of the noise in an entry, from what lies outside the spectra's span."""
         residual = self.data.residual(self._terms(self.pixels, self.basis))
-        spare = self.data.n_observed - self.pixels.size - self.basis.size
-        return residual / max(spare, 1) + self.data.floor
+        freedom = self.data.n_observed - self.pixels.size - self.basis.size
+        return residual / max(freedom, 1) + self.data.floor
 
     @cached_property
     def _std(self) -> float:
-        """Of a pixel's coordinates. Materials vary in these directions as they do in the next."""
+        """The standard deviation of a pixel's coordinates about an exact mixture.
+
+        Materials are taken to vary within their span as they do in the first direction beyond it.
+        It is never less than the noise.
+        """
         beyond = self._subspace[0][:, self.pixels.shape[1] :]
-        return float(
-            np.sqrt(max(np.sum(beyond**2) / len(beyond), self.variance / self.data.evenness))
-        )
+        variance_beyond = np.sum(beyond**2) / len(beyond)
+        noise_variance = self.variance / self.data.evenness
+        return float(np.sqrt(max(variance_beyond, noise_variance)))
 
     @cached_property
     def _varies(self) -> bool:
@@ -148,20 +179,35 @@ class Scene:
         return corners / np.maximum(weights, least)[:, None]
 
     def _measure_shade(self, corners: np.ndarray, std: float) -> tuple[float, float]:
-        """Return how much the sums of the shares vary, and how much this noise would give."""
-        total = np.linalg.pinv(corners).sum(1)
-        return float(np.std(self.pixels @ total)), std * float(np.linalg.norm(total))
+        """Return the standard deviation of the shares' sums, and that which noise alone gives.
 
-    def _without_pure_pixels(self, corners: np.ndarray) -> np.ndarray:
-        """Return the corners, moved out for materials that are nowhere pure in exact mixtures."""
-        spread, by_chance = self._measure_shade(corners, std := self._std)
+        ``std`` is the noise in a coordinate.
+        """
+        to_sum = np.linalg.pinv(corners).sum(1)
+        spread = float(np.std(self.pixels @ to_sum))
+        by_chance = std * float(np.linalg.norm(to_sum))
+        return spread, by_chance
+
+    def _extrapolate_corners(self, corners: np.ndarray) -> np.ndarray:
+        """Return the corners, with those of materials that are nowhere pure moved outwards.
+
+        They move to the corners of the simplex that encloses the pixels. That is sound only for
+        exact mixtures, so in any other scene all stay where they are.
+        """
+        std = self._std
+        spread, by_chance = self._measure_shade(corners, std)
         if self._varies or spread > _INEXACT_SUMS * by_chance or len(corners) < 2:
             return corners
+
         wider = simplex.enclosing(self.pixels, corners, std)
-        dual = np.linalg.pinv(wider)
-        foreign = corners @ dual / (std * np.linalg.norm(dual, axis=0)) * (1 - np.eye(len(wider)))
-        is_mixed = foreign.max(1) > _IMPURE_DEVIATIONS
-        if (purity := (corners @ dual).diagonal()[is_mixed].min(initial=1)) < TYPICAL_SHARE:
+        to_shares = np.linalg.pinv(wider)
+        shares = corners @ to_shares
+        deviations = shares / (std * np.linalg.norm(to_shares, axis=0))
+        of_other_materials = deviations * (1 - np.eye(len(wider)))
+        is_mixed = of_other_materials.max(1) > _IMPURE_DEVIATIONS
+
+        purity = shares.diagonal()[is_mixed].min(initial=1)
+        if purity < TYPICAL_SHARE:
             warn(
                 f"The scene has no pure pixels of some material: its purest hold {purity:.0%} of "
                 "it. That spectrum is extrapolated from the mixtures. If you know the spectra, "
@@ -172,58 +218,79 @@ class Scene:
     def _average_typical(self, spectra: np.ndarray) -> np.ndarray:
         """Return the mean spectra of each material's typical pixels, in all bands."""
         weights = simplex.find_typical(self.pixels, spectra.T @ self.basis)
-        data = (
-            self.data
-            if self.data.complete
-            else self.data.filled(self._terms(self.pixels, self.basis))
-        )
+        data = self.data
+        if not data.complete:
+            data = data.filled(self._terms(self.pixels, self.basis))
         terms = self._terms(weights, spectra)
         means = Tree(data, terms.structure, terms.factors).rows(self.mode, terms.core)
         return np.maximum(means, 0)
 
     def find_brightness(self, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return spectra of equal peaks and each pixel's brightness, if there is shade."""
-        spread, by_chance = self._measure_shade(
-            spectra.T @ self.basis, math.sqrt(self.variance / self.data.evenness)
-        )
+        """Return spectra of equal peaks and each pixel's brightness, or None if there is no shade.
+
+        The brightness is the sum of a pixel's shares over the median sum. It broadcasts against
+        the tensor.
+        """
+        corners = spectra.T @ self.basis
+        noise_std = math.sqrt(self.variance / self.data.evenness)
+        spread, by_chance = self._measure_shade(corners, noise_std)
         if spread < max(_INEXACT_SUMS * by_chance, _LEAST_SHADE):
             return None
+
         spectra = spectra / (spectra.max(0) + 1e-300)
         sums = simplex.shares(self.pixels, spectra.T @ self.basis).sum(1)
+        # The data are divided by these, which would magnify the noise of the darkest pixels.
         sums = np.maximum(sums, LEAST_BRIGHTNESS * math.sqrt(self.variance / len(spectra)))
         typical = np.median(sums)
-        return typical * spectra, np.expand_dims(sums.reshape(self._size) / typical, self.mode)
+        brightness = np.expand_dims(sums.reshape(self._size) / typical, self.mode)
+        return typical * spectra, brightness
+
+    def _measure_brightest(self, corners: np.ndarray) -> np.ndarray:
+        """Return each material's share in its brightest pixels, less noise, and at least one."""
+        to_shares = np.linalg.pinv(corners)
+        shares = self.pixels @ to_shares
+        blur = _IMPURE_DEVIATIONS * self._std * np.linalg.norm(to_shares, axis=0)
+        return np.maximum(np.quantile(shares, _BRIGHT_QUANTILE, axis=0) - blur, 1)
 
     def spectra(self, given: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """A column for each material, and the standard deviation of each entry."""
+        """Return the materials' spectra, a column for each, and each entry's standard deviation.
+
+        They come from the purest pixels, unless they are ``given``. Given ones keep their shapes,
+        and only their lengths are fitted to the scene.
+        """
         if given is None:
             weights = simplex.pure_pixels(self.pixels, self._std)
-            corners = self._without_pure_pixels(self._to_unit_sum(weights.T @ self.pixels))
+            corners = self._to_unit_sum(weights.T @ self.pixels)
+            corners = self._extrapolate_corners(corners)
             spectra = self.basis @ corners.T
-            counts = np.count_nonzero(weights, axis=0)
+            n_averaged = np.count_nonzero(weights, axis=0)
         else:
-            corners = self._to_unit_sum(given.T @ self.basis)
-            counts = len(self.pixels)
-            spectra = (
-                given
-                * np.linalg.norm(corners, axis=1)
-                / np.linalg.norm(given.T @ self.basis, axis=1)
-            )
-        shares = self.pixels @ np.linalg.pinv(corners)
-        blur = _IMPURE_DEVIATIONS * self._std * np.linalg.norm(np.linalg.pinv(corners), axis=0)
-        brightest = np.maximum(np.quantile(shares, _BRIGHT_QUANTILE, axis=0) - blur, 1)
+            projected = given.T @ self.basis
+            corners = self._to_unit_sum(projected)
+            spectra = given * np.linalg.norm(corners, axis=1) / np.linalg.norm(projected, axis=1)
+            n_averaged = len(self.pixels)
+
+        brightest = self._measure_brightest(corners)
         spectra = spectra * brightest
         # The purest pixels of a material that varies are its most extreme ones.
         if given is None and len(corners) > 1 and self._varies:
             spectra = self._average_typical(spectra)
+
         # Averaging removes the noise, but not a material's own variation.
-        excess = max(self._std**2 - self.variance, 0) * (given is None)
-        varied = math.sqrt(excess * len(corners) / len(spectra)) * brightest
-        varied = np.minimum(varied, _MOST_VARIATION * np.abs(spectra))
-        return spectra, np.hypot(np.sqrt(self.variance / counts) * brightest, varied)
+        from_noise = np.sqrt(self.variance / n_averaged) * brightest
+        excess = 0.0
+        if given is None:
+            excess = max(self._std**2 - self.variance, 0)
+        from_variation = math.sqrt(excess * len(corners) / len(spectra)) * brightest
+        from_variation = np.minimum(from_variation, _MOST_VARIATION * np.abs(spectra))
+        return spectra, np.hypot(from_noise, from_variation)
 
     def blocks(self, spectra: np.ndarray, precision: float) -> list[Block]:
-        """Return low-rank maps for these spectra, whose sum has this precision."""
+        """Return a block for each material to start from: its spectrum, and a low-rank map.
+
+        ``precision`` says how surely the shares in a pixel sum to one.
+        """
+        # That sum enters the least squares as a further band, of one value in pixels and corners.
         band = np.full((1, spectra.shape[1]), np.sqrt(precision * self.variance))
         corners = np.vstack([self.basis.T @ spectra, band]).T
         pixels = np.column_stack([self.pixels, np.full(len(self.pixels), band[0, 0])])
@@ -235,6 +302,7 @@ class Scene:
 
 
 def _read_spectra(init: Terms, limits: StructureLimits, mode: int) -> np.ndarray:
+    """Return the spectra that ``init`` gives in this mode, signed so that no sum is negative."""
     spectra = init.factors[mode]
     wanted = (limits.shape[mode], limits.widths[mode])
     if spectra.shape != wanted or np.linalg.matrix_rank(spectra) < wanted[1]:
@@ -246,38 +314,54 @@ def _read_spectra(init: Terms, limits: StructureLimits, mode: int) -> np.ndarray
 
 
 def require_signal(data: Data) -> Data:
+    """Return the data, unless every observed entry is zero."""
     if not data.sum_squares:
         raise ValueError("sum_to_one needs spectra to find, but every observed entry is zero.")
     return data
 
 
 def set_up_unmixing(request: Request, mode: int) -> tuple[Setup, Preprocessing | None]:
-    """Return the setup with its spectra held, and the division by any pixel's brightness."""
-    given = (
-        None if isinstance(request.init, str) else _read_spectra(request.init, request.limits, mode)
-    )
-    setup = set_up_fit(request := request.changed(init="auto"), request.choice)
+    """Return the setup that holds the spectra, and the preprocessing that removes any shade.
+
+    ``mode`` has the bands. In a scene with shade, each pixel is divided by its brightness. In any
+    other, and with ``sigma``, the preprocessing is None.
+    """
+    given = None
+    if not isinstance(request.init, str):
+        given = _read_spectra(request.init, request.limits, mode)
+    request = request.changed(init="auto")
+    setup = set_up_fit(request, request.choice)
     scene = Scene(require_signal(setup.data), request.limits, mode, setup.rng)
     spectra, std = scene.spectra(given)
-    if request.given.sigma is not None or (shade := scene.find_brightness(spectra)) is None:
+
+    shade = None
+    if request.given.sigma is None:
+        shade = scene.find_brightness(spectra)
+    if shade is None:
         return _hold_spectra(setup, scene, spectra, std), None
-    steps = replace(Preprocessing.neutral((), None, 3), spread=shade[1])
-    even = set_up_fit(request.changed(given=steps.applied(request.given)), request.choice)
-    unit = setup.data.scale / even.data.scale
-    stretch = shade[0].max(0) / (spectra.max(0) + 1e-300)
-    return _hold_spectra(
-        even, replace(scene, data=even.data), unit * shade[0], unit * stretch * std
-    ), steps
+
+    even_spectra, brightness = shade
+    steps = replace(Preprocessing.neutral((), None, 3), spread=brightness)
+    even_setup = set_up_fit(request.changed(given=steps.applied(request.given)), request.choice)
+    even_scene = replace(scene, data=even_setup.data)
+
+    # The divided data have a scale of their own, and each spectrum has a new peak.
+    unit = setup.data.scale / even_setup.data.scale
+    stretch = even_spectra.max(0) / (spectra.max(0) + 1e-300)
+    return _hold_spectra(even_setup, even_scene, unit * even_spectra, unit * stretch * std), steps
 
 
 def _hold_spectra(setup: Setup, scene: Scene, spectra: np.ndarray, std: np.ndarray) -> Setup:
-    """Return the setup with these spectra, its maps' sum drawn to one, and a start."""
+    """Return the setup with these spectra held, the sum of its maps drawn to one, and a start.
+
+    ``std`` has the standard deviations of the spectra's entries.
+    """
     data = setup.data
     model = setup.model
     mode = scene.mode
     held = KnownSpectra(centre=spectra, std=np.broadcast_to(std, spectra.shape))
-    of_sums = scene.variance * np.sum(np.linalg.pinv(spectra).sum(0) ** 2)
-    closure = Closure(data.shape, mode, _SUM_WEIGHT / of_sums)
+    variance_of_sums = scene.variance * np.sum(np.linalg.pinv(spectra).sum(0) ** 2)
+    closure = Closure(data.shape, mode, _SUM_WEIGHT / variance_of_sums)
     blocks = [
         conformed(block, model.with_fixed((mode,)))
         for block in scene.blocks(spectra, closure.precision)
