@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -32,61 +33,96 @@ from .holdout import find_thin_slices, held_out
 from .members import Member, Prediction, Variational, mixture, pool_predictions, within
 from .stacking import Calibration
 
-#: Small tensors have too few entries in one fold to choose by, and are quick to fit again.
+#: A tensor gets as many folds as it takes copies of it to hold this many entries. Small tensors
+#: have too few entries in one fold to choose by, and are quick to fit again.
 _FOLD_ENTRIES = 100_000
+#: The most folds, however small the tensor.
 _MOST_FOLDS = 5
 #: The most parameters for each observed entry.
 _MOST_PARAMETERS = 0.5
-#: The fit that is returned gets sweeps in runs of this many, each as costly as five scans. It
-#: ends with a few more, to meet this tolerance for each entry.
+#: The sweeps in each run that takes a chain to the fit that is returned. A sweep is as costly as
+#: five scans.
 _FIT_SWEEPS = 4
+#: The most sweeps with which the fit that is returned ends.
 _LAST_SWEEPS = 3
+#: The tolerance of those last sweeps, for each entry.
 _LAST_TOLERANCE = 1e-3
+#: Arrays of the tensor's size that are held: three for each prediction, and the members' weights.
+_ARRAYS = 48
 
-_ARRAYS = 48  # as large as the tensor: three for each prediction, and the members' weights
+#: What the warning of empty slices says becomes of them.
 _BORROWED = "They are filled like a typical slice"
 
 
 def _load_values(given: Input) -> tuple[Input, Values]:
+    """Return the input with its arrays on the host, and its values, if the memory allows it."""
     shape = given.shape
     require_memory(
         8 * _ARRAYS * math.prod(shape),
         f"Completing a tensor of shape {shape}",
         "Use pcp, and its predict with indices.",
     )
-    array, mask, sigma = (
-        None if part is None else to_host(part) for part in (given.array, given.mask, given.sigma)
-    )
-    assert array is not None
-    observed = ~np.isnan(array) if mask is None else ~np.isnan(array) & (mask > 0)
+    array = to_host(given.array)
+    mask = None if given.mask is None else to_host(given.mask)
+    sigma = None if given.sigma is None else to_host(given.sigma)
+
+    observed = ~np.isnan(array)
+    if mask is not None:
+        observed = observed & (mask > 0)
+
     variance = np.ones(())
-    if sigma is not None and observed.any():  # an entry with no sigma is a typical one
-        logs = np.log(np.broadcast_to(sigma, shape)[observed])
-        variance = np.where(np.isfinite(sigma), sigma / np.exp(logs.mean()), 1) ** 2
+    if sigma is not None and observed.any():
+        log_sigmas = np.log(np.broadcast_to(sigma, shape)[observed])
+        typical_sigma = np.exp(log_sigmas.mean())
+        # An entry with no sigma is a typical one.
+        variance = np.where(np.isfinite(sigma), sigma / typical_sigma, 1) ** 2
+
     values = Values(np.where(observed, array, 0).astype(float), observed, variance)
     return replace(given, array=array, mask=mask, sigma=sigma), values
 
 
 def _refit_on_all(trials: Trials, ensemble: Ensemble) -> tuple[Prediction, Member]:
-    """Return the prediction from all observed entries, and a fit of the heaviest trial."""
+    """Return the prediction from all observed entries, and one variational fit to hand back.
+
+    The members of each trial that has weight are adapted to the entries that they had not seen.
+    The single fit starts from the trial of the greatest weight.
+    """
+    weighted = zip(ensemble.trials, ensemble.weights, strict=True)
+    used = [(trial, weight) for trial, weight in weighted if weight]
+    used.reverse()
+    makers_by_trial = [trials.on_all_entries(trial) for trial, _ in used]
+
     heaviest = ensemble.trials[int(np.argmax(ensemble.weights))]
-    used = [(t, w) for t, w in zip(ensemble.trials, ensemble.weights, strict=True) if w][::-1]
-    groups = [trials.on_all_entries(trial) for trial, _ in used]
     n_sweeps = _FIT_SWEEPS if heaviest.is_sampled else None
-    single = partial(Variational.like, heaviest.members[0][0], trials.setup(heaviest), n_sweeps)
-    outcomes = iter(trials.run([single, *(make for group in groups for make in group)]))
-    fit = next(outcomes)[0]
-    predictions = [pool_predictions([next(outcomes)[1] for _ in group]) for group in groups]
-    if sampled := [trial for trial in ensemble.trials if trial.is_sampled]:
-        chains = pool_predictions(min(sampled, key=ensemble.error_of).predictions)
-        pairs = zip(used, predictions, strict=True)
-        predictions = [p if trial.is_sampled else within(p, chains) for (trial, _), p in pairs]
-    return mixture(predictions, [weight for _, weight in used]), fit
+    setup = trials.setup(heaviest)
+    make_single = partial(Variational.like, heaviest.members[0][0], setup, n_sweeps)
+
+    # All run side by side, and their outcomes are then taken in the same order.
+    outcomes = iter(trials.run([make_single, *chain.from_iterable(makers_by_trial)]))
+    single, _ = next(outcomes)
+    predictions = []
+    for makers in makers_by_trial:
+        of_members = [prediction for _, prediction in islice(outcomes, len(makers))]
+        predictions.append(pool_predictions(of_members))
+
+    # A variational fit may be wild in places, so it is held near the best chains' prediction.
+    sampled = [trial for trial in ensemble.trials if trial.is_sampled]
+    if sampled:
+        reference = pool_predictions(min(sampled, key=ensemble.error_of).predictions)
+        for number, (trial, _) in enumerate(used):
+            if not trial.is_sampled:
+                predictions[number] = within(predictions[number], reference)
+    return mixture(predictions, [weight for _, weight in used]), single
 
 
 def _find_interval(
     ensemble: Ensemble, prediction: Prediction, mean: np.ndarray, fit: Member, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return the limits between which each entry's value lies with the probability ``level``.
+
+    Counts and binary values get them from the likelihood of ``fit``. Measurements get intervals
+    about the corrected ``mean``, scaled to hold that share of the held-out entries.
+    """
     values = ensemble.values
     likelihood = fit.setup.model.likelihood
     if not likelihood.has_scale:
@@ -94,40 +130,48 @@ def _find_interval(
         parameters = fit.state.noise.parameters
         low, high = likelihood.observation_interval(moments, prediction.noise, parameters, level)
         return low, high
+
     parts = values.parts(prediction)
     half_width = ensemble.calibration(level).half_width(*parts)
-    for mode in range(mean.ndim):  # nothing that was held out is like a thin slice
-        if (thin := find_thin_slices(values.observed, mode)).any():
-            half_width = np.maximum(
-                half_width, thin * Calibration.nominal(level).half_width(*parts)
-            )
+    # Nothing that was held out is like a thin slice, so its intervals are never scaled down.
+    for mode in range(mean.ndim):
+        is_thin = find_thin_slices(values.observed, mode)
+        if is_thin.any():
+            nominal = Calibration.nominal(level).half_width(*parts)
+            half_width = np.maximum(half_width, is_thin * nominal)
     return values.clipped(mean - half_width), values.clipped(mean + half_width)
 
 
-def _describe(trial: Trial, error: float, weight: float) -> Candidate:
+def _describe_trial(trial: Trial, error: float, weight: float) -> Candidate:
+    """Return a trial's row in the table of candidates that the user sees."""
     name, groups = trial.choice
     if groups:
-        name += f", noise={[group if len(group) > 1 else group[0] for group in groups]}"
+        # As a user would write it: a group of one mode is a plain number.
+        noise = [group if len(group) > 1 else group[0] for group in groups]
+        name += f", noise={noise}"
     method = "sampling" if trial.is_sampled else "variational"
     return Candidate(method, trial.rank, name, error, float(weight))
 
 
 def _find_most_rank(values: Values, rank: int | None, max_rank: Any) -> int:
+    """Return the highest rank to try: the user's, or else what the observed entries support."""
     shape = values.array.shape
     supported = _MOST_PARAMETERS * values.observed.sum() / sum(shape)
-    enough = math.prod(shape) // max(shape)
-    return rank or max_rank or max(min(int(supported), enough), 2)
+    fits_any_tensor = math.prod(shape) // max(shape)
+    default = max(min(int(supported), fits_any_tensor), 2)
+    return rank or max_rank or default
 
 
 def _set_up_trials(request: Request, values: Values, tick: Callable[[], object]) -> Trials:
-    count = min(max(_FOLD_ENTRIES // values.array.size, 1), _MOST_FOLDS)
-    holdouts = [held_out(values.observed, request.rng) for _ in range(count)]
+    """Return the maker of trials, with the entries to hide in each fold drawn at random."""
+    n_folds = min(max(_FOLD_ENTRIES // values.array.size, 1), _MOST_FOLDS)
+    holdouts = [held_out(values.observed, request.rng) for _ in range(n_folds)]
     folds = [Fold.of(request.given, values.observed, holdout) for holdout in holdouts]
     return Trials(request, folds, tick, request.smooth or ())
 
 
 def _finish_fit(member: Member, request: Request) -> CPResult:
-    """Return the result of a member that predicts well, without its unused components."""
+    """Return a member as a result, after a few last sweeps and without its unused components."""
     run = fit(member.setup, member.state, _LAST_SWEEPS, _LAST_TOLERANCE)
     record = record_fit(run, Prepared(member.setup, member.state), request)
     return CPResult(record.pruned(), request.given.context)
@@ -136,22 +180,34 @@ def _finish_fit(member: Member, request: Request) -> CPResult:
 def fill_holes(
     request: Request, tensor: Any, level: float, rank: int | None, max_rank: Any
 ) -> Completion:
-    """Return the completion, with arrays of the same kind as ``tensor``."""
+    """Return the tensor with its holes filled, an interval for each entry, and one CP fit.
+
+    ``tensor`` is the user's own object, and the arrays that are returned are of its kind. ``level``
+    is the intervals' probability. ``rank`` and ``max_rank`` are the user's, or None.
+    """
     given, values = _load_values(request.given)
     request = request.changed(given=given)
     set_up_fit(request, choose_first_likelihood(request))  # refuses what cannot be fitted
+
     with single_thread(), progress_bar(None, "fits", request.verbose) as bar:
         trials = _set_up_trials(request, values, bar.update)
-        ensemble = grow_ensemble(trials, values, rank, _find_most_rank(values, rank, max_rank))
+        most_rank = _find_most_rank(values, rank, max_rank)
+        ensemble = grow_ensemble(trials, values, rank, most_rank)
+
         prediction, single = _refit_on_all(trials, ensemble)
-        known = values.array, values.observed, values.variance
-        prediction = borrow_for_thin_slices(prediction, *known, skipped=trials.axes)
+        prediction = borrow_for_thin_slices(
+            prediction, values.array, values.observed, values.variance, skipped=trials.axes
+        )
         mean = ensemble.corrected(prediction)
         low, high = _find_interval(ensemble, prediction, mean, single, level)
+
         warn_of_holes(single.setup, given, _BORROWED)
         result = _finish_fit(single, request)
-    pairs = zip(ensemble.trials, ensemble.weights, strict=True)
-    candidates = tuple(_describe(t, ensemble.error_of(t), weight) for t, weight in pairs)
+
+    candidates = tuple(
+        _describe_trial(trial, ensemble.error_of(trial), weight)
+        for trial, weight in zip(ensemble.trials, ensemble.weights, strict=True)
+    )
     filled = np.where(values.observed, values.array, mean)
     filled, low, high = (like(tensor, given, array) for array in (filled, low, high))
     return Completion(filled, low, high, result, level, ensemble.error, candidates)
