@@ -13,6 +13,7 @@ from .groups import find_rows, get_own_labels
 from .labels import list_some
 from .reading import Input
 
+#: A data set's name: its key in a dict, or its position in a list.
 Name = int | str
 
 
@@ -33,60 +34,87 @@ def split_by_name(value: Any, names: Sequence[Name], argument: str) -> dict[Name
     """Return a dict's values by the data sets' names. Its keys may also be their positions."""
     known: dict[Name, Name] = dict(enumerate(names))
     known |= {name: name for name in names}
-    if strangers := [key for key in value if key not in known]:
+    strangers = [key for key in value if key not in known]
+    if strangers:
         raise ValueError(f"{argument} names {strangers[0]!r}, but the data sets are {list(names)}.")
     return {known[key]: own for key, own in value.items()}
 
 
 def find_shared_modes(shared: Any, inputs: Mapping[Name, Input]) -> list[int]:
-    """Return each data set's mode of the samples. The default follows a name that all have."""
+    """Return the mode of the samples in each data set.
+
+    ``shared`` is one mode for all, or a dict by data set. Its default of 0 gives way to the name of
+    a dimension, if that is the only name that all have and it comes first in some data set.
+    """
     common = set.intersection(*(set(given.names) for given in inputs.values()))
+    # Our own placeholders and xarray's say nothing about a mode.
     common = {name for name in common if not name.startswith(("mode ", "dim_"))}
     if is_whole(shared) and shared == 0 and len(common) == 1:
-        is_first = any(given.names[0] in common for given in inputs.values())
-        shared = common.pop() if is_first else shared
-    by_name = (
-        split_by_name(shared, list(inputs), "shared")
-        if isinstance(shared, Mapping)
-        else dict.fromkeys(inputs, shared)
-    )
+        (common_name,) = common
+        if any(given.names[0] == common_name for given in inputs.values()):
+            shared = common_name
+
+    if isinstance(shared, Mapping):
+        by_name = split_by_name(shared, list(inputs), "shared")
+    else:
+        by_name = dict.fromkeys(inputs, shared)
     return [
         as_mode(by_name.get(name, 0), len(given.shape), f"shared, for {name!r},", given.names)
         for name, given in inputs.items()
     ]
 
 
+def _number_samples(labels: Mapping[Name, np.ndarray]) -> list[np.ndarray]:
+    """Return a number for each sample of each data set, which is the same for the same label."""
+    n_numbered = 0
+    places: list[np.ndarray] = []
+    for name, own in labels.items():
+        find_rows(own, own[:0], f"Data set {name!r}")  # refuses a label that repeats
+        rows = np.full(len(own), -1)
+        for earlier_labels, earlier_rows in zip(labels.values(), places, strict=False):
+            found = find_rows(earlier_labels, own, "")
+            is_found = found >= 0
+            rows[is_found] = earlier_rows[found[is_found]]
+
+        is_new = rows < 0
+        rows[is_new] = n_numbered + np.arange(np.sum(is_new))
+        n_numbered = max(n_numbered, rows.max() + 1)
+        places.append(rows)
+    return places
+
+
 def align_samples(inputs: Mapping[Name, Input], modes: Sequence[int]) -> list[np.ndarray]:
-    """Return, for each data set, its samples' places among all, in their order of appearance."""
-    pairs = list(zip(inputs.values(), modes, strict=True))
-    labels = [get_own_labels(given.labels, mode) for given, mode in pairs]
-    lengths = {name: given.shape[mode] for name, (given, mode) in zip(inputs, pairs, strict=True)}
-    known = [own for own in labels if own is not None]
-    if all(np.array_equal(own, known[0]) for own in known) and len(set(lengths.values())) == 1:
+    """Return, for each data set, the places of its samples among those of all data sets.
+
+    ``modes`` has each one's mode of the samples. If all have equally many samples and no labels
+    disagree, they are matched by position. Otherwise all need labels, and the samples are numbered
+    in the order in which they first appear.
+    """
+    lengths = {}
+    labels = {}
+    for (name, given), mode in zip(inputs.items(), modes, strict=True):
+        lengths[name] = given.shape[mode]
+        own = get_own_labels(given.labels, mode)
+        if own is not None:
+            labels[name] = own
+
+    known = list(labels.values())
+    labels_agree = all(np.array_equal(own, known[0]) for own in known)
+    if labels_agree and len(set(lengths.values())) == 1:
         return [np.arange(length) for length in lengths.values()]
-    if len(known) < len(labels):
+    if len(labels) < len(inputs):
         raise ValueError(
             f"The data sets' samples cannot be aligned, since not all have labels, and their order "
             f"or their numbers differ: {lengths}. Label each one's samples, or give all the same "
             "samples with NaN for those that are absent."
         )
-    count = 0
-    places = list[np.ndarray]()
-    for name, own in zip(inputs, known, strict=True):
-        find_rows(own, own[:0], f"Data set {name!r}")  # refuses a label that repeats
-        rows = np.full(len(own), -1)
-        for earlier, at in zip(known, places, strict=False):
-            found = find_rows(earlier, own, "")
-            rows[found >= 0] = at[found[found >= 0]]
-        rows[rows < 0] = count + np.arange(np.sum(rows < 0))
-        count = max(count, rows.max() + 1)
-        places.append(rows)
-    return places
+    return _number_samples(labels)
 
 
 def require_overlap(
     inputs: Mapping[Name, Input], modes: Sequence[int], rows: Sequence[np.ndarray]
 ) -> None:
+    """Refuse a data set that shares no sample with another. ``rows`` is from ``align_samples``."""
     counts = np.bincount(np.concatenate(rows))
     for (name, given), mode, own in zip(inputs.items(), modes, rows, strict=True):
         if counts[own].max() == 1:

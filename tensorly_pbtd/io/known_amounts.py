@@ -17,9 +17,15 @@ from .labels import Labels, list_some
 
 @dataclass(frozen=True, eq=False)
 class KnownAmounts:
-    """``values`` has a row for each slice and a column for each analyte, with NaN where unknown.
+    """These are the known amounts in the tensor's order, and the form in which the user gave them.
 
-    ``form`` is a table of the user's kind, or the shape of their array. ``rows`` are its slices.
+    Attributes
+    ----------
+    values : (n_samples, n_analytes), with NaN where an amount is unknown
+    names : of the analytes
+    labels : the tensor's, or None
+    form : a pandas or xarray table of the user's kind, or else the shape of their array
+    rows : (n_samples,), the tensor's slice for each row of ``form``
     """
 
     values: np.ndarray
@@ -39,13 +45,19 @@ class KnownAmounts:
             return table.reshape(form)
         if is_instance(form, "xarray", "DataArray"):
             return form.copy(data=table.reshape(form.shape))
-        columns = {"columns": form.columns} if form.ndim == 2 else {"name": form.name}
-        return type(form)(table.reshape(form.shape), form.index, **columns)
+        if form.ndim == 2:
+            return type(form)(table.reshape(form.shape), form.index, columns=form.columns)
+        return type(form)(table.reshape(form.shape), form.index, name=form.name)
 
     def restore_row(self, row: np.ndarray) -> Any:
-        """Return a value for each analyte: a number if the known amounts were a vector."""
+        """Return a value for each analyte, in the form that suits the known amounts.
+
+        That is one number if they were a vector, a Series if they were a DataFrame, and else an
+        array.
+        """
         form = self.form
-        if len(form if isinstance(form, tuple) else form.shape) == 1:
+        shape = form if isinstance(form, tuple) else form.shape
+        if len(shape) == 1:
             return row[0]
         if hasattr(form, "columns"):
             return type(form)([row], columns=form.columns).iloc[0].rename(None)
@@ -53,13 +65,19 @@ class KnownAmounts:
 
 
 def _read_numbers(values: Any) -> np.ndarray:
+    """Return a vector or matrix of floats, with NaN for what is masked, None or ``pandas.NA``."""
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
-    cells = np.array(values, object) if isinstance(values, list | tuple) else to_host(values)
+    if isinstance(values, list | tuple):
+        cells = np.array(values, object)
+    else:
+        cells = to_host(values)
+
     try:
         if cells.dtype.kind not in "biufO":
             raise TypeError(f"its dtype is {cells.dtype}")
-        numbers = np.array([np.nan if str(c) in ("None", "<NA>") else c for c in cells.flat], float)
+        filled = [np.nan if str(cell) in ("None", "<NA>") else cell for cell in cells.flat]
+        numbers = np.array(filled, float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"known must hold numbers, with NaN for the unknowns: {error}.") from None
     if np.isinf(numbers).any() or cells.ndim not in (1, 2) or not cells.size:
@@ -71,18 +89,22 @@ def _read_numbers(values: Any) -> np.ndarray:
 
 
 def _name_analytes(known: Any, count: int) -> tuple[str, ...]:
+    """Return the names of a table's columns, or a vector's own name, or else numbered names."""
     names = getattr(known, "columns", None)
     if is_instance(known, "xarray", "DataArray") and known.ndim == 2:
         names = known.indexes.get(known.dims[1])
     elif names is None and getattr(known, "name", None) is not None:
         names = [known.name]
     if names is None:
-        return tuple(f"analyte {a}" for a in range(count))
+        return tuple(f"analyte {number}" for number in range(count))
     return tuple(map(str, names))
 
 
 def _match_samples(index: np.ndarray, own: np.ndarray) -> np.ndarray:
-    """Return the row of the known amounts for each slice, or -1."""
+    """Return the row of the known amounts for each slice, or -1 where it has none.
+
+    ``index`` names the rows of the amounts, and ``own`` the tensor's slices.
+    """
     rows = find_rows(index, own, "known")
     strangers = np.delete(index, rows[rows >= 0])
     if len(strangers) == len(index):
@@ -97,34 +119,58 @@ def _match_samples(index: np.ndarray, own: np.ndarray) -> np.ndarray:
     return rows
 
 
-def _extend(known: Any, own: np.ndarray) -> Any:
-    """Return a table of the user's kind with a row for each slice."""
+def _extend_table(known: Any, own: np.ndarray) -> Any:
+    """Return a table of the user's kind with a row for each slice. Its values mean nothing."""
+    first_row_repeated = np.zeros(len(own), int)
     if is_instance(known, "xarray", "DataArray"):
-        rows = known.isel({known.dims[0]: np.zeros(len(own), int)}).reset_coords(drop=True)
+        rows = known.isel({known.dims[0]: first_row_repeated}).reset_coords(drop=True)
         return rows.assign_coords({known.dims[0]: own})
-    return known.iloc[np.zeros(len(own), int)].set_axis(own).rename_axis(known.index.name)
+    return known.iloc[first_row_repeated].set_axis(own).rename_axis(known.index.name)
+
+
+def _find_slice_names(
+    labels: Labels | None, index: np.ndarray | None, n_rows: int, length: int
+) -> np.ndarray | None:
+    """Return the slices' names to match with ``index``, or None to match by position.
+
+    Slices with no names go by their numbers, if the index holds whole numbers. The exception is an
+    index with a row for each slice, and with numbers that cannot be theirs.
+    """
+    own = get_own_labels(labels, 0)
+    if own is not None or index is None or index.dtype.kind not in "iu":
+        return own
+    numbers = np.arange(length)
+    if n_rows != length or np.isin(index, numbers).all():
+        return numbers
+    return None
 
 
 def read_known(known: Any, labels: Labels | None, length: int) -> KnownAmounts:
-    """Return the amounts, matched by the samples' names if they have any, and else by position."""
+    """Return the amounts, matched by the samples' names if they have any, and else by position.
+
+    ``labels`` are the tensor's, and ``length`` is that of its first mode.
+    """
     values, index = split_index(known)
-    shape = (numbers := _read_numbers(values)).shape
-    own = get_own_labels(labels, 0)
+    numbers = _read_numbers(values)
+    shape = numbers.shape
     is_table = hasattr(known, "iloc") or hasattr(known, "dims")
     if shape == (1, length) and index is None and not is_table:  # MATLAB's row
         numbers = numbers.T
     numbers = numbers.reshape(len(numbers), -1)
+
     rows = np.arange(length)
     form = known.copy() if is_table else shape
-    if own is None and index is not None and index.dtype.kind in "iu":
-        own = rows if len(numbers) != length or np.isin(index, rows).all() else None
+    own = _find_slice_names(labels, index, len(numbers), length)
     if index is not None and own is not None:
         found = _match_samples(index, own)
         if is_table and len(index) == length and found.min() >= 0:
-            rows = np.argsort(found)
+            rows = np.argsort(found)  # the table has every sample, so answers keep its order
+        elif isinstance(known, Mapping):
+            form = (length, *shape[1:])
         else:
-            form = (length, *shape[1:]) if isinstance(known, Mapping) else _extend(known, own)
+            form = _extend_table(known, own)
         numbers = np.where(found[:, None] < 0, np.nan, numbers[found])
+
     if len(numbers) != length:
         raise ValueError(
             f"known needs a row for each of the {length} samples along the first mode, with NaN "

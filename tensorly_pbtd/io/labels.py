@@ -14,8 +14,9 @@ import numpy as np
 _MEASURED_TOLERANCE = 1e-6
 # From here on numbers are mostly IDs, dates and times, whose seventh digit matters.
 _LARGE = 1e5
-# What a few operations in float64 lose, and what one rounding to float32 does.
+# The relative error of a few operations in float64.
 _DOUBLE_TOLERANCE = 1e-14
+# The relative error of one rounding to float32.
 _SINGLE_TOLERANCE = 2.0**-24
 # Rounding that moves a point further than this share of a step could be a real shift.
 _SHARE_OF_STEP = 0.1
@@ -23,10 +24,16 @@ _SHARE_OF_STEP = 0.1
 
 @dataclass(frozen=True)
 class Labels:
-    """Names and coordinates of the modes, where the input had them.
+    """Labels are the names and coordinates of a tensor's modes, where the input had them.
 
-    ``numbers`` has, for the modes of which a part was taken, each slice's number in the whole.
-    ``annotations`` has each mode's further coordinates by name, such as a sample's treatment.
+    Each attribute has an item for each mode. The last two may also be empty.
+
+    Attributes
+    ----------
+    names : ``"mode 0"`` and so on for the modes that had no name
+    coordinates : a label for each slice, as numbers, dates or text; or None
+    numbers : each slice's number in the whole, if a part of the mode was taken; or None
+    annotations : further coordinates by name, such as each sample's treatment
     """
 
     names: tuple[str, ...]
@@ -36,6 +43,7 @@ class Labels:
 
     @classmethod
     def blank(cls, order: int) -> Labels:
+        """Return labels for this many modes, with no names or coordinates of their own."""
         return cls(tuple(map(unnamed, range(order))), (None,) * order)
 
     def annotations_of(self, mode: int) -> Mapping[str, np.ndarray]:
@@ -51,17 +59,28 @@ class Labels:
 
     def select_modes(self, modes: Sequence[int]) -> Labels:
         """Return the labels of these modes, in this order."""
-        parts = (self.names, self.coordinates, self.numbers, self.annotations)
-        return Labels(*(part and tuple(part[n] for n in modes) for part in parts))  # type: ignore[arg-type]
+
+        def select(by_mode: tuple[Any, ...]) -> tuple[Any, ...]:
+            if not by_mode:
+                return by_mode
+            return tuple(by_mode[mode] for mode in modes)
+
+        fields = (self.names, self.coordinates, self.numbers, self.annotations)
+        return Labels(*map(select, fields))
 
     def take(self, indices: np.ndarray, mode: int) -> Labels:
         """Return the labels of these slices of one mode."""
-        coordinates, numbers = (
-            tuple(v if v is None or n != mode else v[indices] for n, v in enumerate(part))
-            for part in (self.coordinates, self.numbers)
-        )
-        taken = {name: values[indices] for name, values in self.annotations_of(mode).items()}
-        return replace(self, coordinates=coordinates, numbers=numbers).annotate(mode, taken)
+
+        def take_slices(by_mode: tuple[np.ndarray | None, ...]) -> tuple[np.ndarray | None, ...]:
+            return tuple(
+                values[indices] if n == mode and values is not None else values
+                for n, values in enumerate(by_mode)
+            )
+
+        coordinates = take_slices(self.coordinates)
+        numbers = take_slices(self.numbers)
+        annotations = {name: values[indices] for name, values in self.annotations_of(mode).items()}
+        return replace(self, coordinates=coordinates, numbers=numbers).annotate(mode, annotations)
 
     def numbers_of(self, mode: int) -> np.ndarray | None:
         if self.numbers:
@@ -69,18 +88,21 @@ class Labels:
         return None
 
     def for_xarray(self) -> dict[str, Any]:
+        """Return copies of all coordinates, in the form of an ``xarray.DataArray``'s ``coords``."""
         coordinates: dict[str, Any] = {}
         for mode, name in enumerate(self.names):
-            for key, values in (
+            along_mode = [
                 (name, self.coordinates[mode]),
                 (f"{name}_number", self.numbers_of(mode)),
                 *self.annotations_of(mode).items(),
-            ):
+            ]
+            for key, values in along_mode:
                 if values is not None:
                     coordinates[key] = (name, values.copy())
         return coordinates
 
     def is_named(self, mode: int) -> bool:
+        """Return whether the mode has a name of its own, and not a placeholder such as "mode 0"."""
         return not re.fullmatch(r"mode \d+", self.names[mode])
 
     def is_counted(self, mode: int) -> bool:
@@ -92,6 +114,7 @@ class Labels:
 
 
 def unnamed(mode: int) -> str:
+    """Return the placeholder for the name of a mode that has none."""
     return f"mode {mode}"
 
 
@@ -106,39 +129,57 @@ def as_coordinates(labels: Any) -> np.ndarray:
         return values / np.timedelta64(1, "s")
     if values.dtype.kind in "iufM":
         return values
-    return np.array(
-        [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values]
-    )
+    return np.array([_as_text(value) for value in values])
+
+
+def _as_text(label: Any) -> str:
+    if isinstance(label, bytes):
+        return label.decode("utf-8", "replace")
+    return str(label)
+
+
+def _read_slice_numbers(tensor: Any, dim: Any) -> np.ndarray | None:
+    """Return the slices' numbers along a dimension, as ``for_xarray`` writes them, or None."""
+    numbers = tensor.coords.get(f"{dim}_number")
+    if numbers is None or numbers.dims != (dim,) or numbers.dtype.kind not in "iu":
+        return None
+    return np.array(numbers)
+
+
+def _read_annotations(tensor: Any, dim: Any, has_numbers: bool) -> dict[str, np.ndarray]:
+    """Return the coordinates along a dimension, other than its own and its slices' numbers."""
+    annotations = {}
+    for name, coordinate in tensor.coords.items():
+        is_numbers = has_numbers and name == f"{dim}_number"
+        if coordinate.dims == (dim,) and name != dim and not is_numbers:
+            annotations[str(name)] = as_coordinates(coordinate.values)
+    return annotations
 
 
 def labels_of(tensor: Any) -> Labels:
     """Return the labels of an ``xarray.DataArray``."""
-    coordinates = (
+    names = tuple(map(str, tensor.dims))
+    coordinates = tuple(
         as_coordinates(tensor.coords[dim].values) if dim in tensor.coords else None
         for dim in tensor.dims
     )
-    found = (tensor.coords.get(f"{dim}_number") for dim in tensor.dims)
-    numbers = tuple(
-        np.array(own) if own is not None and own.dims == (dim,) and own.dtype.kind in "iu" else None
-        for dim, own in zip(tensor.dims, found, strict=True)
-    )
+    numbers = tuple(_read_slice_numbers(tensor, dim) for dim in tensor.dims)
     annotations = tuple(
-        {
-            str(name): as_coordinates(own.values)
-            for name, own in tensor.coords.items()
-            if own.dims == (dim,) and name != dim and (numbered is None or name != f"{dim}_number")
-        }
-        for dim, numbered in zip(tensor.dims, numbers, strict=True)
+        _read_annotations(tensor, dim, has_numbers=own is not None)
+        for dim, own in zip(tensor.dims, numbers, strict=True)
     )
-    names = tuple(map(str, tensor.dims))
-    return Labels(names, tuple(coordinates), numbers, annotations * any(annotations))
+    if not any(annotations):
+        annotations = ()
+    return Labels(names, coordinates, numbers, annotations)
 
 
 def _smallest_step(values: np.ndarray) -> float:
+    """Return the least distance between distinct values, or infinity if there are not two."""
     return float(np.diff(np.unique(values)).min(initial=np.inf))
 
 
 def _fits_float32(values: np.ndarray) -> bool:
+    """Return whether float32 holds every value exactly."""
     with np.errstate(over="ignore"):
         return np.array_equal(values.astype(np.float32), values)
 
@@ -157,15 +198,18 @@ def _numbers_agree(one: np.ndarray, other: np.ndarray) -> bool:
     other = other.astype(float)
     if not (is_single or (one % 1).any() or (other % 1).any()):
         return False  # whole numbers have not been rounded
+
     was_single = _fits_float32(one) or _fits_float32(other)
-    for_large = _SINGLE_TOLERANCE if was_single else _DOUBLE_TOLERANCE
+    tolerance_if_large = _SINGLE_TOLERANCE if was_single else _DOUBLE_TOLERANCE
     size = np.maximum(np.abs(one), np.abs(other))
-    rounding = size * np.where(size < _LARGE, _MEASURED_TOLERANCE, for_large)
+    rounding = size * np.where(size < _LARGE, _MEASURED_TOLERANCE, tolerance_if_large)
     step = min(_smallest_step(one), _smallest_step(other))
-    return bool(np.all(np.abs(one - other) <= np.minimum(rounding, _SHARE_OF_STEP * step)))
+    allowed = np.minimum(rounding, _SHARE_OF_STEP * step)
+    return bool(np.all(np.abs(one - other) <= allowed))
 
 
 def _agree(one: np.ndarray, other: np.ndarray) -> bool:
+    """Return whether two sets of coordinates are the same labels in the same order."""
     kinds = {one.dtype.kind, other.dtype.kind}
     if one.shape != other.shape:
         return False
@@ -186,20 +230,29 @@ def positions_in(given: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
 
 
 def is_in_order(positions: np.ndarray) -> bool:
+    """Return whether the positions are 0, 1, 2 and so on, so that taking them changes nothing."""
     return np.array_equal(positions, np.arange(len(positions)))
 
 
 def _repeated(values: np.ndarray) -> np.ndarray:
+    """Return the values that occur more than once."""
     distinct, counts = np.unique(values, return_counts=True)
     return distinct[counts > 1]
 
 
 def list_some(values: np.ndarray) -> str:
-    shown = [repr(str(v)) if values.dtype.kind == "U" else str(v) for v in values[:3]]
-    return ", ".join(shown) + (", ..." if len(values) > 3 else "")
+    """Return the first three values as text for a message, with dots if there are more."""
+    if values.dtype.kind == "U":
+        shown = [repr(str(value)) for value in values[:3]]
+    else:
+        shown = [str(value) for value in values[:3]]
+    if len(values) > 3:
+        shown.append("...")
+    return ", ".join(shown)
 
 
 def absent_from(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return those of ``values`` that are not among ``others``."""
     if values.dtype.kind == others.dtype.kind == "M":  # their units may differ
         return values[~np.isin(values, others)]
     known = set(others.tolist())
@@ -208,22 +261,28 @@ def absent_from(values: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def difference(given: np.ndarray, wanted: np.ndarray) -> str:
     """Return why ``given`` labels do not pair off with ``wanted`` ones, for a message."""
-    parts = [
-        f"{verb} {list_some(values)}"
-        for verb, values in (
-            ("has", absent_from(given, wanted)),
-            ("lacks", absent_from(wanted, given)),
-        )
-        if len(values)
-    ]
+    extra = absent_from(given, wanted)
+    lacking = absent_from(wanted, given)
+    parts = []
+    if len(extra):
+        parts.append(f"has {list_some(extra)}")
+    if len(lacking):
+        parts.append(f"lacks {list_some(lacking)}")
     if parts:
         return "it " + " and ".join(parts)
-    repeated = _repeated(given) if len(_repeated(given)) else _repeated(wanted)
+
+    repeated = _repeated(given)
+    if not len(repeated):
+        repeated = _repeated(wanted)
     return f"repeated labels ({list_some(repeated)}) cannot be paired"
 
 
 def go_by_position(one: Labels, mode: int, other: Labels, other_mode: int) -> bool:
-    """Return whether a side has no labels to match. Default ones match only their own."""
+    """Return whether two modes' slices are to be matched by position, and not by label.
+
+    That is so if either has no coordinates. It is also so if either has only pandas' default
+    numbers, unless the other's coordinates pair off with those.
+    """
     values = one.coordinates[mode]
     others = other.coordinates[other_mode]
     if values is None or others is None:
@@ -233,7 +292,11 @@ def go_by_position(one: Labels, mode: int, other: Labels, other_mode: int) -> bo
 
 
 def modes_in(given: Labels, wanted: Labels) -> list[int]:
-    """Return each given mode's wanted one: by name, and the others last, as in broadcasting."""
+    """Return, for each mode of ``given``, the mode of ``wanted`` that it stands for.
+
+    Modes are matched by name where they can be. The rest are matched from the last backwards, as in
+    broadcasting.
+    """
     by_name = {
         mode: wanted.names.index(name)
         for mode, name in enumerate(given.names)
@@ -246,7 +309,10 @@ def modes_in(given: Labels, wanted: Labels) -> list[int]:
 
 
 def require_agreement(given: Labels | None, fitted: Labels | None, free: int | None = None) -> None:
-    """Refuse data whose labels show that they do not line up with a fit, but in mode ``free``."""
+    """Refuse data whose labels show that they do not line up with those of a fit.
+
+    ``free`` is a mode along which the data may have other slices, or be a single slice.
+    """
     if given is None or fitted is None:
         return
     modes = list(range(len(fitted.names)))
@@ -263,8 +329,10 @@ def require_agreement(given: Labels | None, fitted: Labels | None, free: int | N
         known = fitted.coordinates[mode]
         assert values is not None and known is not None
         if not _agree(values, known):
-            is_shuffle = positions_in(values, known) is not None
-            cause = "they are in another order" if is_shuffle else difference(values, known)
+            if positions_in(values, known) is not None:
+                cause = "they are in another order"
+            else:
+                cause = difference(values, known)
             shown = name if given.is_named(own) else fitted.names[mode]
             raise ValueError(
                 f"tensor's coordinates along {shown!r} differ from the fit's: {cause}. Reindex it "

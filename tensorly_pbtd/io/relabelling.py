@@ -14,7 +14,12 @@ from .reading import Input
 
 
 def like(original: Any, given: Input, values: np.ndarray) -> Any:
-    """Return the values with the tensor's labels if it had any, and else in its backend."""
+    """Return the values with the tensor's labels if it had any, and else in its backend.
+
+    ``original`` is the user's object, and ``given`` what was read from it. A DataFrame gives a
+    DataFrame. Other labelled inputs give a DataArray, if xarray is installed and the modes' names
+    are distinct.
+    """
     if given.labels is None:
         return given.context.array(values)
     on_host = replace(given.context, backend="numpy", device=None).array(values)

@@ -14,11 +14,19 @@ from ..runtime.libraries import dask_array_module, is_instance
 from .identity import Stamp, holds_mapping, is_whole_mapping
 from .unwritten import unwritten_hdf5, unwritten_zarr
 
+#: The entries up to which stored chunks are joined into one Dask chunk.
 CHUNK_ENTRIES = 2**23
+#: The length that a chunk is first given along the longest mode, where there is room. A thin one
+#: would give a partial result as large as itself.
+_LEAST_THICKNESS = 128
 
 
 def open_hdf5(path: str, locking: bool | None = None) -> Any:
-    """Open the file to read, with the locking of any handle that this process has on it."""
+    """Open an HDF5 file for reading, with the locking of any handle that this process has on it.
+
+    HDF5 refuses a second handle with another setting. So ``locking`` is tried first, and then each
+    of the others.
+    """
     import h5py
 
     for setting in (locking, False, True):
@@ -32,7 +40,15 @@ def open_hdf5(path: str, locking: bool | None = None) -> Any:
 
 @dataclass(frozen=True)
 class _FileArray:
-    """Opens its file for each read, so that it pickles and holds no pages in between."""
+    """A file array is an array on disk that opens its file anew for each read.
+
+    So it can be pickled, and holds no pages between reads.
+
+    Attributes
+    ----------
+    stamp : the state of the file, which is checked before and after each read
+    shape, dtype : those of the array
+    """
 
     stamp: Stamp
     shape: tuple[int, ...]
@@ -49,6 +65,7 @@ class _FileArray:
         return len(self.shape)
 
     def _read(self, key: Any) -> np.ndarray:
+        """Return the part of the array that ``key`` indexes."""
         raise NotImplementedError
 
     def __getitem__(self, key: Any) -> np.ndarray:
@@ -61,6 +78,14 @@ class _FileArray:
 
 @dataclass(frozen=True)
 class _Hdf5Array(_FileArray):
+    """This is a dataset in an HDF5 file.
+
+    Attributes
+    ----------
+    name : the dataset's path within the file
+    locking : the setting with which the file is opened first
+    """
+
     name: str
     locking: bool | None
 
@@ -71,15 +96,30 @@ class _Hdf5Array(_FileArray):
 
 @dataclass(frozen=True)
 class _MappedArray(_FileArray):
+    """This is a C-contiguous array in a file, which is mapped into memory for each read.
+
+    Attributes
+    ----------
+    offset : the bytes in the file before the first entry
+    """
+
     offset: int
 
     def _read(self, key: Any) -> np.ndarray:
-        return np.asarray(np.memmap(self.stamp.path, self.dtype, "r", self.offset, self.shape)[key])
+        mapping = np.memmap(self.stamp.path, self.dtype, "r", self.offset, self.shape)
+        return np.asarray(mapping[key])
 
 
 @dataclass(frozen=True)
 class _ZarrArray(_FileArray):
-    """Its stamp is that of the metadata. Without a check, deleted chunks would read as zeros."""
+    """This is a Zarr array in a local folder.
+
+    Its stamp is that of the metadata. Without a check, deleted chunks would read as zeros.
+
+    Attributes
+    ----------
+    array : the Zarr array, opened by its absolute path
+    """
 
     array: Any
 
@@ -88,7 +128,7 @@ class _ZarrArray(_FileArray):
 
 
 class _Indexed:
-    """Hides an ndarray from Dask, which would otherwise copy all of it."""
+    """This wrapper hides an ndarray from Dask, which would otherwise copy all of it."""
 
     def __init__(self, array: Any) -> None:
         self.array = array
@@ -101,7 +141,10 @@ class _Indexed:
 
 
 class _OpenDataset(_Indexed):
-    """Read through the user's handle. Dask would have its workers open whatever has its name."""
+    """This is an h5py dataset that is read through the user's own handle.
+
+    It refuses to be pickled, since Dask's workers would open whatever file has its name.
+    """
 
     def __reduce__(self) -> Any:
         raise TypeError(
@@ -111,12 +154,18 @@ class _OpenDataset(_Indexed):
 
 
 def _chunk_shape(shape: tuple[int, ...], stored: tuple[int, ...] | None) -> tuple[int, ...]:
-    """Return a shape of whole stored chunks, joined along the fastest axes first."""
+    """Return the shape of a Dask chunk, which joins whole chunks of the ``stored`` shape.
+
+    They are joined along the longest mode until the chunk is thick enough, and then along the
+    fastest axes first, up to ``CHUNK_ENTRIES``.
+    """
     chunk = list(stored or (1,) * len(shape))
-    # A chunk that is thin in the longest mode would give a partial result as large as itself.
     longest = int(np.argmax(shape))
-    chunk[longest] *= max(1, min(128 // chunk[longest], CHUNK_ENTRIES // math.prod(chunk)))
+    wanted = _LEAST_THICKNESS // chunk[longest]
+    room = CHUNK_ENTRIES // math.prod(chunk)
+    chunk[longest] *= max(1, min(wanted, room))
     chunk[longest] = max(1, min(chunk[longest], shape[longest]))
+
     for axis in reversed(range(len(shape))):
         factor = max(1, CHUNK_ENTRIES // math.prod(chunk))
         chunk[axis] = max(1, min(shape[axis], chunk[axis] * factor))
@@ -124,6 +173,7 @@ def _chunk_shape(shape: tuple[int, ...], stored: tuple[int, ...] | None) -> tupl
 
 
 def _wrap(source: Any, stored: tuple[int, ...] | None = None) -> Any:
+    """Return a Dask array over anything that can be indexed. ``stored`` is its chunks' shape."""
     shape = tuple(source.shape)
     return dask_array_module().from_array(
         source,
@@ -135,12 +185,16 @@ def _wrap(source: Any, stored: tuple[int, ...] | None = None) -> Any:
 
 
 def _reopenable(dataset: Any) -> _Hdf5Array | None:
-    """Return the dataset by its path, if that leads to the very file that is open."""
+    """Return the dataset as an array that is read by its path, or None if that is not safe.
+
+    The file must be open only for reading, and its path must lead to the very file that is open.
+    """
     handle = dataset.file
     if handle.mode != "r" or handle.swmr_mode or handle.driver not in ("sec2", "windows"):
         return None
     path = os.path.realpath(handle.filename)
-    locking = None if handle.id.get_access_plist().get_file_locking()[0] else False
+    is_locking = handle.id.get_access_plist().get_file_locking()[0]
+    locking = None if is_locking else False
     try:
         if not os.path.samestat(os.stat(path), os.fstat(handle.id.get_vfd_handle())):
             return None
@@ -151,7 +205,8 @@ def _reopenable(dataset: Any) -> _Hdf5Array | None:
                 return None
     except OSError:
         return None
-    return _Hdf5Array(stamp, dataset.shape, dataset.dtype.newbyteorder("="), dataset.name, locking)
+    native_dtype = dataset.dtype.newbyteorder("=")
+    return _Hdf5Array(stamp, dataset.shape, native_dtype, dataset.name, locking)
 
 
 def hdf5_as_dask(dataset: Any) -> Any:
@@ -171,9 +226,10 @@ def _zarr_as_dask(array: Any) -> Any:
 
     folder = os.path.realpath(os.path.join(array.store.root, array.path))
     version = array.metadata.zarr_format
+    metadata_name = ".zarray" if version == 2 else "zarr.json"
     remedy = "It was moved, or the working directory has changed. Open it again."
     try:
-        with open(os.path.join(folder, ".zarray" if version == 2 else "zarr.json"), "rb") as file:
+        with open(os.path.join(folder, metadata_name), "rb") as file:
             stamp = Stamp.of(file)
     except FileNotFoundError:
         raise FileNotFoundError(f"The Zarr array is not at {folder}. {remedy}") from None
@@ -186,7 +242,10 @@ def _zarr_as_dask(array: Any) -> Any:
 
 
 def _remappable(array: np.memmap) -> _MappedArray | None:
-    """Return a C-contiguous mapping by its path, if that still leads to its data."""
+    """Return a C-contiguous mapping as an array that is read by its path.
+
+    The result is None unless that path still leads to the mapping's data.
+    """
     try:
         with open(os.path.realpath(str(array.filename)), "rb") as file:
             # Earlier writes to a mapping can reach the file, and its time, at any moment.
@@ -199,17 +258,21 @@ def _remappable(array: np.memmap) -> _MappedArray | None:
 
 
 def _memmap_as_dask(tensor: np.memmap) -> Any:
-    fortran = tensor.flags.f_contiguous
-    stored: Any = tensor.T if fortran else tensor
+    """Return a Dask array over a memory map, which is read by its path where that is safe."""
+    is_fortran = tensor.flags.f_contiguous
+    stored: Any = tensor.T if is_fortran else tensor  # so that chunks follow the file's order
     by_path = _remappable(stored) if is_whole_mapping(tensor) else None
     array = _wrap(by_path or _Indexed(stored))
-    if fortran:
+    if is_fortran:
         return array.T
     return array
 
 
 def as_dask(tensor: Any) -> Any | None:
-    """Return ``tensor`` as a Dask array if it lives on disk or on workers, otherwise None."""
+    """Return ``tensor`` as a Dask array if it lives on disk or on workers, otherwise None.
+
+    A memory map counts only if it is larger than one chunk, and Dask is installed.
+    """
     if is_instance(tensor, "dask.array", "Array"):
         return tensor
     if is_instance(tensor, "h5py", "Dataset"):

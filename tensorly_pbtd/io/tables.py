@@ -23,6 +23,7 @@ _SHARE_OF_CHANCE_REPEATS = 0.1
 _LEAST_FILL = 0.01
 # Rows are looked at until chance would have repeated about this many.
 _TELLING_REPEATS = 25
+# What pandas' infer_dtype calls the contents of a column that can be read as numbers.
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -31,56 +32,74 @@ def is_table(value: Any) -> bool:
 
 
 def table_labels(table: Any) -> Labels:
-    names = (
-        ", ".join(str(name) for name in axis.names if name is not None) or unnamed(mode)
-        for mode, axis in enumerate(table.axes)
-    )
-    return Labels(tuple(names), tuple(as_coordinates(axis.to_numpy()) for axis in table.axes))
+    """Return the labels of a table's rows and columns. The names of several levels are joined."""
+    names = []
+    for mode, axis in enumerate(table.axes):
+        levels = [str(name) for name in axis.names if name is not None]
+        names.append(", ".join(levels) or unnamed(mode))
+    coordinates = tuple(as_coordinates(axis.to_numpy()) for axis in table.axes)
+    return Labels(tuple(names), coordinates)
 
 
-def _number_type(column: Any) -> np.dtype | None:
-    dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
-    if isinstance(dtype, np.dtype) and dtype.kind in "biufc":
+def _is_numeric(dtype: Any) -> bool:
+    """Return whether it is a NumPy type of booleans or numbers."""
+    return isinstance(dtype, np.dtype) and dtype.kind in "biufc"
+
+
+def _find_number_type(column: Any) -> np.dtype | None:
+    """Return the NumPy type for a column's values, or None if they are not numbers."""
+    dtype = getattr(column.dtype, "numpy_dtype", column.dtype)  # of pandas' nullable types
+    if _is_numeric(dtype):
         return dtype
-    held = sys.modules["pandas"].api.types.infer_dtype(column.dropna().astype(object))
-    if held in _NUMBERS:
+    contents = sys.modules["pandas"].api.types.infer_dtype(column.dropna().astype(object))
+    if contents in _NUMBERS:
         return np.dtype(float)
     return None
 
 
-def _pivot(keys: list[Any], value: Any) -> str:
-    return f"to_tensor(table, modes={keys!r}, values={value!r})"
+def _suggest_pivot(columns: list[Any], keys: list[Any], shown_keys: list[Any]) -> str:
+    """Return the call that pivots a long table, with the last column that is no key as values."""
+    value = next((column for column in reversed(columns) if column not in keys), "value")
+    return f"to_tensor(table, modes={shown_keys!r}, values={value!r})"
 
 
-def _not_numbers(frame: Any, texts: list[Any], name: str) -> TypeError:
+def _make_text_error(frame: Any, texts: list[Any], name: str) -> TypeError:
+    """Return the error for a table whose columns ``texts`` do not hold numbers."""
     columns = frame.columns.tolist()
-    keys = key_columns(frame) or texts
-    value = next((column for column in reversed(columns) if column not in keys + texts), "value")
-    keys = [column for column in columns if column in keys + texts][:_MOST_LONG_COLUMNS]
+    keys = key_columns(frame) + texts
+    shown_keys = [column for column in columns if column in keys][:_MOST_LONG_COLUMNS]
+    pivot = _suggest_pivot(columns, keys, shown_keys)
     return TypeError(
         f"{name} is a table, which is taken as a matrix, but its columns "
         f"{texts[:_MOST_LONG_COLUMNS]!r} do not hold numbers. If it is a long table, with a row "
-        f"for each entry, pivot it: {_pivot(keys, value)}. If they name its rows, move them to "
+        f"for each entry, pivot it: {pivot}. If they name its rows, move them to "
         "the index with set_index."
     )
 
 
 def table_values(table: Any, name: str) -> np.ndarray:
-    """Return a masked array if the table holds ``pandas.NA`` or None."""
+    """Return a table's numbers as one array, which is masked where it has ``pandas.NA`` or None.
+
+    ``name`` is what the error calls the table, if some column does not hold numbers.
+    """
     frame = table.to_frame() if table.ndim == 1 else table
     dtypes = set(frame.dtypes)
-    if dtypes and all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in dtypes):
+    if dtypes and all(map(_is_numeric, dtypes)):
         return table.to_numpy(dtype=np.result_type(*dtypes))
+
     columns = [column for _, column in frame.items()]
-    types = [_number_type(column) for column in columns]
+    types = [_find_number_type(column) for column in columns]
     texts = [key for key, dtype in zip(frame.columns.tolist(), types, strict=True) if dtype is None]
     if texts:
-        raise _not_numbers(frame, texts, name)
+        raise _make_text_error(frame, texts, name)
+
     missing = frame.isna().to_numpy(dtype=bool)
-    values = np.zeros(frame.shape, np.result_type(bool, *(t for t in types if t is not None)))
+    common_type = np.result_type(bool, *(dtype for dtype in types if dtype is not None))
+    values = np.zeros(frame.shape, common_type)
     for number, column in enumerate(columns):
         values[~missing[:, number], number] = column.dropna().to_numpy(dtype=values.dtype)
-    values = np.ma.array(values, mask=missing) if missing.any() else values
+    if missing.any():
+        values = np.ma.array(values, mask=missing)
     return values.reshape(table.shape)
 
 
@@ -89,11 +108,12 @@ def _log_chance_of_no_repeat(n_rows: int, n_cells: int) -> float:
     return float(np.log1p(-np.arange(min(n_rows, n_cells)) / float(n_cells)).sum())
 
 
-def key_columns(frame: Any) -> list[Any]:
-    """Return columns that repeat their values, yet tell the rows apart as chance would not."""
-    n_rows, n_columns = frame.shape
-    if not 3 <= n_columns <= _MOST_LONG_COLUMNS:
-        return []
+def _code_repeating_columns(frame: Any) -> tuple[dict[int, np.ndarray], dict[int, int]]:
+    """Return the columns that could be keys, since they vary and yet repeat their values.
+
+    Both results go by the column's number. The first has a code for each row's value, and the
+    second the count of distinct values.
+    """
     codes = {}
     levels = {}
     for number, (_, column) in enumerate(frame.items()):
@@ -101,22 +121,42 @@ def key_columns(frame: Any) -> list[Any]:
             found, distinct = column.factorize(use_na_sentinel=False)
         except TypeError:  # cells that hold lists or arrays
             continue
-        if 2 <= len(distinct) <= n_rows / 2:
-            codes[number], levels[number] = found, len(distinct)
-    grids = [
-        (math.prod(levels[number] for number in keys), keys)
-        for size in range(2, n_columns)
-        for keys in itertools.combinations(levels, size)
-    ]
-    # A grid with far fewer cells than there are rows must repeat them.
-    grids = [grid for grid in grids if n_rows / 2 < grid[0] <= n_rows / _LEAST_FILL]
+        if 2 <= len(distinct) <= len(frame) / 2:
+            codes[number] = found
+            levels[number] = len(distinct)
+    return codes, levels
+
+
+def key_columns(frame: Any) -> list[Any]:
+    """Return the columns that look like the keys of a long table, or an empty list.
+
+    Each key repeats its values, yet together they tell the rows apart. A set of columns spans a
+    grid with a cell for each combination of their values. They are taken as keys if far fewer rows
+    share a cell than chance would give. The smallest grids are tried first.
+    """
+    n_rows, n_columns = frame.shape
+    if not 3 <= n_columns <= _MOST_LONG_COLUMNS:
+        return []
+    codes, levels = _code_repeating_columns(frame)
+
+    grids = []
+    for size in range(2, n_columns):
+        for keys in itertools.combinations(levels, size):
+            n_cells = math.prod(levels[number] for number in keys)
+            # A grid with far fewer cells than there are rows must repeat them.
+            if n_rows / 2 < n_cells <= n_rows / _LEAST_FILL:
+                grids.append((n_cells, keys))
+
     for n_cells, keys in sorted(grids):
+        # Chance repeats about n**2 / (2 * n_cells) of n rows.
         n_seen = min(n_rows, math.isqrt(2 * _TELLING_REPEATS * n_cells))
         if _log_chance_of_no_repeat(n_seen, n_cells) > math.log(_FALSE_ALARMS / len(grids)):
-            continue
+            continue  # with so few rows, even no repeat at all could be chance
+
         cells = np.ravel_multi_index([codes[n][:n_seen] for n in keys], [levels[n] for n in keys])
-        by_chance = n_seen + n_cells * math.expm1(n_seen * math.log1p(-1 / n_cells))
         repeats = np.count_nonzero(np.diff(np.sort(cells)) == 0)
+        # The rows, less the number of cells that as many random rows are expected to fill.
+        by_chance = n_seen + n_cells * math.expm1(n_seen * math.log1p(-1 / n_cells))
         if repeats <= _SHARE_OF_CHANCE_REPEATS * by_chance:
             return frame.columns[list(keys)].tolist()
     return []
@@ -131,9 +171,8 @@ def warn_if_long(table: Any) -> None:
         sign = "its index holds the keys"
         pivot = "to_tensor(table)"
     elif keys := key_columns(table):
-        value = next((column for column in reversed(columns) if column not in keys), "value")
         sign = f"its columns {keys!r} look like keys"
-        pivot = _pivot(keys, value)
+        pivot = _suggest_pivot(columns, keys, shown_keys=keys)
     else:
         return
     warn(

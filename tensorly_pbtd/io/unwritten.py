@@ -15,7 +15,8 @@ _HARMLESS_BYTES = 2**32
 _LEAST_SHARE = 1e-3
 
 
-def _cause(declared: int, written: int) -> str | None:
+def _describe_shortfall(declared: int, written: int) -> str | None:
+    """Return the end of a sentence that refuses an array, or None if enough bytes are written."""
     if written >= _LEAST_SHARE * declared:
         return None
     return (
@@ -31,19 +32,25 @@ def unwritten_hdf5(dataset: Any) -> str | None:
     if declared <= _HARMLESS_BYTES or dataset.is_virtual or dataset.external:
         return None
     if dataset.chunks:  # counted, since compression says nothing of how much was written
-        return _cause(declared, dataset.id.get_num_chunks() * math.prod(dataset.chunks) * itemsize)
-    return _cause(declared, min(dataset.id.get_storage_size(), dataset.file.id.get_filesize()))
+        written = dataset.id.get_num_chunks() * math.prod(dataset.chunks) * itemsize
+    else:
+        written = min(dataset.id.get_storage_size(), dataset.file.id.get_filesize())
+    return _describe_shortfall(declared, written)
 
 
 def unwritten_zarr(array: Any, folder: str) -> str | None:
-    """Return the same for a Zarr array, whose own count would visit every possible chunk."""
+    """Return the end of a sentence that refuses a Zarr array, or None if it is sound.
+
+    The files in ``folder`` are counted, since Zarr's own count would visit every possible chunk.
+    """
     declared = math.prod(array.shape) * array.dtype.itemsize
     if declared <= _HARMLESS_BYTES:
         return None
-    per_file = math.prod(array.shards or array.chunks) * array.dtype.itemsize
+    bytes_per_file = math.prod(array.shards or array.chunks) * array.dtype.itemsize
     written = 0
     for _, _, names in os.walk(folder):
-        written += per_file * sum(not name.startswith((".", "zarr.json")) for name in names)
-        if _cause(declared, written) is None:
+        n_data_files = sum(not name.startswith((".", "zarr.json")) for name in names)
+        written += bytes_per_file * n_data_files
+        if _describe_shortfall(declared, written) is None:
             return None
-    return _cause(declared, written)
+    return _describe_shortfall(declared, written)
