@@ -15,18 +15,22 @@ from ..structure.algebra import mode_dot, polar, principal_axes, triangle, unfol
 from ..structure.terms import Block, Terms
 from .compression import noise_edge
 
-#: Directions are cut below these multiples of the strongest noise: in a start, when pruning, in
-#: the parts of a split, whose noise the split has amplified, and in a merge, leniently first.
+#: A start's directions are cut below this multiple of the strongest noise.
 _START_MARGIN = 1.3
-#: A new block, and a new column, are proposed above these multiples of the strongest noise.
+#: A column is proposed for a block only above this multiple of the strongest noise.
 COLUMN_MARGIN = 1.1
 #: Sweeps of coordinate descent for a map's non-negative factors.
 _MAP_SWEEPS = 500
 
 
 def rebased(block: Block, mode: int, factor: np.ndarray, matrix: np.ndarray) -> Block:
-    """Return the block with a new factor, and its core multiplied by ``matrix`` in that mode."""
-    factors = [factor if n == mode else old for n, old in enumerate(block.factors)]
+    """Return the block with a new factor, and its core multiplied by ``matrix`` in that mode.
+
+    ``matrix`` has the shape (new width, old width). The tensor stays the same if
+    ``factor @ matrix`` is the old factor.
+    """
+    factors = list(block.factors)
+    factors[mode] = factor
     if matrix.size == 1:
         return Block(block.core * matrix.item(), factors)
     return Block(mode_dot(block.core, matrix, mode), factors)
@@ -46,18 +50,29 @@ def truncated(
     variance: float = 0.0,
     margin: float = _START_MARGIN,
 ) -> Block:
-    """The all-orthogonal form of an orthonormal block, less what is beyond limits or in noise."""
+    """Return an orthonormal block in its all-orthogonal form, without its weak directions.
+
+    Every mode keeps at least one direction. By default, only those lost in rounding are cut.
+
+    Parameters
+    ----------
+    most : the most directions that each mode keeps
+    variance : the noise variance of an entry
+    margin : a direction is kept if it has this many times the energy of the strongest noise
+    """
     if block.core.size == 1:
         return block
     for _ in range(2):  # cutting one mode can lower the rank of another
         shape = block.core.shape
         for mode, factor in enumerate(block.factors):
             axes, energies = principal_axes(unfold(block.core, mode))
-            rest = block.core.size / block.core.shape[mode]
+            slice_size = block.core.size / block.core.shape[mode]
+            noise = margin * variance * noise_edge(len(factor), slice_size)
             rounding = 1e-26 * energies[0]
-            threshold = max(margin * variance * noise_edge(len(factor), rest), rounding)
-            rank = max(int(np.sum(energies > threshold)), 1)
-            axes = axes[:, : rank if most is None else min(rank, most[mode])]
+            rank = max(int(np.sum(energies > max(noise, rounding))), 1)
+            if most is not None:
+                rank = min(rank, most[mode])
+            axes = axes[:, :rank]
             block = rebased(block, mode, factor @ axes, axes.T)
         if block.core.shape == shape:
             break
@@ -65,62 +80,90 @@ def truncated(
 
 
 def truncated_matrix(block: Block, mode: int, variance: float, shape: Sequence[int]) -> Block:
-    """A block of rank one in ``mode``, cut to what stands above the noise of a whole slice."""
-    energies = principal_axes(unfold(block.core, (mode + 1) % block.core.ndim))[1]
+    """Return a block of rank one in ``mode``, cut to what stands above the noise.
+
+    That noise is of a whole slice of the tensor, which has this ``shape`` and noise ``variance``.
+    """
+    next_mode = (mode + 1) % block.core.ndim
+    energies = principal_axes(unfold(block.core, next_mode))[1]
     edge = variance * noise_edge(*np.delete(shape, mode))
     rank = max(int(np.sum(energies > COLUMN_MARGIN * edge)), 1)
     return truncated(block, [rank] * block.core.ndim)
 
 
+def _update_rows(rows: np.ndarray, other: np.ndarray, target: np.ndarray, least: float) -> None:
+    """Update ``rows`` in place, one by one, so that ``other.T @ rows`` comes nearer to ``target``.
+
+    No entry falls below ``least``.
+    """
+    gram = other @ other.T
+    linear = other @ target
+    for number, products in enumerate(gram):
+        step = (linear[number] - products @ rows) / (products[number] + 1e-300)
+        rows[number] = np.maximum(rows[number] + step, least)
+
+
 def nonnegative_pair(image: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """Non-negative A and B with ``image`` near A B', by coordinate descent from its SVD."""
-    left, values, right = np.linalg.svd(image, full_matrices=False)
-    pair = [np.abs(axes[:rank]) * np.sqrt(values[:rank, None]) for axes in (left.T, right)]
+    """Return non-negative A and B of ``rank`` columns, with ``A @ B.T`` near the matrix ``image``.
+
+    They are found by coordinate descent, from the absolute values of its singular vectors.
+    """
+    left_axes, values, right_axes = np.linalg.svd(image, full_matrices=False)
+    scales = np.sqrt(values[:rank, None])
+    left = np.abs(left_axes.T[:rank]) * scales
+    right = np.abs(right_axes[:rank]) * scales
     least = 1e-9 * np.sqrt(values[0]) + 1e-100  # so that no column is lost for good
     for _ in range(_MAP_SWEEPS):
-        for own, other, target in ((*pair, image.T), (*pair[::-1], image)):
-            gram = other @ other.T
-            linear = other @ target
-            for r, row in enumerate(gram):
-                own[r] = np.maximum(own[r] + (linear[r] - row @ own) / (row[r] + 1e-300), least)
-    return pair[0].T, pair[1].T
+        _update_rows(left, right, image.T, least)
+        _update_rows(right, left, image, least)
+    return left.T, right.T
 
 
-def _diagonalised(block: Block) -> Block:
-    """Return a block whose core is a matrix, as non-negative factors about an identity."""
-    order = block.core.ndim
-    a, b = np.argsort(block.core.shape, kind="stable")[-2:].tolist()  # b is the wider
-    for mode in set(range(order)) - {a, b}:
-        block = rebased(block, mode, *NonNegative().conform(block.factors[mode], False))
-    matrix = np.moveaxis(block.core, (a, b), (0, 1)).reshape(block.core.shape[a], -1)
-    left = block.factors[a]
-    right = block.factors[b] @ matrix.T
+def _diagonalise(block: Block) -> Block:
+    """Return a block whose core is a matrix, as non-negative factors about an identity core."""
+    narrower, wider = np.argsort(block.core.shape, kind="stable")[-2:].tolist()
+    for mode in set(range(block.core.ndim)) - {narrower, wider}:
+        factor, scale = NonNegative().conform(block.factors[mode], False)
+        block = rebased(block, mode, factor, scale)
+    matrix = np.moveaxis(block.core, (narrower, wider), (0, 1))
+    matrix = matrix.reshape(block.core.shape[narrower], -1)
+    left = block.factors[narrower]
+    right = block.factors[wider] @ matrix.T
     if min(left.min(), right.min()) < 0:
         left, right = nonnegative_pair(np.maximum(left @ right.T, 0), len(matrix))
-    factors = [{a: left, b: right}.get(n, u) for n, u in enumerate(block.factors)]
-    return Block(np.eye(left.shape[1]).reshape([u.shape[1] for u in factors]), factors)
+    factors = list(block.factors)
+    factors[narrower] = left
+    factors[wider] = right
+    identity = np.eye(left.shape[1]).reshape([factor.shape[1] for factor in factors])
+    return Block(identity, factors)
 
 
 def conformed(block: Block, model: Model | None = None) -> Block:
-    """About the same tensor, with factors that the model allows; by default, orthonormal ones."""
-    signed = model is None or model.core.signed
+    """Return about the same tensor, as a block that meets the model's constraints.
+
+    With no model, it is exactly the same tensor, with orthonormal factors.
+    """
+    is_core_signed = model is None or model.core.signed
     if model is not None and model.core.diagonal and model.learnt:
-        block = _diagonalised(block)
+        block = _diagonalise(block)
     for mode, factor in enumerate(block.factors):
         family = Orthonormal() if model is None else model.families[mode]
-        block = rebased(block, mode, *family.conform(factor, mixable=signed))
-    if signed:
+        allowed, mixing = family.conform(factor, mixable=is_core_signed)
+        block = rebased(block, mode, allowed, mixing)
+    if is_core_signed:
         return block
     return Block(np.maximum(block.core, 0), block.factors)
 
 
 def kept_columns(terms: Terms, keep: Sequence[np.ndarray]) -> list[Block]:
-    """The blocks cut to the marked columns of each mode; those left with none are dropped."""
+    """Return the blocks cut to the marked columns, without those left with none in some mode.
+
+    ``keep`` has a boolean mask for each mode, over the columns of all blocks.
+    """
     blocks = []
-    for t, (core, factors) in enumerate(terms.blocks()):
-        masks = [
-            mask[slices[t]] for mask, slices in zip(keep, terms.structure.columns, strict=True)
-        ]
+    for number, (core, factors) in enumerate(terms.blocks()):
+        modes = zip(keep, terms.structure.columns, strict=True)
+        masks = [mask[slices[number]] for mask, slices in modes]
         if core.size == 1 and all(masks):
             blocks.append(Block(core, factors))
         elif core.size > 1 and all(mask.any() for mask in masks):
@@ -130,54 +173,66 @@ def kept_columns(terms: Terms, keep: Sequence[np.ndarray]) -> list[Block]:
 
 
 def extract_supported_blocks(state: State) -> list[Block]:
+    """Return the posterior means as blocks, with only the columns that the data support."""
     return kept_columns(state.terms, state.supported_columns())
 
 
 def reweighted(
     blocks: Iterable[Block], weights: Sequence[np.ndarray | None], power: float
 ) -> list[Block]:
-    """Return the blocks with each slice times a power of its weight."""
-    return [
-        Block(
-            core,
-            [
-                u if w is None else u * w[:, None] ** power
-                for u, w in zip(factors, weights, strict=True)
-            ],
-        )
-        for core, factors in blocks
-    ]
+    """Return the blocks with each slice times a power of its weight.
+
+    ``weights`` has None or a vector of the mode's length for each mode. Where they are noise
+    precisions, the power 0.5 gives blocks of the whitened tensor, and -0.5 takes those back.
+    """
+    result = []
+    for core, factors in blocks:
+        scaled = []
+        for factor, weight in zip(factors, weights, strict=True):
+            if weight is not None:
+                factor = factor * weight[:, None] ** power
+            scaled.append(factor)
+        result.append(Block(core, scaled))
+    return result
 
 
 def aligned_with_priors(terms: Terms, model: Model) -> Terms:
-    """The same tensor, its equal blocks ordered and turned to suit the prior concentrations."""
-    priors = {
-        mode: directions
-        for mode, family in enumerate(model.families)
-        if (directions := family.prior_directions()) is not None
-    }
+    """Return the same tensor, with its blocks ordered and turned to suit the factors' priors.
+
+    Only priors that favour some directions matter, and only blocks of equal rank change places.
+    """
+    priors = {}
+    for mode, family in enumerate(model.families):
+        directions = family.prior_directions()
+        if directions is not None:
+            priors[mode] = directions
     if not priors:
         return terms
     blocks = terms.blocks()
     structure = terms.structure
 
-    def overlaps(block: Block, slot: int) -> dict[int, np.ndarray]:
-        return {n: block.factors[n].T @ f[:, structure.columns[n][slot]] for n, f in priors.items()}
+    def find_overlaps(block: Block, slot: int) -> dict[int, np.ndarray]:
+        """Return, by mode, the products of the block's columns with the prior's for this place."""
+        return {
+            mode: block.factors[mode].T @ directions[:, structure.columns[mode][slot]]
+            for mode, directions in priors.items()
+        }
 
-    agreement = [
-        [
-            sum(np.linalg.norm(m, "nuc") for m in overlaps(block, slot).values())
-            if block.core.shape == rank
-            else -np.inf
-            for block in blocks
-        ]
-        for slot, rank in enumerate(structure.ranks)
-    ]
-    result = []
-    for slot, number in enumerate(linear_sum_assignment(agreement, maximize=True)[1]):
+    def measure_agreement(block: Block, slot: int) -> float:
+        """Return the most that turning the block could make of those products' traces."""
+        if block.core.shape != structure.ranks[slot]:
+            return -np.inf
+        overlaps = find_overlaps(block, slot).values()
+        return float(sum(np.linalg.norm(overlap, "nuc") for overlap in overlaps))
+
+    slots = range(len(blocks))
+    agreement = [[measure_agreement(block, slot) for block in blocks] for slot in slots]
+    order = linear_sum_assignment(agreement, maximize=True)[1]
+    aligned = []
+    for slot, number in enumerate(order):
         block = blocks[number]
-        for mode, overlap in overlaps(block, slot).items():
+        for mode, overlap in find_overlaps(block, slot).items():
             turn = polar(overlap + 1e-9 * np.eye(len(overlap)))[0]
             block = rebased(block, mode, block.factors[mode] @ turn, turn.T)
-        result.append(block)
-    return Terms.from_blocks(result)
+        aligned.append(block)
+    return Terms.from_blocks(aligned)

@@ -32,24 +32,34 @@ TRIAL_SWEEPS = 40
 _SETTLING_SWEEPS = 200
 #: Sweeps before block terms take a detour through a smooth prior, and after they are back.
 _STRICT_SWEEPS = 8
-#: A candidate has converged when it gains this many nats, or this many for each entry.
+#: A candidate has converged when its sweeps gain fewer nats than this. On large data, the tolerance
+#: for each entry takes over.
 _TRIAL_TOLERANCE = 0.2
-#: Moves for each column that the structure may have, and in any case. Real data, in which
-#: there is always more to find, would otherwise go on for long with tiny gains.
+#: Moves that are allowed for each column that the structure may have. Real data, in which there is
+#: always more to find, would otherwise go on for long with tiny gains.
 _MOVES_PER_COLUMN = 3
+#: Moves that are allowed besides, however small the structure is.
 LEAST_MOVES = 10
-#: Turns between a likelihood's parameters and the fit. Two or three are usual.
+#: The most turns between a likelihood's parameters and the fit. Two or three are usual.
 REFRESHES = 8
-#: A round that gains fewer nats than this, or than this for each entry, is the last.
+#: A gain of fewer nats than this may be convergence alone, so it earns no further round.
 ROUND_GAIN = 20.0
 
 
 @dataclass(frozen=True, eq=False)
 class Competition:
-    """States compete on ``data``: the tensor itself, or its compression.
+    """A competition is the setting in which states are swept on the same data, and scored.
 
-    ``compression`` is of the data with their holes filled and their noise made white by
-    ``weights``. Without one, the only moves are prunings.
+    Attributes
+    ----------
+    data : what the states are swept on: the tensor itself, or its compression
+    model : the model of every state
+    limits : the structures that the states may have
+    rng : the source of the moves' random draws
+    compression : of the data with their holes filled and their noise whitened. Without one, the
+        only moves are prunings.
+    weights : for each mode, None or the weights that whitened its slices, of shape (length,). If
+        there are none at all, each state's own noise gives them.
     """
 
     data: Data
@@ -61,71 +71,88 @@ class Competition:
 
     @cached_property
     def score(self) -> Score:
+        """The function that compares states. Higher is better."""
         return Score(self.data, self.model, self.limits)
 
     @cached_property
     def leaders(self) -> Leaders:
+        """The two best structures so far, which trials record if the rank is left open."""
         return Leaders()
 
     @cached_property
     def _converged(self) -> WeakSet[State]:
+        """The states that need no more sweeps."""
         return WeakSet()
 
-    def _note(self, ascent: Ascent) -> State:
-        """Return its state, and remember if that needs no more sweeps."""
+    def _note_convergence(self, ascent: Ascent) -> State:
+        """Return the ascent's last state, and remember if that needs no more sweeps."""
         if ascent.converged:
             self._converged.add(ascent.state)
         return ascent.state
 
     def _ascend(self, state: State, n_sweeps: int, target: float = -np.inf) -> State:
+        """Return the state after sweeps, which end early if the ``target`` ELBO is out of reach."""
         report(f"trying {len(state.structure.ranks)} terms")
-        data = self.data
-        model = self.model
-        n_sweeps = self.limits.ration(n_sweeps)
-        per_entry = self.limits.slack * TOLERANCE_PER_ENTRY
-        tolerance = max(_TRIAL_TOLERANCE, per_entry * data.n_observed)
-        stopping = Stopping(n_sweeps, tolerance, target)
         if state in self._converged:
             return state
-        if not can_relax(model, state):
-            return self._note(ascend(state, data, model, stopping))
-        brief = replace(stopping, n_sweeps=_STRICT_SWEEPS, horizon=n_sweeps)
+        per_entry = self.limits.slack * TOLERANCE_PER_ENTRY
+        tolerance = max(_TRIAL_TOLERANCE, per_entry * self.data.n_observed)
+        stopping = Stopping(self.limits.ration(n_sweeps), tolerance, target)
+        if can_relax(self.model, state):
+            return self._ascend_with_detour(state, stopping)
+        return self._note_convergence(ascend(state, self.data, self.model, stopping))
+
+    def _ascend_with_detour(self, state: State, stopping: Stopping) -> State:
+        """Sweep block terms briefly, and if they have not finished, go by way of a smooth prior.
+
+        Sweeps crawl under the sparse prior; see ``inference.relaxed``. The detour is kept only if
+        it ends higher.
+        """
+        data = self.data
+        model = self.model
+        brief = replace(stopping, n_sweeps=_STRICT_SWEEPS, horizon=stopping.n_sweeps)
         first = ascend(state, data, model, brief)
-        if not first.unfinished or first.state.elbo > target > -np.inf:
-            return self._note(first)
-        detour = relaxed(first.state, data, model, Stopping(n_sweeps, tolerance))
-        detour = ascend(
-            detour,
-            data,
-            model,
-            replace(stopping, n_sweeps=_STRICT_SWEEPS, target=-np.inf),
-        ).state
-        return max(first.state, detour, key=lambda state: state.elbo)
+        has_won = first.state.elbo > stopping.target > -np.inf
+        if has_won or not first.unfinished:
+            return self._note_convergence(first)
+        detour = relaxed(first.state, data, model, Stopping(stopping.n_sweeps, stopping.tolerance))
+        detour = ascend(detour, data, model, Stopping(_STRICT_SWEEPS, stopping.tolerance)).state
+        return max(first.state, detour, key=lambda candidate: candidate.elbo)
 
     def settle(self, state: State) -> State:
+        """Return the state after the longer run of sweeps that a winner gets."""
         return self._ascend(state, _SETTLING_SWEEPS)
 
     def refreshed(self, state: State) -> State:
-        """The state with the likelihood's fixed parts fitted to it, in turns, until both settle."""
+        """Fit the likelihood's parameters and the state in turns, until both settle.
+
+        Those parameters, such as Student's degrees of freedom, stay fixed during sweeps.
+        """
         for _ in range(self.limits.ration(REFRESHES)):
             data = self.model.transformed(self.data, state.noise)
-            if (noise := self.model.likelihood.refreshed(data, state)) is None:
+            noise = self.model.likelihood.refreshed(data, state)
+            if noise is None:
                 break
             state = self.settle(replace(state, noise=noise, elbo=-np.inf))
         return state
 
     def state_of(self, blocks: Sequence[Block], noise: Noise) -> State | None:
-        """None if the blocks do not fit the limits."""
+        """Return a state to sweep from, or None if the blocks do not fit the limits."""
         terms = self.limits.embed([conformed(block, self.model) for block in blocks])
         if terms is None:
             return None
         return self.model.start(aligned_with_priors(terms, self.model), noise)
 
     def trial(self, blocks: Sequence[Block], noise: Noise, target: float = -np.inf) -> State | None:
-        """What a few sweeps make of ``blocks``; fewer once the ``target`` score is out of reach."""
-        if (state := self.state_of(blocks, noise)) is None:
+        """Return what a few sweeps make of the blocks, or None if they do not fit the limits.
+
+        The sweeps end early once the ``target`` score is out of reach.
+        """
+        state = self.state_of(blocks, noise)
+        if state is None:
             return None
-        state = self._ascend(state, TRIAL_SWEEPS, target - self.score.correction(state))
+        target_elbo = target - self.score.correction(state)
+        state = self._ascend(state, TRIAL_SWEEPS, target_elbo)
         if blocks and not np.isfinite(state.elbo):  # least squares has diverged: grow afresh
             return self.trial([], noise, target)
         if self.limits.ranks is None:
@@ -133,11 +160,13 @@ class Competition:
         return state
 
     def challenge(self, best: State | None, blocks: Sequence[Block], noise: Noise) -> State | None:
-        """Return the better of ``best`` and a trial of ``blocks``."""
-        target = -np.inf if best is None else self.score(best) + SCORE_MARGIN
-        state = self.trial(blocks, noise, target)
-        if best is None or (state is not None and self.score(state) > target):
-            return state
+        """Return the better of ``best`` and a trial of ``blocks``. A near tie goes to ``best``."""
+        if best is None:
+            return self.trial(blocks, noise, -np.inf)
+        target = self.score(best) + SCORE_MARGIN
+        challenger = self.trial(blocks, noise, target)
+        if challenger is not None and self.score(challenger) > target:
+            return challenger
         return best
 
     def is_tidy(self, state: State) -> bool:
@@ -147,11 +176,11 @@ class Competition:
             return state.structure.size == 1 or all(mask.all() for mask in supported)
         if self.model.pinned:  # such columns follow their prior
             return True
-        for family, factor, on in zip(self.model.families, state.factors, supported, strict=True):
+        for family, factor, mask in zip(self.model.families, state.factors, supported, strict=True):
             # Non-negative columns never have a mean of zero.
-            if family.signed and factor.mean[:, ~on].any():
+            if family.signed and factor.mean[:, ~mask].any():
                 return False
-            if family.idles and len(family.idle_columns(factor)) < np.sum(~on):
+            if family.idles and len(family.idle_columns(factor)) < np.sum(~mask):
                 return False
         return True
 
@@ -160,63 +189,75 @@ class Competition:
         likelihood = self.model.likelihood
         if likelihood.entrywise:
             return 1 / likelihood.precision(noise)
-        observed = min(self.data.n_observed / np.prod(self.data.shape, dtype=float), 1)
-        precision = likelihood.precision(noise) * observed
-        for now, used in zip(likelihood.weights(noise, len(weights)), weights, strict=True):
-            if now is not None and used is not None:
-                precision *= np.median(now / used)
+        observed_share = min(self.data.n_observed / np.prod(self.data.shape, dtype=float), 1)
+        precision = likelihood.precision(noise) * observed_share
+        current_weights = likelihood.weights(noise, len(weights))
+        for current, used in zip(current_weights, weights, strict=True):
+            if current is not None and used is not None:
+                precision *= np.median(current / used)
         return 1 / precision
 
-    def _weights(self, state: State) -> Weights:
+    def _choose_weights(self, state: State) -> Weights:
+        """Return the weights that whiten the noise: the compression's, or else the state's."""
         return self.weights or self.model.slice_weights(state.noise, len(self.data.shape))
 
-    def _moves(self, state: State, weights: Weights) -> Moves:
-        unit = self.model.as_least_squares()
-        blocks = [
-            conformed(b, unit) for b in reweighted(extract_supported_blocks(state), weights, 0.5)
-        ]
+    def _prepare_moves(self, state: State, weights: Weights) -> Moves:
+        """Return the moves from the state's supported blocks, whitened and with unit columns."""
+        least_squares = self.model.as_least_squares()
+        whitened = reweighted(extract_supported_blocks(state), weights, 0.5)
+        blocks = [conformed(block, least_squares) for block in whitened]
         variance = self._white_variance(state.noise, weights)
         return Moves(blocks, variance, self.limits, self.model, self.compression, self.rng)
 
     def neighbour(self, state: State) -> State | None:
-        """Return a trial of the pruning or merge that should lose least."""
-        weights = self._weights(state)
-        moves = replace(self._moves(state, weights), lenient=True)
+        """Return a trial of the pruning or merge that should lose least, if there is any."""
+        weights = self._choose_weights(state)
+        moves = replace(self._prepare_moves(state, weights), lenient=True)
         proposals = [*moves.prunings(), *moves.merges()]
-        if (best := max(proposals, key=lambda p: round(p.promise, 3), default=None)) is None:
+        if not proposals:
             return None
+        best = max(proposals, key=lambda proposal: round(proposal.promise, 3))
         return self.trial(reweighted(best.blocks, weights, -0.5), state.noise)
 
     def _moved(self, state: State, weights: Weights, first: str) -> tuple[State, str] | None:
-        """The first move that raises the score, and its kind. Those of kind ``first`` go first."""
-        moves = self._moves(state, weights)
-        for kind, proposal in moves.proposals(not self.is_tidy(state), first):
-            winner = self.challenge(state, reweighted(proposal, weights, -0.5), state.noise)
+        """Return the state after the first move that raises the score, and that move's kind.
+
+        Moves of the kind ``first`` are tried before the others. None says that no move helps.
+        """
+        moves = self._prepare_moves(state, weights)
+        needs_tidying = not self.is_tidy(state)
+        for kind, whitened in moves.proposals(needs_tidying, first):
+            blocks = reweighted(whitened, weights, -0.5)
+            winner = self.challenge(state, blocks, state.noise)
             if winner is None or winner is state:
                 continue
             if not winner.structure.is_cp:  # the next move would undo much of a slow convergence
                 return winner, kind
             # Further sweeps raise the ELBO, but may bring columns back into use.
             settled = self.settle(winner)
-            better = self.score(settled) > self.score(state) + SCORE_MARGIN
-            return (settled if better else winner), kind
+            if self.score(settled) > self.score(state) + SCORE_MARGIN:
+                return settled, kind
+            return winner, kind
         return None
 
     def improve(self, state: State) -> State:
-        """Take moves while any raises the score."""
+        """Return the state after moves between structures, taken while any raises the score."""
         if not (self.model.core.shrinks and self.model.learnt):
             return state
-        weights = self._weights(state)
-        kind = ""
-        for _ in range(LEAST_MOVES + _MOVES_PER_COLUMN * sum(self.limits.widths)):
-            if (move := self._moved(state, weights, kind)) is not None:
-                state, kind = move
+        weights = self._choose_weights(state)
+        last_kind = ""
+        most_moves = LEAST_MOVES + _MOVES_PER_COLUMN * sum(self.limits.widths)
+        for _ in range(most_moves):
+            move = self._moved(state, weights, last_kind)
+            if move is not None:
+                state, last_kind = move
                 continue
-            if not kind or state.structure.is_cp:
+            if not last_kind or state.structure.is_cp:
                 break
-            before = self.score(state)
-            kind = ""
+            # Block terms do not settle between moves. If settling gains much, more may follow.
+            last_kind = ""
+            unsettled_score = self.score(state)
             state = max(state, self.settle(state), key=self.score)
-            if self.score(state) < before + ROUND_GAIN:
+            if self.score(state) < unsettled_score + ROUND_GAIN:
                 break
         return state

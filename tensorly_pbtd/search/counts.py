@@ -23,29 +23,40 @@ from .sparse import SPARSE_SWEEPS, SparseCompetition, SparseSearch
 _SPLIT_OVERLAP = 0.5
 
 
-def _most_spare(blocks: Sequence[Block]) -> tuple[int, float]:
-    """Return the block of counts that another could best take over, and how far the two overlap.
-
-    The other can change in one mode, so what is lost is the counts times how unlike they are in the
-    rest.
-    """
+def _find_margins(block: Block) -> list[np.ndarray]:
+    """Return, for each mode, the block's sum over all other modes: a vector of that length."""
+    terms = Terms.from_blocks([block])
+    sums = [factor.sum(0, keepdims=True) for factor in block.factors]
     margins = []
-    totals = []
-    for core, factors in blocks:
-        terms = Terms.from_blocks([Block(core, factors)])
-        sums = [u.sum(0, keepdims=True) for u in factors]
-        own = [terms.with_factors([*sums[:n], u, *sums[n + 1 :]]) for n, u in enumerate(factors)]
-        margins.append([margin.to_tensor().ravel() for margin in own])
-        totals.append(margins[-1][0].sum())
-    roots = [np.sqrt(np.array(mode) / np.c_[totals]) for mode in zip(*margins, strict=True)]
-    overlaps = np.sort([root @ root.T for root in roots], axis=0)[1:].prod(0)
+    for mode, factor in enumerate(block.factors):
+        summed = terms.with_factors([*sums[:mode], factor, *sums[mode + 1 :]])
+        margins.append(summed.to_tensor().ravel())
+    return margins
+
+
+def _find_spare_block(blocks: Sequence[Block]) -> tuple[int, float]:
+    """Return the number of the block that another could best take over, and how far they overlap.
+
+    In one mode, the overlap is the Bhattacharyya coefficient of the two blocks' margins, from zero
+    to one. The other block can change in one mode, so the least alike is left out of the product.
+    What is lost is about the spare block's counts times minus the log of that product.
+    """
+    margins = [_find_margins(block) for block in blocks]
+    totals = np.array([own[0].sum() for own in margins])
+    by_mode = []
+    for mode_margins in zip(*margins, strict=True):
+        roots = np.sqrt(np.array(mode_margins) / totals[:, None])
+        by_mode.append(roots @ roots.T)
+    overlaps = np.sort(by_mode, axis=0)[1:].prod(0)
     np.fill_diagonal(overlaps, 0)
-    spare = int(np.argmin(totals * -np.log(np.maximum(overlaps.max(1), 1e-6))))
-    return spare, float(overlaps[spare].max())
+    closest = overlaps.max(1)
+    losses = totals * -np.log(np.maximum(closest, 1e-6))
+    spare = int(np.argmin(losses))
+    return spare, float(closest[spare])
 
 
 class CountCompetition(SparseCompetition):
-    """Each start is first adapted to the counts."""
+    """This is a competition on sparse counts, in which multiplicative steps adapt each start."""
 
     def state_of(self, blocks: Sequence[Block], noise: Noise) -> State | None:
         if blocks and self.limits.slots([block.core.shape for block in blocks]) is not None:
@@ -56,43 +67,60 @@ class CountCompetition(SparseCompetition):
 
 @dataclass(frozen=True, eq=False)
 class CountSearch(SparseSearch):
+    """This is the search on sparse counts, with multiplicative steps in place of least squares.
+
+    It ends by taking blocks away, or else by adding some. Its fields are those of ``SparseSearch``.
+    """
+
     @cached_property
     def _direct(self) -> CountCompetition:
         return CountCompetition(self.data, self.model, self.limits, self.rng)
 
     def _first_blocks(self) -> list[Block]:
+        """Return the non-negative blocks that win on a compression of the whitened counts."""
         families = (NonNegative(),) * len(self.data.shape)
         gaussian = Model(families, NonNegativeCore(self.model.core.prior))  # as the core's noise is
-        return self._search_core(None, [1 / share for share in self.data.shares], gaussian)
+        weights = [1 / share for share in self.data.shares]  # a count's variance is its mean
+        return self._search_core(None, weights, gaussian)
 
     def _scale_for(self, terms: Terms) -> float:
-        return float(self.data.values.sum() / (terms.core @ exposure(terms, self.data, None)))
+        """Return the multiplier that makes these terms add up to the total count."""
+        total_rate = terms.core @ exposure(terms, self.data, None)
+        return float(self.data.values.sum() / total_rate)
 
     def _polish_terms(self, terms: Terms) -> Point:
         return multiplied(terms, self.data, SPARSE_SWEEPS)
 
     def _shrink(self, best: State) -> State:
-        """With blocks taken away, for as long as that raises the score."""
-        while len(blocks := extract_supported_blocks(best)) > 1:
-            spare = _most_spare(blocks)[0]
-            smaller = self._direct.challenge(best, blocks[:spare] + blocks[spare + 1 :], best.noise)
+        """Return the state with blocks taken away, for as long as that raises the score."""
+        while True:
+            blocks = extract_supported_blocks(best)
+            if len(blocks) <= 1:
+                return best
+            spare, _ = _find_spare_block(blocks)
+            rest = blocks[:spare] + blocks[spare + 1 :]
+            smaller = self._direct.challenge(best, rest, best.noise)
             if smaller is None or smaller is best:
-                break
+                return best
             best = smaller
-        return best
 
     def _may_do_better(self, raced: State) -> bool:
+        """Return whether two of the race's blocks may be the halves of one."""
         blocks = extract_supported_blocks(raced)
-        return len(blocks) > 1 and _most_spare(blocks)[1] > _SPLIT_OVERLAP
+        if len(blocks) <= 1:
+            return False
+        _, overlap = _find_spare_block(blocks)
+        return overlap > _SPLIT_OVERLAP
 
     def _finish(self, best: State) -> State:
+        """Return the state with fewer blocks if that helps, and otherwise try more."""
         smaller = self._shrink(best)
         if smaller is best:
             return self._grow(best)
         return smaller
 
     def from_terms(self, terms: Terms, warm: bool) -> State:
-        terms = fitted_into(terms, self.limits, self.model, not warm)
+        terms = fitted_into(terms, self.limits, self.model, reorient=not warm)
         if not warm and self.model.learnt:
             terms = multiplied(terms, self.data, 1).terms  # which also gives it the counts' scale
             terms = Terms.from_blocks([conformed(block, self.model) for block in terms.blocks()])

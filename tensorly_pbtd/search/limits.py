@@ -13,31 +13,39 @@ from ..structure.layout import Ranks
 from ..structure.terms import Block, Terms
 from .blocks import truncated
 
+#: The cost of a place that is too small for a block. It exceeds that of any assignment that fits.
+_IMPOSSIBLE = 1e9
+
 
 def padded(block: Block, rank: Sequence[int]) -> Block:
+    """Return the same tensor as a block of this larger rank, filled up with zeros."""
     if block.core.shape == rank:
         return block
     core = np.zeros(rank)
     core[tuple(map(slice, block.core.shape))] = block.core
-    factors = [np.zeros((len(u), d)) for u, d in zip(block.factors, rank, strict=True)]
-    for wide, factor in zip(factors, block.factors, strict=True):
-        wide[:, : factor.shape[1]] = factor
+    factors = []
+    for factor, width in zip(block.factors, rank, strict=True):
+        wider = np.zeros((len(factor), width))
+        wider[:, : factor.shape[1]] = factor
+        factors.append(wider)
     return Block(core, factors)
 
 
 @dataclass(frozen=True)
 class StructureLimits:
-    """The structures that may be fitted.
+    """The limits are the structures that a fit may have: a given one, or any within bounds.
 
     Attributes
     ----------
-    ranks : the structure that was asked for, or None if it is to be found
-    largest : the ranks that no block may exceed
-    widths : the most columns that each mode may have
+    shape : the tensor's shape
+    ranks : each block's rank in each mode as they were asked for, or None if they are to be found
+    largest : for each mode, the rank that no block may exceed
+    widths : for each mode, the most columns of all blocks together
     max_blocks : the most blocks
-    max_elements : the most core elements
-    form : with ranks that are to be found, any that every block has in a mode; None for the others
+    max_elements : the most core elements of all blocks together
     slack : how many times the usual tolerance is enough, as for a fit that is only compared
+    form : for each mode, the rank that every block has, or None if that is to be found. It is
+        empty unless the user fixed some modes and left the others open.
     """
 
     shape: tuple[int, ...]
@@ -51,11 +59,15 @@ class StructureLimits:
 
     @classmethod
     def fixed(cls, shape: tuple[int, ...], ranks: Ranks) -> StructureLimits:
+        """Return the limits of a structure that is given."""
         by_mode = list(zip(*ranks, strict=True))
-        return cls(shape, ranks, tuple(map(max, by_mode)), tuple(map(sum, by_mode)), len(ranks))
+        largest = tuple(map(max, by_mode))
+        widths = tuple(map(sum, by_mode))
+        return cls(shape, ranks, largest, widths, len(ranks))
 
     @property
     def is_cp(self) -> bool:
+        """Whether every block must have rank one."""
         return math.prod(self.largest) == 1
 
     def ration(self, effort: int) -> int:
@@ -63,7 +75,10 @@ class StructureLimits:
         return math.ceil(effort / self.slack**0.25)
 
     def slots(self, ranks: Sequence[Sequence[int]]) -> list[int] | None:
-        """Which block of the structure each of these ranks would fill; None if they do not fit."""
+        """Return the place in the structure of each block of these ranks; None if they do not fit.
+
+        In a given structure, they go where they leave the least room to spare.
+        """
         sizes = np.reshape(ranks, (len(ranks), len(self.shape)))
         if (
             len(ranks) > self.max_blocks
@@ -74,15 +89,19 @@ class StructureLimits:
             return None
         if self.ranks is None or len(set(self.ranks)) == 1:
             return list(range(len(ranks)))
-        spare = np.array(self.ranks) - sizes[:, None]
-        cost = np.where((spare < 0).any(-1), 1e9, (spare**2).sum(-1))
+        spare = np.array(self.ranks) - sizes[:, None]  # shape (blocks, places, modes)
+        is_too_small = (spare < 0).any(-1)
+        cost = np.where(is_too_small, _IMPOSSIBLE, (spare**2).sum(-1))
         rows, slots = linear_sum_assignment(cost)
-        if cost[rows, slots].sum() < 1e9:
+        if cost[rows, slots].sum() < _IMPOSSIBLE:
             return slots.tolist()
         return None
 
     def embed(self, blocks: Sequence[Block]) -> Terms | None:
-        """The blocks within the structure, the rest of it switched off; None if they do not fit."""
+        """Return the blocks as terms within the limits, or None if they do not fit.
+
+        What they leave of a given structure is filled with zeros, and so is switched off.
+        """
         slots = self.slots([block.core.shape for block in blocks])
         if slots is None:
             return None
@@ -90,27 +109,36 @@ class StructureLimits:
         if self.ranks is None:
             return Terms.from_blocks(blocks or [empty])
         placed = dict(zip(slots, blocks, strict=True))
-        return Terms.from_blocks(
-            [padded(placed.get(t, empty), r) for t, r in enumerate(self.ranks)]
-        )
+        filled = [padded(placed.get(slot, empty), rank) for slot, rank in enumerate(self.ranks)]
+        return Terms.from_blocks(filled)
+
+    def _clip_to_bounds(self, blocks: Sequence[Block]) -> list[Block]:
+        """Return the strongest blocks, each cut to the room that the stronger ones leave."""
+        strongest_first = sorted(blocks, key=lambda block: -np.sum(block.core**2))
+        columns_left = np.array(self.widths)
+        elements_left = self.max_elements
+        kept = []
+        for block in strongest_first[: self.max_blocks]:
+            if not (columns_left.all() and elements_left):
+                break
+            most = np.minimum(columns_left, self.largest)
+            while np.minimum(most, block.core.shape).prod() > elements_left:
+                most[most.argmax()] -= 1
+            cut = truncated(block, most.tolist())
+            kept.append(cut)
+            columns_left -= cut.core.shape
+            elements_left -= cut.core.size
+        return kept
 
     def clipped(self, blocks: Sequence[Block]) -> list[Block]:
-        """Orthonormal blocks cut down until they fit, at the least loss."""
+        """Return orthonormal blocks cut down until they fit, keeping their strongest parts."""
         if self.slots([block.core.shape for block in blocks]) is not None:
             return list(blocks)
         if self.ranks is None:
-            room = np.array(self.widths)
-            kept = list[Block]()
-            for block in sorted(blocks, key=lambda b: -np.sum(b.core**2))[: self.max_blocks]:
-                elements = self.max_elements - sum(other.core.size for other in kept)
-                if room.all() and elements:
-                    most = np.minimum(room, self.largest)
-                    while np.minimum(most, block.core.shape).prod() > elements:
-                        most[most.argmax()] -= 1
-                    kept.append(truncated(block, most.tolist()))
-                    room -= kept[-1].core.shape
-            return kept
+            return self._clip_to_bounds(blocks)
+        # In the all-orthogonal form, a place keeps the leading corner of a block's core.
         blocks = [truncated(block) for block in blocks]
-        energy = [[np.sum(b.core[tuple(map(slice, r))] ** 2) for r in self.ranks] for b in blocks]
-        pairs = zip(*linear_sum_assignment(energy, maximize=True), strict=True)
-        return [truncated(blocks[block], self.ranks[slot]) for block, slot in pairs]
+        corners = [tuple(map(slice, rank)) for rank in self.ranks]
+        kept_energy = [[np.sum(block.core[corner] ** 2) for corner in corners] for block in blocks]
+        pairs = zip(*linear_sum_assignment(kept_energy, maximize=True), strict=True)
+        return [truncated(blocks[number], self.ranks[slot]) for number, slot in pairs]

@@ -7,7 +7,7 @@ trying, and in which order; the score decides what is kept.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -36,20 +36,24 @@ _LARGEST_GROUP = 10
 _SHARED_ENERGY = 0.05
 #: Blocks share a vector in a mode if theirs have at least this cosine.
 _SHARED_COSINE = 0.9
-#: Directions are cut below these multiples of the strongest noise: in a start, when pruning, in
-#: the parts of a split, whose noise the split has amplified, and in a merge, leniently first.
+#: A pruning cuts the directions below this multiple of the strongest noise.
 _PRUNING_MARGIN = 1.5
+#: The parts of a split are cut below this multiple of the strongest noise. It is large because the
+#: split amplifies their noise.
 _SPLIT_MARGIN = 4.0
+#: A merged block is cut below these multiples of the strongest noise, leniently first.
 _MERGE_MARGINS = (2.0, 20.0)
-#: A new block, and a new column, are proposed above these multiples of the strongest noise.
+#: A new block is proposed above this multiple of the strongest noise.
 _BLOCK_MARGIN = 0.9
-#: Estimates ignore how the other parts adapt. So a pruning is tried if it loses up to this many
-#: times what it saves, a merge if it loses up to this share of its cost, and a split counts
-#: this share of its misfit.
+#: A pruning is tried if it loses up to this many times what it saves, since the estimate of its
+#: loss ignores how the other blocks adapt.
 _PRUNING_LENIENCY = 1.3
+#: A merge is tried if it loses up to this share of its cost, since the other blocks have yet to
+#: adapt.
 _MERGE_LENIENCY = 0.1
+#: The share of its misfit that counts against a split, whose parts have yet to adapt.
 _SPLIT_MISFIT_SHARE = 0.25
-#: A block's directions are examined if one may be worth less than this many times its cost.
+#: A block's directions are examined if one may be worth less than this many times the block's cost.
 _EXAMINED_BELOW = 2.0
 #: Power iterations for the best rank-one term of a residual.
 _RANK_ONE_ITERATIONS = 8
@@ -58,15 +62,34 @@ _LEVERAGE_RIDGE = 1e-3
 
 
 class Proposal(NamedTuple):
+    """A proposal is the model as it would be after one move.
+
+    Attributes
+    ----------
+    promise : a rough estimate of the nats that the move adds to the score
+    blocks : all blocks after the move, including those that it leaves alone
+    """
+
     promise: float
     blocks: list[Block]
 
 
-def _rank_one(tensor: np.ndarray) -> tuple[list[np.ndarray], float]:
-    """Return the best rank-one term's unit vectors, as columns, and its weight."""
-    vectors = [principal_axes(unfold(tensor, n))[0][:, :1] for n in range(tensor.ndim)]
+def _sort_by_promise(proposals: Iterable[Proposal]) -> list[Proposal]:
+    """Return the most promising first. Those that differ only by rounding keep their order."""
+    return sorted(proposals, key=lambda proposal: -round(proposal.promise, 3))
+
+
+def _count_columns(blocks: Sequence[Block]) -> int:
+    return sum(sum(block.core.shape) for block in blocks)
+
+
+def _fit_rank_one(tensor: np.ndarray) -> tuple[list[np.ndarray], float]:
+    """Return the best rank-one term's unit vectors, each of shape (length, 1), and its weight."""
+    vectors = [principal_axes(unfold(tensor, mode))[0][:, :1] for mode in range(tensor.ndim)]
     is_matrix = sum(length > 1 for length in tensor.shape) <= 2
-    for _ in range(1 if is_matrix else 1 + _RANK_ONE_ITERATIONS):
+    # A matrix's singular vectors are already right. One pass gives their signs and the weight.
+    n_passes = 1 if is_matrix else 1 + _RANK_ONE_ITERATIONS
+    for _ in range(n_passes):
         for mode in range(tensor.ndim):
             image = tensor
             for other in reversed(range(tensor.ndim)):
@@ -77,11 +100,38 @@ def _rank_one(tensor: np.ndarray) -> tuple[list[np.ndarray], float]:
     return vectors, weight
 
 
+def _measure_overlap(first: Block, second: Block) -> float:
+    """Return the mean squared cosine of two blocks' subspaces, in the mode where it is largest."""
+    return max(
+        np.sum((one.T @ other) ** 2) / min(one.shape[1], other.shape[1])
+        for one, other in zip(first.factors, second.factors, strict=True)
+    )
+
+
+def _measure_share_within(spans: Sequence[np.ndarray], block: Block) -> float:
+    """Return the share of a block's columns that lies in the spans, in the mode where most does."""
+    return max(
+        np.sum((span.T @ factor) ** 2) / factor.shape[1]
+        for span, factor in zip(spans, block.factors, strict=True)
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """Proposals from ``blocks``, whose columns have unit length, under noise of this variance.
+    """The moves are the proposals that are one change of structure away from a fit.
 
-    ``lenient`` ones include the prunings and merges that have no hope.
+    An *energy* is a sum of squares of the whitened tensor. A *cost* is what the score charges for
+    parameters, in nats.
+
+    Attributes
+    ----------
+    blocks : the fit's blocks in the whitened tensor, with columns of unit length
+    variance : the noise variance of that tensor
+    limits : the structures that a proposal may have
+    model : says in which modes a block's columns may be mixed
+    compression : of that tensor, which gives the residual. With None, there are only prunings.
+    rng : the source of the splits' random draws
+    lenient : whether to include the prunings and merges that have no hope of winning
     """
 
     blocks: list[Block]
@@ -94,43 +144,69 @@ class Moves:
 
     @cached_property
     def _flexible(self) -> bool:
+        """Whether a block's columns may be mixed in every mode."""
         return not any(map(self.model.rigid, range(len(self.limits.shape))))
 
     def _column_cost(self, mode: int, energy: float | np.ndarray) -> float:
-        """About the KL of columns that carry this energy."""
+        """Return about the total KL divergence of columns that carry these energies."""
         length = self.limits.shape[mode]
-        return float(np.sum((length - 1) / 2 * (1 + np.log1p(energy / self.variance / length))))
+        signal_to_noise = energy / self.variance / length
+        return float(np.sum((length - 1) / 2 * (1 + np.log1p(signal_to_noise))))
 
     def _cost(self, block: Block) -> float:
+        """Return about the nats that the score charges for a block's core and columns."""
         cost = element_price(self.limits) * priced_elements(self.limits, block.core.shape)
         for mode, length in enumerate(self.limits.shape):
             energies = np.sum(unfold(block.core, mode) ** 2, axis=1)
-            cost += self._column_cost(mode, energies) * (1 - (len(energies) - 1) / (2 * length))
+            # Columns that are orthogonal to each other have fewer free entries.
+            free_share = 1 - (len(energies) - 1) / (2 * length)
+            cost += self._column_cost(mode, energies) * free_share
         return cost
 
-    def _replacing(self, numbers: Sequence[int], new: Sequence[Block]) -> list[Block]:
-        return [*(block for t, block in enumerate(self.blocks) if t not in numbers), *new]
+    def _nats(self, energy: float) -> float:
+        """Return what explaining this energy adds to the log likelihood."""
+        return energy / (2 * self.variance)
 
-    def _without_direction(
+    def _replace_blocks(self, numbers: Sequence[int], new: Sequence[Block]) -> list[Block]:
+        """Return the blocks without those of these numbers, and with the new ones at the end."""
+        kept = [block for number, block in enumerate(self.blocks) if number not in numbers]
+        return [*kept, *new]
+
+    def _has_room(self, replaced: Sequence[int], ranks: Sequence[Sequence[int]]) -> bool:
+        """Return whether the limits allow blocks of these ranks in place of the ``replaced``."""
+        kept = [block.core.shape for block in self._replace_blocks(replaced, [])]
+        return self.limits.slots([*kept, *ranks]) is not None
+
+    def _drop_direction(
         self, block: Block, mode: int, leverage: np.ndarray
     ) -> tuple[float, list[Block]]:
-        """The loss from dropping the block's least needed direction, and what remains of it."""
+        """Return the energy lost with the block's least needed direction, and what remains.
+
+        What remains is one smaller block, or none. A rigid mode can only lose a whole column.
+        """
         width = len(leverage)
         if self.model.rigid(mode):
             weakest = int(np.argmax(leverage.diagonal()))
             largest = leverage[weakest, weakest]
-            rest = np.delete(np.eye(width), weakest, axis=1)
+            kept_axes = np.delete(np.eye(width), weakest, axis=1)
         else:
             values, axes = np.linalg.eigh(leverage)
             largest = values[-1]
-            rest = axes[:, :-1]
+            kept_axes = axes[:, :-1]
+        loss = 1 / largest
         if width == 1:
-            return 1 / largest, []
-        smaller = rebased(block, mode, block.factors[mode] @ rest, rest.T)
-        return 1 / largest, [truncated(smaller) if self._flexible else smaller]
+            return loss, []
+        smaller = rebased(block, mode, block.factors[mode] @ kept_axes, kept_axes.T)
+        if self._flexible:
+            smaller = truncated(smaller)
+        return loss, [smaller]
 
-    def _leverages(self) -> list[list[np.ndarray]]:
-        """For each block and mode, the inverse of what only that block's columns can explain."""
+    def _find_leverages(self) -> list[list[np.ndarray]]:
+        """Return a leverage matrix, of shape (width, width), for each block and then each mode.
+
+        It is the block's part of the inverse of the mode's normal equations. So its own inverse is
+        the energy that only that block's columns can explain.
+        """
         terms = Terms.from_blocks(self.blocks)
         gram_form = GramForm(terms.structure, [factor.T @ factor for factor in terms.factors])
         by_mode = []
@@ -141,210 +217,266 @@ class Moves:
             by_mode.append([inverse[columns, columns] for columns in slices])
         return [list(matrices) for matrices in zip(*by_mode, strict=True)]
 
-    def _nats(self, energy: float) -> float:
-        """Return what explaining this energy adds to the log likelihood."""
-        return energy / (2 * self.variance)
+    def _prune_block(self, number: int, leverages: Sequence[np.ndarray]) -> Iterator[Proposal]:
+        """Yield proposals to drop one block, or one of its directions.
 
-    def _prunings_of(self, t: int, leverages: Sequence[np.ndarray]) -> Iterator[Proposal]:
-        """Block ``t`` dropped, or less a direction: the least loss for each shape that remains."""
-        block = self.blocks[t]
-        cost = self._cost(self.blocks[t])
-        options: dict[tuple[int, ...], tuple[float, list[Block]]] = {
-            (): (float(np.sum(block.core**2)), [])
-        }
+        Of those that leave the same shape, only the one that loses least is proposed.
+        """
+        block = self.blocks[number]
+        cost = self._cost(block)
+        # From the shape that remains, to the energy that is lost and the blocks that remain.
+        options: dict[tuple[int, ...], tuple[float, list[Block]]] = {}
+        options[()] = (float(np.sum(block.core**2)), [])
         for mode, leverage in enumerate(leverages):
+            # The trace bounds the largest eigenvalue, so no direction loses less than its inverse.
             if self.lenient or self._nats(1 / leverage.trace()) < _EXAMINED_BELOW * cost:
-                loss, rest = self._without_direction(block, mode, leverage)
+                loss, rest = self._drop_direction(block, mode, leverage)
                 shape = rest[0].core.shape if rest else ()
                 if shape not in options or loss <= options[shape][0]:
                     options[shape] = (loss, rest)
         for loss, rest in options.values():
             saved = cost - sum(map(self._cost, rest))
-            if self.lenient or self._nats(loss) < _PRUNING_LENIENCY * saved:
-                yield Proposal(saved - self._nats(loss), self._replacing([t], rest))
+            lost = self._nats(loss)
+            if self.lenient or lost < _PRUNING_LENIENCY * saved:
+                yield Proposal(saved - lost, self._replace_blocks([number], rest))
 
     def prunings(self) -> Iterator[Proposal]:
-        """Drop directions or blocks that are faint, or that the others could nearly make up for."""
+        """Propose to drop directions or blocks that are faint, or that others could make up for.
+
+        Single ones come first. Then come all faint blocks at once, and all faint directions.
+        """
         if not self.blocks:
             return
-        for t, leverages in enumerate(self._leverages()):
-            yield from self._prunings_of(t, leverages)
+        for number, leverages in enumerate(self._find_leverages()):
+            yield from self._prune_block(number, leverages)
 
         costs = [self._cost(block) for block in self.blocks]
-        faint = [t for t, b in enumerate(self.blocks) if self._nats(np.sum(b.core**2)) < costs[t]]
+        faint = [
+            number
+            for number, block in enumerate(self.blocks)
+            if self._nats(np.sum(block.core**2)) < costs[number]
+        ]
         if len(faint) > 1:
-            yield Proposal(sum(costs[t] for t in faint), self._replacing(faint, []))
+            saved = sum(costs[number] for number in faint)
+            yield Proposal(saved, self._replace_blocks(faint, []))
 
         if self._flexible:
-            margin = _PRUNING_MARGIN
-            cut = [
-                block if block.core.size == 1 else truncated(block, None, self.variance, margin)
-                for block in self.blocks
-            ]
-            before, after = (sum(sum(b.core.shape) for b in part) for part in (self.blocks, cut))
-            if before - after > 1:
+            cut = [truncated(block, None, self.variance, _PRUNING_MARGIN) for block in self.blocks]
+            if _count_columns(self.blocks) - _count_columns(cut) > 1:
                 yield Proposal(sum(costs) - sum(map(self._cost, cut)), cut)
 
     @cached_property
     def _residual(self) -> Block:
-        """What the blocks leave of the compressed tensor."""
+        """What the blocks leave of the compressed tensor, as a block in the compression's bases."""
         assert self.compression is not None
         core = self.compression.core
         if self.blocks:
             core = core - self.compression.lowered(Terms.from_blocks(self.blocks)).to_tensor()
         return Block(core, self.compression.bases)
 
-    def _fits(self, replaced: Sequence[int], ranks: Sequence[Sequence[int]]) -> bool:
-        others = [block.core.shape for t, block in enumerate(self.blocks) if t not in replaced]
-        return self.limits.slots([*others, *ranks]) is not None
+    def _project_residual(self, block: Block, modes: Sequence[int]) -> np.ndarray:
+        """Return the residual outside the block's subspaces in ``modes``, and inside in the rest.
 
-    def _widened(self, t: int, modes: Sequence[int]) -> Proposal | None:
-        """Block ``t`` with one more column in each of ``modes``, along the residual."""
-        block = self.blocks[t]
+        The axes of ``modes`` come first, with the compression's sizes. The others have the block's.
+        """
         residual, bases = self._residual
-        rank = [d + (mode in modes) for mode, d in enumerate(block.core.shape)]
-        if max(rank) ** 2 > math.prod(rank) or not self._fits([t], [rank]):
+        # The other modes go first, since they shrink the array.
+        for mode in sorted(range(block.core.ndim), key=lambda mode: mode in modes):
+            columns = bases[mode].T @ block.factors[mode]
+            if mode in modes:
+                projection = np.eye(len(columns)) - columns @ columns.T
+            else:
+                projection = columns.T
+            residual = mode_dot(residual, projection, mode)
+        return np.moveaxis(residual, modes, range(len(modes)))
+
+    def _widen_block(self, number: int, modes: Sequence[int]) -> Proposal | None:
+        """Propose one more column for a block in each of ``modes``, along the residual.
+
+        There is no proposal if the limits forbid it, or if the residual there is like noise.
+        """
+        block = self.blocks[number]
+        added = [int(mode in modes) for mode in range(block.core.ndim)]
+        rank = [width + more for width, more in zip(block.core.shape, added, strict=True)]
+        # No mode can have a higher rank than the product of the others.
+        if max(rank) ** 2 > math.prod(rank) or not self._has_room([number], [rank]):
             return None
-        for mode in sorted(range(len(rank)), key=lambda n: n in modes):
-            own = bases[mode].T @ block.factors[mode]
-            residual = mode_dot(
-                residual, np.eye(len(own)) - own @ own.T if mode in modes else own.T, mode
-            )
-        residual = np.moveaxis(residual, modes, range(len(modes)))
-        inner = residual.shape[len(modes) :]
-        vectors, weight = _rank_one(residual.reshape(*residual.shape[: len(modes)], -1))
-        room = (self.limits.shape[mode] - block.core.shape[mode] for mode in modes)
-        edge = noise_edge(*room, math.prod(inner))
+
+        residual = self._project_residual(block, modes)
+        outer_shape = residual.shape[: len(modes)]
+        inner_shape = residual.shape[len(modes) :]
+        vectors, weight = _fit_rank_one(residual.reshape(*outer_shape, -1))
+        room = [self.limits.shape[mode] - block.core.shape[mode] for mode in modes]
+        edge = noise_edge(*room, math.prod(inner_shape))
         if weight**2 < COLUMN_MARGIN * edge * self.variance:
             return None
-        core = np.pad(block.core, [(0, int(n in modes)) for n in range(len(rank))])
-        corner = tuple(-1 if n in modes else slice(None) for n in range(len(rank)))
-        core[corner] = weight * vectors[-1].reshape(inner)
+
+        *new_columns, new_elements = vectors
+        core = np.pad(block.core, [(0, more) for more in added])
+        corner = tuple(-1 if more else slice(None) for more in added)
+        core[corner] = weight * new_elements.reshape(inner_shape)
+        bases = self._residual.factors
         factors = list(block.factors)
-        for mode, vector in zip(modes, vectors, strict=False):
-            factors[mode] = np.hstack([factors[mode], bases[mode] @ vector])
+        for mode, column in zip(modes, new_columns, strict=True):
+            factors[mode] = np.hstack([factors[mode], bases[mode] @ column])
         wider = Block(core, factors)
         promise = self._nats(weight**2) + self._cost(block) - self._cost(wider)
-        return Proposal(promise, self._replacing([t], [wider]))
+        return Proposal(promise, self._replace_blocks([number], [wider]))
+
+    def _add_component(self) -> Proposal | None:
+        """Propose the residual's best rank-one term as a new block, unless it is like noise."""
+        rank = (1,) * len(self.limits.shape)
+        if not self._has_room([], [rank]):
+            return None
+        residual, bases = self._residual
+        vectors, weight = _fit_rank_one(residual)
+        if weight**2 > _BLOCK_MARGIN * noise_edge(*self.limits.shape) * self.variance:
+            factors = [basis @ vector for basis, vector in zip(bases, vectors, strict=True)]
+            block = Block(np.full(rank, weight), factors)
+            return Proposal(self._nats(weight**2) - self._cost(block), [*self.blocks, block])
+        return None
 
     def growths(self) -> Iterator[Proposal]:
-        """Add a rank-one block, or columns to a block, where the residual has structure."""
+        """Propose a rank-one block, or more columns for a block, where the residual has structure.
+
+        A block may grow in one mode, in two, or in all at once.
+        """
+        proposal = self._add_component()
+        if proposal is not None:
+            yield proposal
+        if self.limits.is_cp:
+            return
         order = len(self.limits.shape)
-        if self._fits([], [(1,) * order]):
-            vectors, weight = _rank_one(self._residual.core)
-            if weight**2 > _BLOCK_MARGIN * noise_edge(*self.limits.shape) * self.variance:
-                factors = [b @ v for b, v in zip(self._residual.factors, vectors, strict=True)]
-                block = Block(np.full((1,) * order, weight), factors)
-                yield Proposal(self._nats(weight**2) - self._cost(block), [*self.blocks, block])
-        sets = [
-            modes for size in sorted({1, 2, order}) for modes in combinations(range(order), size)
-        ]
-        for t in range(0 if self.limits.is_cp else len(self.blocks)):
-            yield from filter(None, (self._widened(t, modes) for modes in sets))
+        mode_sets: list[tuple[int, ...]] = []
+        for count in sorted({1, 2, order}):
+            mode_sets += combinations(range(order), count)
+        for number in range(len(self.blocks)):
+            for modes in mode_sets:
+                proposal = self._widen_block(number, modes)
+                if proposal is not None:
+                    yield proposal
 
     def _saved_by_splitting(self, whole: Block, parts: Sequence[Block]) -> float:
         return self._cost(whole) - sum(map(self._cost, parts))
 
-    def _cuts(self, parts: Sequence[Block]) -> Iterator[tuple[Sequence[int], float]]:
-        """The most ranks and the margin to cut a merged block by: first to any shared vectors."""
+    def _list_cuts(self, parts: Sequence[Block]) -> Iterator[tuple[Sequence[int], float]]:
+        """Yield ways to cut a merged block down, each as its most ranks and a noise margin.
+
+        If all parts have nearly the same single vector in some modes, the first way keeps those
+        modes at rank one. The other ways cut at the noise.
+        """
         most = list(self.limits.largest)
         for mode, columns in enumerate(zip(*(part.factors for part in parts), strict=True)):
             vectors = np.hstack(columns)
-            if (
-                vectors.shape[1] == len(parts)
-                and np.abs(vectors.T @ vectors).min() > _SHARED_COSINE
-            ):
+            has_one_each = vectors.shape[1] == len(parts)
+            if has_one_each and np.abs(vectors.T @ vectors).min() > _SHARED_COSINE:
                 most[mode] = 1
         if tuple(most) != self.limits.largest:
             yield most, 0.0
-        yield from ((self.limits.largest, margin) for margin in _MERGE_MARGINS)
+        for margin in _MERGE_MARGINS:
+            yield self.limits.largest, margin
 
-    def _merged(self, numbers: Sequence[int]) -> Proposal | None:
-        parts = [self.blocks[t] for t in numbers]
+    def _merge_blocks(self, numbers: Sequence[int]) -> Proposal | None:
+        """Propose these blocks as one, by the first cut that is hopeful and fits the limits."""
+        parts = [self.blocks[number] for number in numbers]
         joint, residual = joined(parts, self._residual)
-        for most, margin in self._cuts(parts):
+        for most, margin in self._list_cuts(parts):
             merged = truncated(joint, most, self.variance, margin)
+            # It gains the residual within the joint subspaces, and loses what is cut off.
             gained = np.sum(merged.core**2) - np.sum(joint.core**2) + np.sum(residual**2)
             promise = self._nats(gained) - self._saved_by_splitting(merged, parts)
-            hopeful = self.lenient or promise > -_MERGE_LENIENCY * self._cost(merged)
-            if hopeful and self._fits(numbers, [merged.core.shape]):
-                return Proposal(promise, self._replacing(numbers, [merged]))
+            is_hopeful = self.lenient or promise > -_MERGE_LENIENCY * self._cost(merged)
+            if is_hopeful and self._has_room(numbers, [merged.core.shape]):
+                return Proposal(promise, self._replace_blocks(numbers, [merged]))
         return None
 
-    def _groups(self, pair: Sequence[int]) -> Iterator[list[int]]:
-        """The pair, joined by one block after another: the one that their spans hold most of."""
+    def _grow_groups(self, pair: Sequence[int]) -> Iterator[list[int]]:
+        """Yield ever larger groups of block numbers, grown from a pair.
+
+        Each step adds the block of which the group's subspaces already hold most.
+        """
         group = list(pair)
         while len(group) < min(len(self.blocks), _LARGEST_GROUP):
-            columns = zip(*(self.blocks[t].factors for t in group), strict=True)
-            spans = [principal_axes(np.hstack(factors)) for factors in columns]
-            held = {
-                t: max(
-                    np.sum((axes[:, energies > _SHARED_ENERGY].T @ u) ** 2) / u.shape[1]
-                    for (axes, energies), u in zip(spans, block.factors, strict=True)
-                )
-                for t, block in enumerate(self.blocks)
-                if t not in group
+            spans = []
+            for factors in zip(*(self.blocks[number].factors for number in group), strict=True):
+                axes, energies = principal_axes(np.hstack(factors))
+                spans.append(axes[:, energies > _SHARED_ENERGY])
+            shares = {
+                number: round(_measure_share_within(spans, block), 6)
+                for number, block in enumerate(self.blocks)
+                if number not in group
             }
-            group = [*group, max(held, key=lambda t: round(held[t], 6))]
+            group = [*group, max(shares, key=shares.__getitem__)]
             yield group
 
     def merges(self) -> Iterator[Proposal]:
-        """Join blocks that share directions, or that the residual couples."""
+        """Propose to join blocks that share directions, or that the residual couples.
+
+        The most overlapping pairs come first, and then the most promising larger group.
+        """
         if self.limits.is_cp or not self._flexible:
             return
+        blocks = self.blocks
+        pairs = list(combinations(range(len(blocks)), 2))
+        pairs.sort(key=lambda pair: -_measure_overlap(blocks[pair[0]], blocks[pair[1]]))
+        for pair in pairs[:_MERGE_PAIRS]:
+            proposal = self._merge_blocks(pair)
+            if proposal is not None:
+                yield proposal
 
-        def overlap(pair: tuple[int, int]) -> float:
-            first, second = (self.blocks[t].factors for t in pair)
-            return -max(
-                np.sum((a.T @ b) ** 2) / min(a.shape[1], b.shape[1])
-                for a, b in zip(first, second, strict=True)
-            )
-
-        pairs = sorted(combinations(range(len(self.blocks)), 2), key=overlap)
-        yield from filter(None, map(self._merged, pairs[:_MERGE_PAIRS]))
         # No two components of a larger block need look like a block themselves.
-        groups = {tuple(sorted(g)) for p in pairs[:_PROPOSALS_PER_KIND] for g in self._groups(p)}
-        proposals = filter(None, map(self._merged, sorted(groups)))
-        yield from sorted(proposals, key=lambda proposal: -round(proposal.promise, 3))[:1]
+        groups = set()
+        for pair in pairs[:_PROPOSALS_PER_KIND]:
+            for group in self._grow_groups(pair):
+                groups.add(tuple(sorted(group)))
+        merged = [self._merge_blocks(group) for group in sorted(groups)]
+        yield from _sort_by_promise(filter(None, merged))[:1]
 
-    def _split(self, t: int, mode: int, other: int) -> Proposal | None:
-        block = self.blocks[t]
+    def _split_block(self, number: int, mode: int, other: int) -> Proposal | None:
+        """Propose a block as two, by the algebra of two of its modes, if they would cost less."""
+        block = self.blocks[number]
         space = commutant(block.core, mode, other, SPARE_MATRICES, self.rng)
-        parts = [
+        core_parts = [
             conformed(truncated(part, None, self.variance, _SPLIT_MARGIN))
             for part in split(space, 2, self.rng)
         ]
-        misfit = np.sum((block.core - Terms.from_blocks(parts).to_tensor()) ** 2)
-        parts = [expanded(part, block.factors) for part in parts]
+        misfit = np.sum((block.core - Terms.from_blocks(core_parts).to_tensor()) ** 2)
+        parts = [expanded(part, block.factors) for part in core_parts]
         saved = self._saved_by_splitting(block, parts)
-        if saved <= 0 or not self._fits([t], [part.core.shape for part in parts]):
+        if saved <= 0 or not self._has_room([number], [part.core.shape for part in parts]):
             return None
         lost = _SPLIT_MISFIT_SHARE * self._nats(misfit)
-        return Proposal(max(saved - lost, 0), self._replacing([t], parts))
+        return Proposal(max(saved - lost, 0), self._replace_blocks([number], parts))
 
     def splits(self) -> Iterator[Proposal]:
-        """Part a block whose core is itself a sum of two."""
+        """Propose to part each block whose core is itself a sum of two."""
         if len(self.blocks) >= self.limits.max_blocks or not self._flexible:
             return
-        for t, block in enumerate(self.blocks):
+        for number, block in enumerate(self.blocks):
             shape = block.core.shape
-            wide = [mode for mode, width in enumerate(shape) if width > 1]
-            for a, b in combinations(wide, 2) if len(wide) > 2 else ():
-                if proposal := self._split(t, *((a, b) if shape[a] >= shape[b] else (b, a))):
+            wide_modes = [mode for mode, width in enumerate(shape) if width > 1]
+            if len(wide_modes) <= 2:  # a matrix can be split in any number of ways
+                continue
+            for first, second in combinations(wide_modes, 2):
+                if shape[first] >= shape[second]:
+                    proposal = self._split_block(number, first, second)
+                else:
+                    proposal = self._split_block(number, second, first)
+                if proposal is not None:
                     yield proposal
 
     def proposals(self, tidy_first: bool, first: str = "") -> Iterator[tuple[str, list[Block]]]:
-        """Yield the best few of each kind, with its name; only prunings with no compression.
+        """Yield the best few proposals of each kind, as the kind's name and the blocks.
 
-        The kind ``first`` leads, and then the cheapest. ``tidy_first`` begins with the blocks as
-        they are, which leaves out unsupported columns.
+        The kind named ``first`` leads, and the others follow from the cheapest. With
+        ``tidy_first``, the blocks as they are come before all, which drops unsupported columns.
         """
         if tidy_first:
             yield first or "tidying", self.blocks
         kinds = [self.prunings]
         if self.compression is not None:
             kinds += [self.merges, self.splits, self.growths]
-        for kind in sorted(kinds, key=lambda kind: kind.__name__ != first):
-            best_first = sorted(kind(), key=lambda proposal: -round(proposal.promise, 3))
-            for proposal in best_first[:_PROPOSALS_PER_KIND]:
+        kinds.sort(key=lambda kind: kind.__name__ != first)
+        for kind in kinds:
+            for proposal in _sort_by_promise(kind())[:_PROPOSALS_PER_KIND]:
                 yield kind.__name__, proposal.blocks

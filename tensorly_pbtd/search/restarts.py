@@ -28,8 +28,7 @@ from .start_comparison import same_optimum
 from .starts import AGREEING_STARTS, random_terms
 from .tally import Tally
 
-#: Random starts on the data themselves, and how many that only match the best end them.
-#: As many batches are fitted outwards from, since one may not show every component.
+#: The most random starts on the data themselves, unless ``n_init`` gives their number.
 _RESTARTS = 6
 #: A structure with more parameters than this for each entry can hide in the noise estimate.
 CROWDED = 0.25
@@ -39,7 +38,14 @@ WEIGHTED_START_SWEEPS = 3
 
 @dataclass(frozen=True, eq=False)
 class Restarts:
-    """Challenges a search's winner with independent starts, ``n_init`` of them if that is given."""
+    """Restarts are independent starts on the data themselves, which challenge a search's winner.
+
+    Attributes
+    ----------
+    competition : sweeps and scores the starts, on the data
+    tally : counts the starts, and those that agree with the best
+    n_init : the number of random starts, or None to stop once enough agree
+    """
 
     competition: Competition
     tally: Tally
@@ -52,13 +58,18 @@ class Restarts:
     def _least_squares(self) -> Model:
         return self.competition.model.as_least_squares()
 
-    def _centred(self, best: State) -> Data:
+    def _centre_data(self, best: State) -> Data:
+        """Return the data less any offsets that ``best`` has fitted."""
         return self.competition.model.transformed(self.competition.data, best.noise)
 
     def _fit_random(self, ranks: Ranks, data: Data, n_sweeps: int, positive: bool) -> Terms:
+        """Return a least-squares fit from random loadings.
+
+        They are non-negative if ``positive`` asks for that, or if the model needs it.
+        """
         model = self._least_squares
-        positive |= any(map(model.rigid, range(len(data.shape))))
-        terms = random_terms(data.shape, ranks, self.competition.rng, positive)
+        is_rigid = any(map(model.rigid, range(len(data.shape))))
+        terms = random_terms(data.shape, ranks, self.competition.rng, positive or is_rigid)
         if model.core.diagonal:
             terms = Terms.from_blocks([conformed(block, model) for block in terms.blocks()])
         return polish(terms, data, model, self._ration(n_sweeps)).terms
@@ -68,83 +79,103 @@ class Restarts:
 
         Loadings of zero have no part in the other modes' updates, so no hole is ever guessed.
         """
+        inner = self._fit_random(ranks, restrict_to(batch, data), GIVEN_SWEEPS, positive=False)
+        zero_outside = reweighted(inner.blocks(), batch.indicators(data.shape), 1)
+        start = Terms.from_blocks(zero_outside)
         model = Model.least_squares(len(data.shape))
-        n_sweeps = GIVEN_SWEEPS
-        inner = self._fit_random(ranks, restrict_to(batch, data), n_sweeps, positive=False)
-        blocks = reweighted(inner.blocks(), batch.indicators(data.shape), 1)
-        return polish(Terms.from_blocks(blocks), data, model, self._ration(n_sweeps)).terms
+        return polish(start, data, model, self._ration(GIVEN_SWEEPS)).terms
 
     def _fit_curves(self, ranks: Ranks, data: Data) -> Terms:
-        """Fit the other modes to random slow curves, since least squares would follow each hole."""
+        """Hold the smooth modes at random slow curves, and fit the other modes to those.
+
+        Least squares in a smooth mode would follow each hole.
+        """
         model = self.competition.model
         rng = self.competition.rng
-        terms = random_terms(data.shape, ranks, rng, any(map(model.rigid, range(len(data.shape)))))
+        is_rigid = any(map(model.rigid, range(len(data.shape))))
+        terms = random_terms(data.shape, ranks, rng, is_rigid)
         factors = list(terms.factors)
         for mode, family in enumerate(model.families):
-            if (curves := family.random_curves(factors[mode].shape[1], rng)) is not None:
+            curves = family.random_curves(factors[mode].shape[1], rng)
+            if curves is not None:
                 factors[mode] = curves if family.signed else abs(curves)
         held = self._least_squares.with_fixed(model.smooth_modes)
         return polish(terms.with_factors(factors), data, held, WEIGHTED_START_SWEEPS).terms
 
-    def _even_noise(self, best: State) -> tuple[Noise, bool]:
-        """Return noise that discounts no entry, and whether it keeps the priors of ``best``."""
-        data = self._centred(best)
+    def _make_even_noise(self, best: State) -> tuple[Noise, bool]:
+        """Return noise that discounts no entry, and whether starts must learn their own weights.
+
+        They must where weights can hide signal. The noise then keeps the priors of ``best``.
+        """
+        data = self._centre_data(best)
         likelihood = self.competition.model.likelihood
         noise = likelihood.forgetful(data, best.noise)
-        return noise or likelihood.start(data, 1.0), noise is not None
+        if noise is None:
+            return likelihood.start(data, 1.0), False
+        return noise, True
 
-    def _variance(self, terms: Terms, working: Data) -> float:
+    def _estimate_variance(self, terms: Terms, working: Data) -> float:
         """Return the noise variance that a least-squares fit shows, allowing for its size."""
         spare = working.n_observed - degrees_of_freedom(working.shape, terms.structure.ranks)
         return working.residual(terms) / max(spare, 1) + working.floor
 
-    def _crowding_ranks(self, best: State) -> Ranks | None:
+    def _find_crowding_ranks(self, best: State) -> Ranks | None:
         """Return a structure beyond ``best`` that would use much of the data, if one is allowed."""
         limits = self.competition.limits
         n_observed = self.competition.data.n_observed
         ranks = limits.ranks
-        one = ((1,) * len(limits.shape),)
         if ranks is None:
-            most = MOST_USED_UP * n_observed / degrees_of_freedom(limits.shape, one)
-            ranks = one * min(int(most), limits.max_blocks)
-        in_use = max(int(on.sum()) for on in best.supported_columns())
-        has_room = any(sum(widths) > in_use for widths in zip(*ranks, strict=True))
+            component = ((1,) * len(limits.shape),)
+            most = MOST_USED_UP * n_observed / degrees_of_freedom(limits.shape, component)
+            ranks = component * min(int(most), limits.max_blocks)
+        columns_in_use = max(int(mask.sum()) for mask in best.supported_columns())
+        has_room = any(sum(widths) > columns_in_use for widths in zip(*ranks, strict=True))
         is_crowded = degrees_of_freedom(limits.shape, ranks) > CROWDED * n_observed
         if has_room and is_crowded:
             return ranks
         return None
 
     def _challenge(self, best: State, blocks: list[Block], noise: Noise) -> tuple[State, bool]:
-        """Return the better of ``best`` and a fit from these blocks, and whether they agree."""
+        """Return the better of ``best`` and a fit from these blocks, and whether they agree.
+
+        The new fit must win by ``ROUND_GAIN``. It is tallied whether it wins or not.
+        """
         competition = self.competition
-        enough = same_optimum(self.competition.data.n_observed)
-        if (rival := competition.trial(blocks, noise)) is None:
+        rival = competition.trial(blocks, noise)
+        if rival is None:
             return best, False
         if competition.limits.ranks is None or not competition.is_tidy(rival):
             rival = competition.improve(rival)
         gain = competition.score(rival) - competition.score(best)
-        self.tally.count(1, gain >= -enough, gain > enough)
+        tolerance = same_optimum(competition.data.n_observed)
+        self.tally.count(made=1, agreed=gain >= -tolerance, overtook=gain > tolerance)
         if gain > ROUND_GAIN:
             best = competition.refreshed(competition.settle(rival))
-        return best, abs(gain) <= enough
+        return best, abs(gain) <= tolerance
 
     def uncrowd(self, best: State) -> State:
-        """Return the best of this state and of larger fits that start from their own noise."""
-        if (ranks := self._crowding_ranks(best)) is None:
+        """Return the best of this state and of larger fits that start from their own noise.
+
+        Such fits go on only while they show far less noise than the best state does, which means
+        that it has taken signal for noise.
+        """
+        ranks = self._find_crowding_ranks(best)
+        if ranks is None:
             return best
-        data = self._centred(best)
+        data = self._centre_data(best)
         likelihood = self.competition.model.likelihood
         working = likelihood.working_data(data, likelihood.start(data, 1.0))
         for number in range(_RESTARTS):
-            terms = self._fit_random(ranks, working, GIVEN_SWEEPS, number % 2 == 1)
-            variance = self._variance(terms, working)
-            if HIDDEN_SIGNAL * variance > self._variance(best.terms, working):
+            terms = self._fit_random(ranks, working, GIVEN_SWEEPS, positive=number % 2 == 1)
+            variance = self._estimate_variance(terms, working)
+            if HIDDEN_SIGNAL * variance > self._estimate_variance(best.terms, working):
                 break
-            best = self._challenge(best, terms.blocks(), likelihood.start(data, 1 / variance))[0]
+            noise = likelihood.start(data, 1 / variance)
+            best = self._challenge(best, terms.blocks(), noise)[0]
         return best
 
     def cut_down(self, best: State, larger: State) -> State:
-        """Return the better of this state and a fit from what the limits allow of another."""
+        """Return the better of ``best`` and a fit from ``larger``, cut down to the limits."""
         limits = self.competition.limits
         blocks = extract_supported_blocks(larger)
         if limits.slots([block.core.shape for block in blocks]) is None:
@@ -152,42 +183,52 @@ class Restarts:
         return self._challenge(best, blocks, larger.noise)[0]
 
     def _starts(self, ranks: Ranks, working: Data, reweighs: bool) -> Iterator[Terms]:
-        """Yield least-squares fits: from batches, and then from random loadings."""
+        """Yield least-squares fits of ``working``: from batches, and then from random loadings.
+
+        ``reweighs`` says that each start will learn its own weights.
+        """
         data = self.competition.data
-        is_given = self.competition.limits.ranks is not None
         for batch in find_full_batches(data)[: self._ration(AGREEING_STARTS)]:
             yield self._fit_outwards(ranks, working, batch)
-        has_gaps = bool(self.competition.model.smooth_modes) and not data.complete
+
+        has_holes = not data.complete
+        has_smooth_gaps = has_holes and bool(self.competition.model.smooth_modes)
+        is_given = self.competition.limits.ranks is not None
         # With the rank left open, growing and pruning do what plain random starts would.
-        if not (reweighs or has_gaps or (not data.complete and (is_given or self.n_init))):
+        needs_plain_starts = has_holes and (is_given or self.n_init)
+        if not (reweighs or has_smooth_gaps or needs_plain_starts):
             return
         n_sweeps = WEIGHTED_START_SWEEPS if reweighs else GIVEN_SWEEPS
         for number in range(self.n_init or self._ration(_RESTARTS)):
-            if has_gaps:
+            if has_smooth_gaps:
                 yield self._fit_curves(ranks, working)
             else:
-                positive = not data.complete and number % 2 == 0
+                positive = has_holes and number % 2 == 0
                 yield self._fit_random(ranks, working, n_sweeps, positive)
 
     def restart(self, best: State) -> State:
         """Return the best of this state and of starts that owe nothing to its holes or weights."""
         competition = self.competition
-        data = self._centred(best)
         likelihood = competition.model.likelihood
-        noise, reweighs = self._even_noise(best)
+        data = self._centre_data(best)
+        noise, reweighs = self._make_even_noise(best)
         working = likelihood.working_data(data, noise)
-        best = competition.improve(best) if reweighs else best
+        if reweighs:
+            best = competition.improve(best)
         ranks = competition.limits.ranks or best.structure.ranks
-        agreed = 0
+
+        n_agreed = 0
         for terms in self._starts(ranks, working, reweighs):
             if not reweighs:
-                noise = likelihood.start(data, 1 / self._variance(terms, working))
+                noise = likelihood.start(data, 1 / self._estimate_variance(terms, working))
             winner, agrees = self._challenge(best, terms.blocks(), noise)
             if winner is not best:
                 best = winner
-                agreed = agreed * agrees
-                noise = self._even_noise(winner)[0]
-            agreed += agrees
-            if agreed >= self._ration(AGREEING_STARTS) and self.n_init is None:
+                noise = self._make_even_noise(winner)[0]
+                if not agrees:  # the earlier starts agreed with another optimum
+                    n_agreed = 0
+            if agrees:
+                n_agreed += 1
+            if self.n_init is None and n_agreed >= self._ration(AGREEING_STARTS):
                 break
         return best

@@ -43,24 +43,32 @@ from .tally import Tally
 _RIVAL_SWEEPS = 2000
 #: Entries up to which data with holes or weights are searched as they are, not compressed.
 _DIRECT_ENTRIES = 2**20
-#: Each round fills the holes, or whitens the noise, better. Three are usual.
+#: The most rounds after the first. Each fills the holes, or whitens the noise, better than the one
+#: before. Three are usual.
 LATER_ROUNDS = 7
-#: Sweeps for non-negative starts, which converge more slowly, and for the user's own start.
+#: Least-squares sweeps for non-negative starts, which converge more slowly than signed ones.
 _NONNEGATIVE_SWEEPS = 25
-#: CP's starts are polished as a batch, and so can be this many times more.
+#: Random non-negative starts that race against those from the signed search.
 _NONNEGATIVE_STARTS = 4
-#: Columns beyond a given structure, where its starts disagree about the holes.
+#: Columns that a search may add to a structure. They take up what a poor start leaves, and are
+#: then pruned.
 SPARE_COLUMNS = 3
 #: Nats for each entry by which CP must trail one block at the start, for it to be left out.
 _HOPELESS_GAP_PER_ENTRY = 0.25
-#: One block is left out if it trails by this share of that, since its estimate is the surer.
+#: One block is left out if it trails CP by this share of the gap at which CP would be left out.
+#: The share is small because the estimate for one block is the surer.
 _HOPELESS_SHARE = 0.2
 
 
 class CompressedView(NamedTuple):
-    """A compression, the weights that whitened it, and the noise that it shows.
+    """A view is the compression that one round works on, with the noise that goes with it.
 
-    ``settled`` says that a fit would change neither its weights nor what fills its holes.
+    Attributes
+    ----------
+    compression : of the data, with their holes filled and their noise whitened
+    weights : for each mode, None or the weights that whitened its slices, of shape (length,)
+    noise : the noise that the round's starts begin with
+    settled : whether a fit would change neither the weights nor what fills the holes
     """
 
     compression: Compression
@@ -70,13 +78,28 @@ class CompressedView(NamedTuple):
 
     @property
     def is_clear(self) -> bool:
-        """Whether it shows all of the signal."""
+        """Whether the compression shows all of the signal."""
         return self.settled and self.compression.is_sharp
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """``method`` is ``"auto"``, ``"svd"`` or ``"random"``."""
+    """A search is the rounds of compression and competition that find a fit's starting state.
+
+    Each round compresses the data, makes starts on the core, and lets them compete. With holes,
+    offsets or uneven noise, the winner allows a better compression, so further rounds follow.
+    ``run`` is the driver.
+
+    Attributes
+    ----------
+    data : the tensor
+    model : the model that is to be fitted
+    limits : the structures that the fit may have
+    rng : the source of all random draws
+    method : "auto" for the whole search, or "svd" or "random" for simple starts
+    n_init : the number of starts that the user asked for, or None to let the search decide
+    tally : counts the starts, and those that agree, as the search goes on
+    """
 
     data: Data
     model: Model
@@ -88,10 +111,12 @@ class Search:
 
     @property
     def _is_plain(self) -> bool:
+        """Whether the data are complete, with one noise level and no latent transform."""
         return self.data.complete and self.model.is_homoscedastic and not self.model.transform
 
     @property
     def _is_rigid(self) -> bool:
+        """Whether mixing a block's columns would break a constraint in some mode."""
         return any(map(self.model.rigid, range(len(self.limits.shape))))
 
     @property
@@ -99,15 +124,21 @@ class Search:
         """Whether the user has asked for a simple start, not for a search."""
         return self._is_plain and self.method != "auto" and self.limits.ranks is not None
 
-    def _first_view(self) -> CompressedView:
-        """With no fit to go by."""
+    @property
+    def _enough(self) -> float:
+        """The gain, in nats, that shows another optimum and not just further convergence."""
+        return same_optimum(self.data.n_observed)
+
+    def _make_first_view(self) -> CompressedView:
+        """Return the first round's view, for which no fit can fill the holes or give weights."""
         data = self.model.transformed(self.data)
         likelihood = self.model.likelihood
         if likelihood.entrywise:
             working = likelihood.working_data(data, likelihood.start(data, 1.0))
-            compression = Compressor(working, working.balance, self.limits, self.rng).first()[0]
+            compression, _ = Compressor(working, working.balance, self.limits, self.rng).first()
             noise = likelihood.start(self.data, 1 / compression.variance)
             return CompressedView(compression, working.balance, noise)
+
         weights: list[np.ndarray | None] = [None] * len(data.shape)
         for mode in likelihood.modes:  # as if each slice were all noise
             weights[mode] = 1 / data.mean_squares(weights, mode)
@@ -118,84 +149,112 @@ class Search:
         return CompressedView(compression, weights, noise, settled)
 
     def view_around(self, best: State) -> CompressedView:
+        """Return a view in which ``best`` fills the holes, and its noise gives the weights."""
         centred = self.model.transformed(self.data, best.noise)
         working = self.model.likelihood.working_data(centred, best.noise)
         weights = self.model.slice_weights(best.noise, len(self.data.shape))
         compression = Compressor(working, weights, self.limits, self.rng).around(best.terms)
         return CompressedView(compression, weights, best.noise)
 
-    def _random(self, ranks: Ranks, model: Model) -> Terms:
+    def _draw_terms(self, ranks: Ranks, model: Model) -> Terms:
+        """Return random terms of these ranks, within the constraints of ``model``."""
         terms = random_terms(self.limits.shape, ranks, self.rng, self._is_rigid)
         if model.core.diagonal:
             return Terms.from_blocks([conformed(block, model) for block in terms.blocks()])
         return terms
 
-    def _nonnegative(self, starts: list[Start], compression: Compression) -> StartSet:
-        """Non-negative least-squares fits, from these starts and from random ones."""
+    def _fit_nonnegative(self, starts: list[Start], compression: Compression) -> StartSet:
+        """Return non-negative least-squares fits, from these signed starts and from random ones.
+
+        The first start goes on in any case, beside the winners of the race.
+        """
         model = self.model.as_least_squares()
         data = compression.as_data()
-        structures = [tuple(block.core.shape for block in starts[0].blocks), self.limits.ranks]
-        terms = [Terms.from_blocks([conformed(b, model) for b in blocks]) for blocks, _ in starts]
-        for number in range(self.n_init or _NONNEGATIVE_STARTS):
-            ranks = structures[number % 2] or structures[0]
-            assert ranks is not None
-            terms.append(self._random(ranks, model))
-        states = polish_all(terms, data, model, _NONNEGATIVE_SWEEPS)
-        fits = [(states[0], 0), *race(states, data, model, _NONNEGATIVE_SWEEPS)]
-        return StartSet([Start(state.terms.blocks(), count) for state, count in fits], len(states))
+        candidates = []
+        for blocks, _ in starts:
+            candidates.append(Terms.from_blocks([conformed(block, model) for block in blocks]))
 
-    def _starts(self, compression: Compression, incumbent: list[Block]) -> StartSet:
-        uneven = not self.data.complete or self.model.likelihood.entrywise
-        rough = uneven and not incumbent and self.limits.ranks is not None
-        maker = Starts(compression, self.limits, self.rng, rough)
+        found_ranks = tuple(block.core.shape for block in starts[0].blocks)
+        structures = [found_ranks, self.limits.ranks or found_ranks]
+        for number in range(self.n_init or _NONNEGATIVE_STARTS):
+            candidates.append(self._draw_terms(structures[number % 2], model))
+
+        states = polish_all(candidates, data, model, _NONNEGATIVE_SWEEPS)
+        # The race counts the first start, so its own entry counts for none.
+        fits = [(states[0], 0), *race(states, data, model, _NONNEGATIVE_SWEEPS)]
+        finalists = [Start(state.terms.blocks(), count) for state, count in fits]
+        return StartSet(finalists, len(states))
+
+    def _make_starts(self, compression: Compression, incumbent: list[Block]) -> StartSet:
+        """Return starts from a compression, or none if the incumbent leaves only noise of it.
+
+        The starts and ``incumbent``, which may be empty, are blocks of the whitened tensor.
+        """
+        is_uneven = not self.data.complete or self.model.likelihood.entrywise
+        is_rough = is_uneven and not incumbent and self.limits.ranks is not None
+        maker = Starts(compression, self.limits, self.rng, is_rough)
         if incumbent and maker.is_explained_by(incumbent):
             return StartSet([], 0)
-        found = (
-            maker.automatic(self.n_init)
-            if self.method == "auto"
-            else maker.unguided(self.method, self.n_init)
-        )
+        if self.method == "auto":
+            found = maker.automatic(self.n_init)
+        else:
+            found = maker.unguided(self.method, self.n_init)
         if self._is_rigid:
-            return self._nonnegative(found.starts, compression)
+            return self._fit_nonnegative(found.starts, compression)
         return found
 
     def _restore_means(self, blocks: list[Block]) -> list[Block]:
         """Return a first start with the column means that the first offsets took away."""
-        if (offsets := self.model.transform) is None or offsets.flattened_mode is None:
+        offsets = self.model.transform
+        if offsets is None or offsets.flattened_mode is None:
             return blocks
         order = len(self.data.shape)
-        model = Model.least_squares(order).with_fixed(other_modes((offsets.flattened_mode,), order))
+        fixed_modes = other_modes((offsets.flattened_mode,), order)
+        model = Model.least_squares(order).with_fixed(fixed_modes)
         model = replace(model, transform=offsets)
         state = polish(Terms.from_blocks(blocks), self.data, model, UNGUIDED_SWEEPS)
         return state.terms.blocks()
 
-    def _rivals(self, view: CompressedView, rng: np.random.Generator) -> list[State]:
-        """The CP and Tucker fits, where block terms are to be found in data of no sharp rank.
+    def _fit_rivals(self, view: CompressedView, rng: np.random.Generator) -> list[State]:
+        """Return the CP and Tucker fits that block terms must beat, in data of no sharp rank.
 
         Each has its own copy of ``rng``, and so is the fit that ``pcp`` or ``ptucker`` would give.
+        One that is far behind the other from the start is left out.
         """
         limits = self.limits
         model = self.model
-        is_open = limits.ranks is None and not limits.is_cp and limits.max_blocks > 1
-        usual = model.is_homoscedastic and all(family.signed for family in model.families)
-        if not (is_open and usual and self.method == "auto") or view.is_clear:
+        seeks_blocks = limits.ranks is None and not limits.is_cp and limits.max_blocks > 1
+        is_usual = model.is_homoscedastic and all(family.signed for family in model.families)
+        if not (seeks_blocks and is_usual and self.method == "auto") or view.is_clear:
             return []
-        maker = Starts(view.compression, limits, self.rng)
-        lead = maker.lead_of_one_block() if self._is_plain else 0.0
-        hopeless = FINALIST_GAP + _HOPELESS_GAP_PER_ENTRY * self.data.n_observed
-        cp = replace(limits, largest=(1,) * len(limits.shape))
-        tucker = replace(limits, max_blocks=1)
-        kinds = [cp] * (lead < hopeless) + [tucker] * (lead > -_HOPELESS_SHARE * hopeless)
-        return [replace(self, limits=k, rng=deepcopy(rng), tally=Tally()).run() for k in kinds]
 
-    def _entered(self, competition: Competition, rival: State, noise: Noise) -> State | None:
+        tucker_lead = 0.0
+        if self._is_plain:
+            tucker_lead = Starts(view.compression, limits, self.rng).lead_of_one_block()
+        hopeless_gap = FINALIST_GAP + _HOPELESS_GAP_PER_ENTRY * self.data.n_observed
+        cp_may_win = tucker_lead < hopeless_gap
+        tucker_may_win = tucker_lead > -_HOPELESS_SHARE * hopeless_gap
+        rival_limits = []
+        if cp_may_win:
+            rival_limits.append(replace(limits, largest=(1,) * len(limits.shape)))
+        if tucker_may_win:
+            rival_limits.append(replace(limits, max_blocks=1))
+
+        rivals = []
+        for narrower in rival_limits:
+            search = replace(self, limits=narrower, rng=deepcopy(rng), tally=Tally())
+            rivals.append(search.run())
+        return rivals
+
+    def _enter_rival(self, competition: Competition, rival: State, noise: Noise) -> State | None:
+        """Return a rival swept on the competition's data, so that its score compares."""
         if competition.data is not self.data:
             return competition.trial(extract_supported_blocks(rival), noise)
         tolerance = TOLERANCE_PER_ENTRY * self.data.n_observed
         stopping = Stopping(_RIVAL_SWEEPS, tolerance)
         return ascend(rival, self.data, self.model, stopping).state
 
-    def _best_in(
+    def _find_winner(
         self,
         competition: Competition,
         best: State | None,
@@ -203,50 +262,59 @@ class Search:
         first: bool,
         rivals: Sequence[State],
     ) -> State:
+        """Return the winner among ``best``, the rivals, and fresh starts from the compression.
+
+        The ``first`` round makes fresh starts however well ``best`` fits.
+        """
         weights = competition.weights
         assert competition.compression is not None and weights is not None
-        held = [] if best is None or first else extract_supported_blocks(best)
-        starts, made = self._starts(competition.compression, reweighted(held, weights, 0.5))
+        incumbent = []
+        if best is not None and not first:
+            incumbent = reweighted(extract_supported_blocks(best), weights, 0.5)
+        starts, made = self._make_starts(competition.compression, incumbent)
         starts = [Start(reweighted(blocks, weights, -0.5), count) for blocks, count in starts]
         if best is None:
             starts = [Start(self._restore_means(blocks), count) for blocks, count in starts]
-        alone = self._is_one_shot and len(starts) == 1
-        if alone and (state := competition.state_of(starts[0].blocks, noise)):
-            return state
-        if any(len(rival.structure.ranks) == 1 for rival in rivals):  # it stands for one block
-            starts = [start for start in starts if len(start.blocks) > 1]
-            made = made - 1
-        entered = list(filter(None, (self._entered(competition, s, noise) for s in rivals)))
-        moves = self.method == "auto" or self.limits.ranks is None
-        finals = StartComparison(
-            competition, self.tally, moves, shares_filling=not self.data.complete
-        )
-        return finals.winner(best, entered, starts, made, noise)
+        if self._is_one_shot and len(starts) == 1:
+            state = competition.state_of(starts[0].blocks, noise)
+            if state is not None:
+                return state
 
-    @property
-    def _enough(self) -> float:
-        return same_optimum(self.data.n_observed)
+        if any(len(rival.structure.ranks) == 1 for rival in rivals):
+            # That rival stands for the start with a single block.
+            starts = [start for start in starts if len(start.blocks) > 1]
+            made -= 1
+        entries = [self._enter_rival(competition, rival, noise) for rival in rivals]
+        entered = [entry for entry in entries if entry is not None]
+        may_move = self.method == "auto" or self.limits.ranks is None
+        comparison = StartComparison(
+            competition, self.tally, may_move, shares_filling=not self.data.complete
+        )
+        return comparison.winner(best, entered, starts, made, noise)
 
     def _on_the_core(
         self, direct: Competition, best: State | None, first: bool, rivals: Sequence[State]
     ) -> State:
-        """The winner of a competition on the compressed tensor, which stands in for large data."""
+        """Return the winner of a competition on the compression, which stands in for large data.
+
+        ``direct`` is the competition on the data themselves. The winner is a state of the whitened
+        tensor, with one noise level.
+        """
         compression = direct.compression
         weights = direct.weights
         assert compression is not None and weights is not None
-        small = replace(
+        on_core = replace(
             direct,
             data=compression.as_data(),
             model=self.model.homoscedastic(),
             weights=[None] * len(weights),
         )
-        white = small.model.likelihood.start(small.data, 1 / compression.variance)
-        held = None
+        white_noise = on_core.model.likelihood.start(on_core.data, 1 / compression.variance)
+        incumbent = None
         if best is not None:
-            held = small.challenge(
-                None, reweighted(extract_supported_blocks(best), weights, 0.5), white
-            )
-        return self._best_in(small, held, white, first, rivals)
+            whitened = reweighted(extract_supported_blocks(best), weights, 0.5)
+            incumbent = on_core.challenge(None, whitened, white_noise)
+        return self._find_winner(on_core, incumbent, white_noise, first, rivals)
 
     def _explains(self, state: State, view: CompressedView) -> bool:
         """Return whether the state leaves only noise of a compression that no fit would change."""
@@ -254,39 +322,55 @@ class Search:
         maker = Starts(view.compression, self.limits, self.rng)
         return view.is_clear and bool(blocks) and maker.is_explained_by(blocks)
 
-    def _round(self, best: State | None, first: bool) -> tuple[State, bool]:
-        """Compress in the light of ``best``, and look for better. Also whether none is to come."""
+    def _run_round(self, best: State | None, first: bool) -> tuple[State, bool]:
+        """Compress the data in the light of ``best``, and look for a better state.
+
+        Return the winner, and whether it is final because no later round could do better.
+        """
         data = self.data
-        rng = deepcopy(self.rng)
-        view = self._first_view() if best is None else self.view_around(best)
+        if best is None:
+            unused_rng = deepcopy(self.rng)
+            view = self._make_first_view()
+            rivals = self._fit_rivals(view, unused_rng)
+        else:
+            view = self.view_around(best)
+            rivals = []
         compression, weights, noise, _ = view
-        rivals = self._rivals(view, rng) if best is None else []
         direct = Competition(data, self.model, self.limits, self.rng, compression, weights)
-        faithful = self._is_plain or view.is_clear  # the core can stand in for the data
-        if data.size <= (SMALL if faithful else _DIRECT_ENTRIES):
-            winner = direct.refreshed(self._best_in(direct, best, noise, first, rivals))
+
+        core_is_faithful = self._is_plain or view.is_clear
+        most_direct_entries = SMALL if core_is_faithful else _DIRECT_ENTRIES
+        if data.size <= most_direct_entries:
+            winner = self._find_winner(direct, best, noise, first, rivals)
+            winner = direct.refreshed(winner)
             return winner, self._is_plain or self._explains(winner, view)
 
         winner = self._on_the_core(direct, best, first, rivals)
         if self._is_plain:
-            return replace(winner, elbo=-np.inf), True  # float32 passes round it differently
+            # The core's ELBO is dropped, since float32 passes over the data round it differently.
+            return replace(winner, elbo=-np.inf), True
         blocks = reweighted(extract_supported_blocks(winner), weights, -0.5)
-        if self._explains(winner, view) and (state := direct.state_of(blocks, noise)):
-            return state, True
+        if self._explains(winner, view):
+            state = direct.state_of(blocks, noise)
+            if state is not None:
+                return state, True
         result = direct.challenge(best, blocks, noise)
         assert result is not None
         return direct.refreshed(result), False
 
     @property
     def _may_grow_freely(self) -> bool:
-        """Whether a given structure is searched for among holes, by a model that can change it."""
+        """Whether a search with the rank left open may help the search for a given structure.
+
+        It may if there are holes, the model can change its structure, and the fit is not rough.
+        """
         model = self.model
-        is_tied = model.pinned or any(f.orthogonal for f in model.families)
+        is_tied = model.pinned or any(family.orthogonal for family in model.families)
         is_free = model.core.shrinks and not (is_tied or model.core.diagonal)
         is_given = self.limits.ranks is not None
         return is_free and is_given and not self.data.complete and self.limits.slack == 1
 
-    def _is_doubtful(self, best: State, final: bool) -> bool:
+    def _is_doubtful(self, best: State, is_final: bool) -> bool:
         """Return whether starts on the data themselves might beat the first round's winner."""
         if self.method != "auto" or self._is_plain:
             return False
@@ -294,13 +378,15 @@ class Search:
             return True
         if self.limits.slack > 1 and not self.model.likelihood.entrywise:
             return False  # whoever compares rough fits has second starts of its own
-        if final or self.model.likelihood.entrywise or self.model.smooth_modes:
-            return not final
+        if is_final:
+            return False
+        if self.model.likelihood.entrywise or self.model.smooth_modes:
+            return True
         view = self.view_around(best)
         blocks = reweighted(extract_supported_blocks(best), view.weights, 0.5)
-        return not (
-            blocks and Starts(view.compression, self.limits, self.rng).is_explained_by(blocks)
-        )
+        if not blocks:
+            return True
+        return not Starts(view.compression, self.limits, self.rng).is_explained_by(blocks)
 
     def _grow_freely(self) -> State:
         """Return the winner of a search with the rank left open, and a little room to spare.
@@ -308,17 +394,20 @@ class Search:
         Spare components take up what a wrong guess at the holes leaves, and are then pruned.
         """
         limits = self.limits
-        spare = SPARE_COLUMNS
-        widths = tuple(width + spare for width in limits.widths)
-        if limits.max_blocks == 1 and not limits.is_cp:
+        widths = tuple(width + SPARE_COLUMNS for width in limits.widths)
+        is_tucker = limits.max_blocks == 1 and not limits.is_cp
+        if is_tucker:
             limits = replace(limits, largest=tuple(map(min, widths, limits.shape)))
         else:
-            limits = replace(limits, max_blocks=limits.max_blocks + spare)
+            limits = replace(limits, max_blocks=limits.max_blocks + SPARE_COLUMNS)
         limits = replace(limits, ranks=None, widths=widths)
         return replace(self, limits=limits, n_init=None, tally=Tally()).run()
 
     def from_terms(self, terms: Terms, warm: bool) -> State:
-        """Return a state from the user's start, which is in the engine's units."""
+        """Return a state from the user's start, which is in the engine's units.
+
+        ``warm`` says that the terms are an earlier posterior's means.
+        """
         return start_from(terms, self.data, self.model, self.limits, warm)
 
     def hold(self, state: State, model: Model) -> State:
@@ -326,28 +415,37 @@ class Search:
         return model.start(state.terms, state.noise)
 
     def settle(self, state: State, is_needed: bool) -> State:
-        """Return the state swept on the data, in turns with the likelihood's parameters."""
+        """Return the state swept on the data, in turns with the likelihood's parameters.
+
+        Unless that ``is_needed``, the state comes back as it is.
+        """
+        if not is_needed:
+            return state
         competition = Competition(self.data, self.model, self.limits, self.rng)
-        if is_needed:
-            return competition.refreshed(competition.settle(state))
-        return state
+        return competition.refreshed(competition.settle(state))
 
     def run(self, given: State | None = None) -> State:
         """Return the best state found. ``given`` competes with the search's own starts."""
-        best, final = self._round(given, first=True)
+        best, is_final = self._run_round(given, first=True)
+
+        # All of that round's starts share the faults of one compression.
         direct = Competition(self.data, self.model, self.limits, self.rng)
         restarts = Restarts(direct, self.tally, self.n_init)
         if self.method == "auto":
             best = restarts.uncrowd(best)
-        if is_doubtful := self._is_doubtful(best, final):
+        is_doubtful = self._is_doubtful(best, is_final)
+        if is_doubtful:
             best = restarts.restart(best)
-        if final:
+        if is_final:
             return best
+
         for _ in range(self.limits.ration(LATER_ROUNDS)):
             previous = best
-            best = self._round(best, first=False)[0]
+            best = self._run_round(best, first=False)[0]
             if best.elbo - previous.elbo < self._enough:
                 break
-        if is_doubtful and self._may_grow_freely and self.tally.n_agreed <= AGREEING_STARTS:
+
+        few_agree = self.tally.n_agreed <= AGREEING_STARTS
+        if is_doubtful and self._may_grow_freely and few_agree:
             best = restarts.cut_down(best, self._grow_freely())
         return best

@@ -34,14 +34,17 @@ _UNUSED_CREDIT = 1.0
 
 
 def element_price(limits: StructureLimits) -> float:
-    """Return what the score loses when one more core element comes into use."""
+    """Return the nats that the score loses when one more core element comes into use."""
     if limits.ranks is None:
         return _ELEMENT_COST
     return _UNUSED_CREDIT
 
 
 def priced_elements(limits: StructureLimits, rank: Sequence[int]) -> int:
-    """Return the core elements of a block that the score charges for."""
+    """Return how many core elements the score charges for, in a block of this rank.
+
+    With the rank left open, a core that is a matrix pays for its diagonal and one pair beside it.
+    """
     wide = [width for width in rank if width > 1]
     # With one pair charged, the ELBO alone decides between two components and a 2x2 core.
     if limits.ranks is None and len(wide) == 2:
@@ -51,36 +54,52 @@ def priced_elements(limits: StructureLimits, rank: Sequence[int]) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Score:
+    """The score is a function from a state to its corrected ELBO, in nats.
+
+    Attributes
+    ----------
+    data : what the states were swept on
+    model : the model of the states
+    limits : say whether the structure was given, which decides the credits
+    """
+
     data: Data
     model: Model
     limits: StructureLimits
 
-    def _unused(self, state: State) -> float:
-        """Switched-off core elements, and the entries of columns that are held at their prior."""
+    def _count_unused(self, state: State) -> float:
+        """Count a given structure's switched-off core elements, and its idle loadings.
+
+        Idle loadings are the entries of columns that are held at their prior.
+        """
         if self.limits.ranks is None or not self.model.core.shrinks:
             return 0.0
-        in_use = state.structure.element_products(state.supported_columns()).sum()
-        idle = sum(
-            len(q.mean) * len(f.idle_columns(q))
-            for f, q in zip(self.model.families, state.factors, strict=True)
-        )
-        return float(state.structure.size - in_use + idle)
+        elements_in_use = state.structure.element_products(state.supported_columns()).sum()
+        idle_loadings = 0
+        for family, factor in zip(self.model.families, state.factors, strict=True):
+            idle_loadings += len(factor.mean) * len(family.idle_columns(factor))
+        return float(state.structure.size - elements_in_use + idle_loadings)
 
-    def _off_diagonal(self, state: State) -> int:
+    def _count_off_diagonal(self, state: State) -> int:
+        """Count the elements of matrix cores that the sparse prior charges for, but the score not.
+
+        Only cores that can be turned to their diagonal form count.
+        """
         families = self.model.families
         core = self.model.core
         if not (core.signed and isinstance(core.prior, Sparse)) or len(families) < 3:
             return 0
-        return sum(
-            math.prod(rank) - priced_elements(self.limits, rank)
-            for rank in state.structure.ranks
-            if all(f.rotatable for f, width in zip(families, rank, strict=True) if width > 1)
-        )
+        count = 0
+        for rank in state.structure.ranks:
+            modes = zip(families, rank, strict=True)
+            if all(family.rotatable for family, width in modes if width > 1):
+                count += math.prod(rank) - priced_elements(self.limits, rank)
+        return count
 
     def correction(self, state: State) -> float:
         """Return the score less the ELBO."""
-        credit = _UNUSED_CREDIT * self._unused(state)
-        credit += _ELEMENT_COST * self._off_diagonal(state)
+        credit = _UNUSED_CREDIT * self._count_unused(state)
+        credit += _ELEMENT_COST * self._count_off_diagonal(state)
         return self.model.looseness(self.data, state) + credit
 
     def __call__(self, state: State) -> float:

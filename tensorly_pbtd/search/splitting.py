@@ -18,25 +18,37 @@ from ..structure.algebra import batch_mode_dot, column_signs, mode_dot, principa
 from ..structure.layout import structure_of
 from ..structure.terms import Block, Terms
 
-#: Unknowns up to which that map is quicker as a matrix, and power iterations beyond that.
+#: The splitting map is formed as a matrix, which is quicker, up to this product of the two modes'
+#: sizes.
 _DENSE_COMMUTANT = 400
+#: Power iterations for a splitting map that is too large to form.
 _COMMUTANT_ITERATIONS = 12
-#: Random members of the space. One may have eigenvalues of two blocks too close to tell apart.
+#: Random members of the space that a split tries. One may have eigenvalues of two blocks too close
+#: to tell apart.
 _SPLIT_TRIES = 5
 #: The length of the eigenvalue features beside those of the subspaces, which have length one.
 _EIGENVALUE_WEIGHT = 0.5
 
 
-def _inverse_root(matrix: np.ndarray) -> np.ndarray:
+def _find_whitener(matrix: np.ndarray) -> np.ndarray:
+    """Return the inverse square root of ``matrix @ matrix.T``, which makes its rows orthonormal."""
     axes, energies = principal_axes(matrix)
-    return axes / np.sqrt(np.maximum(energies, 1e-24 * energies[0] + 1e-300)) @ axes.T
+    energies = np.maximum(energies, 1e-24 * energies[0] + 1e-300)
+    return axes / np.sqrt(energies) @ axes.T
 
 
 @dataclass(frozen=True, eq=False)
 class Commutant:
-    """The matrices A, in mode ``mode`` of ``core``, that come nearest to having a B.
+    """A commutant is the space of matrices A for which some B nearly gives C x_a A = C x_b B.
 
-    ``misfits`` are their relative squared errors, smallest first. The first is the identity's.
+    Attributes
+    ----------
+    core : the core C
+    mode : the mode a, in which the matrices act
+    matrices : those that come nearest to having a B, of shape (count, size, size), where the size
+        is the core's in that mode
+    misfits : their relative squared errors, smallest first, of shape (count,). The first is the
+        identity's.
     """
 
     core: np.ndarray
@@ -45,50 +57,65 @@ class Commutant:
     misfits: np.ndarray
 
     def likely_counts(self, most: int) -> list[tuple[float, int]]:
-        """Numbers of blocks above one, each with the jump in misfit after it; largest first."""
+        """Return pairs of a jump and a number of blocks, from two to ``most``, likeliest first.
+
+        A core of n blocks has n matrices that fit well. The jump is the ratio of the next misfit to
+        the last of those.
+        """
         misfits = np.append(np.maximum(self.misfits, 1e-12), 1.0)
-        counts = range(2, min(most, self.core.shape[self.mode], len(self.misfits)) + 1)
-        return sorted(((float(misfits[n] / misfits[n - 1]), n) for n in counts), reverse=True)
+        most = min(most, self.core.shape[self.mode], len(self.misfits))
+        jumps = [(float(misfits[n] / misfits[n - 1]), n) for n in range(2, most + 1)]
+        return sorted(jumps, reverse=True)
 
 
 def commutant(
     core: np.ndarray, mode: int, other: int, count: int, rng: np.random.Generator
 ) -> Commutant:
-    """Return the ``count`` best matrices, by the singular vectors of the whitened cross-term."""
-    slabs = np.moveaxis(core, (mode, other), (0, 1)).reshape(
-        core.shape[mode], core.shape[other], -1
-    )
-    size, other_size = slabs.shape[:2]
-    whitener = _inverse_root(unfold(slabs, 0))
-    first = mode_dot(slabs, whitener, 0).reshape(size, -1)
-    second = mode_dot(slabs, _inverse_root(unfold(slabs, 1)), 1)
+    """Return the ``count`` matrices in ``mode`` that a matrix in ``other`` can best imitate.
+
+    With the core whitened in either mode, the *splitting map* takes an A to the B that imitates it
+    best. The best A are its leading singular vectors, and a singular value of one is an exact fit.
+    """
+    size = core.shape[mode]
+    other_size = core.shape[other]
+    slabs = np.moveaxis(core, (mode, other), (0, 1)).reshape(size, other_size, -1)
+    whitener = _find_whitener(unfold(slabs, 0))
+    white_in_mode = mode_dot(slabs, whitener, 0).reshape(size, -1)
+    white_in_other = mode_dot(slabs, _find_whitener(unfold(slabs, 1)), 1)
     count = min(count, size**2, other_size**2)
 
-    def across(matrices: np.ndarray) -> np.ndarray:
-        images = (matrices.reshape(-1, size) @ first).reshape(-1, *slabs.shape)
-        return np.tensordot(images, second, ((1, 3), (0, 2))).reshape(len(images), -1)
+    def apply_map(matrices: np.ndarray) -> np.ndarray:
+        """Take each row, a flattened A, to its flattened B."""
+        images = (matrices.reshape(-1, size) @ white_in_mode).reshape(-1, *slabs.shape)
+        return np.tensordot(images, white_in_other, ((1, 3), (0, 2))).reshape(len(images), -1)
 
-    def back(matrices: np.ndarray) -> np.ndarray:
-        images = np.tensordot(matrices.reshape(-1, other_size, other_size), second, (2, 1))
-        return (images.swapaxes(1, 2).reshape(-1, first.shape[1]) @ first.T).reshape(
-            len(images), -1
-        )
+    def apply_transpose(matrices: np.ndarray) -> np.ndarray:
+        """Take each row, a flattened B, to its flattened A."""
+        images = np.tensordot(matrices.reshape(-1, other_size, other_size), white_in_other, (2, 1))
+        rows = images.swapaxes(1, 2).reshape(-1, white_in_mode.shape[1])
+        return (rows @ white_in_mode.T).reshape(len(images), -1)
 
     if size * other_size <= _DENSE_COMMUTANT:
-        cross = np.tensordot(second, first.reshape(slabs.shape), (2, 2))
+        cross = np.tensordot(white_in_other, white_in_mode.reshape(slabs.shape), (2, 2))
         vectors, energies = principal_axes(cross.transpose(0, 2, 3, 1).reshape(size**2, -1))
     else:
         vectors = rng.standard_normal((size**2, count))
         for _ in range(_COMMUTANT_ITERATIONS):
-            vectors = np.linalg.qr(back(across(back(across(vectors.T)))).T)[0]
-        turn, energies = principal_axes(across(vectors.T))
-        vectors = vectors @ turn * column_signs(vectors @ turn)
+            once = apply_transpose(apply_map(vectors.T))
+            twice = apply_transpose(apply_map(once))
+            vectors = np.linalg.qr(twice.T)[0]
+        turn, energies = principal_axes(apply_map(vectors.T))
+        vectors = vectors @ turn
+        vectors = vectors * column_signs(vectors)
     matrices = vectors[:, :count].T.reshape(count, size, size) @ whitener
     return Commutant(core, mode, matrices, 1 - energies[:count])
 
 
 def real_eigenvectors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvectors in a fixed order, and real columns that span the same invariant subspaces."""
+    """Return a matrix's eigenvectors, and real columns that span the same invariant subspaces.
+
+    They are in the order of their eigenvalues. A complex pair gives its real and imaginary parts.
+    """
     values, vectors = np.linalg.eig(matrix)
     order = np.lexsort((values.imag, values.real))
     values = values[order]
@@ -96,11 +123,17 @@ def real_eigenvectors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors, np.where(values.imag < 0, vectors.imag, vectors.real)
 
 
-def _clusters(features: np.ndarray, count: int, sizes: Sequence[int] | None) -> np.ndarray:
+def _cluster_rows(features: np.ndarray, count: int, sizes: Sequence[int] | None) -> np.ndarray:
+    """Return a label for each row, from Ward's clustering into at most ``count`` groups.
+
+    If there are that many groups and ``sizes`` are given, rows move until the groups have them.
+    """
     labels = fcluster(linkage(features, "ward"), count, "maxclust") - 1
     if sizes is None or labels.max() + 1 < count:
         return labels
-    seats = np.repeat(np.argsort(np.bincount(labels), kind="stable"), sorted(sizes))
+    # Each group has as many seats as it must have rows. The smallest group gets the fewest.
+    smallest_first = np.argsort(np.bincount(labels), kind="stable")
+    seats = np.repeat(smallest_first, sorted(sizes))
     for _ in range(2):
         centres = np.stack([features[labels == label].mean(0) for label in range(count)])
         distances = np.sum((features[:, None] - centres[seats]) ** 2, axis=-1)
@@ -108,8 +141,11 @@ def _clusters(features: np.ndarray, count: int, sizes: Sequence[int] | None) -> 
     return labels
 
 
-def _shared_subspaces(slices: np.ndarray, mode: int) -> np.ndarray:
-    """Features that are close for slices along ``mode`` whose other modes span the same space."""
+def _describe_subspaces(slices: np.ndarray, mode: int) -> np.ndarray:
+    """Return a row of features for each slice along ``mode``: its normalised Gram matrices.
+
+    They are close for slices that span the same spaces in the other modes.
+    """
     slices = slices.swapaxes(0, mode)
     features = []
     for axis in range(1, slices.ndim):
@@ -119,47 +155,75 @@ def _shared_subspaces(slices: np.ndarray, mode: int) -> np.ndarray:
     return np.hstack(features)
 
 
+def _describe_eigenvalues(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Return a row of features for each eigenvector: its eigenvalue under each of the matrices."""
+    values = np.einsum("ij,kji->ik", np.linalg.pinv(vectors), matrices @ vectors).real
+    mean_length = np.linalg.norm(values, axis=1).mean() + 1e-300
+    return values * _EIGENVALUE_WEIGHT / mean_length
+
+
+def _part_by_labels(
+    labels: np.ndarray, basis: np.ndarray, dual: np.ndarray, matrices: np.ndarray, may_mix: bool
+) -> tuple[float, list[tuple[np.ndarray, np.ndarray]]]:
+    """Return how badly the labelled groups of eigenvectors suit the matrices, and their parts.
+
+    A part is a factor, and the orthonormal rows that take the whole core to that part's. ``dual``
+    is the inverse of ``basis``. Each matrix should only scale a group's subspace, or if it
+    ``may_mix``, at least keep it.
+    """
+    parts = []
+    misfit = 0.0
+    for label in np.unique(labels):
+        members = labels == label
+        axes, mixing = np.linalg.qr(dual[members].T)
+        images = axes.T @ matrices
+        within = images @ axes
+        if not may_mix:
+            width = axes.shape[1]
+            scales = within.trace(axis1=1, axis2=2)[:, None, None] / width
+            within = scales * np.eye(width)
+        misfit += np.sum((images - within @ axes.T) ** 2)
+        parts.append((basis[:, members] @ mixing.T, axes.T))
+    return misfit, parts
+
+
 def split(
     space: Commutant, count: int, rng: np.random.Generator, sizes: Sequence[int] | None = None
 ) -> list[Block]:
-    """``count`` blocks that sum to the core, with these ranks in ``space.mode`` if given.
+    """Return up to ``count`` blocks that sum to the core, by clustering eigenvectors.
 
-    The other modes keep identity factors. Each core is scaled so that the noise in it is white.
+    ``sizes`` are their ranks in ``space.mode``, if those are known. The other modes keep identity
+    factors. Each core is scaled so that the noise in it is white.
     """
     # Blocks that split further have more matrices than there are blocks, and their eigenvalues
     # do not tell which pieces belong together; the subspaces that the pieces share do.
-    surplus = max(space.likely_counts(len(space.misfits)) or [(0.0, count)])[1]
-    matrices = space.matrices[: max(count, surplus)]
+    jumps = space.likely_counts(len(space.misfits))
+    n_pieces = max(jumps)[1] if jumps else count
+    splits_further = n_pieces > count
+    matrices = space.matrices[: max(count, n_pieces)]
     size = matrices.shape[1]
     # The space is what matters, not the basis that noise happened to pick for it.
     flat = np.linalg.qr(matrices.reshape(len(matrices), -1).T)[0]
     matrices = flat.T.reshape(matrices.shape)
-    best: tuple[float, list[tuple[np.ndarray, np.ndarray]]] = (np.inf, [])
+
+    best_misfit = np.inf
+    best_parts = []
     for attempt in range(_SPLIT_TRIES):
         mixture = flat @ (rng.standard_normal(len(flat)) @ flat)
         vectors, basis = real_eigenvectors(mixture.reshape(size, size))
         dual = np.linalg.pinv(basis)
-        values = np.einsum("ij,kji->ik", np.linalg.pinv(vectors), matrices @ vectors).real
-        features = values * _EIGENVALUE_WEIGHT / (np.linalg.norm(values, axis=1).mean() + 1e-300)
-        if surplus > count or attempt % 2:
+        features = _describe_eigenvalues(vectors, matrices)
+        if splits_further or attempt % 2 == 1:
             slices = mode_dot(space.core, dual, space.mode)
-            features = np.hstack([features, _shared_subspaces(slices, space.mode)])
-        labels = _clusters(features, count, sizes)
-        parts = []
-        misfit = 0.0
-        for label in np.unique(labels):
-            rows, mixing = np.linalg.qr(dual[labels == label].T)
-            images = rows.T @ matrices
-            within = images @ rows  # each matrix should keep the subspace, or even only scale it
-            if surplus <= count:
-                width = rows.shape[1]
-                within = within.trace(axis1=1, axis2=2)[:, None, None] / width * np.eye(width)
-            misfit += np.sum((images - within @ rows.T) ** 2)
-            parts.append((basis[:, labels == label] @ mixing.T, rows.T))
-        if misfit < best[0] * (1 - 1e-3) - 1e-12:
-            best = (misfit, parts)
+            features = np.hstack([features, _describe_subspaces(slices, space.mode)])
+        labels = _cluster_rows(features, count, sizes)
+        misfit, parts = _part_by_labels(labels, basis, dual, matrices, splits_further)
+        if misfit < best_misfit * (1 - 1e-3) - 1e-12:  # so that rounding decides nothing
+            best_misfit = misfit
+            best_parts = parts
+
     blocks = []
-    for span, rows in best[1]:
+    for span, rows in best_parts:
         factors = [np.eye(length) for length in space.core.shape]
         factors[space.mode] = span
         blocks.append(Block(mode_dot(space.core, rows, space.mode), factors))
@@ -169,28 +233,33 @@ def split(
 def split_rank_one(core: np.ndarray, mode: int, other: int) -> Terms:
     """Return a component for each direction of ``mode``, from the two strongest slices' pencil.
 
-    This is the same algebra with A known in closed form, so it is cheap at any rank.
+    A slice is a matrix over ``mode`` and ``other``. This is the same algebra with A known in closed
+    form, as one slice times the inverse of the other, so it is cheap at any rank.
     """
-    slabs = np.moveaxis(core, (mode, other), (0, 1)).reshape(
-        core.shape[mode] * core.shape[other], -1
-    )
-    pencil = (slabs @ principal_axes(slabs.T)[0][:, :2]).T.reshape(2, core.shape[mode], -1)
-    basis = real_eigenvectors(pencil[1] @ np.linalg.pinv(pencil[0]))[1]
+    size = core.shape[mode]
+    slabs = np.moveaxis(core, (mode, other), (0, 1)).reshape(size * core.shape[other], -1)
+    strongest = principal_axes(slabs.T)[0][:, :2]
+    first, second = (slabs @ strongest).T.reshape(2, size, -1)
+    _, basis = real_eigenvectors(second @ np.linalg.pinv(first))
     pieces = mode_dot(core, np.linalg.pinv(basis), mode)
     return _approximate_slices(pieces, mode, basis)
 
 
 def _approximate_slices(pieces: np.ndarray, mode: int, basis: np.ndarray) -> Terms:
-    """Return a component for each slice along ``mode``, with its column of ``basis`` there."""
+    """Return a rank-one approximation of each slice along ``mode``, as a CP component.
+
+    Its vector in that mode is the slice's column of ``basis``.
+    """
     count = pieces.shape[mode]
     batch = np.expand_dims(np.moveaxis(pieces, mode, 0), mode + 1)
     vectors = []
-    for n in range(pieces.ndim):
-        slices = batch.swapaxes(1, n + 1).reshape(count, batch.shape[n + 1], -1)
-        leading = np.linalg.eigh(slices @ slices.swapaxes(1, 2))[1][:, :, -1].T
+    for axis in range(pieces.ndim):
+        slices = batch.swapaxes(1, axis + 1).reshape(count, batch.shape[axis + 1], -1)
+        eigenvectors = np.linalg.eigh(slices @ slices.swapaxes(1, 2))[1]
+        leading = eigenvectors[:, :, -1].T
         vectors.append(leading * column_signs(leading))
-        batch = batch_mode_dot(batch, vectors[n].T[:, None], n)
+        batch = batch_mode_dot(batch, vectors[axis].T[:, None], axis)
     lengths = np.linalg.norm(basis, axis=0)
     vectors[mode] = basis / np.maximum(lengths, 1e-300)
-    layout = structure_of(((1,) * pieces.ndim,) * count)
-    return Terms(layout, batch.ravel() * lengths, tuple(vectors))
+    structure = structure_of(((1,) * pieces.ndim,) * count)
+    return Terms(structure, batch.ravel() * lengths, tuple(vectors))

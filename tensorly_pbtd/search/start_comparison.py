@@ -16,43 +16,56 @@ from .limits import StructureLimits
 from .starts import FINALIST_GAP, FINALIST_GAP_PER_ENTRY, Start, Starts
 from .tally import Tally, ranks_in_use
 
-#: A round that gains fewer nats than this, or than this for each entry, is the last.
+#: Nats for each entry by which two optima must differ, where that is more than ``ROUND_GAIN``.
 _ROUND_GAIN_PER_ENTRY = 1e-3
-#: A winner is tried as equal blocks of about these sides, if it has at most so many columns
-#: and core elements. Beyond, each such search takes as long as the whole first one.
+#: A winner's columns are regrouped into equal blocks whose widest mode has each of these ranks.
 _REGROUPED_SIDES = (2, 3, 4, 6)
+#: The most columns in a mode of a winner that is regrouped. With more, each regrouping takes as
+#: long as the whole first search.
 _REGROUPED_COLUMNS = 14
-_UNSEEN_DIRECTIONS = 1
+#: The most core elements of a winner that is regrouped, which also bounds the time.
 _REGROUPED_ELEMENTS = 800
-#: In data of a sharp rank, only if its blocks' subspaces have this mean squared cosine.
+#: Columns that a regrouping may have beyond the compression's supported directions, since the
+#: weakest directions are in the noise.
+_UNSEEN_DIRECTIONS = 1
+#: In data of a sharp rank, a winner is regrouped only if its blocks' subspaces have this mean
+#: squared cosine.
 _ALIKE_SUBSPACES = 0.6
 
 
 def same_optimum(n_observed: int) -> float:
-    """Nats by which two optima differ, where convergence alone would not part them."""
+    """Return the nats within which two fits count as one optimum, apart from convergence."""
     return max(ROUND_GAIN, _ROUND_GAIN_PER_ENTRY * n_observed)
 
 
-def _overlaps(state: State) -> bool:
-    """Whether the largest block and the others have much the same subspace, in every mode."""
-    blocks = sorted(
-        map(conformed, extract_supported_blocks(state)), key=lambda block: -block.core.size
-    )
+def _has_alike_subspaces(state: State) -> bool:
+    """Return whether the largest block and the others span much the same space in every mode."""
+    blocks = [conformed(block) for block in extract_supported_blocks(state)]
+    blocks.sort(key=lambda block: -block.core.size)
     if len(blocks) < 2 or min(blocks[0].core.shape) < 2:
         return False
-    for own, *others in zip(*(block.factors for block in blocks), strict=True):
+    for largest, *others in zip(*(block.factors for block in blocks), strict=True):
         span = np.linalg.qr(np.hstack(others))[0]
-        shared = np.sum((span.T @ own) ** 2) / min(span.shape[1], own.shape[1])
-        if shared < max(_ALIKE_SUBSPACES, span.shape[1] / len(span)):  # or than by chance
+        squared_cosine = np.sum((span.T @ largest) ** 2) / min(span.shape[1], largest.shape[1])
+        by_chance = span.shape[1] / len(span)
+        if squared_cosine < max(_ALIKE_SUBSPACES, by_chance):
             return False
     return True
 
 
 @dataclass(frozen=True, eq=False)
 class StartComparison:
-    """``moves`` says whether the structure in use may be changed.
+    """A comparison is a round's last stage, which picks the best start and counts its equals.
 
-    ``shares_filling`` says that all starts saw one guess at the holes, and so count as one.
+    Every start gets a short trial. Only the most promising are *followed*: swept until they settle,
+    and improved by moves.
+
+    Attributes
+    ----------
+    competition : sweeps and scores the starts
+    tally : takes the counts of starts, and the runner-up
+    moves : whether the structure in use may be changed
+    shares_filling : whether all starts saw one guess at the holes, and so count as one
     """
 
     competition: Competition
@@ -63,22 +76,27 @@ class StartComparison:
     @property
     def _reach(self) -> float:
         """The nats that moves may make up."""
-        per_entry = FINALIST_GAP_PER_ENTRY * self.competition.data.n_observed
-        return max(FINALIST_GAP, per_entry)
+        for_all_entries = FINALIST_GAP_PER_ENTRY * self.competition.data.n_observed
+        return max(FINALIST_GAP, for_all_entries)
 
-    def _entries(
+    def _try_starts(
         self, held: list[Fitted], starts: Sequence[Start], noise: Noise, slack: float
     ) -> list[Fitted]:
-        """Those held, and the starts after a trial, which ends if they fall ``slack`` behind."""
+        """Return the fits already ``held``, followed by each start after a few sweeps.
+
+        A start's sweeps end once it cannot come within ``slack`` nats of the best so far.
+        """
         competition = self.competition
         entries = list(held)
         for blocks, count in starts:
             lead = max((competition.score(entry.state) for entry in entries), default=-np.inf)
-            if (state := competition.trial(blocks, noise, lead - slack)) is not None:
+            state = competition.trial(blocks, noise, lead - slack)
+            if state is not None:
                 entries.append(Fitted(state, count))
         return entries
 
     def _follow(self, state: State) -> State:
+        """Return the state once it has settled, and has taken any moves that are allowed."""
         competition = self.competition
         state = competition.refreshed(competition.settle(state))
         if self.moves:
@@ -86,44 +104,53 @@ class StartComparison:
         return state
 
     def _let_overtake(
-        self, best: State, entries: list[Fitted], reach: float, ends: list[Fitted]
+        self, best: State, entries: list[Fitted], reach: float, outcomes: list[Fitted]
     ) -> State:
-        """The best, once the first within ``reach`` is followed. ``ends`` takes each outcome."""
+        """Follow the first entry within ``reach`` nats of ``best``, and return the better one.
+
+        Every entry is appended to ``outcomes``, as it ended.
+        """
         score = self.competition.score
+        may_follow = reach != 0
         for state, count in entries:
-            if reach and score(state) > score(best) - reach:
+            if may_follow and score(state) > score(best) - reach:
                 state = self._follow(state)
-                reach = 0
-                best = state if score(state) > score(best) + SCORE_MARGIN else best
-            ends.append(Fitted(state, count))
+                may_follow = False
+                if score(state) > score(best) + SCORE_MARGIN:
+                    best = state
+            outcomes.append(Fitted(state, count))
         return best
 
     def _regrouped(self, best: State) -> Iterator[Start]:
-        """Starts with the winner's columns dealt out evenly to equal blocks.
+        """Yield starts in which equal blocks share about as many columns as the winner has.
 
         Blocks with nearly the same subspaces look like fewer, larger ones, and no move parts them.
         """
         competition = self.competition
-        ranks = ranks_in_use(best)
         limits = competition.limits
         compression = competition.compression
         assert compression is not None
+        ranks = ranks_in_use(best)
         widths = np.sum(ranks, axis=0)
-        size = sum(map(math.prod, ranks))
-        if not 0 < size <= _REGROUPED_ELEMENTS or widths.max() > _REGROUPED_COLUMNS:
+        n_elements = sum(map(math.prod, ranks))
+        if not 0 < n_elements <= _REGROUPED_ELEMENTS or widths.max() > _REGROUPED_COLUMNS:
             return
         # The weakest directions are in the noise, and a poor structure repeats others.
-        total = min(widths.max(), max(compression.supported) + _UNSEEN_DIRECTIONS)
+        n_columns = min(widths.max(), max(compression.supported) + _UNSEEN_DIRECTIONS)
         for side in _REGROUPED_SIDES:
             rank = tuple(np.rint(side * widths / widths.max()).astype(int).tolist())
-            even = (rank,) * round(total / side)
-            if min(len(even), *rank) > 1 and even != ranks and limits.slots(even) is not None:
-                fixed = StructureLimits.fixed(limits.shape, even)
-                yield Starts(compression, fixed, competition.rng).automatic(None).starts[0]
+            n_blocks = round(n_columns / side)
+            equal_ranks = (rank,) * n_blocks
+            is_trivial = min(n_blocks, *rank) <= 1
+            if is_trivial or equal_ranks == ranks or limits.slots(equal_ranks) is None:
+                continue
+            fixed = StructureLimits.fixed(limits.shape, equal_ranks)
+            yield Starts(compression, fixed, competition.rng).automatic(None).starts[0]
 
-    def _with_runner_up(self, best: State) -> State:
+    def _note_runner_up(self, best: State) -> State:
+        """Tally the second best structure and its gap, and return the better of the two states."""
         competition = self.competition
-        score = self.competition.score
+        score = competition.score
         other = competition.leaders.other_than(best) or competition.neighbour(best)
         if other is None:
             return best
@@ -136,6 +163,22 @@ class StartComparison:
             self.tally.gap = max(score(best) - score(other), 0.0)
         return best
 
+    def _count_agreement(
+        self, best: State, incumbent: State | None, outcomes: list[Fitted], made: int
+    ) -> None:
+        """Tally the starts that were ``made``, and those with the winner's structure and score."""
+        score = self.competition.score
+        least_score = score(best) - same_optimum(self.competition.data.n_observed)
+        agreed = 0
+        for state, count in outcomes:
+            if score(state) > least_score and ranks_in_use(state) == ranks_in_use(best):
+                agreed += count
+        overtook = incumbent is None or score(incumbent) < least_score
+        if not self.shares_filling:
+            self.tally.count(made, agreed, overtook)
+        elif overtook:  # otherwise the incumbent filled the holes, and agrees only with itself
+            self.tally.count(1, 1, overtook)
+
     def winner(
         self,
         incumbent: State | None,
@@ -144,36 +187,46 @@ class StartComparison:
         made: int,
         noise: Noise,
     ) -> State:
-        """Of the earlier rounds' state, the winners of other searches, and the best of ``made``.
+        """Return the best state that the incumbent, the rivals and the starts lead to.
 
-        With ``rivals`` the data are hard. Then the earliest entry that could still win is followed,
-        and one more if it still could. Otherwise only the leader is.
+        Usually only the leader after the trials is followed. With rivals, the data are hard. Then
+        the earliest entry that could still win is followed, and one more if it still could.
+
+        Parameters
+        ----------
+        incumbent : the winner of the earlier rounds, if any
+        rivals : the winners of other searches
+        starts : this round's finalists
+        made : how many starts those were chosen from
+        noise : what the starts begin with
         """
-        score = self.competition.score
+        competition = self.competition
+        score = competition.score
+        is_open = competition.limits.ranks is None
         reach = self._reach if rivals else 0.0
-        held = [Fitted(incumbent, 0)] if incumbent else []
-        entries = self._entries([*held, *(Fitted(s, 1) for s in rivals)], starts, noise, reach)
-        lead = max(score(entry.state) for entry in entries)
-        # The earlier entry stays ahead unless it clearly loses, so that rounding decides nothing.
-        first = next(e for e in entries if score(e.state) >= lead - max(reach, SCORE_MARGIN))
-        entries.sort(key=lambda entry: (entry is not first, -round(score(entry.state), 1)))
-        ends = [Fitted(self._follow(first.state), first.starts)]
-        best = self._let_overtake(ends[0].state, entries[1:], reach, ends)
-        if rivals or (self.competition.limits.ranks is None and _overlaps(best)):
-            starts = list(self._regrouped(best))
-            entries = self._entries([Fitted(best, 0)], starts, noise, reach)[1:]
-            best = self._let_overtake(best, entries, self._reach, ends)
-            made += len(starts)
-        if self.competition.limits.ranks is None:
-            for state, _ in ends:
-                self.competition.leaders.add(state, score(state))
-            best = self._with_runner_up(best)
+        held = [Fitted(rival, 1) for rival in rivals]
+        if incumbent is not None:
+            held.insert(0, Fitted(incumbent, 0))
+        entries = self._try_starts(held, starts, noise, reach)
 
-        near = score(best) - same_optimum(self.competition.data.n_observed)
-        agreed = [c for s, c in ends if score(s) > near and ranks_in_use(s) == ranks_in_use(best)]
-        overtook = not incumbent or score(incumbent) < near
-        if not self.shares_filling:
-            self.tally.count(made + len(rivals), sum(agreed), overtook)
-        elif overtook:  # otherwise the incumbent filled the holes, and agrees only with itself
-            self.tally.count(1, 1, overtook)
+        # The earlier entry stays ahead unless it clearly loses, so that rounding decides nothing.
+        lead = max(score(entry.state) for entry in entries)
+        least_score = lead - max(reach, SCORE_MARGIN)
+        first = next(entry for entry in entries if score(entry.state) >= least_score)
+        entries.sort(key=lambda entry: (entry is not first, -round(score(entry.state), 1)))
+        best = self._follow(first.state)
+        outcomes = [Fitted(best, first.starts)]
+        best = self._let_overtake(best, entries[1:], reach, outcomes)
+
+        if rivals or (is_open and _has_alike_subspaces(best)):
+            regrouped = list(self._regrouped(best))
+            entries = self._try_starts([Fitted(best, 0)], regrouped, noise, reach)
+            best = self._let_overtake(best, entries[1:], self._reach, outcomes)
+            made += len(regrouped)
+        if is_open:
+            for state, _ in outcomes:
+                competition.leaders.add(state, score(state))
+            best = self._note_runner_up(best)
+
+        self._count_agreement(best, incumbent, outcomes, made + len(rivals))
         return best

@@ -25,8 +25,9 @@ from .least_squares import Fitted, polish, polish_all, race, ranked
 from .limits import StructureLimits
 from .score import element_price, priced_elements
 
-#: Least-squares sweeps that tell a promising start from a poor one, and that rank structures.
+#: Least-squares sweeps that tell a promising start from a poor one.
 _FIRST_SWEEPS = 20
+#: Least-squares sweeps after which starts of different structures are ranked.
 _STRUCTURE_SWEEPS = 6
 #: Sweeps for ``init="svd"`` and ``"random"``, which have no rivals.
 UNGUIDED_SWEEPS = 100
@@ -34,44 +35,60 @@ UNGUIDED_SWEEPS = 100
 _ADAPTING_SWEEPS = 2
 #: Core entries that random starts, and exchanges, may cover in all: a tenth of a second.
 _START_BUDGET = 2**17
+#: Random starts that are made however large the core is.
 LEAST_RANDOM_STARTS = 2
+#: Random starts that are enough, however many the budget would pay for.
 MOST_RANDOM_STARTS = 8
 #: CP's starts are polished as a batch, and so can be this many times more.
 _BATCH_GROWTH = 2
-#: Random starts on the data themselves, and how many that only match the best end them.
-#: As many batches are fitted outwards from, since one may not show every component.
+#: Further starts that must reach the best optimum before it is trusted. As many batches are fitted
+#: outwards from, since one may not show every component.
 AGREEING_STARTS = 2
-#: Pairs of blocks that are split afresh: in all, and among as many blocks; and for one fit.
+#: Pairs of blocks that are split afresh for one fit. If none helps, the exchanges end.
 _EXCHANGES_PER_FIT = 6
 #: Nats that an exchange must gain to be another optimum, not just further convergence.
 _EXCHANGE_GAIN = 2.0
-#: A fit leaves only noise if its residual is within this factor of the expected one, plus this
-#: many standard deviations. The noise variance is itself estimated.
+#: A fit leaves only noise if its residual is within this factor of the expected one. The factor
+#: exceeds one because the noise variance is itself estimated.
 _NOISE_FACTOR = 1.1
+#: Standard deviations of that residual which are allowed besides, for chance.
 _NOISE_DEVIATIONS = 4.0
-#: How much more a compression may leave if its holes were filled without a fit.
+#: How many times more a fit may leave of a compression whose holes were filled without a fit.
 _ROUGH_FACTOR = 3.0
 #: Nats for each degree of freedom, when least-squares fits of different structures are ranked:
 #: about half the log of a parameter's signal-to-noise ratio, plus a half.
 _FREEDOM_COST = 2.5
-#: That ranking is rough, so this many structures go on, if within these nats of the best; or
-#: within these for each entry, when even the best leaves more than noise.
+#: The most structures that go on, since their ranking by least squares is rough.
 _FINALISTS = 3
+#: Nats by which a finalist may trail the best.
 FINALIST_GAP = 100.0
+#: Nats for each entry by which a finalist may trail, when even the best leaves more than noise.
 FINALIST_GAP_PER_ENTRY = 0.02
-#: Its most directions, the random starts beside the plain one, and the turns of each.
+#: The most directions that a mode may have, for its slices to be demixed.
 _MOST_DEMIXED = 12
 
 
 class Start(NamedTuple):
-    """Blocks to sweep from, and how many of the starts that were made led to them."""
+    """A start is a candidate for the variational sweeps to begin from.
+
+    Attributes
+    ----------
+    blocks : its blocks, with factors of the tensor's lengths
+    starts : how many of the starts that were made led to these blocks
+    """
 
     blocks: list[Block]
     starts: int = 1
 
 
 class StartSet(NamedTuple):
-    """The starts that go on, and how many were made."""
+    """A start set is what remains of a round's starts after least squares.
+
+    Attributes
+    ----------
+    starts : those that go on
+    made : how many were made in all
+    """
 
     starts: list[Start]
     made: int
@@ -80,22 +97,37 @@ class StartSet(NamedTuple):
 def random_terms(
     shape: Sequence[int], ranks: Ranks, rng: np.random.Generator, nonnegative: bool = False
 ) -> Terms:
-    """Random blocks, cut to what the shape can hold."""
+    """Return random blocks of these ranks, each cut to the lengths in ``shape``.
+
+    ``nonnegative`` ones have uniform entries. Others are Gaussian, with orthonormal factors.
+    """
     draw = rng.random if nonnegative else rng.standard_normal
     blocks = []
     for rank in ranks:
-        held = tuple(map(min, rank, shape))
-        block = Block(draw(held), [draw((n, d)) for n, d in zip(shape, held, strict=True)])
-        blocks.append(block if nonnegative else conformed(block))
+        core_shape = tuple(map(min, rank, shape))
+        core = draw(core_shape)
+        factors = [draw((length, width)) for length, width in zip(shape, core_shape, strict=True)]
+        block = Block(core, factors)
+        if not nonnegative:
+            block = conformed(block)
+        blocks.append(block)
     return Terms.from_blocks(blocks)
 
 
 @dataclass(frozen=True, eq=False)
 class Starts:
-    """Makes starts within limits from one compression.
+    """This is the maker of starts from one compression, which keeps the best by least squares.
 
-    A ``rough`` compression had its holes filled without a fit, so even the truth leaves more of it
-    than noise would.
+    The private methods work on blocks of the core. The public ones take and return blocks of the
+    whole tensor.
+
+    Attributes
+    ----------
+    compression : of the tensor, with its holes filled and its noise whitened
+    limits : the structures that the starts may have
+    rng : the source of all random draws
+    rough : whether the holes were filled without a fit. Even the truth then leaves more of the
+        compression than noise would.
     """
 
     compression: Compression
@@ -103,24 +135,28 @@ class Starts:
     rng: np.random.Generator
     rough: bool = False
 
-    def _within_reach(self, ranks: Sequence[int]) -> np.ndarray:
-        """Return the leading part of the core, no wider than the model."""
+    def _cut_to_model(self, ranks: Sequence[int]) -> np.ndarray:
+        """Return the leading part of the core, within these ranks and the model's widths."""
         ranks = list(map(min, ranks, self.limits.widths))
-        return self.compression.leading([min(r, math.prod(ranks) // r) for r in ranks])
+        # No mode can have a higher rank than the product of the others.
+        size = math.prod(ranks)
+        return self.compression.leading([min(rank, size // rank) for rank in ranks])
 
     @cached_property
     def _signal(self) -> np.ndarray:
-        return self._within_reach(self.compression.supported)
+        """The part of the core that stands above the noise, and is no wider than the model."""
+        return self._cut_to_model(self.compression.supported)
 
     @cached_property
     def _may_hide_more(self) -> bool:
         """Whether the signal fades into the noise before it has filled the structure asked for."""
-        room = np.less(self._signal.shape, self._within_reach(self.compression.core.shape).shape)
-        return self.limits.ranks is not None and bool(room.any()) and self.compression.fades
+        widest = self._cut_to_model(self.compression.core.shape)
+        has_room = bool(np.less(self._signal.shape, widest.shape).any())
+        return self.limits.ranks is not None and has_room and self.compression.fades
 
     @cached_property
     def _sizes(self) -> tuple[int, ...]:
-        """The part of the core on which least squares runs."""
+        """The shape of the leading part of the core on which least squares runs."""
         if self._may_hide_more:
             return self.compression.core.shape
         return self.compression.supported
@@ -133,8 +169,11 @@ class Starts:
     def _model(self) -> Model:
         return Model.least_squares(len(self.limits.shape))
 
-    def _dealt(self, core: np.ndarray) -> list[Block]:
-        """Return the leading directions, dealt out to the blocks in turn; then random ones."""
+    def _deal_directions(self, core: np.ndarray) -> list[Block]:
+        """Return blocks that take the core's leading directions in turn, as an SVD would.
+
+        A block gets random directions in a mode that has too few left.
+        """
         blocks = []
         used = np.zeros(core.ndim, dtype=int)
         for rank in self._ranks_to_try()[-1]:
@@ -144,221 +183,306 @@ class Starts:
                 if start + width > length:
                     factor = np.linalg.qr(self.rng.standard_normal(factor.shape))[0]
                 factors.append(factor)
-            blocks.append(Block(multi_mode_dot(core, [factor.T for factor in factors]), factors))
+            projection = multi_mode_dot(core, [factor.T for factor in factors])
+            blocks.append(Block(projection, factors))
             used += rank
         return blocks
 
     def _ranks_to_try(self) -> list[Ranks]:
-        """Structures for unguided starts: what the signal can fill, then what was asked for."""
+        """Return one or two structures for the starts that the core's algebra does not shape.
+
+        Of two, the first is what the signal can fill, and the last is what was asked for.
+        """
         limits = self.limits
         shape = self._signal.shape
         if limits.max_blocks == 1:
-            return [(shape,), *([limits.ranks] if limits.ranks else [])]
-        filled = ((1,) * len(shape),) * min(max(shape), limits.max_blocks, *limits.widths)
+            if limits.ranks:
+                return [(shape,), limits.ranks]
+            return [(shape,)]
+        n_components = min(max(shape), limits.max_blocks, *limits.widths)
+        components = ((1,) * len(shape),) * n_components
         if limits.ranks is None:
-            return [filled]
-        if limits.is_cp and filled != limits.ranks:
-            return [filled, limits.ranks]
+            return [components]
+        if limits.is_cp and components != limits.ranks:
+            return [components, limits.ranks]
         return [limits.ranks]
 
     def _pad(self, blocks: Sequence[Block]) -> Terms:
+        """Return the blocks as terms, with rows of zeros up to the least-squares core's shape."""
         terms = Terms.from_blocks(blocks)
-        factors = [np.zeros(own) for own in zip(self._sizes, terms.structure.widths, strict=True)]
-        for padded, factor in zip(factors, terms.factors, strict=True):
+        factors = []
+        for length, factor in zip(self._sizes, terms.factors, strict=True):
+            padded = np.zeros((length, factor.shape[1]))
             padded[: len(factor)] = factor
+            factors.append(padded)
         return terms.with_factors(factors)
 
     def _polished(self, blocks: Sequence[Block], n_sweeps: int = _FIRST_SWEEPS) -> State:
+        """Return the least-squares fit of the core that starts from these blocks."""
         return polish(self._pad(blocks), self._data, self._model, n_sweeps)
 
-    def _random(self, ranks: Ranks) -> State:
-        return self._polished(random_terms(self._sizes, ranks, self.rng).blocks())
+    def _fit_random(self, count: int) -> list[State]:
+        """Return this many least-squares fits from random blocks, of the first structure to try."""
+        ranks = self._ranks_to_try()[0]
+        states = []
+        for _ in range(count):
+            terms = random_terms(self._sizes, ranks, self.rng)
+            states.append(self._polished(terms.blocks()))
+        return states
 
     def _leaves_only_noise(self, state: State) -> bool:
-        """Return whether the fit leaves no more of the supported subspaces than noise would."""
+        """Return whether the fit leaves no more of the supported subspaces than noise would.
+
+        Noise leaves its variance times a chi-squared variable, with the degrees of freedom that
+        those subspaces have and the fit lacks.
+        """
         compression = self.compression
         supported = compression.supported
         shape = compression.shape
         assert state.residual is not None
-        beyond = compression.energy_beyond(supported)
-        spare = degrees_of_freedom(shape, (supported,))
-        spare = max(spare - degrees_of_freedom(shape, state.structure.ranks), 1)
-        deviations = _NOISE_DEVIATIONS * math.sqrt(2 * spare)
-        allowed = (_NOISE_FACTOR * spare + deviations) * compression.variance
+        left_inside = state.residual - compression.energy_beyond(supported)
+        available = degrees_of_freedom(shape, (supported,))
+        used = degrees_of_freedom(shape, state.structure.ranks)
+        spare = max(available - used, 1)
+        by_chance = _NOISE_DEVIATIONS * math.sqrt(2 * spare)
+        allowed = (_NOISE_FACTOR * spare + by_chance) * compression.variance
         if self.rough:
-            return bool(state.residual - beyond <= _ROUGH_FACTOR * allowed)
-        return not self._may_hide_more and bool(state.residual - beyond <= allowed)
+            return bool(left_inside <= _ROUGH_FACTOR * allowed)
+        return not self._may_hide_more and bool(left_inside <= allowed)
 
     def is_explained_by(self, blocks: Sequence[Block]) -> bool:
-        """Whether these blocks of the tensor leave so little that no start could do better."""
+        """Return whether these blocks of the tensor leave too little for any start to do better."""
         terms = self.compression.lowered(Terms.from_blocks(blocks))
-        terms = terms.with_factors(u[:n] for u, n in zip(terms.factors, self._sizes, strict=True))
-        return self._leaves_only_noise(polish(terms, self._data, self._model, _ADAPTING_SWEEPS))
+        factors = [factor[:size] for factor, size in zip(terms.factors, self._sizes, strict=True)]
+        state = polish(terms.with_factors(factors), self._data, self._model, _ADAPTING_SWEEPS)
+        return self._leaves_only_noise(state)
 
     def _finished(self, fits: Sequence[Fitted], made: int) -> StartSet:
-        lifted = ((self.compression.lifted(state.terms), starts) for state, starts in fits)
-        return StartSet([Start(list(map(truncated, t.blocks())), n) for t, n in lifted], made)
+        """Return fits of the core as starts for the tensor, with all-orthogonal blocks."""
+        starts = []
+        for state, count in fits:
+            terms = self.compression.lifted(state.terms)
+            blocks = [truncated(block) for block in terms.blocks()]
+            starts.append(Start(blocks, count))
+        return StartSet(starts, made)
 
     def unguided(self, method: str, n_init: int | None) -> StartSet:
-        """The ``"svd"`` or ``"random"`` starts. After the first, ``"svd"`` ones are random too."""
+        """Return the simple starts of ``method``, which is ``"svd"`` or ``"random"``.
+
+        There is only one SVD start, so any further ones are random.
+        """
         core = self.compression.core
-        starts = [Terms.from_blocks(self._dealt(core))] if method == "svd" else []
+        starts = []
+        if method == "svd":
+            starts.append(Terms.from_blocks(self._deal_directions(core)))
         while len(starts) < (n_init or 1):
             starts.append(random_terms(core.shape, self._ranks_to_try()[-1], self.rng))
         data = self.compression.as_data(core.shape)
-        fits = [Fitted(polish(t, data, self._model, UNGUIDED_SWEEPS)) for t in starts]
+        fits = [Fitted(polish(start, data, self._model, UNGUIDED_SWEEPS)) for start in starts]
         return self._finished(fits, len(fits))
 
-    def _demixed(self) -> Iterator[list[Block]]:
-        """Yield a block for each direction of a mode that has far fewer than the others."""
+    def _demix_short_mode(self) -> Iterator[list[Block]]:
+        """Yield a start of (L, L, 1) terms, with one for each direction of a short mode.
+
+        There is none unless the core has three modes, one of which suits a rank of one.
+        """
         limits = self.limits
         compression = self.compression
         shape = self._signal.shape
         if len(shape) != 3 or limits.is_cp:
             return
-        mode = int(np.argmin(limits.largest if limits.ranks else shape))
-        count = shape[mode]
-        others = np.delete(shape, mode)
-        suits = limits.largest[mode] == 1 if limits.ranks else count < others.min()
-        if suits and 1 < count <= min(limits.max_blocks, _MOST_DEMIXED):
-            core = compression.leading(
-                [count if n == mode else s for n, s in enumerate(self._sizes)]
-            )
-            noise = 0.0 if limits.ranks else compression.variance
-            pieces = demixed(core, mode, compression.variance, self.rng)
-            cut = (truncated_matrix(piece, mode, noise, limits.shape) for piece in pieces)
-            yield limits.clipped([conformed(piece) for piece in cut])
+        if limits.ranks:
+            mode = int(np.argmin(limits.largest))
+            suits = limits.largest[mode] == 1
+        else:
+            mode = int(np.argmin(shape))
+            suits = shape[mode] < np.delete(shape, mode).min()
+        n_blocks = shape[mode]
+        if not (suits and 1 < n_blocks <= min(limits.max_blocks, _MOST_DEMIXED)):
+            return
 
-    def _algebraic(self) -> Iterator[Sequence[Block]]:
+        sizes = list(self._sizes)
+        sizes[mode] = n_blocks
+        pieces = demixed(compression.leading(sizes), mode, compression.variance, self.rng)
+        # Given ranks do the cutting themselves. Open ones are cut at the noise.
+        variance = 0.0 if limits.ranks else compression.variance
+        cut = [truncated_matrix(piece, mode, variance, limits.shape) for piece in pieces]
+        yield limits.clipped([conformed(piece) for piece in cut])
+
+    def _make_algebraic_starts(self) -> Iterator[Sequence[Block]]:
         """Yield the starts that the core's algebra gives for a given structure, likeliest first."""
-        yield from self._demixed()
+        yield from self._demix_short_mode()
         cores = [self._signal]
         if self._may_hide_more:
-            cores.append(self._within_reach(self._sizes))
+            cores.append(self._cut_to_model(self._sizes))
         for core in cores:
             yield from splits(core, self.limits, self.compression.variance, self.rng)
-        if sum(length > 1 for length in self._signal.shape) < 3:  # for a matrix, the SVD is best
-            yield self._dealt(self.compression.leading(self._sizes))
+        is_matrix = sum(length > 1 for length in self._signal.shape) < 3
+        if is_matrix:  # for which the SVD is best
+            yield self._deal_directions(self.compression.leading(self._sizes))
 
-    def _drawn(self, n_init: int | None) -> Iterator[Sequence[Block]]:
+    def _draw_starts(self, n_init: int | None) -> Iterator[Sequence[Block]]:
+        """Yield ``n_init`` random starts, or as many as the budget allows."""
         structures = self._ranks_to_try()
         affordable = _START_BUDGET // math.prod(self._sizes)
-        count = np.clip(affordable, LEAST_RANDOM_STARTS, MOST_RANDOM_STARTS)
-        count *= _BATCH_GROWTH if self.limits.is_cp and count > LEAST_RANDOM_STARTS else 1
-        for number in range(n_init or int(count)):
+        count = int(np.clip(affordable, LEAST_RANDOM_STARTS, MOST_RANDOM_STARTS))
+        if self.limits.is_cp and count > LEAST_RANDOM_STARTS:
+            count *= _BATCH_GROWTH
+        for number in range(n_init or count):
+            # Two starts have the first structure, and the rest have the last.
             ranks = structures[min(number // 2, len(structures) - 1)]
             yield random_terms(self._sizes, ranks, self.rng).blocks()
 
     def _polish_together(self, starts: Iterable[Sequence[Block]]) -> list[State]:
-        terms = list(map(self._pad, starts))
+        """Return the least-squares fits from these starts, as one batch."""
+        terms = [self._pad(blocks) for blocks in starts]
         return polish_all(terms, self._data, self._model, _FIRST_SWEEPS)
 
     def _field(self, n_init: int | None) -> Iterator[State]:
-        """Yield polished starts. The first may be enough, and CP's others then form batches."""
-        algebraic = self._algebraic()
-        drawn = self._drawn(n_init)
+        """Yield the polished starts that may enter the race, making each only when it is needed.
+
+        For CP the first algebraic start comes alone, since it may be enough. The random ones follow
+        as a batch, and the other algebraic ones only if too few agree.
+        """
+        algebraic = self._make_algebraic_starts()
+        drawn = self._draw_starts(n_init)
         if not self.limits.is_cp:
             yield from map(self._polished, chain(algebraic, drawn))
             return
-        yield from (states := self._polish_together(islice(algebraic, 1)))
-        yield from (more := self._polish_together(drawn))
-        if ranked(map(Fitted, states + more))[0].starts <= AGREEING_STARTS:
+        first_states = self._polish_together(islice(algebraic, 1))
+        yield from first_states
+        random_states = self._polish_together(drawn)
+        yield from random_states
+        best = ranked(map(Fitted, first_states + random_states))[0]
+        if best.starts <= AGREEING_STARTS:
             yield from self._polish_together(algebraic)
 
     def make_first_start(self) -> Terms | None:
         """Return the likeliest algebraic start for CP as terms of the tensor, if there is one."""
-        if (terms := split_into_components(self._signal)) is None:
-            blocks = next(self._algebraic(), None)
-            terms = Terms.from_blocks(blocks) if blocks else None
+        terms = split_into_components(self._signal)
         if terms is None:
-            return None
+            blocks = next(self._make_algebraic_starts(), None)
+            if not blocks:
+                return None
+            terms = Terms.from_blocks(blocks)
         return self.compression.lifted(terms)
 
-    def _exchanged(self, state: State) -> State:
-        """Split pairs of blocks afresh while that helps, within a budget."""
+    def _exchange_pieces(self, state: State) -> State:
+        """Return the fit after splitting pairs of blocks afresh while that helps, within a budget.
+
+        If no exchange helps, it is the very same state.
+        """
         core = self.compression.leading(self._sizes)
         budget = min(_START_BUDGET // self._data.size, MOST_EXCHANGES)
         while budget > 0 and not self._leaves_only_noise(state):
             count = min(budget, _EXCHANGES_PER_FIT)
             for blocks in islice(exchanges(state.terms, core, self.rng), count):
                 budget -= 1
-                if (trial := self._polished(blocks)).elbo > state.elbo + _EXCHANGE_GAIN:
+                trial = self._polished(blocks)
+                if trial.elbo > state.elbo + _EXCHANGE_GAIN:
                     state = trial
                     break
-            else:
+            else:  # none helped
                 break
         return state
 
-    def _cost(self, ranks: Ranks) -> float:
+    def _estimate_cost(self, ranks: Ranks) -> float:
+        """Return about the nats that the score charges for a structure's parameters."""
         limits = self.limits
-        cost = _FREEDOM_COST * degrees_of_freedom(limits.shape, ranks)
-        return cost + element_price(limits) * sum(priced_elements(limits, rank) for rank in ranks)
+        freedom_cost = _FREEDOM_COST * degrees_of_freedom(limits.shape, ranks)
+        n_elements = sum(priced_elements(limits, rank) for rank in ranks)
+        return freedom_cost + element_price(limits) * n_elements
 
-    def _promise(self, state: State) -> float:
-        """About the score that a least-squares fit will have."""
-        return round(state.elbo - self._cost(state.structure.ranks), 3)
+    def _estimate_score(self, state: State) -> float:
+        """Return about the score that a least-squares fit will have, up to a constant."""
+        return round(state.elbo - self._estimate_cost(state.structure.ranks), 3)
+
+    def _fit_each_structure(self) -> tuple[list[Fitted], int]:
+        """Return the best fit of each structure that the algebra suggests, and how many were made.
+
+        The first is the signal as one block.
+        """
+        made = 0
+        best: dict[Ranks, Fitted] = {}
+        algebraic = splits(self._signal, self.limits, self.compression.variance, self.rng)
+        for blocks in chain([self._make_single_block()], algebraic, self._demix_short_mode()):
+            ranks = tuple(sorted(block.core.shape for block in blocks))
+            earlier = best.get(ranks)
+            if earlier is not None and self._leaves_only_noise(earlier.state):
+                continue
+            fit = Fitted(self._polished(blocks, _STRUCTURE_SWEEPS))
+            made += 1
+            if earlier is not None:
+                fit = ranked([earlier, fit])[0]
+            best[ranks] = fit
+        return list(best.values()), made
 
     def _structures(self, n_init: int | None) -> StartSet:
         """Return the most promising of fits with different structures, allowing for their sizes."""
-        signal = self._signal
-        limits = self.limits
-        made = 0
-        best: dict[Ranks, Fitted] = {}
-        algebraic = splits(signal, limits, self.compression.variance, self.rng)
-        for blocks in chain([self._whole()], algebraic, self._demixed()):
-            ranks = tuple(sorted(block.core.shape for block in blocks))
-            if ranks not in best or not self._leaves_only_noise(best[ranks].state):
-                rivals = [best[ranks]] if ranks in best else []
-                fit = Fitted(self._polished(blocks, _STRUCTURE_SWEEPS))
-                made = made + 1
-                best[ranks] = ranked([*rivals, fit])[0]
-        fits = list(best.values())
+        fits, made = self._fit_each_structure()
+        # One block that holds all of the signal says nothing about how that splits.
         if n_init is not None or not any(self._leaves_only_noise(fit.state) for fit in fits[1:]):
-            trials = [Fitted(self._random(self._ranks_to_try()[0])) for _ in range(n_init or 1)]
-            fits = fits + ranked(trials)
-            made = made + len(trials)
-        fits.sort(key=lambda fit: -self._promise(fit.state))
+            trials = self._fit_random(n_init or 1)
+            fits += ranked(map(Fitted, trials))
+            made += len(trials)
+
+        fits.sort(key=lambda fit: -self._estimate_score(fit.state))
+        leader = fits[0].state
         gap = FINALIST_GAP
-        if not self._leaves_only_noise(fits[0].state):
+        if not self._leaves_only_noise(leader):
             gap = max(gap, FINALIST_GAP_PER_ENTRY * self.compression.n_entries)
-        least = self._promise(fits[0].state) - gap
-        finalists = [fit for fit in fits[:_FINALISTS] if self._promise(fit.state) > least]
+        least = self._estimate_score(leader) - gap
+        finalists = [fit for fit in fits[:_FINALISTS] if self._estimate_score(fit.state) > least]
         return self._finished(finalists, made)
 
-    def lead_of_one_block(self) -> float:
-        """About the nats by which the best Tucker model will beat CP."""
+    def _estimate_tucker_score(self, ranks: tuple[int, ...]) -> float:
+        """Return about the score of the core's leading part of this shape, as one block."""
         compression = self.compression
+        variance = compression.energy_beyond(ranks) / compression.n_entries + compression.floor
+        return -compression.n_entries / 2 * math.log(variance) - self._estimate_cost((ranks,))
 
-        def promise(ranks: tuple[int, ...]) -> float:
-            variance = compression.energy_beyond(ranks) / compression.n_entries + compression.floor
-            return -compression.n_entries / 2 * math.log(variance) - self._cost((ranks,))
+    def lead_of_one_block(self) -> float:
+        """Return about the nats by which the best Tucker model will beat CP.
 
+        Tucker's ranks are lowered greedily, one at a time. CP gets one short least-squares fit.
+        """
         ranks = self._signal.shape
-        best = promise(self._signal.shape)
+        tucker_score = self._estimate_tucker_score(ranks)
         while max(ranks) > 1:
-            smaller = ((*ranks[:n], r - 1, *ranks[n + 1 :]) for n, r in enumerate(ranks) if r > 1)
-            ranks = max(smaller, key=promise)
-            best = max(best, promise(ranks))
-        return best - self._promise(self._polished(self._dealt(compression.leading(self._sizes))))
+            smaller = [
+                (*ranks[:mode], rank - 1, *ranks[mode + 1 :])
+                for mode, rank in enumerate(ranks)
+                if rank > 1
+            ]
+            ranks = max(smaller, key=self._estimate_tucker_score)
+            tucker_score = max(tucker_score, self._estimate_tucker_score(ranks))
+        components = self._deal_directions(self.compression.leading(self._sizes))
+        return tucker_score - self._estimate_score(self._polished(components))
 
-    def _whole(self) -> list[Block]:
-        """Return the signal as one block."""
-        return self.limits.clipped([Block(self._signal, [np.eye(n) for n in self._signal.shape])])
+    def _make_single_block(self) -> list[Block]:
+        """Return the signal as one block, cut to the limits."""
+        identities = [np.eye(length) for length in self._signal.shape]
+        return self.limits.clipped([Block(self._signal, identities)])
 
     def automatic(self, n_init: int | None) -> StartSet:
-        """Return the few best of the algebraic and the random starts."""
+        """Return the few best of the algebraic and the random starts.
+
+        Unless ``n_init`` sets the number of random ones, a start that leaves only noise ends them.
+        """
         if self.limits.max_blocks == 1 or self._signal.size == 1:
-            whole = self._polished(self._whole())
-            trials = [self._random(self._ranks_to_try()[0]) for _ in range(n_init or 0)]
-            return self._finished(ranked(map(Fitted, [whole, *trials]))[:2], 1 + len(trials))
+            states = [self._polished(self._make_single_block())]
+            states += self._fit_random(n_init or 0)
+            return self._finished(ranked(map(Fitted, states))[:2], len(states))
         if self.limits.ranks is None and not self.limits.is_cp:
             return self._structures(n_init)
+
         states = []
         for state in self._field(n_init):
             states.append(state)
             if n_init is None and self._leaves_only_noise(state):
                 return self._finished([Fitted(state)], len(states))
         best, *others = race(states, self._data, self._model, _FIRST_SWEEPS)
-        if (exchanged := self._exchanged(best.state)) is not best.state:
+        exchanged = self._exchange_pieces(best.state)
+        if exchanged is not best.state:
             best = Fitted(exchanged)
         return self._finished([best, *others], len(states))
