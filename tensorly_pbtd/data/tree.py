@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,10 +12,8 @@ from ..structure.algebra import batch_mode_dot
 from ..structure.layout import Structure
 from ..structure.terms import Terms
 from .listed import ListedSource
+from .sources import Source
 from .tiles import Tile
-
-if TYPE_CHECKING:
-    from .tensor import Data
 
 #: Tensors up to this size are worked on in float64 on the host, which is quicker than any dispatch.
 SMALL = 2**17
@@ -31,6 +29,40 @@ class Partial(NamedTuple):
     layout: tuple[int, ...]
 
 
+class Contractible(Protocol):
+    """A contractible tensor offers the passes that a tree is built from. ``tensor.Data`` is one."""
+
+    @property
+    def source(self) -> Source:
+        """Where the tiles come from."""
+
+    @property
+    def scale(self) -> float:
+        """What the source's values are divided by."""
+
+    @property
+    def size(self) -> int:
+        """The number of entries that a pass reads."""
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        """The modes in the order of a sweep."""
+
+    def inward(self, factor: np.ndarray, mode: int) -> np.ndarray:
+        """Carry a factor from the tensor's rows to the source's."""
+
+    def outward(self, rows: np.ndarray, mode: int) -> np.ndarray:
+        """Carry a matrix from the source's rows to the tensor's."""
+
+    def contract(
+        self, structure: Structure, factors: Mapping[int, np.ndarray], of_mask: bool
+    ) -> Partial:
+        """Contract some modes with their factors, in one pass."""
+
+    def gather(self, terms: Terms, mode: int, of_mask: bool) -> np.ndarray:
+        """Multiply each slice of ``mode`` by the design of ``terms``, in one pass."""
+
+
 class Contractions(Protocol):
     """What a sweep asks of a tensor, or of its mask, while one factor after another changes."""
 
@@ -43,7 +75,7 @@ class Contractions(Protocol):
         """Return the projection on each core element's rank-one tensor."""
 
 
-def lean_split(data: Data, structure: Structure, extent: Sequence[int]) -> int:
+def lean_split(data: Contractible, structure: Structure, extent: Sequence[int]) -> int:
     """How many modes of a sweep the first pass serves, so that pieces give small partials."""
 
     def share(contracted: Sequence[int]) -> float:
@@ -59,7 +91,7 @@ def lean_split(data: Data, structure: Structure, extent: Sequence[int]) -> int:
     return 1
 
 
-def _split(data: Data, structure: Structure) -> int:
+def _split(data: Contractible, structure: Structure) -> int:
     modes = data.modes
     extent = data.source.extent
     # Products along the slowest axis in memory are the quickest, so contract it if that is free.
@@ -77,7 +109,11 @@ class Tree:
     """
 
     def __init__(
-        self, data: Data, structure: Structure, factors: Sequence[np.ndarray], of_mask: bool = False
+        self,
+        data: Contractible,
+        structure: Structure,
+        factors: Sequence[np.ndarray],
+        of_mask: bool = False,
     ) -> None:
         self._data = data
         self._structure = structure
@@ -152,7 +188,7 @@ class ComponentTree:
     """The same contractions for CP on a single tile, with few calls, since those take the time."""
 
     def __init__(
-        self, data: Data, tile: Tile, factors: Sequence[np.ndarray], of_mask: bool
+        self, data: Contractible, tile: Tile, factors: Sequence[np.ndarray], of_mask: bool
     ) -> None:
         self._data = data
         self._tile = tile
