@@ -1,4 +1,7 @@
-"""Holes that come in blocks: which slices of two modes were measured together."""
+"""When holes come in blocks, these functions find the slices that were measured together.
+
+Two slices of different modes *meet* if they share an observed entry.
+"""
 
 from __future__ import annotations
 
@@ -17,73 +20,101 @@ from .entries import Entries
 from .tensor import Data
 from .tiles import Tile, WeightedTile, Weights
 
-_NEARLY_ALL = 0.9  # of the pairs of slices: where so many meet, the holes do not come in blocks
-_MOST_PAIRS = 2**24  # of slices; beyond, their table could outgrow the memory of a chunked fit
+# If more than this share of the pairs of slices meet, the holes do not come in blocks.
+_NEARLY_ALL = 0.9
+# A table of more pairs of slices than this could outgrow the memory of a chunked fit.
+_MOST_PAIRS = 2**24
 
 
 class Batch(NamedTuple):
-    """Some slices of two modes, as indices."""
+    """A batch is some slices of one mode and some of another, which were measured together.
+
+    Attributes
+    ----------
+    modes : pair of int
+        The two modes.
+    slices : pair of ndarray
+        The indices of the batch's slices in each.
+    """
 
     modes: tuple[int, int]
     slices: tuple[np.ndarray, np.ndarray]
 
     def indicators(self, shape: tuple[int, ...]) -> list[np.ndarray | None]:
-        """Return, for each mode, one at the batch's slices and zero elsewhere; None for all."""
+        """Return each mode's weights: one at the batch's slices, and zero at the others.
+
+        A mode that the batch does not restrict gets None.
+        """
         indicators: list[np.ndarray | None] = [None] * len(shape)
         for mode, slices in zip(self.modes, self.slices, strict=True):
             indicators[mode] = 1.0 * np.isin(np.arange(shape[mode]), slices)
         return indicators
 
 
-def _meetings(
+def _find_incomplete_pairs(
     data: Data, skipped: Collection[int]
 ) -> Iterator[tuple[tuple[int, int], sparse.csr_array]]:
-    """Yield each pair of modes in which some slices never meet, and which of them do."""
+    """Yield each pair of modes in which some slices never meet, with a table of those that do.
+
+    Empty slices, which meet none, do not count.
+    """
+    if data.complete:
+        return
     modes = [mode for mode, length in enumerate(data.shape) if length > 1 and mode not in skipped]
-    for pair in () if data.complete else combinations(modes, 2):
-        if min(math.prod(data.shape[mode] for mode in pair), data.n_values) > _MOST_PAIRS:
+    for pair in combinations(modes, 2):
+        n_pairs = math.prod(data.shape[mode] for mode in pair)
+        if min(n_pairs, data.n_values) > _MOST_PAIRS:
             continue
         met = data.meetings(pair)
-        if met.nnz < math.prod(np.count_nonzero(data.counts(mode)) for mode in pair):
+        n_possible = math.prod(np.count_nonzero(data.counts(mode)) for mode in pair)
+        if met.nnz < n_possible:
             yield pair, met
 
 
 def find_separate_batches(data: Data, skipped: Collection[int] = ()) -> list[Batch]:
-    """Return the batches of the first pair of modes that no observed entry links, if any.
+    """Return batches that no observed entry links, from the first pair of modes that has several.
 
     A component can be scaled up in one mode of such a batch and down in the other, with no change
     in the fit. Pairs with a ``skipped`` mode are not looked at.
     """
-    for pair, met in _meetings(data, skipped):
+    for pair, met in _find_incomplete_pairs(data, skipped):
+        # The slices of both modes are the nodes of a graph, and their meetings are its edges.
         graph = sparse.block_array([[None, met], [met.T, None]])
-        rows, columns = np.split(connected_components(graph, directed=False)[1], [met.shape[0]])
-        if len(numbers := np.intersect1d(rows, columns)) > 1:  # an empty slice is in no batch
-            members = (_group_indices(labels, numbers) for labels in (rows, columns))
-            return [Batch(pair, slices) for slices in zip(*members, strict=True)]
+        _, labels = connected_components(graph, directed=False)
+        row_labels, column_labels = np.split(labels, [met.shape[0]])
+        shared = np.intersect1d(row_labels, column_labels)  # an empty slice is in no batch
+        if len(shared) > 1:
+            rows = _group_indices(row_labels, shared)
+            columns = _group_indices(column_labels, shared)
+            return [Batch(pair, slices) for slices in zip(rows, columns, strict=True)]
     return []
 
 
 def _group_indices(labels: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
+    """Return, for each wanted label, the indices that have it."""
     order = np.argsort(labels, kind="stable")
-    starts, stops = (np.searchsorted(labels[order], wanted, side) for side in ("left", "right"))
+    starts = np.searchsorted(labels[order], wanted, "left")
+    stops = np.searchsorted(labels[order], wanted, "right")
     return [order[start:stop] for start, stop in zip(starts, stops, strict=True)]
 
 
 def find_full_batches(data: Data) -> list[Batch]:
     """Return the batches in which all slices meet, largest first.
 
-    Each is the slices of one mode that meet the same slices of the other, and two or more of them.
+    Each has two or more slices of one mode that meet exactly the same slices of the other, and
+    those, of which there are also two or more.
     """
     batches = []
-    for pair, met in _meetings(data, ()):
+    for pair, met in _find_incomplete_pairs(data, ()):
         if met.nnz > _NEARLY_ALL * math.prod(met.shape):
             continue
         patterns, labels, counts = np.unique(
             met.toarray() > 0, axis=0, return_inverse=True, return_counts=True
         )
         for number in np.flatnonzero((counts > 1) & (patterns.sum(1) > 1)):
-            slices = np.flatnonzero(labels == number), np.flatnonzero(patterns[number])
-            batches.append(Batch(pair, slices))
+            rows = np.flatnonzero(labels == number)
+            columns = np.flatnonzero(patterns[number])
+            batches.append(Batch(pair, (rows, columns)))
 
     def share(batch: Batch) -> float:
         pairs = zip(batch.modes, batch.slices, strict=True)
@@ -92,7 +123,8 @@ def find_full_batches(data: Data) -> list[Batch]:
     return sorted(batches, key=share, reverse=True)
 
 
-def _within(indicators: Weights, tile: Tile) -> WeightedTile:
+def _restrict_tile(indicators: Weights, tile: Tile) -> WeightedTile:
+    """Return a tile of pseudo-observations whose weights are zero where an indicator is."""
     inside = tile.weight(indicators)
     if isinstance(tile, WeightedTile):
         return replace(tile, values=tile.values * inside, weights=tile.weights * inside)
@@ -103,4 +135,4 @@ def _within(indicators: Weights, tile: Tile) -> WeightedTile:
 def restrict_to(batch: Batch, data: Data) -> Data:
     """Return the data with no weight on the entries outside the batch."""
     entries = data if data.weighted else data.mapped(data.moments())
-    return entries.pseudo_observations(partial(_within, batch.indicators(data.shape)))
+    return entries.pseudo_observations(partial(_restrict_tile, batch.indicators(data.shape)))

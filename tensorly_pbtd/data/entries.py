@@ -20,7 +20,15 @@ GroupWeights = Sequence[tuple[Group, np.ndarray]]
 
 
 class Shift(NamedTuple):
-    """Uncertain offsets in the engine's units, with an axis for each mode of ``group``."""
+    """A shift is a set of uncertain offsets, in the engine's units.
+
+    Attributes
+    ----------
+    group : Group
+        The modes along which the offsets vary.
+    mean, variance : ndarray
+        The offsets' posterior moments, with an axis for each mode of ``group``.
+    """
 
     group: Group
     mean: np.ndarray
@@ -29,9 +37,19 @@ class Shift(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Entries(Tile):
-    """Observations in the engine's units, with the model's mean and variance at each.
+    """This is a tile of observations in the engine's units, with the model's moments at each.
 
-    ``precision`` is zero where an entry is missing, or a single one if none is and all are alike.
+    All of its arrays are on the host, and broadcast against ``values``.
+
+    Attributes
+    ----------
+    observed : ndarray
+        Booleans, or a single true value if nothing is missing.
+    precision : ndarray
+        Each entry's known relative precision, and zero where it is missing. It is a single one if
+        nothing is missing and all entries are alike.
+    mean, variance : ndarray
+        The model's moments at each entry, or a single zero if they were not asked for.
     """
 
     observed: np.ndarray
@@ -57,26 +75,48 @@ class Entries(Tile):
         return self._squared_errors * self.precision
 
     def total(self, values: np.ndarray) -> float:
-        """Return the sum over the observed entries."""
-        return float((values * self.observed if self.observed.ndim else values).sum())
+        """Return the sum of a value for each entry, over those that are observed."""
+        if self.observed.ndim:
+            values = values * self.observed
+        return float(values.sum())
 
     def weighted(self, weights: np.ndarray, pull: np.ndarray, bound: float = 0.0) -> WeightedTile:
-        """Pseudo-observations with these weights, whose products with them are ``pull``."""
+        """Return a tile of pseudo-observations with these weights.
+
+        ``pull`` is each pseudo-observation times its weight, and ``bound`` is the tile's expected
+        log likelihood.
+        """
         weights = np.ascontiguousarray(np.broadcast_to(weights, self.values.shape))
-        where = (self.observed, self.axes, self.window)
-        return WeightedTile(pull, *where, weights=weights, response=self.values, bound=bound)
+        return WeightedTile(
+            pull,
+            self.observed,
+            self.axes,
+            self.window,
+            weights=weights,
+            response=self.values,
+            bound=bound,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Makes ``Entries`` of a tile.
+    """This is a transform that turns a tile into ``Entries``, with the model's moments at each.
 
     Attributes
     ----------
-    scale, precision_unit : what the values and their known precisions are divided by
-    mean : the model, or None for zero
-    squares : terms that add up to its variance, or with ``raw`` to its second moment
-    shift : offsets that have been taken out of the values, whose variance adds to the model's
+    scale : float
+        What the values are divided by, unless the tile is ``Entries`` already.
+    precision_unit : float
+        What their known precisions are divided by, likewise.
+    mean : Terms or None
+        The model, or None for zero.
+    squares : sequence of Terms
+        Terms that add up to the model's variance.
+    raw : bool
+        Whether ``squares`` add up to the second moment instead, so that the squared mean is
+        subtracted.
+    shift : Shift or None
+        Offsets that have been taken out of the values. Their variance adds to the model's.
     """
 
     scale: float
@@ -104,31 +144,37 @@ class Moments:
         return replace(tile, mean=mean, variance=variance)
 
     def _on_host(self, tile: Tile) -> Entries:
+        """Bring a tile to the host, in float64 and in the engine's units."""
         values = np.divide(to_host(tile.values), self.scale, dtype=float)
         observed = np.True_ if tile.observed is None else to_host(tile.observed)
         known = 1.0 if tile.precision is None else tile.precision / self.precision_unit
-        return Entries(
-            values, np.asarray(observed), tile.axes, tile.window, np.asarray(observed * known)
-        )
+        precision = np.asarray(observed * known)
+        return Entries(values, np.asarray(observed), tile.axes, tile.window, precision)
 
 
 def spread_over(tile: Tile, groups: Sequence[Group], values: Sequence[np.ndarray]) -> np.ndarray:
-    """Return the product of each group's values, broadcastable against the tile."""
+    """Return the product of each group's values, broadcastable against the tile.
+
+    Each array of ``values`` covers the whole tensor, with an axis for each mode of its group.
+    """
     product = np.ones(())
     for group, array in zip(groups, values, strict=True):
         for axis, mode in enumerate(group):
-            array = array[(slice(None),) * axis + (tile.window[mode],)]
-        by_mode = np.expand_dims(array, [n for n in range(len(tile.axes)) if n not in group])
+            earlier_axes = (slice(None),) * axis
+            array = array[(*earlier_axes, tile.window[mode])]
+        absent = [mode for mode in range(len(tile.axes)) if mode not in group]
+        by_mode = np.expand_dims(array, absent)
         product = product * by_mode.transpose(tile.axes)
     return product
 
 
 def summed_into(tile: Tile, values: np.ndarray, group: Group) -> np.ndarray:
-    """Return the sum over each of the group's combinations of indices, with its modes in order."""
+    """Sum a value for each entry over the modes outside ``group``. The rest stay in order."""
     values = np.broadcast_to(values, tile.values.shape)
+    summed_axes = tuple(axis for axis, mode in enumerate(tile.axes) if mode not in group)
+    sums = np.asarray(values.sum(summed_axes), dtype=float)
     kept = [mode for mode in tile.axes if mode in group]
-    sums = values.sum(tuple(axis for axis, mode in enumerate(tile.axes) if mode not in group))
-    return np.asarray(sums, dtype=float).transpose(np.argsort(kept).astype(int))
+    return sums.transpose(np.argsort(kept).astype(int))
 
 
 def subtract(group: Group, offsets: np.ndarray, tile: Tile) -> Tile:
@@ -141,7 +187,7 @@ def subtract(group: Group, offsets: np.ndarray, tile: Tile) -> Tile:
 
 
 def shift_errors(shift: Shift, weights: Weights, mode: int, tile: Tile) -> np.ndarray:
-    """Return the offsets' variance at each observed entry, weighted but for ``mode``."""
+    """Return the offsets' variance at each observed entry, weighted in all modes but ``mode``."""
     errors = spread_over(tile, [shift.group], [shift.variance]) * tile.indicator
     if weights:
         return errors * tile.weight(weights, skip=mode)
@@ -159,9 +205,11 @@ def observed(tile: Entries) -> np.ndarray:
 def sums(
     tile: Tile, function: Callable[[Any], np.ndarray], group: Group, weights: GroupWeights
 ) -> list[np.ndarray]:
+    """Sum a function of the entries, times any weights, over the modes outside ``group``."""
     if not weights:
         return [summed_into(tile, function(tile), group)]
-    weight = spread_over(tile, *zip(*weights, strict=True))
+    groups, arrays = zip(*weights, strict=True)
+    weight = spread_over(tile, groups, arrays)
     return [np.einsum(function(tile), tile.axes, weight, tile.axes, group)]
 
 
@@ -170,6 +218,7 @@ def totals(tile: Tile, function: Callable[[Any], np.ndarray]) -> list[np.ndarray
 
 
 def bound(tile: Tile) -> list[np.ndarray]:
+    """Return the expected log likelihood that came with a tile of pseudo-observations."""
     assert isinstance(tile, WeightedTile)
     return [np.array([tile.bound])]
 

@@ -25,42 +25,64 @@ _WHOLE_MODEL = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """The flat positions of a tile's entries, in rising order."""
+    """A pattern says which entries of a tile are observed.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        That of the full tile, in the order of its axes.
+    positions : ndarray
+        The flat position of each observed entry, in rising order.
+    """
 
     shape: tuple[int, ...]
     positions: np.ndarray
     _unfoldings: dict[int, tuple[Any, ...]] = field(default_factory=dict)
 
     def indices(self, axis: int) -> np.ndarray:
+        """Return each observed entry's index along one axis."""
         return self.positions // math.prod(self.shape[axis + 1 :]) % self.shape[axis]
 
     def unfolded(self, values: np.ndarray | None, axis: int) -> csr_array:
-        """With a row for each fibre along ``axis``. Without values, the entries are ones."""
+        """Return the tile as a sparse matrix, with a row for each fibre along ``axis``.
+
+        Without ``values`` the entries are ones. The matrix's layout is found once for each axis.
+        """
         length = self.shape[axis]
         after = math.prod(self.shape[axis + 1 :])
         shape = (math.prod(self.shape) // length, length)
         if axis not in self._unfoldings:
             fibres = self.positions // (length * after) * after + self.positions % after
+            # A matrix of the entries' own numbers shows the order in which SciPy stores them.
             numbers = np.arange(len(fibres), dtype=np.int32)
             matrix = csr_array((numbers, (fibres, self.indices(axis))), shape)
             order = matrix.data if after > 1 else None
             self._unfoldings[axis] = (order, matrix.indices, matrix.indptr)
-        order, *structure = self._unfoldings[axis]
+        order, columns, pointers = self._unfoldings[axis]
         if values is None:
             values = np.ones(len(self.positions))
         elif order is not None:
             values = values.take(order)
-        return csr_array((values, *structure), shape)
+        return csr_array((values, columns, pointers), shape)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ListedTile(Tile):
-    """``values`` is a vector of the observed entries, and so is all that goes with it."""
+    """A listed tile stores only its observed entries.
+
+    ``values`` is a vector of those, and so are the model, the weights and the residuals.
+
+    Attributes
+    ----------
+    pattern : Pattern
+        Where in the tile the entries lie.
+    """
 
     pattern: Pattern
 
     @classmethod
     def of(cls, values: np.ndarray, observed: np.ndarray, axes: Any, window: Window) -> ListedTile:
+        """List the observed entries of a full array, in float64."""
         positions = np.flatnonzero(observed)
         listed = values.take(positions).astype(float, copy=False)
         pattern = Pattern(values.shape, positions.astype(np.int32))
@@ -71,6 +93,7 @@ class ListedTile(Tile):
         return self.pattern.shape
 
     def dense(self) -> Tile:
+        """Return the same entries as an ordinary tile of full size."""
         values = np.zeros(self.shape)
         observed = np.zeros(self.shape, bool)
         positions = self.pattern.positions.astype(np.intp)
@@ -91,6 +114,7 @@ class ListedTile(Tile):
         pattern = self.pattern
         if len(pattern.positions) > _WHOLE_MODEL * math.prod(self.shape):
             return local.to_tensor(self.axes).take(pattern.positions)
+        # Only the design of the longest axis is formed whole, since it is the smallest.
         axis = int(np.argmax(self.shape))
         mode = self.axes[axis]
         others = np.delete(np.arange(len(self.shape)), axis)
@@ -112,7 +136,18 @@ class ListedTile(Tile):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FilledTile(ListedTile):
-    """A whole tile: a model, plus ``values`` at the listed entries, where it is ``fitted``."""
+    """A filled tile is a complete one, stored as a model plus corrections at the listed entries.
+
+    ``values`` holds the corrections. Each product is the model's, found from its factors, plus
+    theirs.
+
+    Attributes
+    ----------
+    terms : Terms
+        The model of the whole tensor, in the source's units.
+    fitted : ndarray
+        Its value at each listed entry.
+    """
 
     terms: Terms
     fitted: np.ndarray
@@ -125,17 +160,16 @@ class FilledTile(ListedTile):
         local = self.local(self.terms)
         mode = self.axes[axis]
         design = local.design(mode, self.others(mode))
-        return np.tensordot(factor.T @ local.factors[mode], design, 1) + super().project(
-            factor, axis, of_mask
-        )
+        of_model = np.tensordot(factor.T @ local.factors[mode], design, 1)
+        return of_model + super().project(factor, axis, of_mask)
 
     def gather(self, design: np.ndarray, axis: int, of_mask: bool) -> np.ndarray:
         local = self.local(self.terms)
         mode = self.axes[axis]
-        own, given = (
-            d.reshape(len(d), -1) for d in (local.design(mode, self.others(mode)), design)
-        )
-        return local.factors[mode] @ (own @ given.T) + super().gather(design, axis, of_mask)
+        own = local.design(mode, self.others(mode))
+        overlap = own.reshape(len(own), -1) @ design.reshape(len(design), -1).T
+        of_model = local.factors[mode] @ overlap
+        return of_model + super().gather(design, axis, of_mask)
 
     def squares(self, terms: Terms | None, weights: Weights, mode: int, scale: float) -> np.ndarray:
         if terms is not None:
@@ -147,19 +181,33 @@ class FilledTile(ListedTile):
         ]
         quadratic = GramForm(local.structure, grams).rows(mode, local.core / scale)
         of_model = (local.factors[mode] @ quadratic * local.factors[mode]).sum(1)
+        # A correction c to the model m adds (m + c)^2 - m^2 = c (c + 2 m).
         added = self.values / scale * ((self.values + 2 * self.fitted) / scale)
-        return np.maximum(of_model + self.slice_sums(added * self.weight(weights, mode), mode), 0)
+        of_corrections = self.slice_sums(added * self.weight(weights, mode), mode)
+        return np.maximum(of_model + of_corrections, 0)
 
 
-def _filled(filling: Filling, tile: ListedTile) -> FilledTile:
-    fitted = tile.model(filling.terms)
+def _fill_tile(filling: Filling, tile: ListedTile) -> FilledTile:
+    """Return the tile as the filling's model plus its boosted residuals."""
     terms = filling.terms
+    fitted = tile.model(terms)
     residuals = filling.boost * (tile.values - fitted)
-    where = (None, tile.axes, tile.window)
-    return FilledTile(residuals, *where, pattern=tile.pattern, terms=terms, fitted=fitted)
+    return FilledTile(
+        residuals, None, tile.axes, tile.window, pattern=tile.pattern, terms=terms, fitted=fitted
+    )
 
 
 class ListedSource(Source):
+    """This source is a tensor in memory whose tiles list only their observed entries.
+
+    ``fold_listed`` works on the lists. ``fold`` expands one tile at a time to its full size.
+
+    Attributes
+    ----------
+    tiles : sequence of ListedTile
+        They cover the tensor.
+    """
+
     dtype = "float64"
 
     def __init__(self, shape: tuple[int, ...], tiles: Sequence[ListedTile]) -> None:
@@ -169,7 +217,10 @@ class ListedSource(Source):
 
     @classmethod
     def of(cls, source: ArraySource) -> ListedSource | None:
-        """None unless it is a NumPy array of which little is observed, with no known precisions."""
+        """List the observed entries of an array, or return None if it does not suit.
+
+        It must be a NumPy array with no known precisions, and at most ``MOST_LISTED`` observed.
+        """
         array = source.array
         mask = source.mask
         axes = source.axes
@@ -179,10 +230,11 @@ class ListedSource(Source):
         room = MOST_LISTED * array.size
         for window in windows(array.shape, axes, TILE_ENTRIES):
             values = np.ascontiguousarray(array[window].transpose(axes))
-            observed = values == values
+            observed = values == values  # false only for NaN
             if mask is not None:
                 observed &= mask[window].transpose(axes)
-            if (room := room - np.count_nonzero(observed)) < 0:
+            room -= np.count_nonzero(observed)
+            if room < 0:
                 return None
             tiles.append(ListedTile.of(values, observed, axes, window))
         return cls(array.shape, tiles)
@@ -200,4 +252,5 @@ class ListedSource(Source):
         return merge(in_parallel(lambda tile: fold_tiles([tile], kernel, kept), self.tiles))
 
     def filled(self, filling: Filling) -> ListedSource:
-        return ListedSource(self.shape, in_parallel(partial(_filled, filling), self.tiles))
+        """Return the tensor with the filling's model in its holes. Its noise is not drawn."""
+        return ListedSource(self.shape, in_parallel(partial(_fill_tile, filling), self.tiles))

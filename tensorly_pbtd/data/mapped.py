@@ -11,20 +11,30 @@ import numpy as np
 from .sources import Kernel, Pieces, Source, fold_tiles
 from .tiles import Tile
 
+#: A function that makes one tile of another, in the same window.
 Transform = Callable[[Tile], Tile]
 
-# A sweep reads its pseudo-observations while it makes the next ones, through two stages.
+# This many mapped sources keep their tiles. A sweep reads one set of pseudo-observations while it
+# makes the next, and each set is made in two stages.
 _KEPT = 4
 
 
-def _composed(transform: Transform, kernel: Kernel, tile: Tile) -> list[np.ndarray]:
+def _apply_to_transformed(transform: Transform, kernel: Kernel, tile: Tile) -> list[np.ndarray]:
     return kernel(transform(tile))
 
 
 class MappedSource(Source):
-    """On workers the tiles are computed in each pass. In memory the latest few sources keep them.
+    """This source computes its tiles by transforming those of another.
 
-    Older ones compute them again when asked, so a search can hold many states.
+    On workers the tiles are computed in each pass. In memory the few sources that were used last
+    keep them. Older ones compute them again when asked, so a search can hold many states.
+
+    Attributes
+    ----------
+    base : Source
+        Where the original tiles come from.
+    transform : Transform
+        What is done to each.
     """
 
     dtype = "float64"
@@ -39,18 +49,23 @@ class MappedSource(Source):
         self._tiles: list[Tile] | None = None
 
     def in_memory(self) -> Iterable[Tile] | None:
-        if self._tiles is not None:
-            self._recent.remove(self)
-        elif (tiles := self.base.in_memory()) is not None:
-            self._tiles = list(map(self.transform, tiles))
+        """Return the transformed tiles and keep them, or None if the base is not in memory."""
+        if self._tiles is None:
+            originals = self.base.in_memory()
+            if originals is None:
+                return None
+            self._tiles = list(map(self.transform, originals))
         else:
-            return None
+            self._recent.remove(self)
         self._recent.append(self)
         if len(self._recent) > _KEPT:
-            self._recent.popleft()._tiles = None
+            oldest = self._recent.popleft()
+            oldest._tiles = None
         return self._tiles
 
     def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
-        if (tiles := self.in_memory()) is not None:
+        tiles = self.in_memory()
+        if tiles is not None:
             return fold_tiles(tiles, kernel, kept)
-        return self.base.fold(partial(_composed, self.transform, kernel), kept, True)
+        composed = partial(_apply_to_transformed, self.transform, kernel)
+        return self.base.fold(composed, kept, small_tiles=True)

@@ -25,6 +25,20 @@ _SINGLE_MARGIN = 100
 
 
 class _Census(NamedTuple):
+    """A census holds what the first pass finds out about a tensor, in the source's units.
+
+    Attributes
+    ----------
+    n_observed, sum_squares : float
+        The number of observed entries, and their sum of squares.
+    nonzero, infinite : float
+        How many tiles hold a value that is not zero, and how many an infinite one.
+    log_precision : float
+        The sum of the logarithms of the entries' known precisions.
+    sample, sample_precision : ndarray
+        The values on ``sample_grid``, and their known precisions, which are zero at the holes.
+    """
+
     n_observed: float
     sum_squares: float
     nonzero: float
@@ -34,10 +48,13 @@ class _Census(NamedTuple):
     sample_precision: np.ndarray
 
 
-def _source(array: Any, mask: Any | None, dtype: str) -> Source:
+def _make_source(array: Any, mask: Any | None, dtype: str) -> Source:
+    """Wrap an array in the source that suits it. A small one goes to the host, in float64."""
     shape = tuple(array.shape)
     if is_instance(array, "dask.array", "Array"):
-        return DaskSource(array, dtype, None if mask is None else chunked_mask(mask, array))
+        if mask is not None:
+            mask = chunked_mask(mask, array)
+        return DaskSource(array, dtype, mask)
     if mask is not None:
         mask = np.broadcast_to(np.asarray(mask), shape)
     if math.prod(shape) <= SMALL:
@@ -47,23 +64,42 @@ def _source(array: Any, mask: Any | None, dtype: str) -> Source:
     return ArraySource(backends.shared_with_host(array), dtype, mask)
 
 
-def _with_holes(source: Source) -> Source:
+def _mark_holes(source: Source) -> Source:
+    """Return a source that heeds NaN and the mask. A large, mostly empty array becomes a list."""
     if isinstance(source, ArraySource) and math.prod(source.shape) > SMALL:
         return ListedSource.of(source) or source.with_holes()
     return source.with_holes()
 
 
-def _first_pass(tile: tiles.Tile, grid: Grid) -> list[np.ndarray]:
+def _survey_tile(tile: tiles.Tile, grid: Grid) -> list[np.ndarray]:
     return [*tiles.census(tile), *sample(tile, grid)]
 
 
-def _census(source: Source) -> _Census:
-    kernel = partial(_first_pass, grid=sample_grid(source.shape))
+def _take_census(source: Source) -> _Census:
+    """Find a tensor's totals and take its sample, in one pass."""
+    kernel = partial(_survey_tile, grid=sample_grid(source.shape))
     totals, values, precision = source.fold(kernel, (), small_tiles=False)[()]
     return _Census._make([*totals.tolist(), values, precision])
 
 
+def _look_for_holes(source: Source, has_mask: bool, has_precisions: bool) -> tuple[Source, _Census]:
+    """Return the source, with its holes marked if it has any, and its census.
+
+    With no mask the tensor is first taken to be complete, since a NaN shows in its sum of squares.
+    """
+    if not has_mask:
+        census = _take_census(source)
+        if not np.isnan(census.sum_squares):
+            return source, census
+    holed = _mark_holes(source)
+    census = _take_census(holed)
+    if has_precisions or census.n_observed < math.prod(source.shape):
+        return holed, census
+    return source, census
+
+
 def _check_range(census: _Census) -> None:
+    """Raise a ValueError if the values are infinite, or too large or small to be fitted."""
     n_observed, sum_squares, nonzero, infinite = census[:4]
     if infinite:
         raise ValueError(
@@ -85,19 +121,20 @@ def _check_range(census: _Census) -> None:
 
 
 def measure(array: Any, mask: Any | None, dtype: str) -> Data:
-    """``dtype`` is the precision of the user's array."""
-    source = _source(array, mask, dtype)
+    """Find an array's holes, scale and rough noise level, and return it as the engine sees it.
+
+    ``mask`` is None, booleans, or each entry's relative precision with zero for missing. ``dtype``
+    is the precision of the user's array.
+    """
     has_precisions = mask is not None and mask.dtype != bool
-    census = _census(source) if mask is None else None
-    if census is None or np.isnan(census.sum_squares):
-        holed = _with_holes(source)
-        census = _census(holed)
-        if has_precisions or census.n_observed < math.prod(source.shape):
-            source = holed
+    source = _make_source(array, mask, dtype)
+    source, census = _look_for_holes(source, mask is not None, has_precisions)
     _check_range(census)
 
     n_observed = int(census.n_observed)
-    scale = math.sqrt(census.sum_squares / n_observed) if census.sum_squares else 1.0
+    scale = 1.0
+    if census.sum_squares:
+        scale = math.sqrt(census.sum_squares / n_observed)
     floor = RESOLUTION[dtype] ** 2
     observed = census.sample_precision > 0
     level = max(noise_variance(census.sample / scale, 1.0 * observed), floor)
@@ -105,16 +142,24 @@ def measure(array: Any, mask: Any | None, dtype: str) -> Data:
         # The errors of a product gather in a few directions, where they look like components.
         resolved = floor * n_observed / sum(source.shape)
         if level < _SINGLE_MARGIN * resolved:
-            source = _source(array, None, "float64")
+            source = _make_source(array, None, "float64")
         else:
             floor = resolved
-    complete = n_observed == math.prod(source.shape)
-    data = Data(source, scale, n_observed, census.sum_squares / scale**2, complete, floor, level)
-    where = tuple(range(len(source.shape))), tuple(sample_grid(source.shape))
-    if not has_precisions:
-        return replace(data, sample=tiles.Tile(census.sample, observed, *where))
-    return replace(
-        data,
-        sample=tiles.Tile(census.sample, observed, *where, census.sample_precision),
-        precision_unit=math.exp(census.log_precision / max(n_observed, 1)),
+
+    axes = tuple(range(len(source.shape)))
+    sampled = tiles.Tile(census.sample, observed, axes, tuple(sample_grid(source.shape)))
+    precision_unit = None
+    if has_precisions:
+        sampled = replace(sampled, precision=census.sample_precision)
+        precision_unit = math.exp(census.log_precision / max(n_observed, 1))
+    return Data(
+        source,
+        scale,
+        n_observed,
+        sum_squares=census.sum_squares / scale**2,
+        complete=n_observed == math.prod(source.shape),
+        floor=floor,
+        noise_level=level,
+        precision_unit=precision_unit,
+        sample=sampled,
     )

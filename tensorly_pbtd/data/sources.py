@@ -15,12 +15,21 @@ from ..runtime.libraries import dask_array_module
 from ..runtime.threads import helping
 from .tiles import TILE_ENTRIES, Tile, Window, windows
 
+# Tiles that are copies hold at most one part in so many of the tensor, to stay small beside it.
+_LEAST_COPIED_TILES = 16
+# That rule does not push the limit on a tile below this many entries.
+_LEAST_TILE_LIMIT = 2**16
+# The results of Dask's chunks are added up in a tree, with this many branches at each node.
+_MERGED_AT_ONCE = 4
+
+#: A function of one tile, whose results on the host add up over the tiles.
 Kernel = Callable[[Tile], list[np.ndarray]]
 #: A pass's results, by the (start, stop) that they cover in each mode that is kept.
 Pieces = dict[tuple[tuple[int, int], ...], list[np.ndarray]]
 
 
 def merge(parts: Iterable[Pieces]) -> Pieces:
+    """Combine the results of several tiles. Those that cover the same span are added in float64."""
     merged: Pieces = {}
     for part in parts:
         for key, arrays in part.items():
@@ -33,20 +42,28 @@ def merge(parts: Iterable[Pieces]) -> Pieces:
 
 
 def fold_tiles(tiles: Iterable[Tile], kernel: Kernel, kept: tuple[int, ...]) -> Pieces:
-    return merge(
-        {tuple((tile.window[n].start, tile.window[n].stop) for n in kept): kernel(tile)}
-        for tile in tiles
-    )
+    """Apply a kernel to each tile, and add up the results over all modes but the ``kept`` ones."""
+
+    def apply_kernel(tile: Tile) -> Pieces:
+        spans = tuple((tile.window[mode].start, tile.window[mode].stop) for mode in kept)
+        return {spans: kernel(tile)}
+
+    return merge(apply_kernel(tile) for tile in tiles)
 
 
 class Source(ABC):
-    """A tensor that can be passed over.
+    """A source holds a tensor's values, and runs a kernel over them tile by tile.
 
     Attributes
     ----------
-    axes : the modes from slowest to fastest in storage
-    extent : the shape of a typical piece
-    dtype : the precision of the tiles
+    shape : tuple of int
+        The length of each mode.
+    axes : tuple of int
+        The modes from slowest to fastest in storage.
+    extent : tuple of int
+        The shape of a typical stored piece: a chunk, or else the whole tensor.
+    dtype : str
+        The precision of the tiles, "float32" or "float64".
     """
 
     shape: tuple[int, ...]
@@ -56,10 +73,16 @@ class Source(ABC):
 
     @abstractmethod
     def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
-        """Sum a kernel over the tiles. Ask for small ones if it makes arrays as large as a tile."""
+        """Apply a kernel to every tile, and add up the results over all but the ``kept`` modes.
+
+        Ask for ``small_tiles`` if the kernel makes arrays as large as a tile.
+        """
 
     def fold_listed(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
-        """Return the same, for a kernel that uses only a tile's methods, and so can take a list."""
+        """Do as ``fold`` does, but allow tiles that only list their observed entries.
+
+        The kernel must use a tile's methods, and not take its values for a full array.
+        """
         return self.fold(kernel, kept, small_tiles)
 
     def with_holes(self) -> Source:
@@ -67,7 +90,7 @@ class Source(ABC):
         return self
 
     def in_memory(self) -> Iterable[Tile] | None:
-        """Small tiles, if this process has them."""
+        """Return the tensor as small tiles, or None if this process does not hold them."""
         return None
 
     def is_float64_on_host(self) -> bool:
@@ -85,9 +108,16 @@ class Source(ABC):
 
 
 class ArraySource(Source):
-    """An array in memory. It is never copied whole unless it has holes.
+    """This source is an array in memory. It is never copied whole unless it is small or has holes.
 
-    The mask holds booleans, or each entry's relative precision with zero for missing.
+    Attributes
+    ----------
+    array : array of any backend
+        The values, with their modes in the user's order.
+    mask : array or None
+        Booleans, or each entry's relative precision with zero for missing.
+    holes : bool
+        Whether NaN and the mask mark entries as missing. If not, both are ignored.
     """
 
     def __init__(
@@ -104,17 +134,23 @@ class ArraySource(Source):
         self.holes = holes
         self.shape = self.extent = tuple(array.shape)
         self.axes = backends.storage_order(array)
+        # A chunk's tiles are placed in the whole tensor by the chunk's first index in each mode.
         self._origin = origin or (0,) * len(self.shape)
         self._stored = backends.permute(array, self.axes)
         ready = backends.is_contiguous(self._stored) and backends.dtype_name(array) == dtype
+        # The array as one tile, if that is small or needs no copy.
         self._whole = None
         if math.prod(self.shape) <= TILE_ENTRIES or (ready and not holes):
             self._whole = self._tile(tuple(slice(0, length) for length in self.shape))
+        # The tiles of a large array with holes, which ``with_holes`` makes once for all passes.
         self._kept: list[Tile] | None = None
 
     def _tile(self, window: Window, dtype: str | None = None) -> Tile:
-        whole = all(at.stop - at.start == n for at, n in zip(window, self.shape, strict=True))
-        values = self._stored if whole else self._stored[tuple(window[n] for n in self.axes)]
+        """Cut out the tile in this window, in the source's precision unless ``dtype`` is given."""
+        is_whole = all(at.stop - at.start == n for at, n in zip(window, self.shape, strict=True))
+        values = self._stored
+        if not is_whole:
+            values = values[tuple(window[mode] for mode in self.axes)]
         values = backends.convert(values, dtype or self.dtype)
         observed = None
         precision = None
@@ -124,22 +160,25 @@ class ArraySource(Source):
             if self.mask is not None:
                 mask = backends.permute(self.mask[window], self.axes)
                 observed = observed & backends.beside(mask, values, "bool")
-                precision = None if mask.dtype == bool else mask
+                if mask.dtype != bool:
+                    precision = mask
             values = xp.where(observed, values, 0.0)
-        placed = (
-            slice(o + at.start, o + at.stop) for o, at in zip(self._origin, window, strict=True)
+        placed = tuple(
+            slice(origin + at.start, origin + at.stop)
+            for origin, at in zip(self._origin, window, strict=True)
         )
-        return Tile(values, observed, self.axes, tuple(placed), precision)
+        return Tile(values, observed, self.axes, placed, precision)
 
     def tiles(self, small: bool) -> Iterator[Tile]:
-        if self._whole is not None and (not small or math.prod(self.shape) <= TILE_ENTRIES):
+        """Yield the tiles. Unless they must be ``small``, the whole array may come as one."""
+        size = math.prod(self.shape)
+        if self._whole is not None and (not small or size <= TILE_ENTRIES):
             yield self._whole
         elif self._kept is not None:
             for tile in self._kept:
                 yield replace(tile, values=backends.convert(tile.values, self.dtype))
         else:
-            # These are copies, so they must stay a small part of the whole.
-            limit = min(max(math.prod(self.shape) // 16, 2**16), TILE_ENTRIES)
+            limit = min(max(size // _LEAST_COPIED_TILES, _LEAST_TILE_LIMIT), TILE_ENTRIES)
             yield from map(self._tile, windows(self.shape, self.axes, limit))
 
     def in_memory(self) -> Iterable[Tile] | None:
@@ -155,6 +194,7 @@ class ArraySource(Source):
         # Sums over the observed entries cancel too badly for float32.
         source = ArraySource(backends.fit_for_float64(self.array), "float64", self.mask, holes=True)
         if source._whole is None:
+            # The copies stay in the original precision, and each pass converts them.
             pieces = windows(self.shape, self.axes, TILE_ENTRIES)
             source._kept = [source._tile(window, self.dtype) for window in pieces]
         return source
@@ -162,7 +202,11 @@ class ArraySource(Source):
 
 @dataclass(frozen=True)
 class _Job:
-    """One pass, as sent to the workers once."""
+    """A job describes one pass, and is sent to the workers once for all chunks.
+
+    Its fields are the arguments of ``Source.fold``, and the settings of each chunk's
+    ``ArraySource``.
+    """
 
     kernel: Kernel
     kept: tuple[int, ...]
@@ -171,7 +215,8 @@ class _Job:
     holes: bool
 
 
-def _run(job: _Job, chunk: Any, mask: Any, origin: tuple[int, ...]) -> Pieces:
+def _fold_chunk(job: _Job, chunk: Any, mask: Any, origin: tuple[int, ...]) -> Pieces:
+    """Run a pass over one chunk, whose first entry lies at ``origin`` in the tensor."""
     if np.ma.isMaskedArray(chunk):
         chunk = np.ma.filled(chunk.astype(job.dtype), np.nan)
     if chunk.size == 0:
@@ -184,22 +229,29 @@ def _run(job: _Job, chunk: Any, mask: Any, origin: tuple[int, ...]) -> Pieces:
 
 
 def chunked_mask(mask: Any, array: Any) -> Any:
-    """A mask in the chunks of a Dask array, but of length one along the modes that it repeats."""
+    """Return a mask as a Dask array with the chunks of ``array``.
+
+    Along the modes in which the mask only repeats itself, it has a length of one.
+    """
     mask = mask[(None,) * (array.ndim - mask.ndim)]
     in_memory = isinstance(mask, np.ndarray)
     if in_memory:  # a broadcast view would be copied at its full size
         mask = mask[tuple(slice(None) if stride else slice(1) for stride in mask.strides)]
-    chunks = tuple(own if n > 1 else (1,) for n, own in zip(mask.shape, array.chunks, strict=True))
+    chunks = tuple(
+        sizes if length > 1 else (1,)
+        for length, sizes in zip(mask.shape, array.chunks, strict=True)
+    )
     if not in_memory:
         return mask.rechunk(chunks)
-    # Otherwise it travels in the graph of every pass. Unlike scattered data, it survives a worker.
+    # Persisting keeps the mask out of the graph of every pass. Unlike scattered data, it then
+    # survives the loss of a worker.
     return dask_array_module().from_array(mask, chunks=chunks, name=False).persist()
 
 
 class DaskSource(Source):
-    """A Dask array. Each pass is one graph, in which each chunk is used where it lies.
+    """This source is a Dask array. Each pass is one graph, which uses each chunk where it lies.
 
-    The mask comes from ``chunked_mask``.
+    Its attributes are those of ``ArraySource``, but the mask comes from ``chunked_mask``.
     """
 
     def __init__(self, array: Any, dtype: str, mask: Any | None, holes: bool = False) -> None:
@@ -211,22 +263,27 @@ class DaskSource(Source):
         self.extent = tuple(array.chunksize)
         self.axes = tuple(range(array.ndim))
         self._chunks = array.to_delayed()
-        self._masks = None if mask is None else np.broadcast_to(mask.to_delayed(), array.numblocks)
+        self._masks = None
+        if mask is not None:
+            self._masks = np.broadcast_to(mask.to_delayed(), array.numblocks)
         self._starts = [np.cumsum((0, *sizes)).tolist() for sizes in array.chunks]
 
     def fold(self, kernel: Kernel, kept: tuple[int, ...], small_tiles: bool) -> Pieces:
         from dask import delayed
 
         job = delayed(_Job(kernel, kept, small_tiles, self.dtype, self.holes), traverse=False)
-        rows: dict[tuple[int, ...], list[Any]] = {}
+        # Chunks whose results are to be added are put side by side, so that they merge early.
+        by_span: dict[tuple[int, ...], list[Any]] = {}
         for index in np.ndindex(self._chunks.shape):
             origin = tuple(starts[i] for starts, i in zip(self._starts, index, strict=True))
             mask = None if self._masks is None else self._masks[index]
-            task = delayed(_run)(job, self._chunks[index], mask, origin)
-            rows.setdefault(tuple(index[n] for n in kept), []).append(task)
-        tasks = [task for row in rows.values() for task in row]
+            task = delayed(_fold_chunk)(job, self._chunks[index], mask, origin)
+            span = tuple(index[mode] for mode in kept)
+            by_span.setdefault(span, []).append(task)
+        tasks = [task for together in by_span.values() for task in together]
         while len(tasks) > 1:
-            tasks = [delayed(merge)(tasks[i : i + 4]) for i in range(0, len(tasks), 4)]
+            firsts = range(0, len(tasks), _MERGED_AT_ONCE)
+            tasks = [delayed(merge)(tasks[first : first + _MERGED_AT_ONCE]) for first in firsts]
         return tasks[0].compute()
 
     def with_holes(self) -> Source:

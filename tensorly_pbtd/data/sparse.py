@@ -24,10 +24,11 @@ SPARSE_FLOOR = 1e-8
 
 
 class NeedsFullTensor(ValueError):
-    """What was asked for cannot be done with a list of entries."""
+    """This error says that what was asked for cannot be done with a list of entries."""
 
     @classmethod
     def of(cls, what: str) -> NeedsFullTensor:
+        """Make the error for a feature. ``what`` names it, and begins the message."""
         return cls(
             f"{what} needs the full tensor. A large sparse one is fitted with Gaussian noise of "
             "one level, or with likelihood='poisson' and constraints='nonneg'. Use one of those, "
@@ -36,7 +37,10 @@ class NeedsFullTensor(ValueError):
 
 
 class SparseSource(Source):
-    """Full tiles, made as they are needed, for the few passes that must visit every entry."""
+    """This source makes full tiles of a sparse tensor, one at a time.
+
+    It serves the few passes that must visit every entry.
+    """
 
     dtype = "float64"
 
@@ -48,11 +52,16 @@ class SparseSource(Source):
         self.axes = tuple(range(len(self.shape)))
 
     def _tile(self, window: Window) -> Tile:
-        rows = slice(*np.searchsorted(self._indices[0], (window[0].start, window[0].stop)))
-        at = np.array([own[rows] - n.start for own, n in zip(self._indices, window, strict=True)])
-        values = np.full([n.stop - n.start for n in window], 0.0 if self._complete else np.nan)
-        inside = ((at.T >= 0) & (values.shape > at.T)).all(1)
-        values[tuple(at[:, inside])] = self._values[rows][inside]
+        """Scatter the listed entries that lie in this window into a full tile."""
+        # The entries are sorted by the first mode, so its window is one run of them.
+        run = slice(*np.searchsorted(self._indices[0], (window[0].start, window[0].stop)))
+        local = np.array(
+            [index[run] - at.start for index, at in zip(self._indices, window, strict=True)]
+        )
+        unlisted = 0.0 if self._complete else np.nan
+        values = np.full([at.stop - at.start for at in window], unlisted)
+        inside = ((local.T >= 0) & (values.shape > local.T)).all(1)
+        values[tuple(local[:, inside])] = self._values[run][inside]
         observed = None if self._complete else ~np.isnan(values)
         return Tile(np.nan_to_num(values), observed, self.axes, window)
 
@@ -63,9 +72,16 @@ class SparseSource(Source):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SparseData(Data):
-    """If it is ``complete``, the entries that are not listed are zeros, and otherwise missing.
+    """This is a tensor that is given as a list of entries, and is never held at its full size.
 
-    ``values`` are in the source's units.
+    If it is ``complete``, the entries that are not listed are zeros. Otherwise they are missing.
+
+    Attributes
+    ----------
+    coordinates : Coordinates
+        The positions of the listed entries.
+    values : ndarray
+        Their values, in the source's units.
     """
 
     can_fill = False
@@ -75,17 +91,20 @@ class SparseData(Data):
 
     @classmethod
     def of(cls, coordinates: Coordinates, values: np.ndarray, complete: bool) -> SparseData:
-        count = math.prod(coordinates.shape) if complete else len(values)
+        """Make a tensor of these entries, scaled by the root mean square of the observed ones."""
+        n_observed = math.prod(coordinates.shape) if complete else len(values)
         total = float(values @ values)
-        scale = math.sqrt(total / count) if total else 1.0
-        parts = (
+        scale = math.sqrt(total / n_observed) if total else 1.0
+        return cls(
             SparseSource(coordinates, values, complete),
             scale,
-            count,
-            total / scale**2,
-            complete,
+            n_observed,
+            sum_squares=total / scale**2,
+            complete=complete,
+            floor=SPARSE_FLOOR,
+            coordinates=coordinates,
+            values=values,
         )
-        return cls(*parts, SPARSE_FLOOR, coordinates=coordinates, values=values)
 
     @property
     def listed(self) -> np.ndarray:
@@ -103,7 +122,7 @@ class SparseData(Data):
         return self.floor
 
     def cancels(self, error: float | np.ndarray, total: float | np.ndarray) -> bool:
-        return False  # the floor keeps the noise above what does
+        return False  # the floor keeps the noise above the level at which errors cancel
 
     def tree(
         self, structure: Structure, factors: Sequence[np.ndarray], of_mask: bool = False
@@ -129,27 +148,36 @@ class SparseData(Data):
         squares = self.coordinates.slice_sums((self.listed - fitted) ** 2, mode)
         if not self.complete:
             return squares
-        grams = [u.T @ u for u in terms.factors]
-        own = terms.factors[mode]
-        whole = (own @ GramForm(terms.structure, grams).rows(mode, terms.core) * own).sum(1)
-        return squares + np.maximum(whole - self.coordinates.slice_sums(fitted**2, mode), 0)
+        # At the zeros the residual is the model: all of its squares, less those at listed entries.
+        gram_form = GramForm(terms.structure, [u.T @ u for u in terms.factors])
+        rows = terms.factors[mode]
+        everywhere = (rows @ gram_form.rows(mode, terms.core) * rows).sum(1)
+        at_listed = self.coordinates.slice_sums(fitted**2, mode)
+        return squares + np.maximum(everywhere - at_listed, 0)
 
     @cached_property
     def shares(self) -> list[np.ndarray]:
-        """Each slice's mean size, over that of all. An empty slice counts as one with an entry."""
+        """For each mode, each slice's mean absolute value over that of the whole tensor.
+
+        Each is shrunk towards one by the weight of an average listed entry, so none is zero.
+        """
         sizes = np.abs(self.listed)
         shares = []
         for mode in range(len(self.shape)):
             sums = self.coordinates.slice_sums(sizes, mode)
             counts = self.counts(mode)
             typical = (sizes.sum() or 1.0) / counts.sum()
-            prior = (sizes.mean() if sizes.any() else 1.0) / typical
+            one_entry = sizes.mean() if sizes.any() else 1.0
+            prior = one_entry / typical
             shares.append((sums / typical + prior) / (counts + prior))
         return shares
 
 
 class SparseTree:
-    """Contractions with a pass over the listed entries for each mode."""
+    """This holds the ``Contractions`` of a sparse tensor, or of the mask of its listed entries.
+
+    Each mode takes a pass over those entries. The latest result is kept, and serves the cores too.
+    """
 
     def __init__(
         self, data: SparseData, structure: Structure, factors: Sequence[np.ndarray], of_mask: bool
@@ -167,10 +195,10 @@ class SparseTree:
             self._kept = None
 
     def _keeping(self, mode: int) -> list[np.ndarray]:
-        """For each group, the other modes contracted: (length, blocks, their combinations)."""
+        """Contract all modes but one, as ``Coordinates.contracted`` does, for each group."""
         if self._kept is not None and self._kept[0] == mode:
             return self._kept[1]
-        self._kept = None
+        self._kept = None  # free the old arrays before making new ones
         arrays = []
         for group in self._structure.groups:
             width = group.count * math.prod(group.shape) // group.shape[mode]

@@ -1,4 +1,9 @@
-"""A dimension tree: two passes over the data serve every mode of a sweep, and the cores."""
+"""A dimension tree lets two passes over the data serve every mode of a sweep, and the cores.
+
+A sweep's modes are split into early and late ones. While the early factors change, the late ones
+stand still, so one contraction with those serves all the early modes. The same holds the other way
+round.
+"""
 
 from __future__ import annotations
 
@@ -17,12 +22,25 @@ from .tiles import Tile
 
 #: Tensors up to this size are worked on in float64 on the host, which is quicker than any dispatch.
 SMALL = 2**17
+# A partial result is small enough if it holds no more than this share of the entries.
+_SMALL_SHARE = 1 / 8
+# A later split is taken only if it makes the partial results this many times smaller.
+_LEAST_SAVING = 1.5
+# Rounding does not average out over a partial result of so few entries, so it is finished in
+# float64.
+_MOST_PROMOTED = 2**16
 
 
 class Partial(NamedTuple):
-    """The tensor with some modes contracted: an array (count, ...) for each group of blocks.
+    """A partial result is the tensor with some of its modes contracted, block by block.
 
-    ``layout`` names the mode of each axis after the first. The arrays may be in float32.
+    Attributes
+    ----------
+    arrays : list of ndarray
+        One for each group of blocks, possibly in float32. The first axis runs over the group's
+        blocks. A contracted mode has the length of their rank, and any other mode its own length.
+    layout : tuple of int
+        The mode of each axis after the first.
     """
 
     arrays: list[np.ndarray]
@@ -64,48 +82,71 @@ class Contractible(Protocol):
 
 
 class Contractions(Protocol):
-    """What a sweep asks of a tensor, or of its mask, while one factor after another changes."""
+    """These are the products of a tensor, or of its mask, with factors that change one by one.
 
-    def set_factor(self, mode: int, factor: np.ndarray) -> None: ...
+    They are all that a sweep asks of the data. The results are in the engine's units.
+    """
+
+    def set_factor(self, mode: int, factor: np.ndarray) -> None:
+        """Replace one mode's factor, and forget the partial results that depend on it."""
 
     def rows(self, mode: int, core: np.ndarray) -> np.ndarray:
-        """Return each slice of ``mode`` times what each of its columns multiplies: (I, width)."""
+        """Return each slice of ``mode`` times what each of its columns multiplies: (I, width).
+
+        This is B of the factor's update: the unfolded tensor times the transposed design.
+        """
 
     def core(self) -> np.ndarray:
-        """Return the projection on each core element's rank-one tensor."""
+        """Return the tensor's projection on each core element's rank-one tensor: (size,)."""
 
 
 def lean_split(data: Contractible, structure: Structure, extent: Sequence[int]) -> int:
-    """How many modes of a sweep the first pass serves, so that pieces give small partials."""
+    """Return how many modes of a sweep are early ones, so that the partial results stay small.
 
-    def share(contracted: Sequence[int]) -> float:
-        kept = sum(g.count * math.prod(g.shape[n] for n in contracted) for g in structure.groups)
-        return kept / math.prod(extent[mode] for mode in contracted)
+    ``extent`` is the shape of a piece of the tensor. The answer is one unless contracting the
+    first mode alone leaves much of a piece, and another split leaves clearly less.
+    """
+
+    def share_left(contracted: Sequence[int]) -> float:
+        """Return the size of a piece with these modes contracted, over its size before."""
+        combinations = sum(
+            group.count * math.prod(group.shape[mode] for mode in contracted)
+            for group in structure.groups
+        )
+        return combinations / math.prod(extent[mode] for mode in contracted)
 
     modes = data.modes
-    if data.size <= SMALL:
+    if data.size <= SMALL or len(modes) <= 2:
         return 1
-    shares = {k: max(share(modes[:k]), share(modes[k:])) for k in range(2, len(modes))}
-    if shares and share(modes[:1]) > max(1 / 8, 1.5 * min(shares.values())):
-        return min(shares, key=shares.__getitem__)
+    shares = {
+        split: max(share_left(modes[:split]), share_left(modes[split:]))
+        for split in range(2, len(modes))
+    }
+    best = min(shares, key=shares.__getitem__)
+    if share_left(modes[:1]) > max(_SMALL_SHARE, _LEAST_SAVING * shares[best]):
+        return best
     return 1
 
 
-def _split(data: Contractible, structure: Structure) -> int:
-    modes = data.modes
+def _choose_split(data: Contractible, structure: Structure) -> int:
+    """Return how many modes of a sweep are early ones, for speed as well as memory."""
+    first = data.modes[0]
+    last = data.modes[-1]
     extent = data.source.extent
     # Products along the slowest axis in memory are the quickest, so contract it if that is free.
-    last_is_slowest = data.source.axes[0] == modes[-1] and extent[modes[-1]] >= extent[modes[0]]
-    last_is_slowest &= not isinstance(data.source, ListedSource)
-    if len(modes) == 3 and last_is_slowest and 8 * structure.widths[modes[0]] <= extent[modes[0]]:
+    last_is_slowest = data.source.axes[0] == last and extent[last] >= extent[first]
+    is_dense = not isinstance(data.source, ListedSource)
+    leaves_little = structure.widths[first] <= _SMALL_SHARE * extent[first]
+    if len(data.modes) == 3 and is_dense and last_is_slowest and leaves_little:
         return 2
     return lean_split(data, structure, extent)
 
 
 class Tree:
-    """Contractions of the data, or of its mask, with factors that change one mode at a time.
+    """A tree holds the ``Contractions`` of any structure with a tensor, or with its mask.
 
-    One pass serves the early modes of a sweep, and another the late ones and the cores.
+    One pass serves the early modes of a sweep, and another the late ones and the cores. Partial
+    results are kept, under the set of their contracted modes, until one of those factors changes.
     """
 
     def __init__(
@@ -120,53 +161,62 @@ class Tree:
         self._of_mask = of_mask
         self._factors = [data.inward(factor, mode) for mode, factor in enumerate(factors)]
         self._unit = 1.0 if of_mask else data.scale
-        split = _split(data, structure)
+        split = _choose_split(data, structure)
         self._early = data.modes[:split]
         self._late = data.modes[split:]
         self._partials: dict[frozenset[int], Partial] = {}
 
     def set_factor(self, mode: int, factor: np.ndarray) -> None:
         self._factors[mode] = self._data.inward(factor, mode)
-        self._partials = {done: p for done, p in self._partials.items() if mode not in done}
+        self._partials = {done: kept for done, kept in self._partials.items() if mode not in done}
 
-    def _contracted(self, modes: frozenset[int], root: Sequence[int]) -> Partial:
+    def _contract(self, modes: frozenset[int], root: Sequence[int]) -> Partial:
+        """Contract these modes, starting from the furthest partial result that can be used.
+
+        If there is none, a pass over the data contracts the modes of ``root`` first.
+        """
         usable = [done for done in self._partials if done <= modes]
-        if not usable:
+        if usable:
+            done = max(usable, key=len)
+        else:
+            done = frozenset(root)
             factors = {mode: self._factors[mode] for mode in root}
-            usable = [frozenset(root)]
             self._partials = {}  # free the old ones before the pass
-            self._partials[usable[0]] = self._data.contract(self._structure, factors, self._of_mask)
-        done = max(usable, key=len)
-        arrays, layout = self._partials[done]
+            self._partials[done] = self._data.contract(self._structure, factors, self._of_mask)
         for mode in self._data.modes:
             if mode in modes - done:
-                # Rounding does not average out over a small partial, so finish it in float64.
-                arrays = [a if a.size > 2**16 else a.astype(float, copy=False) for a in arrays]
-                arrays = [
-                    batch_mode_dot(
-                        array,
-                        group.factors(self._factors[mode], mode)
-                        .swapaxes(1, 2)
-                        .astype(array.dtype, order="C"),
-                        layout.index(mode),
-                    )
-                    for group, array in zip(self._structure.groups, arrays, strict=True)
-                ]
+                self._partials[done | {mode}] = self._contract_mode(self._partials[done], mode)
                 done = done | {mode}
-                self._partials[done] = Partial(arrays, layout)
-        return Partial(arrays, layout)
+        return self._partials[done]
+
+    def _contract_mode(self, partial: Partial, mode: int) -> Partial:
+        """Contract one more mode of a partial result with its factor."""
+        arrays = []
+        for group, array in zip(self._structure.groups, partial.arrays, strict=True):
+            if array.size <= _MOST_PROMOTED:
+                array = array.astype(float, copy=False)
+            transposed = group.factors(self._factors[mode], mode).swapaxes(1, 2)
+            transposed = transposed.astype(array.dtype, order="C")
+            arrays.append(batch_mode_dot(array, transposed, partial.layout.index(mode)))
+        return Partial(arrays, partial.layout)
 
     def keeping(self, mode: int | None, free: Sequence[int] = ()) -> list[np.ndarray]:
-        """For each group, all but ``mode`` and ``free`` contracted, in the source's units."""
+        """Contract all modes but ``mode`` and those in ``free``, in the source's rows and units.
+
+        There is an array for each group. Its first axis runs over the blocks, and the modes follow
+        in their own order.
+        """
         modes = frozenset(self._data.modes) - {mode, *free}
-        root = self._late if mode in self._early else self._early
-        arrays, layout = self._contracted(modes, [n for n in root if n in modes] or list(modes))
-        axes = (0, *(layout.index(n) + 1 for n in range(len(layout))))
-        return [array.transpose(axes) for array in arrays]
+        other_side = self._late if mode in self._early else self._early
+        root = [n for n in other_side if n in modes] or list(modes)
+        arrays, layout = self._contract(modes, root)
+        by_mode = (0, *(layout.index(n) + 1 for n in range(len(layout))))
+        return [array.transpose(by_mode) for array in arrays]
 
     def rows(self, mode: int, core: np.ndarray) -> np.ndarray:
         structure = self._structure
         if self._early == (mode,):
+            # No other mode would share a partial result, so one product gives the rows.
             self._partials = {}
             terms = Terms(structure, core, tuple(self._factors))
             rows = self._data.gather(terms, mode, self._of_mask)
@@ -174,7 +224,8 @@ class Tree:
         rows = np.empty((len(self._factors[mode]), structure.widths[mode]))
         for group, array in zip(structure.groups, self.keeping(mode), strict=True):
             slices = array.swapaxes(1, mode + 1).reshape(group.count, len(rows), -1)
-            group.set_factors(rows, mode, slices @ group.unfolded(core, mode).swapaxes(1, 2))
+            cores = group.unfolded(core, mode).swapaxes(1, 2)
+            group.set_factors(rows, mode, slices @ cores)
         return self._data.outward(rows / self._unit, mode)
 
     def core(self) -> np.ndarray:
@@ -185,7 +236,11 @@ class Tree:
 
 
 class ComponentTree:
-    """The same contractions for CP on a single tile, with few calls, since those take the time."""
+    """This holds the ``Contractions`` of a CP model with a tensor that is a single tile.
+
+    At that size the calls take more time than the arithmetic, so it makes as few as it can. The
+    *pivot* is the first mode of a sweep, and the only early one.
+    """
 
     def __init__(
         self, data: Contractible, tile: Tile, factors: Sequence[np.ndarray], of_mask: bool
@@ -196,8 +251,11 @@ class ComponentTree:
         self._factors = [data.inward(factor, mode) for mode, factor in enumerate(factors)]
         self._unit = 1.0 if of_mask else data.scale
         self._pivot = data.modes[0]
-        self._axis, self._others = tile.axes.index(self._pivot), tile.others(self._pivot)
+        self._axis = tile.axes.index(self._pivot)
+        self._others = tile.others(self._pivot)
+        # The tile with the pivot contracted: (rank, lengths of the other modes).
         self._partial: np.ndarray | None = None
+        # The latest mode that ``_keeping`` was asked for, and its answer.
         self._last: tuple[int, np.ndarray] | None = None
 
     def set_factor(self, mode: int, factor: np.ndarray) -> None:
@@ -208,38 +266,39 @@ class ComponentTree:
             self._last = None
 
     def _keeping(self, mode: int) -> np.ndarray:
-        """Return all modes but one contracted, with a row for each component."""
+        """Contract all modes but one, which is not the pivot. The shape is (rank, its length)."""
         if self._last is not None and self._last[0] == mode:
             return self._last[1]
         if self._partial is None:
-            self._partial = self._tile.project(
-                self._factors[self._pivot], self._axis, self._of_mask
-            )
+            pivot_factor = self._factors[self._pivot]
+            self._partial = self._tile.project(pivot_factor, self._axis, self._of_mask)
         array = self._partial
+        rank = len(array)
         place = self._others.index(mode)
-        rank = len(self._partial)
+        # Modes are taken off the front and then off the back, so that no axis has to move.
         for other in self._others[:place]:
-            array = self._factors[other].T[:, None] @ array.reshape(
-                rank, len(self._factors[other]), -1
-            )
-        for other in self._others[:place:-1]:
-            array = (
-                array.reshape(rank, -1, len(self._factors[other]))
-                @ self._factors[other].T[..., None]
-            )
-        self._last = mode, array.reshape(rank, -1)
-        return self._last[1]
+            factor = self._factors[other]
+            array = factor.T[:, None] @ array.reshape(rank, len(factor), -1)
+        for other in reversed(self._others[place + 1 :]):
+            factor = self._factors[other]
+            array = array.reshape(rank, -1, len(factor)) @ factor.T[..., None]
+        array = array.reshape(rank, -1)
+        self._last = (mode, array)
+        return array
 
     def rows(self, mode: int, core: np.ndarray) -> np.ndarray:
+        weights = core / self._unit
         if mode != self._pivot:
-            return self._data.outward(self._keeping(mode).T * (core / self._unit), mode)
-        design = (core / self._unit)[:, None]
+            return self._data.outward(self._keeping(mode).T * weights, mode)
+        # The design is the Khatri-Rao product of the other factors, with a row for each component.
+        design = weights[:, None]
         for other in self._others:
-            design = design[..., None] * np.ascontiguousarray(self._factors[other].T)[:, None]
-            design = design.reshape(len(core), -1)
+            columns = np.ascontiguousarray(self._factors[other].T)
+            design = (design[..., None] * columns[:, None]).reshape(len(core), -1)
         rows = self._tile.gather(design, self._axis, self._of_mask)
         return self._data.outward(np.ascontiguousarray(rows), mode)
 
     def core(self) -> np.ndarray:
+        # Any mode but the pivot will do, and the latest one is at hand.
         mode = self._data.modes[-1] if self._last is None else self._last[0]
         return np.einsum("ri,ir->r", self._keeping(mode), self._factors[mode]) / self._unit
