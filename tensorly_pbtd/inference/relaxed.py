@@ -20,12 +20,15 @@ from .gauge import evidence_of
 
 
 def can_relax(model: Model, state: State) -> bool:
+    """Return whether the detour can help: the prior is sparse, and long steps are possible."""
     sparse = model.core.shrinks and isinstance(model.core.prior, Sparse)
     return sparse and not state.structure.is_cp and gauss_newton.applies(model, state)
 
 
-def _under(new: Model, state: State, old: Model) -> State:
-    core = new.core.start(state.structure, *evidence_of(state, old))
+def _change_prior(state: State, old: Model, new: Model) -> State:
+    """Start the cores under a new prior, from what the data said of them under the old one."""
+    unshrunk, evidence = evidence_of(state, old)
+    core = new.core.start(state.structure, unshrunk, evidence)
     return replace(state, core=core, elbo=-np.inf)
 
 
@@ -33,4 +36,6 @@ def relaxed(state: State, data: Data, model: Model, stopping: Stopping) -> State
     """Return a state to sweep from, near the optimum under one precision for each block."""
     prior = Scale(model.core.prior.shape, model.core.prior.rate)
     smooth = replace(model, core=replace(model.core, prior=prior))
-    return _under(model, ascend(_under(smooth, state, model), data, smooth, stopping).state, smooth)
+    start = _change_prior(state, old=model, new=smooth)
+    optimum = ascend(start, data, smooth, stopping).state
+    return _change_prior(optimum, old=smooth, new=model)

@@ -14,18 +14,29 @@ import numpy as np
 
 from ..structure.algebra import batch_mode_dot
 
+# This many steps are taken first, to see whether there is anything to gain.
+_TRIAL_STEPS = 2
+# The descent ends after this many steps, even if it still gains.
 _MOST_STEPS = 200
+# A step that follows a success adds this share of the last one's angles.
 _MOMENTUM = 0.85
+# The descent ends once this many steps together gain too little.
 _STEPS_JUDGED = 4
-#: Cores are far from any optimum if one step gains this many nats for each element.
+# Cores are far from any optimum if the trial steps gain this many nats for each element.
 _FAR = 0.02
-#: Those are annealed: the cost is first smoothed over this many times their mean square, and
-#: then less and less. That passes the many shallow optima in which single elements are zero.
+# Such cores are annealed: the cost is first smoothed over this many times their mean square, and
+# then less and less. That passes the many shallow optima in which single elements are zero.
 _FIRST_SMOOTHING = 1.0
+# The smoothing falls to one over this many steps.
 _ANNEALING_STEPS = 30
-_LEAST_ANNEALED = 16  # elements; smaller cores have few optima
-_TABLE_END, _TABLE_STEPS = 16, 256  # beyond, an element is shrunk by one over its square
+# Cores of fewer elements than this have few optima, and are not annealed.
+_LEAST_ANNEALED = 16
+# Shrinkage is tabulated up to this square. Beyond, an element is shrunk by one over its square.
+_TABLE_END = 16
+# The table has this many entries for each unit of the square.
+_TABLE_STEPS = 256
 
+#: An array for each mode that may turn.
 ByMode = dict[int, np.ndarray]
 
 
@@ -41,7 +52,17 @@ def _tabulate_shrinkage(floor: float) -> np.ndarray:
 
 
 class _Turned(NamedTuple):
-    """Cores, the rotations that led to them, and the angles of the last step."""
+    """This is a batch of cores in the course of a descent.
+
+    Attributes
+    ----------
+    scores : ndarray of shape (blocks, D_1, ..., D_N)
+        The rotated cores, in standard deviations.
+    rotations : dict
+        By mode, the rotations (blocks, D, D) that led to them from the original cores.
+    speeds : dict
+        By mode, the angles of the last step, as skew-symmetric matrices of the same shape.
+    """
 
     scores: np.ndarray
     rotations: ByMode
@@ -50,35 +71,55 @@ class _Turned(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Descent:
-    """``planes`` marks, for each mode and core, the pairs of columns that may turn."""
+    """This is a descent over rotations, on what the cores cost under the sparse prior.
+
+    Attributes
+    ----------
+    floor : float
+        Twice the prior's rate, in the units of the squared scores.
+    planes : dict
+        By mode, booleans (blocks, D, D) that mark the pairs of columns that may turn.
+    grid : float
+        Half angles are rounded to a multiple of this.
+    """
 
     floor: float
     planes: ByMode
     grid: float
 
     def _shrink(self, squares: np.ndarray) -> np.ndarray:
+        """Return the share by which its best precision shrinks each element with this square."""
         places = (np.minimum(squares, _TABLE_END) * _TABLE_STEPS).astype(np.intp)
         near = _tabulate_shrinkage(self.floor)[places]
         return np.where(squares < _TABLE_END, near, 1 / (squares + (self.floor + 1e-9)))
 
     def assess(self, scores: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the nats that the cores cost at their best precisions, and each one's weight."""
-        shares = self._shrink(squares := scores * scores)
+        """Return the nats that the cores cost at their best precisions, and each element's weight.
+
+        The weights are those of the next ``step``.
+        """
+        squares = scores * scores
+        shares = self._shrink(squares)
         costs = shares * (squares + self.floor / (1 - shares)) - np.log(shares)
         return float(costs.sum() / 2), shares
 
     def step(self, cores: _Turned, weights: np.ndarray, momentum: float, stride: float) -> _Turned:
-        """Turn all planes by their reweighted least-squares angles, and by some of the last."""
+        """Turn every plane by the angle that lowers the weighted sum of squared scores.
+
+        Each angle is multiplied by ``stride``, and ``momentum`` times the last one is added.
+        """
         scores = cores.scores
         rotations = {}
         speeds = {}
         parts = np.stack([weights * scores, weights, scores, scores * scores])
         for mode, plane in self.planes.items():
             rows = parts.swapaxes(2, mode + 2).reshape(4, *plane.shape[:2], -1)
+            # Over each pair of slices i and j, these are the sums of w_i s_i s_j and of w_i s_j^2.
             slope, curve = rows[:2] @ rows[2:].swapaxes(2, 3)
             angles = (slope.swapaxes(1, 2) - slope) / (curve + curve.swapaxes(1, 2) + 1e-9)
             speeds[mode] = momentum * cores.speeds[mode] + stride * plane * angles
             half = np.rint(speeds[mode] / (2 * self.grid)) * self.grid
+            # Cayley's transform makes an exact rotation of the skew-symmetric angles.
             eye = np.eye(plane.shape[1])
             turn = np.linalg.solve(eye - half, eye + half)
             scores = batch_mode_dot(scores, turn, mode)
@@ -86,7 +127,11 @@ class _Descent:
         return _Turned(scores, rotations, speeds)
 
     def descend(self, cores: _Turned, n_steps: int, enough: float) -> tuple[_Turned, float]:
-        """Return the cores, and their cost, once a few steps gain less than ``enough``."""
+        """Take up to ``n_steps`` steps, and return the cores and their cost.
+
+        A step that does not lower the cost is undone. The descent ends early once the last few
+        steps have gained less than ``enough`` nats.
+        """
         cost, weights = self.assess(cores.scores)
         momentum = 0.0
         stride = 1.0
@@ -99,37 +144,60 @@ class _Descent:
                 cost = trial_cost
                 weights = trial_weights
                 momentum = _MOMENTUM
+            elif momentum:
+                momentum = 0.0
             else:
-                momentum, stride = 0.0, stride if momentum else stride / 2
+                stride /= 2
             costs.append(cost)
             if len(costs) > _STEPS_JUDGED and costs[-_STEPS_JUDGED - 1] - cost < enough:
                 break
         return cores, cost
 
     def anneal(self, cores: _Turned) -> _Turned:
+        """Take steps on a smoothed cost, with less smoothing at each. None is undone."""
         axes = tuple(range(1, cores.scores.ndim))
-        first = _FIRST_SMOOTHING * np.mean(cores.scores**2, axes, keepdims=True)
-        first = 2 ** np.rint(np.log2(np.maximum(first, 1)))
+        smoothing = _FIRST_SMOOTHING * np.mean(cores.scores**2, axes, keepdims=True)
+        # A power of two is not moved by the data's rounding errors.
+        smoothing = 2 ** np.rint(np.log2(np.maximum(smoothing, 1)))
         for power in np.linspace(1, 0, _ANNEALING_STEPS):
-            cores = self.step(cores, 1 / np.maximum(cores.scores**2, first**power), _MOMENTUM, 1.0)
+            weights = 1 / np.maximum(cores.scores**2, smoothing**power)
+            cores = self.step(cores, weights, _MOMENTUM, stride=1.0)
         return cores
 
 
 def sparsify(
     scores: np.ndarray, floor: float, alive: ByMode, enough: float
 ) -> tuple[ByMode, float]:
-    """Return rotations of the ``alive`` columns that the sparse prior likes, and their gain."""
+    """Return rotations of the cores that suit the sparse prior, and the nats that they gain.
+
+    Parameters
+    ----------
+    scores : ndarray of shape (blocks, D_1, ..., D_N)
+        The cores, in standard deviations.
+    floor : float
+        Twice the prior's rate, in the units of the squared scores.
+    alive : dict
+        For each mode that may turn, booleans (blocks, D) that mark the columns in use.
+    enough : float
+        The gain, in nats, that would be worth having. The descent ends once it gains far less.
+    """
     planes = {mode: on[:, :, None] & on[:, None] for mode, on in alive.items()}
-    eyes = {mode: np.tile(np.eye(on.shape[1]), (len(on), 1, 1)) for mode, on in alive.items()}
+    # The grid is a power of two, so fine that one of its steps hardly moves the largest score.
     grid = 2.0 ** np.floor(np.log2(0.003 / (1 + np.abs(scores).max())))
-    level = 2.0 ** (np.rint(8 * np.log2(floor + 1e-12)) / 8)  # so that tables can be kept
-    descent = _Descent(level, planes, grid)
-    start = _Turned(scores, eyes, {n: 0 * eye for n, eye in eyes.items()})
-    first = descent.assess(scores)[0]
-    cores, cost = descent.descend(start, 2, enough)
-    if first - cost > _FAR * scores.size and scores[0].size >= _LEAST_ANNEALED:
+    # The floor is rounded to an eighth of an octave, so that its table can be used again.
+    rounded_floor = 2.0 ** (np.rint(8 * np.log2(floor + 1e-12)) / 8)
+    descent = _Descent(rounded_floor, planes, grid)
+
+    eyes = {mode: np.tile(np.eye(on.shape[1]), (len(on), 1, 1)) for mode, on in alive.items()}
+    at_rest = {mode: np.zeros_like(eye) for mode, eye in eyes.items()}
+    first_cost, _ = descent.assess(scores)
+    cores, cost = descent.descend(_Turned(scores, eyes, at_rest), _TRIAL_STEPS, enough)
+    is_far = first_cost - cost > _FAR * scores.size
+    if is_far and scores[0].size >= _LEAST_ANNEALED:
         annealed = descent.anneal(cores)
-        cores = annealed if descent.assess(annealed.scores)[0] < cost else cores
-    if first - cost > enough / 8:
+        annealed_cost, _ = descent.assess(annealed.scores)
+        if annealed_cost < cost:
+            cores = annealed
+    if first_cost - cost > enough / 8:
         cores, cost = descent.descend(cores, _MOST_STEPS, enough / 2)
-    return cores.rotations, first - cost
+    return cores.rotations, first_cost - cost

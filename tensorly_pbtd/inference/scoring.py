@@ -24,21 +24,39 @@ from ..structure.layout import Structure
 from ..structure.terms import Terms
 from .uncertainty import observed_precisions, whitened_terms
 
+# The loadings get at most this many updates under one set of statistics. These need no data.
 _MOST_UPDATES = 2000
-_SETTLED = 1e-10  # a loading's squared change over its variance
-_MOST_PASSES, _REWEIGHTED = 200, 1e-6  # the same two for new weights, which cost passes
+# The loadings have settled once no squared change exceeds this share of its variance.
+_SETTLED = 1e-10
+# The entries' weights are renewed at most this many times, since each time costs passes.
+_MOST_PASSES = 200
+# New weights end once no loading's squared change exceeds this share of its variance.
+_REWEIGHTED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class HeldModel:
-    """A fitted model in the data's units, to which slices along ``mode`` are added.
+    """This is a fitted model in the data's units, held fixed while new slices are scored.
 
     Attributes
     ----------
-    family : of the new rows; None if the factor is orthonormal, and its ``ridge`` says it all
-    prior_precision : of the new rows, as ``FactorContext`` has it for the fitted length
-    noise_precision, weights : the shared part of the noise precision, and each mode's slices'
-    likelihood, noise : if entries have weights of their own, in place of those two
+    structure, factors, core
+        The fit's posterior.
+    mode : int
+        The mode along which slices are added.
+    family : Rowwise or None
+        That of the new rows. None if the factor is orthonormal, when its ``ridge`` takes the place
+        of a prior.
+    prior_precision : ndarray
+        That of the new rows, as ``FactorContext`` has it for the fitted length.
+    noise_precision : float
+        The part of the noise precision that all entries share.
+    weights : Weights
+        The precisions of each mode's slices.
+    likelihood : Entrywise or None
+        If entries have weights of their own, it replaces ``noise_precision`` and ``weights``.
+    noise : Noise or None
+        What that likelihood has learnt.
     """
 
     structure: Structure
@@ -53,10 +71,14 @@ class HeldModel:
     noise: Noise | None = None
 
     def terms(self, error: SquaredError) -> Terms:
+        """Return the held cores with the factors' means in ``error``, the new rows among them."""
         return Terms(self.structure, self.core.mean, tuple(f.mean for f in error.factors))
 
     def squared_error(self, data: Data) -> SquaredError:
-        """With the new rows at zero, and without their own noise."""
+        """Pose the least-squares problem for new slices.
+
+        The new rows are zero, and the slices' own noise levels are left out.
+        """
         factors = list(self.factors)
         weights = list(self.weights)
         size = (data.shape[self.mode], self.structure.widths[self.mode])
@@ -69,14 +91,23 @@ class HeldModel:
 
 
 class Scored(NamedTuple):
-    """The loadings' moments, and under a row-wise family what the data alone say of them."""
+    """These are the loadings of new slices.
+
+    Attributes
+    ----------
+    mean, variance : ndarray of shape (slices, R)
+        Their posterior moments.
+    statistics : RowStatistics or None
+        Under a row-wise family, what the data alone say of them.
+    """
 
     mean: np.ndarray
     variance: np.ndarray
     statistics: RowStatistics | None = None
 
 
-def _orthonormal(held: HeldModel, data: Data) -> Scored:
+def _score_orthonormal(held: HeldModel, data: Data) -> Scored:
+    """Score new slices of an orthonormal factor, by ridge regression on the other modes."""
     mode = held.mode
     fitted = held.factors[held.mode]
     error = held.squared_error(data)
@@ -91,13 +122,24 @@ def _orthonormal(held: HeldModel, data: Data) -> Scored:
     return Scored(solve_rows(for_mean, linear), np.broadcast_to(variance, linear.shape))
 
 
-def _statistics(held: HeldModel, error: SquaredError) -> RowStatistics:
-    """With latent entries, a row's normal equations are those of its observed ones."""
+def _find_typical_precision(held: HeldModel) -> float:
+    """Return the shared noise precision, or the fitted slices' median if each has its own."""
+    of_slices = held.weights[held.mode]
+    if of_slices is None:
+        return held.noise_precision
+    return float(np.median(of_slices))
+
+
+def _collect_statistics(held: HeldModel, error: SquaredError) -> RowStatistics:
+    """Return what the data say of the new rows, before the noise precision is applied.
+
+    If holes are not integrated out, each row's normal equations are cut down to those of its
+    observed entries.
+    """
     statistics = error.rows(held.mode, held.core.mean, held.core.variance)
     if error.data.complete or isinstance(error, MaskedError):
         return statistics
-    own = held.weights[held.mode]
-    tau = held.noise_precision if own is None else float(np.median(own))  # it takes out the units
+    tau = _find_typical_precision(held)  # it takes out the units
     white = whitened_terms(held.terms(error), tau, error.weights)
     normal = tau * statistics.quadratic
     observed = observed_precisions(error.data, white, held.mode, normal, 0 * normal)[0]
@@ -106,7 +148,19 @@ def _statistics(held: HeldModel, error: SquaredError) -> RowStatistics:
 
 @dataclass(eq=False)
 class NewRows:
-    """The loadings of new slices under a row-wise family, as they are updated."""
+    """These are the loadings of new slices under a row-wise family, as they are updated.
+
+    Attributes
+    ----------
+    family : Rowwise
+        The fitted factor's family.
+    context : FactorContext
+        Holds the precision of the rows' prior.
+    stretch : float
+        The multiple of that precision that gives each new row the prior of a fitted one.
+    factor : Factor
+        The rows' present posterior.
+    """
 
     family: Rowwise
     context: FactorContext
@@ -115,7 +169,7 @@ class NewRows:
 
     @classmethod
     def start(cls, held: HeldModel, statistics: RowStatistics) -> NewRows:
-        """Coordinate ascent is slow, so begin at the unconstrained solution."""
+        """Begin at the unconstrained solution, because coordinate ascent is slow to get there."""
         assert held.family is not None
         fitted = held.factors[held.mode]
         zero = Factor.point(np.zeros_like(statistics.linear))
@@ -123,21 +177,24 @@ class NewRows:
         ratio = len(fitted.mean) / len(zero.mean)
         stretch = ratio ** (1 / max(2 * held.family.power, 1))
         context = FactorContext(held.structure, held.mode, stretch * held.prior_precision)
+        # This normal prior gives an entry the mean square of its fitted column.
         loose = np.diag(ratio / (fitted.gram.diagonal() + 1e-100))[None]
         factor = Normal().update(zero, statistics, context._replace(precision=loose))
         return cls(held.family, context, stretch, factor)
 
     def settle(self, statistics: RowStatistics) -> None:
+        """Update the loadings until they stop changing."""
         for _ in range(_MOST_UPDATES):
             if self.update(statistics):
                 break
 
     def update(self, statistics: RowStatistics) -> bool:
-        """Returns whether the loadings have settled."""
+        """Update the loadings once, and return whether they have settled."""
         family = self.family
         previous = self.factor
-        self.factor = factor = family.update(previous, statistics, self.context)
-        if family.prior == "sparse":
+        factor = family.update(previous, statistics, self.context)
+        self.factor = factor
+        if family.prior == "sparse":  # each new entry has a precision of its own to learn
             vague = FactorPriors()
             rate = vague.rate + self.stretch * family.energy(factor)
             precision = self.stretch * (vague.shape + family.power) / rate
@@ -146,31 +203,40 @@ class NewRows:
 
     @property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The loadings' means and variances, each of shape (slices, R)."""
         return self.factor.mean, np.broadcast_to(self.factor.variance, self.factor.mean.shape)
 
 
-def _rowwise(held: HeldModel, data: Data) -> Scored:
+def _score_rowwise(held: HeldModel, data: Data) -> Scored:
+    """Score new slices under a row-wise family and Gaussian noise.
+
+    If the fitted slices had noise levels of their own, the new ones learn theirs in turn with their
+    loadings.
+    """
     mode = held.mode
-    own = held.weights[held.mode]
+    learns_noise = held.weights[mode] is not None
     error = held.squared_error(data)
-    statistics = _statistics(held, error)
+    statistics = _collect_statistics(held, error)
     counts = data.counts(mode)
-    typical = held.noise_precision if own is None else float(np.median(own))
-    precision = typical if own is None else np.full(len(counts), typical)
+    typical = _find_typical_precision(held)
+    precision = np.full(len(counts), typical) if learns_noise else typical
     rows = NewRows.start(held, statistics.weighted(precision))
-    if own is not None:
+    if learns_noise:
         totals = data.squares(None, error.weights, mode)
     for done in range(_MOST_UPDATES):
-        if rows.update(statistics.weighted(precision)) and done:
+        has_settled = rows.update(statistics.weighted(precision))
+        if has_settled and done > 0:
             break
-        if own is not None:  # each new slice has a noise level of its own
+        if learns_noise:
             errors = statistics.expected_errors(totals, rows.factor)
-            q = Gamma.of(VAGUE + counts / 2, (1e-9 * counts.max() / typical + errors) / 2, None)
-            precision = np.where(counts > 0, q.value, typical)
+            least_error = 1e-9 * counts.max() / typical  # keeps an exact fit's precision finite
+            posterior = Gamma.of(VAGUE + counts / 2, (least_error + errors) / 2, None)
+            precision = np.where(counts > 0, posterior.value, typical)
     return Scored(*rows.moments, statistics.weighted(precision))
 
 
-def _entrywise(held: HeldModel, data: Data) -> Scored:
+def _score_entrywise(held: HeldModel, data: Data) -> Scored:
+    """Score new slices whose entries have weights, by updating loadings and weights in turn."""
     assert held.likelihood is not None and held.noise is not None
     likelihood = replace(held.likelihood, new_mode=held.mode)
     mode = held.mode
@@ -180,20 +246,22 @@ def _entrywise(held: HeldModel, data: Data) -> Scored:
     for done in range(_MOST_PASSES):
         error = held.squared_error(likelihood.working_data(data, noise))
         statistics = error.rows(mode, core.mean, core.variance)
-        rows = rows or NewRows.start(held, statistics)
+        if rows is None:
+            rows = NewRows.start(held, statistics)
         before = rows.factor
         rows.settle(statistics)
-        if done and not likelihood.majorised:  # half steps do not overshoot
+        if done > 0 and not likelihood.majorised:  # half steps do not overshoot
             rows.factor = rows.family.between(before, rows.factor, 0.5)
         change = (rows.factor.mean - before.mean) ** 2
-        if done and np.all(change <= _REWEIGHTED * rows.factor.variance):
+        if done > 0 and np.all(change <= _REWEIGHTED * rows.factor.variance):
             break
         error.factors[mode] = rows.factor
         noise = likelihood.for_scores(data, held.terms(error), noise)
         noise = likelihood.update(error, core, None, noise, None).noise
     assert rows is not None
     excess = likelihood.overconfidence(noise)
-    return Scored(rows.moments[0], rows.moments[1] * excess, statistics.weighted(1 / excess))
+    mean, variance = rows.moments
+    return Scored(mean, variance * excess, statistics.weighted(1 / excess))
 
 
 def weighted_data(held: HeldModel, data: Data) -> Data:
@@ -202,18 +270,18 @@ def weighted_data(held: HeldModel, data: Data) -> Data:
         return data
     likelihood = replace(held.likelihood, new_mode=-1)  # so that every precision is held
     noise = likelihood.for_new_slices(data, held.noise)
-    error = SquaredError(
-        likelihood.working_data(data, noise), held.structure, held.factors, held.weights
-    )
+    working = likelihood.working_data(data, noise)
+    error = SquaredError(working, held.structure, held.factors, held.weights)
     noise = likelihood.for_scores(data, held.terms(error), noise)
-    return likelihood.working_data(
-        data, likelihood.update(error, held.core, None, noise, None).noise
-    )
+    noise = likelihood.update(error, held.core, None, noise, None).noise
+    return likelihood.working_data(data, noise)
 
 
 def score(held: HeldModel, data: Data) -> Scored:
     """Return the mean and the variance of each new slice's loadings."""
-    method = _orthonormal if held.family is None else _rowwise
+    data = replace(data, scale=1.0)  # the held model is in the data's own units
     if held.likelihood is not None:
-        method = _entrywise
-    return method(held, replace(data, scale=1.0))
+        return _score_entrywise(held, data)
+    if held.family is None:
+        return _score_orthonormal(held, data)
+    return _score_rowwise(held, data)

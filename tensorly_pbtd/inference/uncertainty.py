@@ -19,7 +19,18 @@ from ..structure.terms import Terms
 
 
 class FactorUncertainty(NamedTuple):
-    """Each entry's variance; ``ridge`` as in ``Frames``; and what holes add to each row's."""
+    """This is the uncertainty of one mode's factor, as a result is to report it.
+
+    Attributes
+    ----------
+    variance : ndarray of shape (I, R)
+        Each entry's variance, after any widening.
+    ridge : ndarray of shape (R, R), or None
+        For an orthonormal factor, what its own uncertainty adds to a row's normal equations. It
+        takes the place of a prior for new rows.
+    added_covariance : ndarray of shape (I or 1, R, R), or None
+        What holes or overconfident weights add to each row's covariance, if anything.
+    """
 
     variance: np.ndarray
     ridge: np.ndarray | None
@@ -27,16 +38,19 @@ class FactorUncertainty(NamedTuple):
 
 
 def whitened_terms(terms: Terms, tau: float, weights: Weights) -> Terms:
-    """Return the terms in units of each entry's noise."""
-    factors = (
-        u if w is None else u * np.sqrt(w)[:, None]
-        for u, w in zip(terms.factors, weights, strict=True)
-    )
+    """Return the terms in units of each entry's noise.
+
+    An entry's noise precision is ``tau`` times the ``weights`` of its slices.
+    """
+    factors = list(terms.factors)
+    for mode, weight in enumerate(weights):
+        if weight is not None:
+            factors[mode] = factors[mode] * np.sqrt(weight)[:, None]
     return Terms(terms.structure, terms.core * np.sqrt(tau), tuple(factors))
 
 
 def observed_grams(data: Data, terms: Terms, mode: int) -> np.ndarray:
-    """Return each slice's Gram matrix of the design, over its observed entries."""
+    """Return the design's Gram matrix over each slice's observed entries: (I, R, R)."""
     if not can_contract_mask(data, terms.structure, exact=False):
         return data.row_grams(terms, mode)
     points = [Factor.point(factor) for factor in terms.factors]
@@ -47,26 +61,49 @@ def observed_grams(data: Data, terms: Terms, mode: int) -> np.ndarray:
 def observed_precisions(
     data: Data, white: Terms, mode: int, normal: np.ndarray, prior: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's normal matrix given its observed entries: for its mean, and for its covariance.
+    """Return each row's normal matrices given only its observed entries.
 
-    ``normal`` is that of a complete row. Latent entries count as data, so the variational
-    covariance is too small; the second matrix runs from ``normal`` down to ``prior`` instead.
+    Parameters
+    ----------
+    white : Terms
+        The model, from ``whitened_terms``.
+    normal : ndarray of shape (R, R)
+        The normal matrix of a complete row.
+    prior : ndarray of shape (R, R)
+        The precision of a row with no observed entry.
+
+    Returns
+    -------
+    for_mean : ndarray of shape (I, R, R)
+        ``normal``, less the part that the design has at the row's holes.
+    for_covariance : ndarray of shape (I, R, R)
+        Latent entries count as data, so the variational covariance is too small. This matrix runs
+        from ``normal`` down to ``prior`` instead, as the row's observed share falls.
     """
     whole = GramForm(white.structure, [u.T @ u for u in white.factors]).rows(mode, white.core)
     observed = observed_grams(data, white, mode)
+    # What ``normal`` has beyond the design's own Gram matrix, made positive definite.
     values, axes = np.linalg.eigh((normal + normal.T) / 2 - whole)
-    rest = axes * np.maximum(values, 1e-13 * whole.trace() + 1e-9) @ axes.T
+    least = 1e-13 * whole.trace() + 1e-9
+    rest = axes * np.maximum(values, least) @ axes.T
     share = (data.counts(mode) * data.shape[mode] / data.size)[:, None, None]
     for_mean = observed + rest + (normal - normal.T) / 2
-    return for_mean, observed + share * rest + (1 - share) * prior
+    for_covariance = observed + share * rest + (1 - share) * prior
+    return for_mean, for_covariance
 
 
-def _positive_part(matrices: np.ndarray) -> np.ndarray:
+def _drop_negative_part(matrices: np.ndarray) -> np.ndarray:
+    """Set the negative eigenvalues of each symmetric matrix to zero."""
     values, axes = np.linalg.eigh(matrices)
     return axes * np.maximum(values, 0)[:, None] @ axes.swapaxes(1, 2)
 
 
 def factor_uncertainty(state: State, data: Data, model: Model, mode: int) -> FactorUncertainty:
+    """Return one factor's variances, widened where the variational ones are too small.
+
+    That is so if the likelihood's weights claim more information than the data hold, or if holes
+    were latent entries.
+    """
     family = model.families[mode]
     factor = state.factors[mode]
     structure = state.structure
@@ -77,29 +114,35 @@ def factor_uncertainty(state: State, data: Data, model: Model, mode: int) -> Fac
     gram_form = SquaredError(data, structure, state.factors, weights).gram_form
     quadratic = tau * gram_form.rows(mode, state.core.mean)
     ridge = family.ridge(factor, quadratic, context)
-    if (excess := model.likelihood.overconfidence(state.noise) - 1) and factor.rows is not None:
-        rows = (
-            factor.rows
-            if factor.rows.ndim == 3
-            else factor.rows[..., None] * np.eye(variance.shape[1])
-        )
-        return FactorUncertainty((1 + excess) * variance, ridge, excess * rows)
+    excess = model.likelihood.overconfidence(state.noise) - 1
+    if excess and factor.rows is not None:
+        covariances = factor.rows
+        if covariances.ndim == 2:  # independent entries have only their variances
+            covariances = covariances[..., None] * np.eye(variance.shape[1])
+        return FactorUncertainty((1 + excess) * variance, ridge, excess * covariances)
     if data.complete or not family.uncertain or model.marginalises(data, state):
         return FactorUncertainty(variance, ridge, None)
 
+    # An empty row could be like any other, so its variances are the columns' mean squares.
     prior = np.diag(len(factor.mean) / factor.gram.diagonal())
+    # If the slices have noise levels of their own, a typical one stands in until the end.
     own = weights[mode]
     typical = 1.0 if own is None else float(np.median(own))
     white = whitened_terms(state.terms, tau * typical, weights)
-    normal = typical * quadratic + prior if ridge is None else quadratic + ridge
-    added = np.linalg.inv(observed_precisions(data, white, mode, normal, prior)[1])
-    added = _positive_part(added - np.linalg.inv((normal + normal.T) / 2))
+    if ridge is None:
+        normal = typical * quadratic + prior
+    else:
+        normal = quadratic + ridge
+    with_holes = np.linalg.inv(observed_precisions(data, white, mode, normal, prior)[1])
+    if_complete = np.linalg.inv((normal + normal.T) / 2)
+    added = _drop_negative_part(with_holes - if_complete)
     if own is not None:
         added *= np.where(data.counts(mode) > 0, typical / own, 1)[:, None, None]
     return FactorUncertainty(variance + added.diagonal(axis1=1, axis2=2), ridge, added)
 
 
 def core_variance(state: State, data: Data, model: Model) -> np.ndarray:
+    """Return each core element's variance, widened for latent entries or overconfident weights."""
     structure = state.structure
     core = state.core
     if data.complete or not model.core.signed or model.marginalises(data, state):
