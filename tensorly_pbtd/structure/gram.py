@@ -10,34 +10,56 @@ import numpy as np
 from .algebra import batch_mode_dot
 from .layout import Group, Structure
 
-#: Up to this many core elements for each shape of block, and four times as many in all, a matrix
-#: over all of them is quicker than block-wise products.
+# Up to this many core elements for each shape of block, a matrix over all of them is quicker than
+# block-wise products.
 _DENSE = 128
+# Shapes beyond this many do not raise that limit further.
+_MOST_DENSE_SHAPES = 4
 
 
 @lru_cache(maxsize=64)
-def _membership(structure: Structure) -> list[np.ndarray]:
-    """For each mode, the 0/1 matrix from core elements to the columns they multiply."""
-    return [np.eye(w)[c] for w, c in zip(structure.widths, structure.element_columns, strict=True)]
+def _tabulate_membership(structure: Structure) -> list[np.ndarray]:
+    """Return for each mode a matrix (size, R), with a one at each core element's column."""
+    return [
+        np.eye(width)[columns]
+        for width, columns in zip(structure.widths, structure.element_columns, strict=True)
+    ]
 
 
 class GramForm:
-    """The quadratic form A with g'Ag = |G x U|^2, for any Gram matrices in place of U'U."""
+    """This is the quadratic form g'Ag that gives a model's sum of squares from its cores g.
+
+    An entry of A is the inner product of two core elements' rank-one tensors. That is the product
+    over the modes of the Gram matrices' entries for their columns. Any matrices may take the place
+    of U'U, such as its expectation.
+
+    Attributes
+    ----------
+    structure : Structure
+        That of the model. A has a row and a column for each of its core elements.
+    grams : list of ndarray
+        Each mode's Gram matrix, (R, R). Change one only through ``set_gram``.
+    is_dense : bool
+        Whether products form A, rather than working block by block.
+    """
 
     def __init__(self, structure: Structure, grams: Sequence[np.ndarray]) -> None:
         self.structure = structure
         self.grams = list(grams)
-        self.is_dense = structure.is_cp or structure.size <= _DENSE * min(len(structure.groups), 4)
+        most_dense = _DENSE * min(len(structure.groups), _MOST_DENSE_SHAPES)
+        self.is_dense = structure.is_cp or structure.size <= most_dense
+        # By mode, the Gram matrix with a row and a column for each core element.
         self._spread_out: dict[int, np.ndarray] = {}
         self._whole: np.ndarray | None = None
 
     def set_gram(self, mode: int, gram: np.ndarray) -> None:
+        """Replace one mode's Gram matrix, and forget what was computed from it."""
         self.grams[mode] = gram
         self._whole = None
         self._spread_out.pop(mode, None)
 
     def matrix(self, skip: int = -1) -> np.ndarray:
-        """Return A itself, leaving out mode ``skip``."""
+        """Return A itself, (size, size). The mode ``skip`` is left out of the product."""
         modes = [mode for mode in range(self.structure.order) if mode != skip]
         if self.structure.is_cp:
             return reduce(np.multiply, (self.grams[mode] for mode in modes))
@@ -53,10 +75,16 @@ class GramForm:
         return reduce(np.multiply, (gram[np.ix_(at, at)] for gram, at in pairs))
 
     def diagonal(self, skip: int = -1) -> np.ndarray:
+        """Return the diagonal of ``matrix(skip)``, without forming that."""
         return self.structure.element_products([gram.diagonal() for gram in self.grams], skip)
 
-    def _carried(self, core: np.ndarray, to: Group, of: Group, skip: int) -> np.ndarray:
-        """Return each core of one group in the coordinates of each block of another."""
+    def _carry_cores(self, core: np.ndarray, to: Group, of: Group, skip: int) -> np.ndarray:
+        """Multiply each core of the group ``of`` by its Gram matrices with each block of ``to``.
+
+        The shape is (blocks of ``to``, blocks of ``of``, ranks of ``to``), except that the mode
+        ``skip`` is not multiplied, and keeps its rank.
+        """
+        # The batch has a copy of a core for every pair of blocks.
         batch = np.tile(of.cores(core), (to.count,) + (1,) * len(of.shape))
         for mode, gram in enumerate(self.grams):
             if mode != skip:
@@ -74,27 +102,37 @@ class GramForm:
         result = np.zeros_like(core)
         for to in self.structure.groups:
             for of in self.structure.groups:
-                result[to.elements] += self._carried(core, to, of, -1).sum(1).ravel()
+                result[to.elements] += self._carry_cores(core, to, of, skip=-1).sum(1).ravel()
         return result
 
     def rows(self, mode: int, core: np.ndarray, variance: np.ndarray | None = None) -> np.ndarray:
-        """H with tr(H U'U) = E[g'Ag] as a function of this mode's Gram matrix, (R, R)."""
+        """Return H, the matrix of the normal equations for a row of ``mode``, (R, R).
+
+        It is the Gram matrix of what the mode's columns multiply, so that E[g'Ag] = tr(H U'U).
+        ``core`` and ``variance`` are the moments of the core elements, which are independent.
+        """
         structure = self.structure
         if structure.is_cp:
             quadratic = self.matrix(mode) * core * core[:, None]
         elif self.is_dense:
-            placed = _membership(structure)[mode] * core[:, None]
+            placed = _tabulate_membership(structure)[mode] * core[:, None]
             quadratic = placed.T @ self.matrix(mode) @ placed
         else:
-            quadratic = np.empty((structure.widths[mode],) * 2)
-            for to in structure.groups:
-                for of in structure.groups:
-                    carried = self._carried(core, to, of, mode).swapaxes(2, mode + 2)
-                    carried = carried.reshape(to.count, of.count * of.shape[mode], -1)
-                    rows = to.column_table[mode]
-                    columns = of.column_table[mode]
-                    part = to.unfolded(core, mode) @ carried.swapaxes(1, 2)
-                    quadratic[rows[:, :, None], columns.ravel()] = part
+            quadratic = self._find_rows_by_block(mode, core)
         if variance is not None:
             quadratic += np.diag(structure.column_sums(variance * self.diagonal(mode), mode))
+        return quadratic
+
+    def _find_rows_by_block(self, mode: int, core: np.ndarray) -> np.ndarray:
+        """Return H for certain cores, one pair of groups at a time, without forming A."""
+        width = self.structure.widths[mode]
+        quadratic = np.empty((width, width))
+        for to in self.structure.groups:
+            for of in self.structure.groups:
+                carried = self._carry_cores(core, to, of, skip=mode).swapaxes(2, mode + 2)
+                carried = carried.reshape(to.count, of.count * of.shape[mode], -1)
+                rows = to.column_table[mode]
+                columns = of.column_table[mode]
+                part = to.unfolded(core, mode) @ carried.swapaxes(1, 2)
+                quadratic[rows[:, :, None], columns.ravel()] = part
         return quadratic

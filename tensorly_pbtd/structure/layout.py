@@ -16,18 +16,21 @@ import numpy as np
 
 from .algebra import batch_mode_dot
 
+#: For each block, the shape of its core: its number of columns in each mode.
 Ranks = tuple[tuple[int, ...], ...]
 Index = slice | np.ndarray
 
 
 def _join(slices: Sequence[slice]) -> Index:
-    """One index for several slices: a slice if they touch, so that indexing gives a view."""
-    if sum(part.stop - part.start for part in slices) == slices[-1].stop - slices[0].start:
+    """Return one index for several rising slices: a slice if they touch, since that gives views."""
+    covered = sum(part.stop - part.start for part in slices)
+    if covered == slices[-1].stop - slices[0].start:
         return slice(slices[0].start, slices[-1].stop)
     return np.concatenate([np.arange(part.start, part.stop) for part in slices])
 
 
 def _consecutive(sizes: Iterable[int]) -> list[slice]:
+    """Return slices of these sizes that lie end to end, starting at zero."""
     slices = []
     start = 0
     for size in sizes:
@@ -38,7 +41,23 @@ def _consecutive(sizes: Iterable[int]) -> list[slice]:
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """The blocks of one shape. ``column_table[n]`` has a row of column numbers for each."""
+    """A group is all the blocks of one shape, which are processed together as a batch.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        That of each block's core, (D_1, ..., D_N).
+    blocks : ndarray of shape (count,)
+        The blocks' numbers in the structure.
+    count : int
+        The number of blocks.
+    columns : tuple
+        For each mode, an index of the blocks' columns in its factor.
+    column_table : tuple of ndarray
+        For each mode, the numbers of those columns with a row for each block, (count, D).
+    elements : slice or ndarray
+        An index of the blocks' elements in the vector of all cores.
+    """
 
     shape: tuple[int, ...]
     blocks: np.ndarray
@@ -48,28 +67,49 @@ class Group:
     elements: Index
 
     def cores(self, core: np.ndarray) -> np.ndarray:
-        """Shape (count, D_1, ..., D_N)."""
+        """Pick this group's cores out of the vector of all, as a batch (count, D_1, ..., D_N)."""
         return core[self.elements].reshape(self.count, *self.shape)
 
     def unfolded(self, core: np.ndarray, mode: int) -> np.ndarray:
-        """Shape (count, D_mode, the rest)."""
+        """Return this group's cores unfolded along ``mode``, as a batch (count, D, the rest)."""
         return self.cores(core).swapaxes(1, mode + 1).reshape(self.count, self.shape[mode], -1)
 
     def factors(self, factor: np.ndarray, mode: int) -> np.ndarray:
-        """Shape (count, I, D_mode)."""
+        """Pick this group's columns out of a mode's factor, as a batch (count, I, D)."""
         return factor[:, self.columns[mode]].reshape(len(factor), self.count, -1).swapaxes(0, 1)
 
     def set_factors(self, factor: np.ndarray, mode: int, batch: np.ndarray) -> None:
+        """Write a batch (count, I, D) into this group's columns of a mode's factor."""
         factor[:, self.columns[mode]] = batch.swapaxes(0, 1).reshape(len(factor), -1)
 
     def diagonal(self, mode: int) -> tuple[np.ndarray, np.ndarray]:
-        """Index of this group's diagonal blocks, (count, D, D), in a matrix over the columns."""
+        """Return an index that picks this group's diagonal blocks, (count, D, D), from (R, R)."""
         table = self.column_table[mode]
         return table[:, :, None], table[:, None, :]
 
 
 class Structure:
-    """Where each block's columns and core elements lie. Get one from ``structure_of``."""
+    """A structure says where each block's columns and core elements lie.
+
+    Get one from ``structure_of``, which shares its tables between all who ask for the same ranks.
+
+    Attributes
+    ----------
+    ranks : Ranks
+        The shape of each block's core.
+    order : int
+        The number of modes.
+    columns : list of list of slice
+        ``columns[mode][block]`` picks the block's columns from the mode's factor.
+    elements : list of slice
+        For each block, where its core lies in the vector of all cores.
+    widths : tuple of int
+        The number of columns R of each mode's factor.
+    size : int
+        The number of core elements in all.
+    is_cp : bool
+        Whether every block has rank one in every mode.
+    """
 
     def __init__(self, ranks: Ranks) -> None:
         self.ranks = ranks
@@ -85,27 +125,29 @@ class Structure:
 
     @cached_property
     def groups(self) -> list[Group]:
+        """The blocks, grouped by their shape, in the order in which the shapes first occur."""
         members: dict[tuple[int, ...], list[int]] = {}
         for block, rank in enumerate(self.ranks):
             members.setdefault(rank, []).append(block)
-        groups = []
-        for shape, blocks in members.items():
-            columns = tuple(_join([slices[t] for t in blocks]) for slices in self.columns)
-            table = tuple(
-                np.arange(width)[index].reshape(len(blocks), -1)
-                for width, index in zip(self.widths, columns, strict=True)
-            )
-            elements = _join([self.elements[t] for t in blocks])
-            groups.append(Group(shape, np.array(blocks), len(blocks), columns, table, elements))
-        return groups
+        return [self._make_group(shape, blocks) for shape, blocks in members.items()]
+
+    def _make_group(self, shape: tuple[int, ...], blocks: list[int]) -> Group:
+        columns = tuple(_join([slices[block] for block in blocks]) for slices in self.columns)
+        table = tuple(
+            np.arange(width)[index].reshape(len(blocks), -1)
+            for width, index in zip(self.widths, columns, strict=True)
+        )
+        elements = _join([self.elements[block] for block in blocks])
+        return Group(shape, np.array(blocks), len(blocks), columns, table, elements)
 
     @cached_property
     def element_columns(self) -> np.ndarray:
-        """Shape (order, size): the column of each mode that a core element multiplies."""
-        parts = [
-            np.indices(rank).reshape(self.order, -1) + [[s[t].start] for s in self.columns]
-            for t, rank in enumerate(self.ranks)
-        ]
+        """The column of each mode that each core element multiplies, (order, size)."""
+        parts = []
+        for block, rank in enumerate(self.ranks):
+            within_block = np.indices(rank).reshape(self.order, -1)
+            first_columns = [[slices[block].start] for slices in self.columns]
+            parts.append(within_block + first_columns)
         return np.concatenate(parts, axis=1)
 
     @cached_property
@@ -116,19 +158,23 @@ class Structure:
 
     @cached_property
     def element_blocks(self) -> np.ndarray:
+        """The block that owns each core element, (size,)."""
         return self.column_blocks[0][self.element_columns[0]]
 
     @cached_property
     def same_block(self) -> list[np.ndarray]:
-        """For each mode, which pairs of columns belong to one block."""
+        """For each mode, booleans (R, R) that mark the pairs of columns within one block."""
         return [owner[:, None] == owner for owner in self.column_blocks]
 
     def column_sums(self, values: np.ndarray, mode: int) -> np.ndarray:
-        """Sum a value of each core element over the slice that each column multiplies."""
+        """Return, for each column of ``mode``, the sum of the values of its core elements."""
         return np.bincount(self.element_columns[mode], values, self.widths[mode])
 
     def element_products(self, values: Sequence[Any], skip: int = -1) -> np.ndarray:
-        """For each core element, the product over modes of a value of its column."""
+        """Return, for each core element, the product of its columns' values over the modes.
+
+        ``values`` has a vector (R,) for each mode. The mode ``skip`` is left out.
+        """
         product = np.ones(self.size)
         for mode, columns in enumerate(self.element_columns):
             if mode != skip:
@@ -136,20 +182,26 @@ class Structure:
         return product
 
     def cores(self, core: np.ndarray) -> list[np.ndarray]:
+        """Split the vector of all core elements into each block's core, in its own shape."""
         return [core[at].reshape(rank) for at, rank in zip(self.elements, self.ranks, strict=True)]
 
     def selection(self, columns: Sequence[np.ndarray]) -> tuple[Structure, np.ndarray]:
-        """The structure of these columns, each block's together, and the elements that it keeps."""
-        if self.is_cp and all(np.array_equal(own, columns[0]) for own in columns[1:]):
+        """Return the structure that has only some columns, and the core elements that it keeps.
+
+        ``columns`` has each mode's column numbers in their new order, with each block's together.
+        The elements come as an index into the present vector of cores.
+        """
+        if self.is_cp and all(np.array_equal(chosen, columns[0]) for chosen in columns[1:]):
             return structure_of(self.ranks[:1] * len(columns[0])), np.asarray(columns[0])
         numbers = self.cores(np.arange(self.size))
+        blocks_in_order = dict.fromkeys(self.column_blocks[0][columns[0]].tolist())
         parts = []
-        for t in dict.fromkeys(self.column_blocks[0][columns[0]].tolist()):
-            local = [
-                chosen[self.column_blocks[mode][chosen] == t] - self.columns[mode][t].start
+        for block in blocks_in_order:
+            within_block = [
+                chosen[self.column_blocks[mode][chosen] == block] - self.columns[mode][block].start
                 for mode, chosen in enumerate(columns)
             ]
-            parts.append(numbers[t][np.ix_(*local)])
+            parts.append(numbers[block][np.ix_(*within_block)])
         layout = structure_of(tuple(part.shape for part in parts))
         return layout, np.concatenate([part.ravel() for part in parts])
 
@@ -166,4 +218,5 @@ class Structure:
 
 @lru_cache(maxsize=256)
 def structure_of(ranks: Ranks) -> Structure:
+    """Return the structure of these ranks. Recent ones are kept, along with their tables."""
     return Structure(ranks)

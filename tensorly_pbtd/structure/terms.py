@@ -14,13 +14,32 @@ from .layout import Structure, structure_of
 
 
 class Block(NamedTuple):
+    """A block is one Tucker term: a core, multiplied along each mode by a factor.
+
+    Attributes
+    ----------
+    core : ndarray of shape (D_1, ..., D_N)
+    factors : list of ndarray
+        For each mode, (I, D).
+    """
+
     core: np.ndarray
     factors: list[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """A sum of block terms, with no uncertainty."""
+    """This is a sum of block terms with given values, and no uncertainty.
+
+    Attributes
+    ----------
+    structure : Structure
+        Where each block's columns and core elements lie.
+    core : ndarray of shape (size,)
+        All cores, end to end.
+    factors : tuple of ndarray
+        For each mode, all blocks' columns side by side, (I, R).
+    """
 
     structure: Structure
     core: np.ndarray
@@ -28,11 +47,11 @@ class Terms:
 
     @classmethod
     def from_blocks(cls, blocks: Sequence[Block]) -> Terms:
-        return cls(
-            structure_of(tuple(block.core.shape for block in blocks)),
-            np.concatenate([block.core.ravel() for block in blocks]),
-            tuple(np.hstack(part) for part in zip(*(b.factors for b in blocks), strict=True)),
-        )
+        """Return the sum of these blocks, in their order."""
+        structure = structure_of(tuple(block.core.shape for block in blocks))
+        core = np.concatenate([block.core.ravel() for block in blocks])
+        by_mode = zip(*(block.factors for block in blocks), strict=True)
+        return cls(structure, core, tuple(np.hstack(factors) for factors in by_mode))
 
     @classmethod
     def zero(cls, shape: Sequence[int]) -> Terms:
@@ -41,6 +60,7 @@ class Terms:
         return cls.from_blocks([Block(np.zeros((1,) * len(shape)), factors)])
 
     def blocks(self) -> list[Block]:
+        """Split the sum into its blocks, whose arrays are views of these."""
         columns = self.structure.columns
         return [
             Block(core, [factor[:, columns[n][t]] for n, factor in enumerate(self.factors)])
@@ -48,23 +68,33 @@ class Terms:
         ]
 
     def with_factor(self, mode: int, factor: np.ndarray) -> Terms:
+        """Return the same terms with one mode's factor replaced."""
         return self.with_factors(factor if n == mode else u for n, u in enumerate(self.factors))
 
     def with_factors(self, factors: Iterable[np.ndarray]) -> Terms:
         return Terms(self.structure, self.core, tuple(factors))
 
     def squared_distance(self, other: Terms) -> float:
-        """Return the sum of squares of the difference, to the rounding of their own."""
-        both = Terms.from_blocks([*self.blocks(), *replace(other, core=-other.core).blocks()])
-        gram_form = GramForm(both.structure, [u.T @ u for u in both.factors])
-        return max(float(both.core @ gram_form.apply(both.core)), 0.0)
+        """Return the sum of squares of the difference between two models.
+
+        It comes from Gram matrices, so it has the rounding error of their own sums of squares.
+        """
+        negated = replace(other, core=-other.core)
+        difference = Terms.from_blocks([*self.blocks(), *negated.blocks()])
+        gram_form = GramForm(difference.structure, [u.T @ u for u in difference.factors])
+        return max(float(difference.core @ gram_form.apply(difference.core)), 0.0)
 
     def design(self, mode: int, others: Sequence[int]) -> np.ndarray:
-        """What each column of ``mode`` multiplies: shape (its width, lengths of ``others``)."""
+        """Return what each column of ``mode`` multiplies: the cores times all other factors.
+
+        ``others`` lists the other modes in the order wanted. The shape is (R, their lengths), and
+        the mode's factor times the design is the full tensor.
+        """
         lengths = [len(self.factors[n]) for n in others]
         parts = []
         for group in self.structure.groups:
             batch = group.cores(self.core).transpose(0, mode + 1, *(n + 1 for n in others))
+            # The shortest modes go first, so that the batch stays small for as long as it can.
             for axis in np.argsort(lengths, kind="stable"):
                 factors = group.factors(self.factors[others[axis]], others[axis])
                 batch = batch_mode_dot(batch, factors, int(axis) + 1)
@@ -78,7 +108,10 @@ class Terms:
 
     def to_tensor(self, axes: Sequence[int] | None = None) -> np.ndarray:
         """Return the full tensor, with its modes in the order ``axes``."""
-        axes = list(range(self.structure.order) if axes is None else axes)
+        if axes is None:
+            axes = range(self.structure.order)
+        axes = list(axes)
+        # Either end can be multiplied last with no transposing. The longer has the smaller design.
         first = self.factors[axes[0]]
         last = self.factors[axes[-1]]
         if len(first) >= len(last):
