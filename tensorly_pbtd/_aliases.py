@@ -3,7 +3,8 @@
 Add a row whenever a class or function that users can hold moves to another module.
 """
 
-#: For each old path, the present modules and the names that moved to each.
+#: For each old path, the present modules and the names that moved to each. A name that has
+#: changed too is given as ``Old=New``.
 _MOVED = {
     "_estimators": {"api.estimators": "PBTD PCP PTucker"},
     "_functions": {"api.functions": "btd pbtd pcp ptucker"},
@@ -30,10 +31,11 @@ _MOVED = {
     "results.coupled": {"models.coupled.result": "CoupledResult"},
     "results.coupled_fit": {"models.coupled.record": "CoupledFit"},
     "results.result": {
-        "models.blocks.result": "BTDResult CPResult ChangedResultError",
+        "models.blocks.result": "BTDResult CPResult",
+        "results.base": "ChangedResultError",
     },
     "results.shifted": {"models.parafac2.result": "Parafac2Result"},
-    "results.shifted_fit": {"models.parafac2.record": "ShiftedFit"},
+    "results.shifted_fit": {"models.parafac2.record": "ShiftedFit=Parafac2Fit"},
     "workflows": {},
     "workflows.request": {"models.blocks.request": "CombinationError"},
 }

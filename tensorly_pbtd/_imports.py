@@ -15,8 +15,10 @@ from typing import Any
 def _look_up(old_path: str, homes: Mapping[str, str], name: str) -> Any:
     # Tools that probe every loaded module for a name must not set off an import.
     for path, names in homes.items():
-        if name in names.split():
-            return getattr(import_module(path), name)
+        for entry in names.split():
+            old_name, _, new_name = entry.partition("=")
+            if old_name == name:
+                return getattr(import_module(path), new_name or name)
     raise AttributeError(f"module {old_path!r} has no attribute {name!r}")
 
 

@@ -16,7 +16,7 @@ from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
 from .io.preprocessing import Preprocessing
-from .models.blocks.result import Result, result_of
+from .models.blocks.result import BlockResult, result_of
 from .models.coupled.record import CoupledFit
 from .models.coupled.result import CoupledResult
 from .models.parafac2.record import Parafac2Fit
@@ -154,11 +154,7 @@ class LoadedCP(_Loaded, Plottable, CPTensor):
 
 def compound_of(decomposition: Any) -> Compound | None:
     """What to save of a coupled or a PARAFAC2 result; None for any other."""
-    if isinstance(decomposition, CoupledResult):
-        for member in decomposition.values():
-            member._intact()
-        return Compound(decomposition._fit, decomposition._context.dtype)
-    if isinstance(decomposition, Parafac2Result):
+    if isinstance(decomposition, CoupledResult | Parafac2Result):
         return Compound(decomposition._intact(), decomposition._context.dtype)
     return None
 
@@ -166,7 +162,7 @@ def compound_of(decomposition: Any) -> Compound | None:
 def contents_of(decomposition: Any) -> Contents:
     """What to save of a result, a TensorLy container or a (core, factors) pair."""
     terms = terms_of(decomposition)
-    if isinstance(decomposition, Result):
+    if isinstance(decomposition, BlockResult):
         if decomposition._is_intact():
             return Contents.of_fit(decomposition._fit, decomposition._context.dtype)
         warnings.warn(
@@ -188,7 +184,7 @@ def contents_of(decomposition: Any) -> Contents:
 
 def _model_and_parts(decomposition: Any) -> tuple[str, list[Any]]:
     if isinstance(decomposition, BlockTermTensor):  # unpacking it would form the dense core
-        source = decomposition._fit.model if isinstance(decomposition, Result) else "btd"
+        source = decomposition._fit.model if isinstance(decomposition, BlockResult) else "btd"
         return getattr(decomposition, "_model", source), list(decomposition.factors)
     core, factors = decomposition
     if core is None:

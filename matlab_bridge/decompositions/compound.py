@@ -86,12 +86,13 @@ def compound_struct(compound: Compound) -> dict[str, Any]:
             for name, fit, mode, rows in parts
         ]
         return struct | {"model": "coupled", "members": members, "explained": record.explained}
+    projected = record.projected
     coordinates = record.coordinates or (None,) * len(record.lengths)
     runs = zip(record.cut(record.concentration), coordinates, strict=True)
     return struct | {
         "model": "parafac2",
-        "fit": _plain_struct(replace(record.fit, n_observed=math.prod(record.fit.shape)), dtype),
-        "n_observed": float(record.fit.n_observed),
+        "fit": _plain_struct(replace(projected, n_observed=math.prod(projected.shape)), dtype),
+        "n_observed": float(projected.n_observed),
         "runs": [{"concentration": own, "rows": label_struct("", rows)} for own, rows in runs],
         "varying": record.varying or "none",
         "amount_std": record.amount_std,

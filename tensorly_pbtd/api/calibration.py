@@ -2,33 +2,44 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from ..io.known_amounts import read_known
-from ..io.reading import read
+from ..io.reading import Input
 from ..models.blocks.request import CombinationError
+from ..models.blocks.result import BTDResult, CPResult
 from ..results.calibration import Calibration
+from ..runtime.notices import Notice, collect_notices, show_notices
 from ..runtime.types import TensorLike
 from ..structure.checks import as_level, is_whole
 from ..tasks.calibration import Standards
 from .functions import decompose
 from .options import CalibrationKeywords, Options
+from .requests import read_input
 
+#: With any of these, the user has described the noise, and no other description is tried.
 _NOISE_OPTIONS = {"noise", "likelihood", "sigma", "exposure", "scale"}
 
 
-def _fit_quietly(*arguments: Any) -> tuple[Any, list[warnings.WarningMessage]]:
-    with warnings.catch_warnings(record=True, action="always") as noted:
-        return decompose(*arguments), noted
+class _Attempt(NamedTuple):
+    """A fit that may not be kept, and the warnings that it would have shown."""
+
+    result: Any
+    notices: list[Notice]
 
 
-def _try_other_noise(kind: str, tensor: Any, start: Any, options: Options) -> Iterator[Any]:
+def _fit_quietly(*arguments: Any) -> _Attempt:
+    """Return what ``decompose`` does with these arguments, and show none of its warnings."""
+    with collect_notices() as notices:
+        return _Attempt(decompose(*arguments), notices)
+
+
+def _try_other_noise(kind: str, given: Input, start: Any, options: Options) -> Iterator[_Attempt]:
     """Yield refits with a noise level for each variable, and with the best likelihood."""
     rank = start.rank if kind == "cp" else start.block_ranks
     warm = replace(options, init=start, n_blocks=None, max_rank=None, n_init=None)
@@ -37,7 +48,7 @@ def _try_other_noise(kind: str, tensor: Any, start: Any, options: Options) -> It
         replace(warm, likelihood="auto"),
     ):
         with suppress(CombinationError):
-            yield _fit_quietly(kind, tensor, rank, changed)
+            yield _fit_quietly(kind, given, rank, changed)
 
 
 def calibrate(
@@ -46,7 +57,7 @@ def calibrate(
     rank: Any = "stable",
     level: float = 0.95,
     **options: Unpack[CalibrationKeywords],
-) -> Calibration:
+) -> Calibration[CPResult | BTDResult]:
     """Find the amounts of analytes in some samples, from their known amounts in others.
 
     Standards and unknowns are fitted together, so an interferent gets a component of its own. Each
@@ -87,7 +98,7 @@ def calibrate(
     """
     level = as_level(level)
     checked = Options.of_keywords(options, CalibrationKeywords, "calibrate")
-    given = read(X)
+    given = read_input(X, checked)
     checked = replace(checked, inference=options.get("inference", "variational"))
     standards = Standards(read_known(known, given.labels, given.shape[0]))
     if checked.center is not None and not all(np.nanstd(standards.known.values, axis=0)):
@@ -95,11 +106,11 @@ def calibrate(
     is_cp = checked.n_blocks is None and (isinstance(rank, str) or is_whole(rank))
     kind = "cp" if is_cp else "btd"
     judge = standards.measure_error if standards.can_judge else None
-    result, noted = _fit_quietly(kind, X, rank, checked, judge)
-    is_open = not _NOISE_OPTIONS & set(options) and not given.is_sparse
-    if judge is not None and is_open and result.effective_ranks:
-        outcomes = [(result, noted), *_try_other_noise(kind, X, result, checked)]
-        result, noted = min(outcomes, key=lambda outcome: judge(outcome[0]._fit))
-    for note in noted:
-        warnings.warn(note.message, stacklevel=2)
-    return standards.calibrate(result, level)
+
+    best = _fit_quietly(kind, given, rank, checked, judge)
+    is_noise_open = not _NOISE_OPTIONS & set(options) and not given.is_sparse
+    if judge is not None and is_noise_open and best.result.effective_ranks:
+        attempts = [best, *_try_other_noise(kind, given, best.result, checked)]
+        best = min(attempts, key=lambda attempt: judge(attempt.result._fit))
+    show_notices(best.notices)
+    return standards.calibrate(best.result, level)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
-from ..io.reading import read
-from ..models.blocks.result import Result
+from ..io.reading import Input, read
+from ..models.blocks.result import BlockResult, BTDResult, CPResult
 from ..results.selection import RankSelection
 from ..results.summary import Table, Tabulated, describe_ranks
 from ..runtime.types import TensorLike
@@ -14,10 +14,11 @@ from ..search.ranks import read_limits
 from ..structure.checks import as_choice
 from .functions import FUNCTIONS
 from .options import BlockRanks, BlockTermKeywords, Kind, Options, TuckerKeywords
+from .requests import read_input
 from .selection import select
 
 
-class Comparison(Tabulated, list[Result]):
+class Comparison(Tabulated, list[BlockResult]):
     """A list of fits, best ELBO first, that prints as a table."""
 
     def _table(self) -> Table:
@@ -35,6 +36,21 @@ class Comparison(Tabulated, list[Result]):
         ]
         header = ["structure", "ELBO", "from best", "residual", "in use", "ELBO if pruned"]
         return Table("Structures by ELBO, best first", [], header, rows)
+
+
+def _read_for_each(tensor: Any, calls: Sequence[Mapping[str, Any]]) -> list[Input]:
+    """Return each call's checked tensor. Calls with the same mask, sigma and exposure share one."""
+    known: dict[tuple[int, ...], Input] = {}
+    inputs = []
+    for call in calls:
+        beside = {name: call.get(name) for name in ("mask", "sigma", "exposure")}
+        key = tuple(map(id, beside.values()))
+        if key not in known:
+            known[key] = read(
+                tensor, beside["mask"], sigma=beside["sigma"], exposure=beside["exposure"]
+            )
+        inputs.append(known[key])
+    return inputs
 
 
 def compare_models(
@@ -80,15 +96,15 @@ def compare_models(
     if not calls:
         raise ValueError("ranks is empty. Give at least one structure.")
     function = FUNCTIONS[as_choice(model, FUNCTIONS, "model")]
-    shape = read(tensor).shape
+    inputs = _read_for_each(tensor, calls)
+    shape = inputs[0].shape
     for call in calls:  # refuse a bad one before any time is spent
         count = None if call.get("n_blocks") == "stable" else call.get("n_blocks")
         read_limits(call.get("rank", "auto"), count, call.get("max_rank"), shape, model)
         if call.get("inference") == "sampling" or call.get("return_errors"):
             raise ValueError("compare_models takes neither inference='sampling' nor return_errors.")
-    return Comparison(
-        sorted((function(tensor, **call) for call in calls), key=lambda fit: -fit.elbo)
-    )
+    fits = [function(given, **call) for given, call in zip(inputs, calls, strict=True)]
+    return Comparison(sorted(fits, key=lambda fit: -fit.elbo))
 
 
 def select_rank(
@@ -98,7 +114,7 @@ def select_rank(
     block_rank: BlockRanks | None = None,
     split: int | str | None = None,
     **options: Unpack[TuckerKeywords],
-) -> RankSelection:
+) -> RankSelection[CPResult | BTDResult]:
     """Choose as many components as can be interpreted, and give the evidence.
 
     A rank is a candidate if its components are all in use, do not cancel, and repeat between halves
@@ -135,4 +151,4 @@ def select_rank(
     2
     """
     checked = Options.of_keywords(options, TuckerKeywords, "select_rank")
-    return select(tensor, checked, ranks, block_rank, split)[0]
+    return select(read_input(tensor, checked), checked, ranks, block_rank, split)[0]

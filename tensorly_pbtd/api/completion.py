@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Literal, Unpack
 
+from ..models.blocks.result import CPResult
 from ..results.completion import Completion
 from ..runtime.progress import is_watched
 from ..runtime.types import TensorLike
@@ -12,7 +13,7 @@ from ..search.ranks import read_limits
 from ..structure.checks import as_count, as_level
 from ..tasks.completion.filling import fill_holes
 from .options import CompletionKeywords, Options
-from .requests import read_request
+from .requests import read_input, read_request
 
 
 def complete(
@@ -21,7 +22,7 @@ def complete(
     *,
     rank: int | Literal["auto"] = "auto",
     **options: Unpack[CompletionKeywords],
-) -> Completion:
+) -> Completion[CPResult]:
     """Fill a tensor's holes with the best prediction that can be found, with intervals.
 
     Some observed entries are held out, in the pattern of the holes. On them it weighs CP models of
@@ -61,6 +62,7 @@ def complete(
     is_open = isinstance(rank, str) and rank == "auto"
     level = as_level(level)
     number = None if is_open else as_count(rank, "rank, unless it is 'auto',")
-    request = read_request("cp", tensor, 1, replace(checked, max_rank=None), needs_full="complete")
-    read_limits(rank, None, checked.max_rank, request.given.shape, "cp")  # refuses a bad one
+    given = read_input(tensor, checked).require_full("complete")
+    request = read_request("cp", given, 1, replace(checked, max_rank=None))
+    read_limits(rank, None, checked.max_rank, given.shape, "cp")  # refuses a bad one
     return fill_holes(request, tensor, level, number, checked.max_rank)

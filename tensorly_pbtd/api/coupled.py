@@ -20,17 +20,23 @@ from ..io.coupling import (
 from ..io.groups import get_own_labels, read_groups
 from ..io.labels import Labels
 from ..models.blocks.building import choose_first_likelihood, draft_model, set_up_fit
+from ..models.blocks.kernel_problem import prepare_problem
+from ..models.blocks.problem import EngineProblem
 from ..models.blocks.request import Request
-from ..models.coupled.problem import Coupling
+from ..models.coupled.problem import CoupledProblem
 from ..models.coupled.result import CoupledResult
 from ..models.samples import Samples
 from ..parts.factors.nonnegative import NonNegative
 from ..parts.factors.normal import Normal
+from ..runtime.threads import single_thread
+from ..search.ranks import read_limits
 from ..structure.checks import as_choice, as_count, as_generator
-from ..tasks.bootstrap import warn_of_few_samples
+from ..tasks.bootstrap import add_bootstrap, warn_of_few_samples
+from ..tasks.rank.choice import choose_stable_rank
 from .options import CPRank, Options
-from .requests import LEAST_SAMPLES, count_draws, read_request
+from .requests import LEAST_SAMPLES, count_draws, read_input, read_request
 
+#: The options that may differ between data sets.
 _FOR_EACH = [
     "constraints",
     "likelihood",
@@ -46,12 +52,14 @@ _FOR_EACH = [
     "core_prior",
     "priors",
 ]
+#: The options that hold for the whole fit.
 _FOR_ALL = ["inference", "n_draws", "resample", "n_iter_max", "tol", "random_state", "verbose"]
 _ARRAYS = ("mask", "sigma", "exposure")
 
 
 @contextmanager
 def _naming(name: Name) -> Iterator[None]:
+    """Put a data set's name before the message of any error about it."""
     try:
         yield
     except (ValueError, TypeError) as error:
@@ -72,10 +80,10 @@ def _share_out(options: Mapping[str, Any], names: Sequence[Name]) -> list[Option
         is_split = key in _FOR_EACH and isinstance(value, Mapping)
         if is_split and key == "constraints" and not set(value) & set(names):  # it is by mode
             is_split = False
-        for name, part in (
-            split_by_name(value, names, key) if is_split else dict.fromkeys(names, value)
-        ).items():
-            own[name] |= {} if part is None else {key: part}
+        parts = split_by_name(value, names, key) if is_split else dict.fromkeys(names, value)
+        for name, part in parts.items():
+            if part is not None:
+                own[name][key] = part
     return [Options(**keywords) for keywords in own.values()]
 
 
@@ -100,26 +108,55 @@ def _agree_on_scores(
     return agreed
 
 
-def _read_samples(coupling: Coupling, resample: Any) -> Samples | None:
-    count = coupling.n_samples
+def _read_samples(problem: CoupledProblem, resample: Any) -> Samples | None:
+    """Return what the bootstrap draws, or None if some data set has too few samples."""
+    count = problem.n_samples
     if resample is None:
         samples = Samples(0, np.arange(count))
     else:
         names = np.full(count, None)
-        for request, mode, rows in zip(
-            coupling.requests, coupling.modes, coupling.rows, strict=True
-        ):
+        for request, mode, rows in zip(problem.requests, problem.modes, problem.rows, strict=True):
             own = get_own_labels(request.given.labels, mode)
             names[rows] = list(rows if own is None else own)
         groups = read_groups(
             resample, "resample", Labels(("sample",), (np.array(names.tolist()),)), 0, count
         )
         samples = Samples(0, np.unique(groups, return_inverse=True)[1])
-    is_enough = min(len(np.unique(samples.owners[rows])) for rows in coupling.rows) >= LEAST_SAMPLES
+    is_enough = min(len(np.unique(samples.owners[rows])) for rows in problem.rows) >= LEAST_SAMPLES
     warn_of_few_samples(samples if is_enough else None)
     if is_enough:
         return samples
     return None
+
+
+def _read_data_set(tensor: Any, rank: int | str, options: Options) -> Request:
+    """Return the request for one data set's own search, which a given rank only bounds."""
+    given = read_input(tensor, options).require_full("pcoupled")
+    max_rank = options.max_rank
+    if isinstance(rank, int):
+        read_limits(rank, None, None, given.shape, "cp")  # each gets that many columns in the end
+        max_rank = max_rank or rank
+    alone = replace(options, inference="variational", resample=None, max_rank=max_rank)
+    return read_request("cp", given, "auto", alone)
+
+
+def _choose_stable_ranks(problem: CoupledProblem) -> dict[int, Request]:
+    """Return, for each tensor by its number, the request for its own stable rank.
+
+    A matrix has none, since its components can be rotated.
+    """
+    stable = {}
+    for d, (request, mode) in enumerate(zip(problem.requests, problem.modes, strict=True)):
+        shape = request.given.shape
+        if len(shape) < 3:
+            continue
+        highest = request.limits.max_blocks
+        alone = prepare_problem(EngineProblem(request), highest)
+        samples = Samples.along(mode, shape)
+        ranks = range(1, highest + 1)
+        choice = choose_stable_rank(alone, samples, ranks, may_stop=True, verbose=request.verbose)
+        stable[d] = alone.continue_from(choice.best, choice.verdict.rank)
+    return stable
 
 
 def pcoupled(tensors: Any, rank: CPRank = "auto", shared: Any = 0, **options: Any) -> CoupledResult:
@@ -176,19 +213,22 @@ def pcoupled(tensors: Any, rank: CPRank = "auto", shared: Any = 0, **options: An
     inference = options.get("inference", "bootstrap" if rank == "stable" else "variational")
     as_choice(inference, ("variational", "bootstrap"), "inference, in pcoupled,")
     for (name, tensor), own in zip(data_sets.items(), each, strict=True):
-        most = own.max_rank if isinstance(rank, str) or own.max_rank else rank
-        plain = replace(
-            own, inference="variational", resample=None, random_state=rng, max_rank=most
-        )
         with _naming(name):
-            request = read_request("cp", tensor, "auto", plain, needs_full="pcoupled")
-        requests.append(request.changed(n_draws=count_draws(own, True)))
+            requests.append(_read_data_set(tensor, rank, replace(own, random_state=rng)))
+
     inputs = {name: request.given for name, request in zip(names, requests, strict=True)}
     modes = find_shared_modes(shared, inputs)
-    require_overlap(inputs, modes, rows := align_samples(inputs, modes))
-    coupling = Coupling(names, _agree_on_scores(names, requests, modes), modes, rows)
-    for name, request in zip(names, coupling.requests, strict=True):
+    rows = align_samples(inputs, modes)
+    require_overlap(inputs, modes, rows)
+    problem = CoupledProblem(names, _agree_on_scores(names, requests, modes), modes, rows)
+    for name, request in zip(names, problem.requests, strict=True):
         with _naming(name):
             set_up_fit(request, choose_first_likelihood(request))  # refuses values that cannot be
-    samples = _read_samples(coupling, each[0].resample) if inference == "bootstrap" else None
-    return CoupledResult(coupling.fit(rank, samples), requests[0].given.context)
+    samples = _read_samples(problem, each[0].resample) if inference == "bootstrap" else None
+
+    with single_thread():
+        stable = _choose_stable_ranks(problem) if rank == "stable" else {}
+        found = problem.fit_fully(rank, stable)
+        n_draws = count_draws(each[0], is_resampled=True)
+        found = add_bootstrap(problem, found, samples, n_draws, rng, each[0].verbose)
+    return CoupledResult(found, requests[0].given.context)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
-from ..models.blocks.fitting import fit_least_squares, fit_model
+from ..models.blocks.fitting import fit_least_squares
 from ..models.blocks.forms import settle_form
 from ..models.blocks.result import BTDResult, CPResult
 from ..parts.priors import Priors
@@ -14,6 +14,7 @@ from ..results.containers import LeastSquaresResult
 from ..results.fit import Fit
 from ..runtime.types import Seed, TensorLike
 from ..structure.checks import as_choice
+from .fitting import answer_request
 from .materials import settle_materials
 from .options import (
     DRAWS,
@@ -39,23 +40,33 @@ from .options import (
     TuckerKeywords,
     TuckerRank,
 )
-from .requests import read_request
+from .requests import read_input, read_request
 from .selection import select
 
 
 def decompose(
     kind: str, tensor: Any, rank: Any, options: Options, judge: Callable[[Fit], float] | None = None
 ) -> Any:
-    """Return the result of this kind. ``judge`` has the last word among plausible stable ranks."""
+    """Return what ``pbtd``, ``pcp`` or ``ptucker`` does, for the ``kind`` btd, cp or tucker.
+
+    ``judge`` gives a fit's cost in nats, and has the last word among plausible stable ranks.
+    """
+    given = read_input(tensor, options)
     if kind == "cp" and isinstance(rank, str) and rank == "stable":
-        return select(tensor, options, judge=judge)[1]
+        _, answer = select(given, options, judge=judge)
+        return answer.for_user(options.return_errors)
+
     if kind == "btd" and options.sum_to_one is not None:
-        rank, options = settle_materials(tensor, rank, options)
+        rank, options = settle_materials(given, rank, options)
     if isinstance(options.n_blocks, str):
         as_choice(options.n_blocks, ("stable",), "n_blocks, unless it is a number,")
-        return select(tensor, replace(options, n_blocks=None), block_rank=rank, judge=judge)[1]
-    request = read_request(kind, tensor, rank, options)
-    return fit_model(settle_form(request) if request.limits.form else request).for_user(request)
+        _, answer = select(given, replace(options, n_blocks=None), block_rank=rank, judge=judge)
+        return answer.for_user(options.return_errors)
+
+    request = read_request(kind, given, rank, options)
+    if request.limits.form:
+        request = settle_form(request)
+    return answer_request(request).for_user(options.return_errors)
 
 
 @overload
@@ -449,7 +460,8 @@ def btd(
     options = Options.of_call(locals())
     if isinstance(rank, str):
         raise ValueError(f"btd needs the ranks as numbers, not {rank!r}. pbtd can find them.")
-    result, errors = fit_least_squares(read_request("btd", tensor, rank, options, needs_full="btd"))
+    given = read_input(tensor, options).require_full("btd")
+    result, errors = fit_least_squares(read_request("btd", given, rank, options))
     if return_errors:
         return (result, errors)
     return result

@@ -11,10 +11,11 @@ import numpy as np
 
 from ..io.reading import Input
 from ..io.runs import GivenRuns, read_runs
-from ..models.parafac2.problem import add_refits, fit_shifted
+from ..models.parafac2.problem import Parafac2Problem
+from ..models.parafac2.record import Parafac2Fit
 from ..models.parafac2.result import Parafac2Result
 from ..models.parafac2.runs import Runs
-from ..models.parafac2.variational import ShiftProblem
+from ..models.parafac2.variational import Parafac2Setup
 from ..models.samples import Samples
 from ..parts.factors.family import Family
 from ..runtime.notices import warn
@@ -22,7 +23,8 @@ from ..runtime.threads import single_thread
 from ..runtime.types import Seed, TensorLike
 from ..search.ranks import DEFAULT_MAX_RANK
 from ..structure.checks import as_choice, as_count, as_generator
-from ..tasks.bootstrap import warn_of_few_samples
+from ..tasks.bootstrap import add_bootstrap, warn_of_few_samples
+from ..tasks.rank.choice import choose_stable_rank, fit_best_rank
 from .conversion import to_tensor
 from .options import (
     DRAWS,
@@ -40,6 +42,7 @@ from .requests import count_draws, read_constraints, read_noise, read_samples
 
 
 def _read_families(constraints: Constraints, names: tuple[str, ...]) -> tuple[Family | None, ...]:
+    """Return the constraint on each mode. Those that PARAFAC2 does not have are refused."""
     families = read_constraints(constraints, 3, names)
     for mode, family in enumerate(families):
         is_plain = family and family.name in ("normal", "nonneg", "unimodal")
@@ -57,9 +60,8 @@ def _read_rank(rank: Any, max_rank: Any, given: GivenRuns) -> tuple[int | str, i
     width = given.matrices[0].shape[1]
     if isinstance(rank, str):
         most = DEFAULT_MAX_RANK if max_rank is None else as_count(max_rank, "max_rank")
-        return as_choice(rank, ("auto", "stable"), "rank, unless it is a number,"), min(
-            most, shortest, width
-        )
+        word = as_choice(rank, ("auto", "stable"), "rank, unless it is a number,")
+        return word, min(most, shortest, width)
     if max_rank is not None:
         raise ValueError(f"max_rank only bounds rank='auto', but rank is {rank!r}. Leave it out.")
     if (rank := as_count(rank, "rank")) > min(shortest, width):
@@ -71,12 +73,28 @@ def _read_rank(rank: Any, max_rank: Any, given: GivenRuns) -> tuple[int | str, i
 
 
 def _read_samples(resample: Any, given: GivenRuns) -> Samples | None:
+    """Return what the bootstrap draws. Rows differ from run to run, so they are no samples."""
     shape = len(given.matrices), 1, given.matrices[0].shape[1]
-    samples = read_samples(
-        resample, Input(np.broadcast_to(0.0, shape), None, given.context, given.labels)
-    )
+    stand_in = Input(np.broadcast_to(0.0, shape), None, given.context, given.labels)
+    samples = read_samples(resample, stand_in)
     warn_of_few_samples(samples)
     return samples
+
+
+def _choose_rank(
+    problem: Parafac2Problem, rank: int | str, highest: int, verbose: bool | int
+) -> int | Parafac2Fit:
+    """Return a rank that is given, or for an open one the rough fit that is chosen."""
+    if isinstance(rank, int):
+        return rank
+    free = problem.with_free_profiles()
+    if rank == "auto":
+        return fit_best_rank(free, highest, verbose)
+    ranks = range(1, highest + 1)
+    choice = choose_stable_rank(free, free.halved_samples, ranks, may_stop=True, verbose=verbose)
+    if not choice.verdict.is_clear:
+        warn(choice.verdict.reason)
+    return choice.best
 
 
 def pparafac2(
@@ -138,15 +156,12 @@ def pparafac2(
     options = Options(
         inference=inference, n_draws=n_draws, n_init=n_init, n_iter_max=n_iter_max, tol=tol
     )
-    is_open = isinstance(rank, str) and rank == "stable" and isinstance(inference, DefaultName)
-    is_resampled = (
-        is_open
-        or as_choice(inference, ("variational", "bootstrap"), "inference, in pparafac2,")
-        == "bootstrap"
-    )
-    given = read_runs(
-        to_tensor(slices, ragged=True) if isinstance(slices, str | os.PathLike) else slices, mask
-    )
+    as_choice(inference, ("variational", "bootstrap"), "inference, in pparafac2,")
+    is_stable = isinstance(rank, str) and rank == "stable"
+    is_resampled = inference == "bootstrap" or (is_stable and isinstance(inference, DefaultName))
+
+    is_path = isinstance(slices, str | os.PathLike)
+    given = read_runs(to_tensor(slices, ragged=True) if is_path else slices, mask)
     if len(given.matrices) < 2:
         raise ValueError("slices has one matrix, and PARAFAC2 needs several.")
     names = given.labels.names if given.labels else ()
@@ -157,16 +172,16 @@ def pparafac2(
     samples = _read_samples(resample, given) if is_resampled else None
     if resample is not None and not is_resampled:
         warn("resample alone does not change the error bars. Add inference='bootstrap'.")
-    if not (runs := Runs.of(given.matrices)).squares.any():
+    runs = Runs.of(given.matrices)
+    if not runs.squares.any():
         raise ValueError("Every observed entry of slices is zero, so there is nothing to fit.")
-    problem = ShiftProblem(
-        runs, families, bool(groups), as_generator(random_state), n_init, n_iter_max, tol or 0.0
-    )
+
+    rng = as_generator(random_state)
+    setup = Parafac2Setup(runs, families, bool(groups), rng, n_init, n_iter_max, tol or 0.0)
+    problem = Parafac2Problem(setup)
     with single_thread():
-        found = fit_shifted(problem, wanted, most, verbose)
-        if samples is not None:
-            found = add_refits(problem, found, samples, count_draws(options, True), verbose)
-    found = replace(
-        found, fit=replace(found.fit, labels=given.labels), coordinates=given.coordinates
-    )
+        found = problem.fit_fully(_choose_rank(problem, wanted, most, verbose), verbose)
+        found = add_bootstrap(problem, found, samples, count_draws(options, True), rng, verbose)
+    labelled = replace(found.projected, labels=given.labels)
+    found = replace(found, projected=labelled, coordinates=given.coordinates)
     return Parafac2Result(found, given.context)

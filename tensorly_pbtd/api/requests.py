@@ -14,7 +14,7 @@ from ..io.groups import read_groups
 from ..io.reading import Input, read
 from ..models.blocks.building import choose_first_likelihood, draft_model
 from ..models.blocks.request import Request
-from ..models.blocks.result import Result
+from ..models.blocks.result import BlockResult
 from ..models.samples import Samples
 from ..parts.factors.family import Family
 from ..parts.factors.registry import parse_constraint
@@ -34,12 +34,15 @@ from .options import DefaultCount, DefaultName, Options
 #: Refits whose spread gives a standard deviation to about 15%.
 _DEFAULT_REFITS = 24
 
+#: The options that a request takes as they are.
 _PASSED_ON = ["core_prior", "nonnegative_core", "n_init", "n_iter_max"]
 _PASSED_ON += ["n_chains", "verbose", "callback", "return_errors"]
-LEAST_SAMPLES = 4  # a half with one slice is a matrix, whose components can be rotated
+#: The fewest samples to halve. A half with one slice is a matrix, whose components can be rotated.
+LEAST_SAMPLES = 4
 
 
 def read_noise(noise: Any, order: int, names: tuple[str, ...]) -> tuple[Group, ...]:
+    """Return the groups of modes whose slices each have a noise level of their own."""
     if noise is None or (isinstance(noise, str) and noise not in names):
         as_choice(noise or "homoscedastic", ("homoscedastic",), "noise, unless it lists modes,")
         return ()
@@ -57,6 +60,7 @@ def read_noise(noise: Any, order: int, names: tuple[str, ...]) -> tuple[Group, .
 def read_constraints(
     constraints: Any, order: int, names: tuple[str, ...]
 ) -> tuple[Family | None, ...]:
+    """Return the family of each mode, or None where the default holds."""
     if constraints is None or isinstance(constraints, str):
         constraints = [constraints] * order
     elif isinstance(constraints, dict):
@@ -73,6 +77,7 @@ def read_constraints(
 
 
 def _read_priors(priors: Priors | None, limits: StructureLimits) -> Priors:
+    """Return the priors, with any concentrations checked and on the host."""
     if priors is None or (given := priors.concentration) is None:
         return priors or Priors()
     if not isinstance(given, list | tuple) or len(given) != len(limits.shape):
@@ -100,6 +105,7 @@ def _read_priors(priors: Priors | None, limits: StructureLimits) -> Priors:
 def _read_spectral_mode(
     options: Options, limits: StructureLimits, names: tuple[str, ...]
 ) -> int | None:
+    """Return the mode that ``sum_to_one`` names, if the structure allows for an unmixing."""
     if options.sum_to_one is None:
         return None
     shape = limits.shape
@@ -127,6 +133,7 @@ def _read_spectral_mode(
 
 
 def _read_start(init: Any) -> str | Terms:
+    """Return the name of a method, or a decomposition as terms."""
     try:
         if isinstance(init, str):
             return init
@@ -142,6 +149,7 @@ def _read_modes(value: Any, name: str, given: Input) -> tuple[int, ...]:
 
 
 def read_samples(resample: Any, given: Input) -> Samples | None:
+    """Return the samples that ``resample`` names: a mode, or a label for each first slice."""
     if resample is None:
         return Samples.find(given.shape)
     if isinstance(resample, str) or not np.iterable(resample):
@@ -159,6 +167,7 @@ def read_samples(resample: Any, given: Input) -> Samples | None:
 
 
 def count_draws(options: Options, is_resampled: bool) -> int:
+    """Return ``n_draws``, whose default is lower for refits than for Gibbs draws."""
     is_default = isinstance(options.n_draws, DefaultCount)
     if is_resampled and is_default:
         return _DEFAULT_REFITS
@@ -166,6 +175,7 @@ def count_draws(options: Options, is_resampled: bool) -> int:
 
 
 def _read_structure(kind: str, rank: Any, options: Options, given: Input) -> StructureLimits:
+    """Return the structure that is asked for, or the bounds on an open one."""
     limits = read_limits(rank, options.n_blocks, options.max_rank, given.shape, kind)
     is_plain = not given.is_sparse or (given.array.fill == 0 and options.likelihood == "gaussian")
     if kind == "btd" and limits.ranks is None and not is_plain:
@@ -175,20 +185,20 @@ def _read_structure(kind: str, rank: Any, options: Options, given: Input) -> Str
     return limits
 
 
-def read_request(
-    kind: str,
-    tensor: Any,
-    rank: Any,
-    options: Options,
-    chooses_rank: bool = False,
-    needs_full: str = "",
-) -> Request:
-    """Return what a call asks for. What cannot work is refused, with no pass over the data.
+def read_input(tensor: Any, options: Options) -> Input:
+    """Return the checked tensor with the options' mask, sigma and exposure.
 
-    ``needs_full`` names the caller, if that cannot take a large sparse tensor.
+    One that has been checked already comes back as it is, so a call reads its tensor only once.
     """
-    given = read(tensor, options.mask, sigma=options.sigma, exposure=options.exposure)
-    given = given.require_full(needs_full) if needs_full else given
+    if isinstance(tensor, Input):
+        return tensor
+    return read(tensor, options.mask, sigma=options.sigma, exposure=options.exposure)
+
+
+def read_request(
+    kind: str, given: Input, rank: Any, options: Options, chooses_rank: bool = False
+) -> Request:
+    """Return what a call asks for. What cannot work is refused, with no pass over the data."""
     limits = _read_structure(kind, rank, options, given)
     order = len(given.shape)
     names = given.names
@@ -215,7 +225,7 @@ def read_request(
         fixed_modes=_read_modes(options.fixed_modes, "fixed_modes", given),
         priors=_read_priors(options.priors, limits),
         init=_read_start(options.init),
-        warm=isinstance(options.init, Result),
+        warm=isinstance(options.init, BlockResult),
         tol=options.tol or 0.0,
         chooses_rank=chooses_rank,
         **{name: getattr(options, name) for name in _PASSED_ON},

@@ -89,23 +89,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     # A writer that has failed complains again as it is collected, with a traceback for each sheet.
     usual = sys.unraisablehook
     sys.unraisablehook = lambda _: None
+    show_warning = warnings.showwarning
+    warnings.showwarning = lambda message, *_, **__: _report("warning", message)
     try:
         if status := _run_reporting(argv):
             gc.collect()
         return status
     finally:
         sys.unraisablehook = usual
+        warnings.showwarning = show_warning
 
 
 def _run_reporting(argv: Sequence[str] | None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # labels may not suit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
-            arguments = make_parser().parse_args(argv)
-            arguments.words = list(sys.argv[1:] if argv is None else argv)
-            _run(arguments)
+        arguments = make_parser().parse_args(argv)
+        arguments.words = list(sys.argv[1:] if argv is None else argv)
+        _run(arguments)
     except SystemExit as done:  # --help and --version
         return int(done.code or 0)
     except KeyboardInterrupt:

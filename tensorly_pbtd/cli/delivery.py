@@ -90,6 +90,8 @@ def noting_warnings() -> Iterator[list[str]]:
         noted.append(str(message))
         show(message, *where, **more)
 
-    with warnings.catch_warnings():
-        warnings.showwarning = note
+    warnings.showwarning = note
+    try:
         yield noted
+    finally:
+        warnings.showwarning = show

@@ -111,7 +111,7 @@ def write_loadings(path: str, result: Any, summary: str) -> None:
         fit = compound.record.fits[0]
     else:
         tables = compound.record.tabulate()
-        fit = compound.record.fit
+        fit = compound.record.projected
     has_matrices = is_plain and fit.model == "btd" and find_single_mode(fit) is not None
     if path.lower().endswith(".csv"):
         write_csv(path, _all_rows(tables, fit, is_plain and fit.model == "cp"))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -13,8 +13,8 @@ from ..data.tensor import Data
 from ..parts.model import Model
 from ..parts.state import State
 from .gauss_newton_step import NewtonSweep
+from .momentum import AcceleratedSweep
 from .steps import (
-    AcceleratedSweep,
     JointSweep,
     Objective,
     OpeningSweep,
@@ -25,15 +25,16 @@ from .steps import (
     StepFailure,
 )
 
-#: A candidate has converged when it gains this many nats, or this many for each entry.
+#: The nats for each observed entry below which a sweep's gain counts as convergence.
 TOLERANCE_PER_ENTRY = 1e-6
 
-_HORIZON = 20  # sweeps over which the latest gain is expected to last, at best
+#: The sweeps over which the latest gain is expected to last, at best.
+_HORIZON = 20
 
 
 @dataclass(frozen=True)
 class Stopping:
-    """When to stop.
+    """The rules that end the loop.
 
     Attributes
     ----------
@@ -41,17 +42,24 @@ class Stopping:
     tolerance : two sweeps running that each gain fewer nats have converged; zero never does
     target : give up once this ELBO is out of reach
     horizon : the sweeps that it has to get there, if more may follow these
+    window : if given, the mean gain of this many sweeps is held to the tolerance instead
     """
 
     n_sweeps: int
     tolerance: float = 0.0
     target: float = -np.inf
     horizon: int | None = None
+    window: int | None = None
 
     def has_converged(self, gains: Sequence[float]) -> bool:
+        """Return whether the latest gains, in nats, are within the tolerance."""
+        if self.window is not None:
+            latest = gains[-self.window :]
+            return len(latest) == self.window and sum(latest) < self.window * self.tolerance
         return self.tolerance > 0 and len(gains) > 1 and max(gains[-2:]) < self.tolerance
 
     def is_hopeless(self, gains: Sequence[float], elbo: float) -> bool:
+        """Return whether the target is out of reach, even if the latest gain were to last."""
         sweeps_left = min((self.horizon or self.n_sweeps) - len(gains), _HORIZON)
         return len(gains) > 1 and self.target - elbo > sweeps_left * max(gains[-2:])
 
@@ -68,20 +76,25 @@ class Ascent(NamedTuple, Generic[S]):
     unfinished: bool = False
 
 
-def _make_steps(objective: Objective) -> list[Step[State]]:
+def make_steps(state: State, data: Data, model: Model, with_residual: bool) -> list[Step[State]]:
     """Return the steps that the model asks for, in the order in which the loop tries them."""
+    objective = Objective(data, model, with_residual)
     joint = JointSweep(objective)
-    steps: dict[str, Step[State]] = {
+    by_name: dict[str, Step[State]] = {
         "newton": NewtonSweep(AcceleratedSweep(joint)),
         "accelerated": AcceleratedSweep(joint),
         "joint": joint,
         "shortened": ShortenedSweep(objective),
         "plain": PlainSweep(objective),
     }
-    return [steps[name] for name in objective.model.likelihood.steps]
+    steps = [by_name[name] for name in model.likelihood.steps]
+    if state.stand_in is not None:
+        steps.insert(0, OpeningSweep(JointSweep(replace(objective, data=state.stand_in))))
+    return steps
 
 
 def _first_success(steps: Sequence[Step[S]], state: S) -> S:
+    """Return the result of the first step that succeeds. Only the last one's failure is raised."""
     for step in steps[:-1]:
         with suppress(StepFailure):
             return step.take(state)
@@ -96,10 +109,7 @@ def ascend(
     observe: Callable[[State], bool] | None = None,
 ) -> Ascent[State]:
     """Raise the ELBO from ``state``. ``observe`` sees each new state, and can stop the loop."""
-    objective = Objective(data, model, with_residual=observe is not None)
-    steps = _make_steps(objective)
-    if state.stand_in is not None:
-        steps.insert(0, OpeningSweep(JointSweep(replace(objective, data=state.stand_in))))
+    steps = make_steps(state, data, model, with_residual=observe is not None)
     return take_steps(steps, state, stopping, observe)
 
 
@@ -129,3 +139,52 @@ def take_steps(
         if stopping.is_hopeless(gains, state.elbo):
             return Ascent(state, False)
     return Ascent(state, False, unfinished=True)
+
+
+@dataclass(eq=False)
+class Trace(Generic[S]):
+    """The last sweeps of a fit, which are the ones that its user sees and can stop.
+
+    Attributes
+    ----------
+    state : the latest good one
+    elbos : the ELBO after each sweep
+    converged : the tolerance was met
+    interrupted : an observer stopped the sweeps
+    failure : why a sweep failed, if one did
+    """
+
+    state: S
+    elbos: list[float] = field(default_factory=list)
+    converged: bool = False
+    interrupted: bool = False
+    failure: str | None = None
+
+    def extend(
+        self,
+        steps: Sequence[Step[S]],
+        n_iter_max: int,
+        tolerance: float,
+        observe: Callable[[S], bool] | None = None,
+    ) -> None:
+        """Take steps until they gain under ``tolerance`` nats, or there are ``n_iter_max`` in all.
+
+        ``observe`` sees each new state, and stops the sweeps by returning True.
+        """
+
+        def record(state: S) -> bool:
+            self.state = state
+            self.elbos.append(state.elbo)
+            self.interrupted = observe is not None and observe(state)
+            return self.interrupted
+
+        stopping = Stopping(n_iter_max - len(self.elbos), tolerance)
+        ending = take_steps(steps, self.state, stopping, record)
+        self.converged = ending.converged
+        self.failure = ending.failure
+        if self.failure and not self.elbos:
+            if not np.isfinite(self.state.elbo):
+                raise FloatingPointError(
+                    f"No sweep succeeded: {self.failure}. Try another init, rank or random_state."
+                )
+            self.elbos.append(self.state.elbo)

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..parts.state import State
 from . import gauss_newton
-from .steps import AcceleratedSweep, Objective, Step, StepFailure
+from .momentum import AcceleratedSweep
+from .steps import Objective, Step, StepFailure
 
 # The gains of sweeps are compared over spans of this many.
 _SPAN = 2

@@ -1,9 +1,9 @@
-"""The steps that the loop can take, from the boldest to the one that cannot fail."""
+"""The steps that the loop can take. ``momentum`` and ``gauss_newton_step`` have bolder ones."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -11,19 +11,17 @@ import numpy as np
 from ..data.tensor import Data
 from ..parts.model import Model
 from ..parts.state import State
-from .gauge import Gauge, regauge
 from .sweep import shorten_sweep, sweep
 
-# Damping grows fourfold when a joint sweep overshoots. It fades slowly, or it is needed again.
+#: The damping that a joint sweep gets when it first overshoots, and its growth each further time.
 _LEAST_DAMPING = 1e-6
 _DAMPING_GROWTH = 4
-_DAMPING_DECAY = 0.97
-_LONG_STREAK = 12  # successes after which a failure is the extrapolation's fault, not the sweep's
-_LONGEST_PAUSE = 63  # sweeps between attempts at a change of gauge that has stopped paying
-_MOST_HALVINGS = 8
-_FLAT = 1e-6  # nats for each observed entry that the shortest step may lose at an optimum
-_GAUGE_GAIN = 1e-6  # nats for each observed entry that a change of gauge must gain,
-_LEAST_GAUGE_GAIN = 0.1  # and promise in all
+#: The most sweeps between attempts at something that has stopped paying.
+_LONGEST_PAUSE = 63
+#: How often a sweep that overshoots is halved before it counts as failed.
+MOST_HALVINGS = 8
+#: The nats for each observed entry that the shortest step may lose at an optimum.
+_FLAT = 1e-6
 
 
 class StepFailure(FloatingPointError):
@@ -31,6 +29,8 @@ class StepFailure(FloatingPointError):
 
 
 class Scored(Protocol):
+    """A state of any kind, with the objective that the loop raises."""
+
     @property
     def elbo(self) -> float: ...
 
@@ -39,6 +39,8 @@ S = TypeVar("S", bound=Scored)
 
 
 class Step(ABC, Generic[S]):
+    """One way to get from a state to a better one. It may remember how its last tries went."""
+
     #: What its steps have cost so far, in sweeps, beyond their own.
     surcharge: float = 0.0
 
@@ -56,10 +58,11 @@ class Objective:
     with_residual: bool = False
 
     def _energy(self, state: State) -> float:
+        """Return the data's sum of squares, in units of the noise variance."""
         return self.model.likelihood.typical_precision(state.noise) * self.data.energy
 
     def rounding(self, state: State) -> float:
-        """How far a step may lower the ELBO: what rounding usually does, if that is slight."""
+        """Return how far a step may lower the ELBO, which is what rounding usually does to it."""
         data = self.data
         energy = self._energy(state)
         # An expanded error loses its leading digits; a direct one has the updates' errors, squared.
@@ -95,7 +98,7 @@ class Objective:
 
 @dataclass(eq=False)
 class PlainSweep(Step[State]):
-    """Coordinate ascent. If it fails, something is wrong."""
+    """A sweep of plain coordinate ascent. It cannot lower the ELBO, so it is the last resort."""
 
     objective: Objective
 
@@ -119,7 +122,7 @@ class ShortenedSweep(Step[State]):
         data = self.objective.data
         lowest = state.elbo - objective.rounding(state)
         whole = result = objective.swept(state, -np.inf, joint=False)
-        for halvings in range(1, _MOST_HALVINGS + 1):
+        for halvings in range(1, MOST_HALVINGS + 1):
             if result.elbo >= lowest:
                 return result
             with np.errstate(all="ignore"):
@@ -141,6 +144,7 @@ class JointSweep(Step[State]):
     _failed_from: State | None = None
 
     def damp(self) -> None:
+        """Make the next sweeps more like plain ones."""
         self.damping = min(max(_DAMPING_GROWTH * self.damping, _LEAST_DAMPING), 1.0)
 
     def attempt(self, origin: State, state: State) -> State:
@@ -182,85 +186,18 @@ class OpeningSweep(Step[State]):
 
 
 class Backoff:
-    """Spaces out attempts at something that has stopped paying."""
+    """A schedule that spaces out the attempts at something that has stopped paying."""
 
     def __init__(self) -> None:
-        self._wait = self._pause = 0
+        self._wait = 0
+        self._pause = 0
 
     def due(self) -> bool:
+        """Count one sweep, and return whether it is time for an attempt."""
         self._wait -= 1
         return self._wait < 0
 
     def report(self, paid: bool) -> None:
-        self._wait = self._pause = 0 if paid else min(2 * self._pause + 1, _LONGEST_PAUSE)
-
-
-def extrapolate(state: State, previous: State, step: float, model: Model) -> State:
-    def beyond(now: np.ndarray, before: np.ndarray, signed: bool) -> np.ndarray:
-        ahead = now + step * (now - before)
-        if signed:
-            return ahead
-        return np.maximum(ahead, now / 2)
-
-    is_one_core = len(state.structure.ranks) == 1 and model.core.shrinks
-    if is_one_core and all(family.orthonormal and family.rotatable for family in model.families):
-        # Only the subspaces move on. Rotations within them would creep for ever, to no purpose.
-        pairs = zip(state.factors, previous.factors, strict=True)
-        moves = ((q, old.mean - q.mean @ (q.mean.T @ old.mean)) for q, old in pairs)
-        return replace(state, factors=tuple(q.moved(q.mean - step * back) for q, back in moves))
-    factors = tuple(
-        now if now is before else now.moved(beyond(now.mean, before.mean, family.signed))
-        for family, now, before in zip(model.families, state.factors, previous.factors, strict=True)
-    )
-    mean = beyond(state.core.mean, previous.core.mean, model.core.signed)
-    return replace(state, factors=factors, core=replace(state.core, mean=mean))
-
-
-@dataclass(eq=False)
-class AcceleratedSweep(Step[State]):
-    """A joint sweep from a better gauge, and from further along the last step (Nesterov)."""
-
-    joint: JointSweep
-    _previous: State | None = None
-    _streak: int = 0
-    _gauging: Backoff = field(default_factory=Backoff)
-
-    def _gauge(self, state: State) -> Gauge | None:
-        objective = self.joint.objective
-        worthwhile = max(_LEAST_GAUGE_GAIN, _GAUGE_GAIN * objective.data.n_observed)
-        return regauge(state, objective.model, worthwhile + 10 * objective.rounding(state))
-
-    def _ahead(self, base: State, gauge: Gauge | None) -> State:
-        """Return ``base``, carried on in the direction that led to it."""
-        objective = self.joint.objective
-        previous = self._previous
-        if previous is None or self._streak < 2:
-            return base
-        if base.elbo - previous.elbo <= 10 * objective.rounding(base):
-            return base
-        if gauge is not None:
-            previous = gauge.apply(previous, objective.model)
-        momentum = (self._streak - 1) / (self._streak + 2)
-        return extrapolate(base, previous, momentum, objective.model)
-
-    def take(self, state: State) -> State:
-        objective = self.joint.objective
-        tries_gauge = np.isfinite(state.elbo) and self._gauging.due()
-        gauge = self._gauge(state) if tries_gauge else None
-        base = state if gauge is None else gauge.apply(state, objective.model)
-        try:
-            result = self.joint.attempt(self._ahead(base, gauge), state)
-        except StepFailure:
-            if tries_gauge:
-                self._gauging.report(paid=False)
-            if gauge is None and self._streak < _LONG_STREAK:
-                self.joint.damp()
-            self._previous = state
-            self._streak = 1
-            raise
-        if tries_gauge:
-            gained = result.elbo - state.elbo > _GAUGE_GAIN * objective.data.n_observed
-            self._gauging.report(paid=gauge is not None and gained)
-        self.joint.damping *= _DAMPING_DECAY
-        self._previous, self._streak = base, self._streak + 1
-        return result
+        """End the pauses after an attempt that paid, and otherwise double them."""
+        self._pause = 0 if paid else min(2 * self._pause + 1, _LONGEST_PAUSE)
+        self._wait = self._pause

@@ -86,7 +86,8 @@ def _complete_state(
     if (transformed := state.noise.transformed) is not None:
         noise = replace(noise, transformed=transformed)
         elbo = elbo + transformed.bound
-    elbo += sum(other.bound(structure, factors, core) for other in model.observations)
+    if model.closure is not None:
+        elbo += model.closure.bound(structure, factors, core)
     if with_residual and residual is None and error.data.complete and model.is_homoscedastic:
         residual = error.residual(core)
     return State(structure, factors, core, precisions, noise, elbo, residual)

@@ -53,6 +53,7 @@ def _as_array(tensor: Any) -> Any:
 
 
 def _check(array: Any, least_order: int = 2) -> None:
+    """Refuse an array whose type or shape cannot be fitted."""
     name = backends.dtype_name(array)
     shape = tuple(array.shape)
     if name.startswith("complex"):
@@ -93,8 +94,12 @@ def lazy_or_on_host(array: Any) -> Any:
 class Input:
     """A checked tensor whose values have not been read yet.
 
-    ``context`` is the kind of array to hand results back in. With ``sigma`` the mask holds
-    precisions, and with ``exposure`` it holds that.
+    Attributes
+    ----------
+    array : of NumPy, PyTorch, JAX or Dask, or sparse; NaN is missing
+    mask : broadcasts against the array. It is true where an entry is observed. With ``sigma`` it
+        holds precisions instead, and with ``exposure`` the exposures.
+    context : the kind of array to hand results back in
     """
 
     array: Any
@@ -119,11 +124,13 @@ class Input:
         return isinstance(self.array, SparseArray)
 
     def require_full(self, what: str) -> Input:
+        """Return the input, unless it is a large sparse tensor, which ``what`` cannot take."""
         if self.is_sparse:
             raise NeedsFullTensor.of(what)
         return self
 
     def measure(self) -> Data:
+        """Return the data at unit mean square. This is the first pass over the values."""
         if self.is_sparse:
             return self.array.measure()
         data = measure(self.array, self.mask, self.context.dtype)
@@ -213,6 +220,15 @@ def _read_sparse(
     return Input(array, None, Context.like(array.values), labels)
 
 
+def _warn_if_long_table(tensor: Any) -> None:
+    """Warn if a table, or the first of a list of them, seems to have a row for each entry."""
+    first = tensor
+    while is_list(first) and len(first):
+        first = first[0]
+    if is_table(first):
+        warn_if_long(first)
+
+
 def read(
     tensor: Any,
     mask: Any = None,
@@ -222,19 +238,17 @@ def read(
 ) -> Input:
     """Return the checked input. With ``slice_of``, a shape and a mode, it is new slices."""
     is_labelled = isinstance(tensor, Gathered) or is_instance(tensor, "xarray", "DataArray")
-    outer = gather(tensor, "tensor") if is_labelled else Gathered(tensor)
-    if (sparse := as_sparse(outer.array)) is not None:
+    data = gather(tensor, "tensor") if is_labelled else Gathered(tensor)
+    if (sparse := as_sparse(data.array)) is not None:
         _check(sparse)
         if not sparse.is_small:
             is_weighted = any(part is not None for part in (mask, sigma, exposure))
-            return _read_sparse(sparse, outer.labels, is_weighted, slice_of)
-        tensor = Gathered(sparse.full(), outer.labels)
-    data = gather(tensor, "tensor")
-    first = tensor
-    while is_list(first) and len(first):
-        first = first[0]
-    if is_table(first):
-        warn_if_long(first)
+            return _read_sparse(sparse, data.labels, is_weighted, slice_of)
+        tensor = data = Gathered(sparse.full(), data.labels)
+    elif not is_labelled:  # only now, since gathering refuses some libraries' sparse tensors
+        data = gather(tensor, "tensor")
+        _warn_if_long_table(tensor)
+
     if mask is not None:
         mask = aligned_mask(mask, tensor, data)
     if sigma is not None:
@@ -252,6 +266,7 @@ def read(
     if hidden is not np.ma.nomask:
         mask = ~hidden if mask is None else mask & ~hidden
     _check(array, least_order=2 if slice_of is None else 1)
+
     if sigma is not None and exposure is not None:
         raise ValueError("sigma is for measurements, and exposure for counts. Give only one.")
     if sigma is not None:

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.tensor import Data
-
 #: With fewer samples a draw may lack a component, and a spread is little more than a guess.
 ENOUGH_SAMPLES = 12
 #: Runs that stand in for samples. More would be too short to hold correlated errors together.
@@ -17,9 +15,13 @@ _RUNS = 24
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """``owners`` has the number of the sample to which each slice of ``mode`` belongs.
+    """The groups of slices that are independent of each other, and so may be drawn or halved.
 
-    ``are_runs`` says that they are only runs of neighbouring slices, for want of true samples.
+    Attributes
+    ----------
+    mode : where the samples lie
+    owners : (I,), the number of the sample to which each slice belongs
+    are_runs : they are only runs of neighbouring slices, for want of true samples
     """
 
     mode: int
@@ -28,6 +30,7 @@ class Samples:
 
     @classmethod
     def along(cls, mode: int, shape: tuple[int, ...]) -> Samples:
+        """Return each slice of this mode as a sample of its own."""
         return cls(mode, np.arange(shape[mode]))
 
     @classmethod
@@ -35,20 +38,26 @@ class Samples:
         """Return the first mode's slices if they are enough, and else runs along the longest."""
         if shape[0] >= ENOUGH_SAMPLES:
             return cls.along(0, shape)
-        length = shape[mode := int(np.argmax(shape))]
+        mode = int(np.argmax(shape))
+        length = shape[mode]
         if length < ENOUGH_SAMPLES:
             return None
         return cls(mode, np.arange(length) * min(length, _RUNS) // length, are_runs=True)
 
     @property
     def count(self) -> int:
+        """The number of samples."""
         return int(self.owners.max()) + 1
 
-    def sorted_by(self, data: Data) -> Samples:
-        """Return the samples numbered by their size, which no reordering or unit changes."""
+    def sorted_by(self, squares: np.ndarray) -> Samples:
+        """Return the samples numbered by their size, which no reordering or unit changes.
+
+        ``squares`` has each slice's sum of squares.
+        """
         if self.are_runs:
             return self
-        sizes = np.bincount(self.owners, data.squares(None, [None] * len(data.shape), self.mode))
+        sizes = np.bincount(self.owners, squares)
+        # In single precision, rounding errors cannot break a tie.
         order = np.argsort(np.float32(sizes / (sizes.max() or 1)), kind="stable")
         return Samples(self.mode, np.argsort(order)[self.owners])
 

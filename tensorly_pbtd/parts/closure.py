@@ -10,15 +10,21 @@ import numpy as np
 
 from ..data.tensor import Data
 from ..structure.layout import Structure
-from .observation import Observation
 from .squared_error import SquaredError
 from .state import Core, Factor
 from .statistics import CoreStatistics, RowStatistics
 
 
 @dataclass(frozen=True, eq=False)
-class Closure(Observation):
-    """``mode`` holds the spectra, and ``precision`` is that of each position's sum."""
+class Closure:
+    """A made-up band of ones, which the maps must fit beside the tensor's own bands.
+
+    Attributes
+    ----------
+    shape : the tensor's
+    mode : the mode of the spectra
+    precision : how closely each position's shares must sum to one
+    """
 
     shape: tuple[int, ...]
     mode: int
@@ -30,6 +36,7 @@ class Closure(Observation):
         return Data.compressed(ones, None, ones.size, 0.0, 0.0)
 
     def _error(self, structure: Structure, factors: Sequence[Factor]) -> SquaredError:
+        """Return the least-squares problem of that band, in which every spectrum is one."""
         factors = list(factors)
         factors[self.mode] = Factor.point(np.ones((1, structure.widths[self.mode])))
         return SquaredError(self._ones, structure, factors, [None] * len(factors))
@@ -41,14 +48,17 @@ class Closure(Observation):
         core: tuple[np.ndarray, np.ndarray | None],
         mode: int,
     ) -> RowStatistics | None:
+        """Return its weighted statistics for a factor of the maps, given the core's moments."""
         if mode == self.mode:
             return None
         return self._error(structure, factors).rows(mode, *core).weighted(self.precision)
 
     def core(self, structure: Structure, factors: Sequence[Factor]) -> tuple[CoreStatistics, float]:
+        """Return its statistics for the core, and their precision."""
         return self._error(structure, factors).core(), self.precision
 
     def bound(self, structure: Structure, factors: Sequence[Factor], core: Core) -> float:
+        """Return its term of the ELBO."""
         # The prior's normalising constant is left out. It could only add to the evidence.
         error = self._error(structure, factors)
         return -self.precision * error.total(core, error.core())[0] / 2

@@ -10,6 +10,7 @@ import numpy as np
 from ..data.tensor import Data
 from ..data.tiles import Weights
 from ..structure.terms import Terms
+from .closure import Closure
 from .cores.family import CoreFamily
 from .cores.gaussian import GaussianCore
 from .cores.point import HeldDiagonal, PointCore
@@ -20,7 +21,6 @@ from .factors.precisions import FactorPriors
 from .factors.rowwise import expected
 from .likelihoods.gaussian import Gaussian, ProfileGaussian
 from .likelihoods.likelihood import Likelihood
-from .observation import Observation
 from .squared_error import (
     FilledError,
     MaskedError,
@@ -35,18 +35,28 @@ from .transform import LatentTransform
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The tensor's own parts, and any further ``observations`` that share its factors."""
+    """A model is the set of parts that the engine is handed.
+
+    Attributes
+    ----------
+    families : the prior and posterior of each mode's factor
+    core : those of the core elements, which are CP's weights
+    likelihood : how the data scatter about the signal
+    factor_priors : the priors on the precisions of the factors' columns
+    closure : the prior that maps sum to one, if there is one
+    transform : what turns the data into those that a sweep fits, such as less their offsets
+    """
 
     families: tuple[Family, ...]
     core: CoreFamily = field(default_factory=GaussianCore)
     likelihood: Likelihood = field(default_factory=Gaussian)
     factor_priors: FactorPriors = field(default_factory=FactorPriors)
-    observations: tuple[Observation, ...] = ()
+    closure: Closure | None = None
     transform: LatentTransform | None = None
 
     @classmethod
     def least_squares(cls, order: int) -> Model:
-        """Point estimates under flat priors."""
+        """Return the model of point estimates under flat priors."""
         return cls((LeastSquares(),) * order, PointCore(), ProfileGaussian())
 
     def as_least_squares(self) -> Model:
@@ -63,6 +73,7 @@ class Model:
         return Model(tuple(map(counterpart, self.families)), core, ProfileGaussian())
 
     def with_fixed(self, modes: tuple[int, ...]) -> Model:
+        """Return the model in which the factors of these modes stay as they are."""
         families = (Fixed() if n in modes else family for n, family in enumerate(self.families))
         return replace(self, families=tuple(families))
 
@@ -73,6 +84,7 @@ class Model:
 
     @property
     def is_homoscedastic(self) -> bool:
+        """Whether all entries have the same noise level."""
         return not (self.likelihood.modes or self.likelihood.entrywise)
 
     def homoscedastic(self) -> Model:
@@ -116,7 +128,10 @@ class Model:
         return not (self.families[mode].signed and self.core.signed)
 
     def context(self, state: State, mode: int, core: Core | None = None) -> FactorContext:
-        """With ``core``, include the stiffness that an orthonormal factor's joint update needs."""
+        """Return what a factor's update needs beside the data.
+
+        With ``core``, it includes the stiffness for an orthonormal factor's joint update.
+        """
         stiffness = None
         if core is not None and self.families[mode].orthonormal:
             stiffness = self.core.stiffness(state.structure, core, mode)
@@ -125,7 +140,7 @@ class Model:
         )
 
     def slice_weights(self, noise: Noise, order: int) -> Weights:
-        """For each mode, what makes the noise of its slices about white; or None."""
+        """Return for each mode the weights that make its slices' noise about white, or None."""
         if noise.working is None:
             return self.likelihood.weights(noise, order)
         return noise.working.balance
@@ -155,7 +170,7 @@ class Model:
         return rowwise and can_contract_mask(data, state.structure, exact=uncertain)
 
     def looseness(self, data: Data, state: State) -> float:
-        """About how many nats the bound loses by counting latent entries as data."""
+        """Return about how many nats the bound loses by counting latent entries as data."""
         if data.complete or self.marginalises(data, state):
             return 0.0
         observed = data.n_observed / data.size
@@ -169,29 +184,34 @@ class Model:
     def row_statistics(
         self, error: SquaredError, core: Core, tau: float, mode: int
     ) -> RowStatistics:
-        """Return B and H of equations 17 and 18, times the noise precision, over all data."""
+        """Return B and H of equations 17 and 18, times the noise precision, with any closure's."""
         # The cores' variance only meets the diagonal of U'U, which an orthonormal factor fixes.
         moments = core.mean, None if self.families[mode].orthonormal else self.core.variance(core)
         weight = error.weights[mode]
         total = error.rows(mode, *moments).weighted(tau if weight is None else weight)
-        for observation in self.observations:
-            if more := observation.rows(error.structure, error.factors, moments, mode):
-                total = total.plus(more)
-        return total
+        if self.closure is None:
+            return total
+        of_closure = self.closure.rows(error.structure, error.factors, moments, mode)
+        if of_closure is None:
+            return total
+        return total.plus(of_closure)
 
     def core_statistics(
         self, error: SquaredError, own: CoreStatistics, tau: float
     ) -> CoreStatistics:
-        """Return the tensor's ``own`` statistics for the core, with those of all other data."""
-        for observation in self.observations:
-            if more := observation.core(error.structure, error.factors):
-                own = own.plus(more[0], more[1] / tau)
-        return own
+        """Return the tensor's ``own`` statistics for the core, with those of any closure."""
+        if self.closure is None:
+            return own
+        of_closure, precision = self.closure.core(error.structure, error.factors)
+        return own.plus(of_closure, precision / tau)
 
     def squared_error(
         self, data: Data, state: State, rng: np.random.Generator | None = None
     ) -> SquaredError:
-        """The least-squares problem that the likelihood poses. ``rng`` draws latent entries."""
+        """Return the least-squares problem that the likelihood poses.
+
+        With ``rng``, latent entries are drawn and not filled with their means.
+        """
         if (own := self.likelihood.own_problem(data, state, self.learnt)) is not None:
             return own
         data = self.likelihood.working_data(self.transformed(data, state.noise), state.noise)

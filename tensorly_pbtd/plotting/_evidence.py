@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..models.blocks.result import Result
+from ..models.blocks.result import BlockResult
 from ..results.fit import Fit
 from ..results.summary import describe_ranks
 from ._canvas import figure_of, one_axes, tidy, wrapped
@@ -18,7 +18,7 @@ from ._styles import PALETTE
 
 
 def _variational(result: Any, name: str) -> Fit:
-    if not isinstance(result, Result):
+    if not isinstance(result, BlockResult):
         raise TypeError(
             f"{name} must come from pbtd, pcp or ptucker to have an ELBO, but is a "
             f"{type(result).__name__}."
@@ -82,7 +82,7 @@ def plot_comparison(comparison: Iterable[Any], *, ax: Axes | None = None) -> Fig
     -------
     matplotlib.figure.Figure
     """
-    if isinstance(comparison, Result) or not isinstance(comparison, Iterable):
+    if isinstance(comparison, BlockResult) or not isinstance(comparison, Iterable):
         raise TypeError(
             "comparison must be a list of fits, as from compare_models, but is a "
             f"{type(comparison).__name__}."

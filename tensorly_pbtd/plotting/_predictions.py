@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..io.labels import require_agreement
 from ..io.reading import Input, read
-from ..models.blocks.result import Result
+from ..models.blocks.result import BlockResult
 from ..results.indices import read_indices
 from ..runtime.backends import backend_of, to_host
 from ..structure.checks import as_count, as_generator, as_level
@@ -64,7 +64,7 @@ def _observed(
     return tuple(index[kept] for index in positions), values[kept]
 
 
-def _read(fit: Result, tensor: Any, mask: Any) -> Input:
+def _read(fit: BlockResult, tensor: Any, mask: Any) -> Input:
     if backend_of(tensor) not in ("numpy", tl.get_backend()):
         tensor = to_host(tensor)
     data = read(tensor, mask).require_full("This plot")
@@ -115,7 +115,7 @@ def plot_predictions(
     -------
     matplotlib.figure.Figure
     """
-    if not isinstance(fit, Result):
+    if not isinstance(fit, BlockResult):
         raise TypeError(
             "fit must come from pbtd, pcp or ptucker to have intervals, but is a "
             f"{type(fit).__name__}."

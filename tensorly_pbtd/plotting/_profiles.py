@@ -21,12 +21,12 @@ _MOST_RUNS = 40
 
 
 def _draw_profiles(ax: Axes, result: Parafac2Result, view: View, blocks: list[int]) -> None:
-    shifted = result._shifted
+    record = result._fit
     count = len(result.shape)
     shown = np.unique(np.linspace(0, count - 1, _MOST_RUNS).astype(int)).tolist()
     for k in shown:
-        x = shifted.get_positions(k)
-        curves = shifted.profiles[k] * shifted.amounts[k]
+        x = record.get_positions(k)
+        curves = record.profiles[k] * record.amounts[k]
         x = np.arange(len(x)) if x.dtype.kind == "U" else x
         for t in blocks:
             style: dict[str, Any] = style_of(view, t).line() | {
@@ -37,7 +37,7 @@ def _draw_profiles(ax: Axes, result: Parafac2Result, view: View, blocks: list[in
     runs = f"{len(shown)} of {count}" if len(shown) < count else count
     ax.set(
         title=f"Profiles of {runs} runs",
-        xlabel=literal(shifted.fit.mode_names[1]),
+        xlabel=literal(record.projected.mode_names[1]),
         ylabel="profile times amount",
     )
     ax.margins(x=0.01)
@@ -68,7 +68,7 @@ def plot_profiles(
     """
     if not isinstance(result, Parafac2Result):
         raise TypeError(f"result must come from pparafac2, but is a {type(result).__name__}.")
-    view = view_of_fit(result._intact().fit, level)
+    view = view_of_fit(result._intact().projected, level)
     chosen = view.chosen(blocks)
     groups = read_view_groups(view, group)
     modes = read_modes(view, None, None)

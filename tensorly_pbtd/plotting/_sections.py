@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from ..data.sparse import NeedsFullTensor
 from ..io.groups import read_groups
 from ..io.reading import Input
-from ..models.blocks.result import Result
+from ..models.blocks.result import BlockResult
 from ..models.coupled.result import CoupledResult
 from ..models.parafac2.result import Parafac2Result
 from ..models.samples import ENOUGH_SAMPLES
@@ -27,7 +27,7 @@ from ..results.selection import RankSelection
 from ..results.summary import Table
 from ..runtime.backends import to_host
 from ..runtime.threads import single_thread
-from ..tasks.halves import refit_halves
+from ..tasks.halves import refit_even_and_odd
 from ._maps import find_mapped_modes, plot_component_maps, plot_halves, plot_residual_maps
 from ._materials import has_maps, plot_materials
 from ._modes import Mode, read_modes
@@ -85,7 +85,7 @@ def _figure(figure: Figure, caption: str) -> str:
     )
 
 
-def _checks(fit: Result, tensor: Any, mask: Any, group: Any) -> str:
+def _checks(fit: BlockResult, tensor: Any, mask: Any, group: Any) -> str:
     diagnosis = fit.diagnose(tensor, mask=mask)
     predictions = plot_predictions(fit, tensor, mask=mask)
     return diagnosis._repr_html_() + (
@@ -93,7 +93,7 @@ def _checks(fit: Result, tensor: Any, mask: Any, group: Any) -> str:
     )
 
 
-def _map_residuals(fit: Result, given: Input, modes: Sequence[Mode]) -> str:
+def _map_residuals(fit: BlockResult, given: Input, modes: Sequence[Mode]) -> str:
     expected = to_host(fit.predict())  # which refuses a tensor that is too large
     residuals = read_values(given) - expected
     return _figure(
@@ -104,7 +104,7 @@ def _map_residuals(fit: Result, given: Input, modes: Sequence[Mode]) -> str:
 def _compare_halves(view: View, given: Input, modes: Sequence[Mode], split: int) -> str:
     assert view.fit is not None
     with single_thread():
-        halves = refit_halves(view.fit, given, split)
+        halves = refit_even_and_odd(view.fit, given, split)
     shared = [mode for mode in modes if mode.number != split]
     return _figure(plot_halves(view, halves, shared), _HALVES.format(escape(modes[split].name)))
 
@@ -153,7 +153,9 @@ def _unless_too_large(section: Callable[[], str]) -> str:
         return f"<p>This part could not be made: {escape(str(error))}</p>"
 
 
-def _show_components(fit: Result, view: View, modes: Sequence[Mode], group: Any) -> Iterator[str]:
+def _show_components(
+    fit: BlockResult, view: View, modes: Sequence[Mode], group: Any
+) -> Iterator[str]:
     caption = _RESAMPLED_LOADINGS if fit._fit.bootstrap else _LOADINGS
     yield f"<h2>Loadings</h2>{_figure(plot_overview(fit, group=group), caption)}"
     if not view.columns:
@@ -168,7 +170,7 @@ def _show_components(fit: Result, view: View, modes: Sequence[Mode], group: Any)
             yield _figure(plot_scores(fit, (used[0], used[1]), group=group), _SCORES)
 
 
-def _choose_split(result: Result | RankSelection, fit: Fit) -> int | None:
+def _choose_split(result: BlockResult | RankSelection, fit: Fit) -> int | None:
     """Return the mode to take halves along, unless they would say nothing."""
     mode = 0 if fit.shape[0] >= ENOUGH_SAMPLES else int(np.argmax(fit.shape))
     mode = (
@@ -185,7 +187,7 @@ def _choose_split(result: Result | RankSelection, fit: Fit) -> int | None:
 
 
 def _list_plain(
-    result: Result | RankSelection, tensor: Any, mask: Any, group: Any
+    result: BlockResult | RankSelection, tensor: Any, mask: Any, group: Any
 ) -> Iterator[str]:
     fit = result.best if isinstance(result, RankSelection) else result
     view = view_of(fit, 0.95)
@@ -234,17 +236,17 @@ def _list_coupled(result: CoupledResult, tensors: Any, mask: Any, group: Any) ->
 
 
 def _list_parafac2(result: Parafac2Result, slices: Any, mask: Any, group: Any) -> Iterator[str]:
-    shifted = result._intact()
+    record = result._intact()
     diagnosis = result.diagnose(slices, mask=mask)
-    view = view_of_fit(shifted.fit, None)
-    fit = shifted.fit
+    fit = record.projected
+    view = view_of_fit(fit, None)
     yield f"<h2>Summary</h2>{result._repr_html_()}<p>{_SHARES}</p>"
     yield f"<h2>Profiles</h2>{_figure(result.plot(group=group), _PROFILES)}<h2>Areas</h2>"
     further = fit.labels.annotations_of(0) if fit.labels else {}
     names = {t: view.name(t) for t in view.columns}
     runs = read_modes(view, None, None)[0]
     yield _tabulate(
-        "Each component's sum over each run", runs, further, shifted.measure_areas(), names, fit
+        "Each component's sum over each run", runs, further, record.measure_areas(), names, fit
     )
     yield f"<h2>Diagnostics</h2>{diagnosis._repr_html_()}"
     yield _figure(diagnosis.plot(group=group), _DIAGNOSIS)
@@ -255,7 +257,7 @@ def list_sections(result: Any, tensor: Any, mask: Any, group: Any) -> Iterator[s
         return _list_coupled(result, tensor, mask, group)
     if isinstance(result, Parafac2Result):
         return _list_parafac2(result, tensor, mask, group)
-    if isinstance(result, Result | RankSelection):
+    if isinstance(result, BlockResult | RankSelection):
         return _list_plain(result, tensor, mask, group)
     raise TypeError(
         "result must come from pbtd, pcp, ptucker, pcoupled, pparafac2 or select_rank, but is a "

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special, stats
 
 from ..io.labels import Labels
-from ..models.blocks.result import Result
+from ..models.blocks.result import BlockResult
 from ..parts.factors.gamma import GammaFactor
 from ..results.containers import terms_of
 from ..results.fit import Fit
@@ -125,7 +125,7 @@ class View:
 
 def view_of(decomposition: Any, level: float | None) -> View:
     fit = None
-    if isinstance(decomposition, Result):
+    if isinstance(decomposition, BlockResult):
         if decomposition._is_intact():
             fit = decomposition._fit
         elif level is not None:

@@ -1,4 +1,4 @@
 """TensorLy containers with a posterior.
 
-It offers ``result.Result``, with its predictions, intervals, samples and summary.
+It offers ``base.Result``, with its predictions, intervals, samples and summary.
 """

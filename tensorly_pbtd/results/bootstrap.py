@@ -14,7 +14,8 @@ from .posterior import Posterior, mean_terms
 
 #: The congruence at which two components count as the same.
 AGREEING = 0.9
-_LEAST_FREEDOM = 4  # below it, Student's factor grows without bound
+#: The fewest degrees of freedom that are counted. Below them, Student's factor grows without bound.
+_LEAST_FREEDOM = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,8 @@ class Bootstrap:
     ----------
     mode, n_samples : where the samples lie, and how many they are
     are_runs : they are only runs of neighbouring slices
-    factors, core : (n, I, R) for each mode, and (n, K)
+    factors : for each mode, (n, I, R), the factor in each of n refits
+    core : (n, K), the core elements in each refit
     congruence : (n, T), the least of each block with its match, over the other modes
     """
 
@@ -41,7 +43,25 @@ class Bootstrap:
         """For each block, the number of refits in which it came back."""
         return np.sum(self.congruence >= AGREEING, axis=0)
 
+    @property
+    def own_modes(self) -> tuple[int, ...]:
+        """The modes whose noise the refits cannot show, since it is the same in each of them.
+
+        A sample that is drawn brings its own noise along every time.
+        """
+        return (self.mode,)
+
+    def combine(self, std: np.ndarray, spread: np.ndarray, mode: int) -> np.ndarray:
+        """Return the standard deviations in a mode, from the model's and the refits' spread.
+
+        Where the refits show the noise too, the larger holds. Elsewhere the variances add.
+        """
+        if mode in self.own_modes:
+            return np.hypot(std, spread)
+        return np.maximum(std, spread)
+
     def list_refits(self, layout: Structure) -> list[Terms]:
+        """Return the terms of each refit."""
         parts = zip(self.core, *self.factors, strict=True)
         return [Terms(layout, core, tuple(factors)) for core, *factors in parts]
 
@@ -59,26 +79,24 @@ class Bootstrap:
         """
         squares = posterior.factors[self.mode].mean ** 2
         used = squares.any(0)
+        # Kish's effective number of samples, for each component
         counts = squares.sum(0)[used] ** 2 / np.sum(squares**2, axis=0)[used]
         n_samples = min(float(np.median(counts)), self.n_samples)
         freedom = 1 / (1 / len(self.core) + 1 / max(n_samples - 1, _LEAST_FREEDOM))
         return float(special.stdtrit(freedom, 0.975) / special.ndtri(0.975))
 
     def widen(self, posterior: Posterior) -> Posterior:
-        """Return the posterior with standard deviations that include the refits' spread.
-
-        A sample's own noise is the same in each refit that has it, so there the variances add.
-        """
+        """Return the posterior with standard deviations that include the refits' spread."""
         spread = self.measure_spread(posterior)
         margin = self.find_margin(posterior)
         factors = []
         for mode, (q, more) in enumerate(zip(posterior.factors, spread.factors, strict=True)):
-            combine = np.hypot if mode == self.mode else np.maximum
-            factors.append(replace(q, std=combine(q.std, margin * more)))
+            factors.append(replace(q, std=self.combine(q.std, margin * more, mode)))
         core = replace(posterior.core, std=np.maximum(posterior.core.std, margin * spread.core))
         return replace(posterior, factors=tuple(factors), core=core)
 
     def select_columns(self, layout: Structure, columns: Sequence[np.ndarray]) -> Bootstrap:
+        """Return the refits of these columns of each mode, and of their blocks."""
         blocks = list(dict.fromkeys(layout.column_blocks[0][columns[0]].tolist()))
         pairs = zip(self.factors, columns, strict=True)
         return replace(

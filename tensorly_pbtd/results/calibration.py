@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 from scipy import special
 
 from ..io.known_amounts import KnownAmounts
-from ..models.blocks.result import BTDResult, CPResult
+from .base import HeldResult
 from .containers import plotting
 from .summary import Table
 
@@ -91,7 +91,7 @@ class Line:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
+class Calibration(Generic[HeldResult]):
     """What ``calibrate`` found. It prints as a table.
 
     Attributes
@@ -117,14 +117,14 @@ class Calibration:
     components: tuple[int, ...]
     leave_one_out: np.ndarray
     level: float
-    fit: CPResult | BTDResult
+    fit: HeldResult
     _known: KnownAmounts = field(kw_only=True)
     _lines: tuple[Line, ...] = field(kw_only=True)
     _table: np.ndarray = field(kw_only=True)  # estimates and ends, by sample and analyte
 
     def _tabulate(self) -> Table:
         known = self._known
-        noun = "component" if isinstance(self.fit, CPResult) else "block"
+        noun = "component" if self.fit._fit.model == "cp" else "block"
         notes = [
             f"{name}: {noun} {t} of {len(self.fit.block_ranks)}, standards {len(line.amounts)}"
             + f", leave-one-out error {line.relative_error:.1%} of their spread, detection limit "

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
-from ..models.blocks.result import CPResult
 from ..runtime.types import Array
+from .base import HeldResult
 from .summary import Table, Tabulated
 
 
@@ -34,7 +34,7 @@ class Candidate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Completion(Tabulated):
+class Completion(Tabulated, Generic[HeldResult]):
     """A tensor with its holes filled. The arrays have the input's labels, backend and precision.
 
     Attributes
@@ -58,7 +58,7 @@ class Completion(Tabulated):
     filled: Array
     low: Array
     high: Array
-    fit: CPResult
+    fit: HeldResult
     level: float
     error: float
     candidates: tuple[Candidate, ...]

@@ -238,6 +238,16 @@ class Fit:
         return mean_terms(self.posterior)
 
     @property
+    def fits(self) -> tuple[Fit, ...]:
+        """The fit of each data set, which for a single tensor is this one."""
+        return (self,)
+
+    def with_bootstraps(self, bootstraps: Sequence[Bootstrap | None]) -> Fit:
+        """Return the fit with its refits, which make any advice on narrow bars needless."""
+        (bootstrap,) = bootstraps
+        return replace(self, bootstrap=bootstrap, narrowness=None)
+
+    @property
     def marginals(self) -> Posterior:
         """The posterior with the standard deviations that users see."""
         posterior = self._apply_widening()

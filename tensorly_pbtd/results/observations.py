@@ -86,8 +86,9 @@ def noise_variance(fit: Fit, positions: Positions) -> np.ndarray:
     The result broadcasts against the entries. An entry with no finite sigma counts as typical.
     """
     variance = _invert_precisions(fit.posterior, positions)
-    if fit.preprocessing is not None and fit.preprocessing.spread.size > 1:
-        variance = variance * _take_entries(fit.preprocessing.spread, fit, positions) ** 2
+    steps = fit.preprocessing
+    if steps is not None and (steps.scale is not None or steps.spread.size > 1):
+        variance = variance * _take_entries(steps.spread, fit, positions) ** 2
     if fit.likelihood.sigma is None:
         return variance
     sigma = _take_entries(fit.likelihood.sigma, fit, positions)

@@ -301,6 +301,6 @@ def signal_moments(fit: Fit, positions: Positions) -> tuple[np.ndarray, np.ndarr
         return mean, variance
     refits = bootstrap.list_refits(structure(posterior))
     from_refits = sum((_evaluate(terms, positions) - mean) ** 2 for terms in refits) / len(refits)
-    from_samples = _find_signal_variance(posterior, positions, only_mode=bootstrap.mode)
+    from_samples = sum(_find_signal_variance(posterior, positions, n) for n in bootstrap.own_modes)
     margin = bootstrap.find_margin(posterior)
     return mean, np.maximum(variance, from_samples + margin**2 * from_refits)

@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
+from typing import Any, Generic
 
-from ..models.blocks.result import BTDResult, CPResult
+from .base import HeldResult
 from .bootstrap import AGREEING
 from .containers import plotting
 from .summary import Table, Tabulated
@@ -62,13 +62,18 @@ def round_down(congruence: float) -> str:
 def describe_repeats(repeats: Sequence[float], noun: str) -> str:
     """Return words such as ``components 0 to 2 repeat at 0.99; component 3 at 0.80``."""
     parts: list[str] = []
+    # Neighbours that agree form one run. Any other component is a run of its own.
     runs = groupby(enumerate(repeats), lambda pair: pair[1] >= AGREEING or -1 - pair[0])
     for _, run in runs:
         numbers, values = zip(*run, strict=True)
-        names = (
-            f"{noun}s {numbers[0]} to {numbers[-1]}" if len(numbers) > 1 else f"{noun} {numbers[0]}"
-        )
-        verb = "" if parts else " repeat" + "s" * (len(numbers) == 1)
+        if len(numbers) > 1:
+            names = f"{noun}s {numbers[0]} to {numbers[-1]}"
+            verb = " repeat"
+        else:
+            names = f"{noun} {numbers[0]}"
+            verb = " repeats"
+        if parts:
+            verb = ""
         parts.append(f"{names}{verb} at {round_down(min(values))}")
     return "; ".join(parts)
 
@@ -80,7 +85,7 @@ def _show(value: float | None, form: str) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RankSelection(Tabulated):
+class RankSelection(Tabulated, Generic[HeldResult]):
     """What ``select_rank`` found. It prints as a table, and iterates over its rows.
 
     Attributes
@@ -100,7 +105,7 @@ class RankSelection(Tabulated):
     """
 
     rank: int
-    best: CPResult | BTDResult
+    best: HeldResult
     reason: str
     rows: tuple[Evidence, ...]
     split: int
@@ -111,7 +116,7 @@ class RankSelection(Tabulated):
 
     @property
     def _unit(self) -> str:
-        if isinstance(self.best, CPResult):
+        if self.best._fit.model == "cp":
             return "rank"
         return "blocks"
 

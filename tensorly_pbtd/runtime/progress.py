@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -33,6 +33,19 @@ def progress_bar(total: int | None, description: str, verbose: bool | int) -> It
             yield bar
         finally:
             done.set()
+
+
+@contextmanager
+def counting_sweeps(n_iter_max: int, verbose: bool | int) -> Iterator[Callable[[object], bool]]:
+    """Show a bar, and yield an observer of the loop that counts its sweeps and never stops it."""
+    with progress_bar(n_iter_max, "sweeps", verbose) as bar:
+
+        def count(state: object) -> bool:
+            bar.update()
+            return False
+
+        yield count
+        bar.total = bar.n
 
 
 def is_watched() -> bool:

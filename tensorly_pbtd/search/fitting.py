@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..data.tensor import Data
-from ..inference.ascent import TOLERANCE_PER_ENTRY, Stopping, ascend
+from ..inference.ascent import TOLERANCE_PER_ENTRY, Stopping, Trace, ascend, make_steps
 from ..inference.sweep import sweep
 from ..parts.model import Model
 from ..parts.state import State
@@ -29,10 +29,17 @@ _PRUNED_SWEEPS = 6
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """``init`` is a method's name, terms in the data's own units, or a state to sweep from.
+    """A model on some data, with all that the search for its start needs.
 
-    ``warm`` says that those terms are an earlier posterior's means. The search fills in ``tally``.
-    ``slack`` multiplies the tolerance.
+    Attributes
+    ----------
+    limits : the structure, or the bounds on it
+    init : a method's name, terms in the data's own units, or a state to sweep from
+    warm : those terms are an earlier posterior's means
+    n_init : the number of starts, or None to let the search decide
+    fixed_modes : the factors that stay at their start
+    tally : where the search counts its starts
+    slack : how many times the usual tolerance is enough
     """
 
     data: Data
@@ -48,19 +55,25 @@ class Setup:
 
 
 @dataclass(eq=False)
-class Run:
-    """How a fit went. The ELBOs are for data of unit mean square."""
+class Run(Trace[State]):
+    """The engine's last sweeps, and their model. The ELBOs are for data of unit mean square."""
 
-    state: State
-    model: Model
-    elbos: list[float] = field(default_factory=list)
-    converged: bool = False
-    interrupted: bool = False
-    failure: str | None = None
+    model: Model = field(kw_only=True)
+
+    def sweep(
+        self,
+        data: Data,
+        n_iter_max: int,
+        tolerance: float,
+        observe: Callable[[State], bool] | None = None,
+    ) -> None:
+        """Go on over these data, with the model's own steps. The arguments are ``extend``'s."""
+        steps = make_steps(self.state, data, self.model, with_residual=True)
+        self.extend(steps, n_iter_max, tolerance, observe)
 
 
 def _top_up(state: State, setup: Setup) -> State:
-    """Least squares uses every column, so give the unused ones a faint random start."""
+    """Return the state with a faint random start in unused columns, for least squares."""
     if all(factor.mean.any(0).all() for factor in state.factors):
         return state
     blocks = []
@@ -114,30 +127,20 @@ def fit(
     tol: float,
     observe: Callable[[State], bool] | None = None,
 ) -> Run:
-    """``observe`` sees the state after each sweep, and stops the fit by returning True."""
+    """Return the sweeps from ``start`` to convergence, after which idle columns are pruned.
+
+    ``tol`` is in nats for each observed entry. ``observe`` sees the state after each sweep, and
+    stops the fit by returning True.
+    """
     data = setup.data
-    model = setup.model.with_fixed(setup.fixed_modes)
-    run = Run(start, model)
-
-    def record(state: State) -> bool:
-        run.elbos.append(state.elbo)
-        run.interrupted = observe is not None and observe(state)
-        return run.interrupted
-
-    competition = Competition(data, model, setup.limits, setup.rng)
-    searched = isinstance(setup.init, str) and setup.init == "auto"
+    run = Run(start, model=setup.model.with_fixed(setup.fixed_modes))
+    competition = Competition(data, run.model, setup.limits, setup.rng)
+    was_searched = isinstance(setup.init, str) and setup.init == "auto"
     while True:
-        stopping = Stopping(n_iter_max - len(run.elbos), tol * setup.slack * data.n_observed)
-        run.state, run.converged, run.failure, _ = ascend(run.state, data, model, stopping, record)
-        if run.failure and not run.elbos:
-            if not np.isfinite(run.state.elbo):
-                raise FloatingPointError(f"No sweep succeeded: {run.failure}. Try another init.")
-            run.elbos.append(run.state.elbo)
-        if (
-            not run.converged
-            or len(run.elbos) == n_iter_max
-            or (searched and competition.is_tidy(run.state))
-        ):
+        run.sweep(data, n_iter_max, tol * setup.slack * data.n_observed, observe)
+        if not run.converged or len(run.elbos) == n_iter_max:
+            return run
+        if was_searched and competition.is_tidy(run.state):
             return run
         pruned = competition.improve(run.state)
         if pruned is run.state or pruned.elbo < run.state.elbo:

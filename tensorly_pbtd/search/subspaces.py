@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.linalg import lobpcg
 
 from ..data.sparse import SparseData, SparseTree
 from ..data.tiles import Weights
 from ..structure.algebra import multi_mode_dot, principal_axes, unfold
+from ..structure.eigenvectors import find_leading_eigenvectors
 from ..structure.layout import structure_of
 from ..structure.terms import Terms
 from .compression import Compression, core_sizes
 from .limits import StructureLimits
 
-#: A mode up to this many times longer than its basis gets exact eigenvectors, and a longer one
-#: this many iterations. The sweeps that follow refine them anyway.
+#: A mode up to this many times longer than its basis gets exact eigenvectors.
 _EXACT_SPARSE_MODE = 20
+#: A longer one gets this many iterations. The sweeps that follow refine the result anyway.
 _SPARSE_ITERATIONS = 10
 #: Entries count up to this many times their root mean square in those eigenvectors.
 _CLIPPED_DEVIATIONS = 1.5
@@ -29,7 +28,10 @@ _CLIPPED_DEVIATIONS = 1.5
 def _leading(
     fibres: csr_array, count: int, own_squares: bool, rng: np.random.Generator
 ) -> np.ndarray:
-    """Without ``own_squares``, the Gram matrix loses its diagonal, where the noise gathers."""
+    """Return the leading eigenvectors of the Gram matrix of an unfolding, whose rows are fibres.
+
+    Without ``own_squares``, that matrix loses its diagonal, where the noise gathers.
+    """
     length = fibres.shape[1]
     if not own_squares:  # a few large entries would each claim a direction
         limit = _CLIPPED_DEVIATIONS * np.sqrt(np.mean(fibres.data**2)) if fibres.nnz else 0
@@ -45,9 +47,7 @@ def _leading(
     if length <= _EXACT_SPARSE_MODE * count:
         matrix = (fibres.T @ fibres).toarray() + np.diag(shift)
         return np.linalg.eigh(matrix)[1][:, : -count - 1 : -1]
-    with warnings.catch_warnings(action="ignore"):  # the directions in the noise never converge
-        guess = rng.standard_normal((length, count))
-        return lobpcg(gram, guess, maxiter=_SPARSE_ITERATIONS)[1]
+    return find_leading_eigenvectors(gram, rng.standard_normal((length, count)), _SPARSE_ITERATIONS)
 
 
 def compress_sparse(

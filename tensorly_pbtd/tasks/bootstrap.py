@@ -3,54 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
-from tqdm.auto import tqdm
 
-from ..data.tensor import Data
-from ..models.blocks.kernel_fits import HeldTensor, KernelRefits
-from ..models.blocks.refits import Refits
-from ..models.blocks.request import Request
+from ..models.problem import Draws, Refit, Resamplable
 from ..models.samples import ENOUGH_SAMPLES, Samples
-from ..parts.model import Model
 from ..results.agreement import match_blocks
 from ..results.alignment import align_refit
 from ..results.bootstrap import Bootstrap
 from ..results.degeneracy import blocks_in_use
-from ..results.estimate import Estimate
 from ..results.fit import Fit
-from ..results.posterior import slice_precisions
 from ..runtime.notices import warn
 from ..runtime.progress import progress_bar
-from ..search.cp import coverage
-from ..search.limits import StructureLimits
+from ..runtime.threads import single_thread
 
 
-def gather_refits(
-    fit: Fit, samples: Samples, refits: Sequence[tuple[np.ndarray, Estimate]]
-) -> Bootstrap:
-    """Return the record of these refits of the pruned fit, each with the slices that it had."""
-    main = fit.pruned()
-    terms = fit.terms
-    count = len(refits)
-    columns = [np.flatnonzero(on) for on in fit.supported]
-    elements = terms.structure.selection(columns)[1]
-    blocks = blocks_in_use(fit)
-    factors = tuple(np.repeat(u[None], count, axis=0) for u in terms.factors)
-    cores = np.tile(terms.core, (count, 1))
-    congruence = np.zeros((count, len(fit.ranks_in_use)))
-    shared = [mode for mode in range(len(fit.shape)) if mode != samples.mode]
-    for number, (slices, refit) in enumerate(refits):
-        partners, congruence[number, blocks] = match_blocks(main, refit, shared)
-        aligned = align_refit(main, refit, partners, samples.mode, slices)
-        cores[number, elements] = aligned.core
-        for draws, kept, factor in zip(factors, columns, aligned.factors, strict=True):
-            draws[number][:, kept] = factor
-    return Bootstrap(samples.mode, samples.count, samples.are_runs, factors, cores, congruence)
+class Resampled(Protocol):
+    """A model's saved record, as far as the bootstrap needs it."""
+
+    @property
+    def fits(self) -> tuple[Fit, ...]:
+        """The fit of each data set."""
+
+    def with_bootstraps(self, bootstraps: Sequence[Bootstrap | None]) -> Self:
+        """Return the record with each data set's refits, and the wider bars that follow."""
+
+
+R = TypeVar("R", bound=Resampled)
 
 
 def warn_of_few_samples(samples: Samples | None) -> None:
+    """Warn if a bootstrap that was asked for will be rough, or impossible."""
     if samples is None:
         warn(
             f"No mode has the {ENOUGH_SAMPLES} slices that resampling needs, so the "
@@ -60,38 +44,53 @@ def warn_of_few_samples(samples: Samples | None) -> None:
         warn(f"The bootstrap has only {samples.count} samples to draw from, so its bars are rough.")
 
 
-def _refit_on_kernel(
-    fit: Fit, data: Data, model: Model, mode: int, draws: list[np.ndarray], bar: tqdm
-) -> Sequence[Estimate] | None:
-    """Return the refits to these draws of slices, or None if the kernel does not cover them."""
-    limits = StructureLimits.fixed(fit.shape, fit.posterior.block_ranks)
-    if (problem := coverage.pose_refits(data, model, limits)) is None:
-        return None
-    held = HeldTensor(data, problem)
-    start = held.lower(fit.pruned().terms, slice_precisions(fit.posterior)[0])
-    return KernelRefits(held, mode, draws).fit(start, on_fit=bar.update)
+def _gather_refits(fit: Fit, samples: Samples, refits: Sequence[Refit]) -> Bootstrap | None:
+    """Return one data set's refits in the order, signs and scales of its fit.
 
-
-def _refit_on_engine(refitter: Refits, draws: list[np.ndarray], bar: tqdm) -> list[Fit]:
-    refits = []
-    for slices in draws:
-        refits.append(refitter.fit(slices))
-        bar.update()
-    return refits
-
-
-def add_bootstrap(fit: Fit, request: Request, data: Data, model: Model) -> Fit:
-    """Return the fit with its refits, if it has anything to refit and samples to draw.
-
-    ``data`` and ``model`` are the fit's own, with its centring held.
+    What the fit has switched off stays as it is in every refit. An empty fit has no record.
     """
-    samples = request.samples
-    if samples is None or not fit.supported[0].any():
-        return fit
-    draws = list(samples.sorted_by(request.data).draw_resamples(request.n_draws, request.rng))
-    with progress_bar(request.n_draws, "refits", request.verbose) as bar:
-        refits = _refit_on_kernel(fit, data, model, samples.mode, draws, bar)
-        if refits is None:
-            refits = _refit_on_engine(Refits(request, fit, samples.mode), draws, bar)
-    bootstrap = gather_refits(fit, samples, list(zip(draws, refits, strict=True)))
-    return replace(fit, bootstrap=bootstrap, narrowness=None)
+    blocks = blocks_in_use(fit)
+    if not len(blocks):
+        return None
+    main = fit.pruned()
+    terms = fit.terms
+    columns = [np.flatnonzero(on) for on in fit.supported]
+    elements = terms.structure.selection(columns)[1]
+    mode = refits[0].mode
+    other_modes = [n for n in range(len(fit.shape)) if n != mode]
+
+    count = len(refits)
+    factors = tuple(np.repeat(factor[None], count, axis=0) for factor in terms.factors)
+    cores = np.tile(terms.core, (count, 1))
+    congruence = np.zeros((count, len(fit.ranks_in_use)))
+    for number, refit in enumerate(refits):
+        matches = match_blocks(main, refit.estimate, other_modes)
+        aligned = align_refit(main, refit.estimate, matches.partners, mode, refit.slices)
+        congruence[number, blocks] = matches.congruences
+        cores[number, elements] = aligned.core
+        for drawn, kept, factor in zip(factors, columns, aligned.factors, strict=True):
+            drawn[number][:, kept] = factor
+    return Bootstrap(mode, samples.count, samples.are_runs, factors, cores, congruence)
+
+
+def add_bootstrap(
+    problem: Resamplable[R],
+    record: R,
+    samples: Samples | None,
+    n_draws: int,
+    rng: np.random.Generator,
+    verbose: bool | int,
+) -> R:
+    """Return the record with its refits, if it has anything to refit and samples to draw.
+
+    The samples are sorted by their size first, so the order of the slices changes no draw.
+    """
+    if samples is None or not any(len(blocks_in_use(fit)) for fit in record.fits):
+        return record
+    with single_thread(), progress_bar(n_draws, "refits", verbose) as bar:
+        ordered = samples.sorted_by(problem.measure_slices(samples.mode))
+        draws = Draws(samples.mode, list(ordered.draw_resamples(n_draws, rng)))
+        by_draw = problem.refit_draws(record, draws, bar.update)
+        by_data_set = zip(*by_draw, strict=True)
+        pairs = zip(record.fits, by_data_set, strict=True)
+        return record.with_bootstraps([_gather_refits(fit, samples, own) for fit, own in pairs])

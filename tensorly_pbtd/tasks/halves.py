@@ -1,65 +1,66 @@
-"""Refits to two halves of the samples, from nothing but a fit and its data."""
+"""Refits to halves of the samples, which show whether a component is more than a fluke."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..inference.ascent import TOLERANCE_PER_ENTRY
 from ..io.reading import Input
-from ..models.problem import HALF_SLACK, MOST_ROUGH_SWEEPS
-from ..parts.cores.gaussian import GaussianCore
-from ..parts.cores.nonnegative import NonNegativeCore
-from ..parts.factors.nonnegative import NonNegative
-from ..parts.factors.normal import Normal
-from ..parts.factors.registry import FAMILIES
-from ..parts.likelihoods.registry import likelihood_class
-from ..parts.model import Model
+from ..models.blocks.plain_refits import PlainRefits
+from ..models.problem import Draws, E, F, Problem, Resamplable
+from ..models.samples import Samples
+from ..results.agreement import match_halves
 from ..results.alignment import align_block
+from ..results.degeneracy import blocks_in_use
+from ..results.estimate import Estimate
 from ..results.fit import Fit
-from ..results.posterior import mean_terms, noise_groups
-from ..search.fitting import Setup, find_start, fit
-from ..search.limits import StructureLimits
 from ..structure.terms import Terms
 
-
-def _sketch_model(whole: Fit, has_sigma: bool) -> Model:
-    """Return the fit's likelihood and signs, under plain priors."""
-    posterior = whole.posterior
-    groups = noise_groups(whole.posterior.noise)
-    signs = [
-        (q.family in FAMILIES and FAMILIES[q.family].signed) or q.mean.min() < 0
-        for q in posterior.factors
-    ]
-    kind = likelihood_class(whole.likelihood.name, groups, has_sigma)
-    return Model(
-        tuple(Normal() if is_signed else NonNegative() for is_signed in signs),
-        GaussianCore() if posterior.core.family == "normal" else NonNegativeCore(),
-        kind(groups=groups, additive=not any(signs)),
-    )
+#: The splits into halves. Their median agreement does not turn on one unlucky sample.
+_SPLITS = 5
 
 
-def _refit(whole: Fit, given: Input, start: Terms) -> Terms:
-    model = _sketch_model(whole, given.sigma is not None)
-    data = model.likelihood.prepared(given.measure())
-    model = replace(model, likelihood=model.likelihood.for_data(data))
-    limits = StructureLimits.fixed(given.shape, start.structure.ranks)
-    setup = Setup(data, model, limits, np.random.default_rng(0), start, warm=True)
-    tolerance = HALF_SLACK * TOLERANCE_PER_ENTRY
-    found = fit(setup, find_start(setup), MOST_ROUGH_SWEEPS, tolerance).state.terms
-    pairs = zip(found.blocks(), start.blocks(), strict=True)
-    return Terms.from_blocks([align_block(block, target, whole) for block, target in pairs])
+def draw_halves(problem: Resamplable[F], samples: Samples) -> Draws:
+    """Return the halves of several splits. The two halves of a split follow each other.
+
+    They are the same for every seed and every order of the slices.
+    """
+    ordered = samples.sorted_by(problem.measure_slices(samples.mode))
+    rng = np.random.default_rng(0)
+    slices = [half for _ in range(_SPLITS) for half in ordered.draw_halves(rng)]
+    return Draws(samples.mode, slices, are_halves=True)
 
 
-def refit_halves(whole: Fit, given: Input, mode: int) -> list[Terms]:
-    """Return the pruned fit's terms for the even slices of ``mode``, and for the odd ones."""
+def _refit_halves(problem: Resamplable[F], whole: F, halves: Draws) -> list[Estimate]:
+    """Return the fit to each half, for a model with one data set."""
+    return [refit.estimate for (refit,) in problem.refit_draws(whole, halves)]
+
+
+def measure_repeats(problem: Problem[E], whole: E, rank: int, halves: Draws) -> np.ndarray:
+    """Return each block's median congruence between halves, or zero if it is not in use."""
+    repeats = np.zeros(problem.count_blocks(whole, rank))
+    if not len(blocks_in_use(whole)):
+        return repeats
+    modes = [mode for mode in problem.compared_modes if mode != halves.mode]
+    fits = _refit_halves(problem, whole, halves)
+    splits = zip(fits[::2], fits[1::2], strict=True)
+    medians = np.median([match_halves(whole, one, other, modes) for one, other in splits], axis=0)
+    repeats[: len(medians)] = medians
+    return repeats
+
+
+def refit_even_and_odd(whole: Fit, given: Input, mode: int) -> list[Terms]:
+    """Return a finished fit's terms for the even slices of ``mode``, and for the odd ones.
+
+    They have the pruned fit's signs, scales and rotations, so that a plot can lay them over it.
+    """
     whole = whole.pruned()
-    given = given.require_full("A refit to halves")
-    given = whole.preprocessing.applied(given) if whole.preprocessing else given
-    terms = mean_terms(whole.posterior)
     rows = np.arange(whole.shape[mode])
-    return [
-        _refit(whole, given.take(half, mode), terms.with_factor(mode, terms.factors[mode][half]))
-        for half in (rows[::2], rows[1::2])
-    ]
+    halves = Draws(mode, (rows[::2], rows[1::2]), are_halves=True)
+    problem = PlainRefits.for_fit(whole, given)
+
+    aligned = []
+    for slices, refit in zip(halves.slices, _refit_halves(problem, whole, halves), strict=True):
+        target = whole.terms.with_factor(mode, whole.terms.factors[mode][slices])
+        pairs = zip(refit.terms.blocks(), target.blocks(), strict=True)
+        aligned.append(Terms.from_blocks([align_block(own, to, whole) for own, to in pairs]))
+    return aligned

@@ -9,13 +9,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy.io import loadmat
-from tests.workflows.test_calibration import samples
-from tests.workflows.test_shifting import runs, write_folder
 
 import matlab_bridge as mb
 from matlab_bridge.matfile.write import write
 from tensorly_pbtd.cli.command import main
+from tests.models.parafac2.test_parafac2 import runs, write_folder
 from tests.support import host
+from tests.tasks.test_calibration import samples
 
 TENSOR, KNOWN, TRUTH = samples()
 NAMES = ["007", "=a", *(f"s{n}" for n in range(2, 14))]

@@ -7,21 +7,25 @@ import numpy as np
 import pytest
 
 import matlab_bridge as mb
-from tests.common.cases import draw_case
-from tests.support import host, slow
+from tests.common.cases import KINDS, draw_calibration_case
 
 pytestmark = pytest.mark.filterwarnings("ignore:The signal is close to the noise")
-QUICK, ALL = (3, 12, 21), range(24)
+CASES = [
+    pytest.param((kind, seed), id=f"{kind}-{seed}", marks=[] if seed in quick else pytest.mark.slow)
+    for kind, (_, quick, count) in KINDS.items()
+    for seed in range(count)
+]
 
 
-@pytest.fixture(scope="module", params=[seed if seed in QUICK else slow(seed) for seed in ALL])
+@pytest.fixture(scope="module", params=CASES)
 def case(request):
-    return draw_case(request.param)
+    kind, seed = request.param
+    return KINDS[kind][0](seed)
 
 
 def moments(case, like=None):
     """Return the predictions' means and standard deviations, in the order of another case."""
-    parts = (case.labelled(host(part)) for part in case.fit.predict(return_std=True))
+    parts = map(case.labelled, case.predict(case.fit))
     data = (like or case).arrays["data"]
     return [part.transpose(*data.dims).reindex_like(data).values for part in parts]
 
@@ -44,7 +48,7 @@ def test_the_bound_rises_and_the_arguments_are_left_alone(case):
 
 
 def test_intervals_hold_the_signal_neither_too_seldom_nor_too_often(case):
-    low, high = map(host, case.fit.interval(0.8))
+    low, high = case.interval(case.fit, 0.8)
     signal = case.arrays["signal"].values
     assert 0.66 < np.mean((low < signal) & (signal < high)) < 0.92
 
@@ -55,8 +59,8 @@ def test_standard_deviations_are_of_the_size_of_the_errors(case):
 
 
 def test_intervals_hold_the_observations_neither_too_seldom_nor_too_often(case):
-    low, high = map(host, case.fit.interval(0.8, noise=True))
-    data = case.arrays["data"].values
+    low, high = case.interval(case.fit, 0.8, noise=True)
+    data = case.arrays.get("replicate", case.arrays["data"]).values
     # Whole numbers at an end count as inside for one limit, and as outside for the other.
     assert np.mean((low <= data) & (data <= high)) > 0.76
     assert np.mean((low < data) & (data < high)) < 0.85
@@ -83,11 +87,9 @@ def test_hidden_entries_do_not_leak(case):
 
 
 def test_the_fitted_slices_get_their_own_loadings_back(case):
-    arrays, fit = case.arrays, case.fit
-    parts = {"tensor": arrays["data"], "mask": arrays["mask"], **case.known}
-    loadings = host(fit.transform(**{name: part[[5, 2, 9]] for name, part in parts.items()}))
-    own = fit.posterior.factors[0]
-    assert root_mean_square((loadings - host(own.mean)[[5, 2, 9]]) / host(own.std)[[5, 2, 9]]) < 0.3
+    rows = [5, 2, 9]
+    mean, std = case.scores()
+    assert root_mean_square((case.transform(rows) - mean[rows]) / std[rows]) < 0.3
 
 
 def test_a_saved_result_predicts_as_it_did(case, tmp_path):
@@ -95,7 +97,7 @@ def test_a_saved_result_predicts_as_it_did(case, tmp_path):
     for copy in (mb.load_decomposition(tmp_path / "fit.mat"), pickle.loads(pickle.dumps(case.fit))):
         assert copy.summary() == case.fit.summary()
         for noise in (False, True):
-            ours, theirs = (list(map(host, f.interval(noise=noise))) for f in (copy, case.fit))
+            ours, theirs = (case.interval(f, 0.95, noise) for f in (copy, case.fit))
             np.testing.assert_allclose(ours, theirs, rtol=1e-9)
 
 
@@ -108,5 +110,25 @@ def test_the_bootstrap_widens_right_bars_only_a_little(case):
 
 
 def test_the_diagnosis_agrees_with_the_fit(case):
-    report = case.fit.diagnose(case.arrays["data"], mask=case.arrays["mask"])
-    assert report.explained_variance == pytest.approx(1 - case.fit.relative_error**2, abs=0.01)
+    diagnosed, fitted = case.explained_variances()
+    assert diagnosed == pytest.approx(fitted, abs=0.01)
+
+
+@pytest.mark.parametrize("level", [0.5, 0.9])
+def test_amounts_are_held_neither_too_seldom_nor_too_often(level):
+    is_held = []
+    for seed in range(12):
+        case = draw_calibration_case(seed)
+        found = case.calibrate(level)
+        is_inside = (found.low < case.amounts) & (case.amounts < found.high)
+        is_held += is_inside.drop(case.standards).tolist()
+    assert np.mean(is_held) == pytest.approx(level, abs=0.12 if level == 0.5 else 0.08)
+
+
+def test_amounts_depend_on_neither_order_nor_units(rng):
+    case = draw_calibration_case(0)
+    other = case.with_arrays(data=case.arrays["data"] * 3e4).shuffled(rng).calibration
+    half_widths = case.calibration.high - case.calibration.estimate
+    for name in ("estimate", "low", "high"):
+        gap = getattr(other, name) - getattr(case.calibration, name)
+        assert (gap / half_widths).abs().max(skipna=False) < 0.05

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tensorly_pbtd import ConvergenceWarning, btd, pbtd, pcp, ptucker, random_btd
-from tensorly_pbtd.inference import ascent, steps
+from tensorly_pbtd.inference import ascent, momentum, steps
 from tensorly_pbtd.inference import gauss_newton as newton
 from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.structure.algebra import multi_mode_dot
@@ -97,7 +97,7 @@ def test_each_aid_speeds_up_correlated_components(aid, rng, monkeypatch):
     counts = [btd(tensor, 1, n_blocks=3, init=init).n_iter]
     monkeypatch.setattr(newton, "applies", lambda *_: False)
     counts.append(btd(tensor, 1, n_blocks=3, init=init).n_iter)
-    monkeypatch.setattr(steps, "extrapolate", lambda state, *_: state)
+    monkeypatch.setattr(momentum, "extrapolate_means", lambda state, *_: state)
     counts.append(btd(tensor, 1, n_blocks=3, init=init).n_iter)
     quick, slow = counts[:2] if aid == "Gauss-Newton" else counts[1:]
     assert 2 * quick < slow

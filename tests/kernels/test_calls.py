@@ -18,7 +18,7 @@ from tensorly_pbtd import pcp, select_rank
 from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.kernels import cp, loading
 from tensorly_pbtd.kernels.fit import CPFit
-from tensorly_pbtd.models.blocks import kernel_problem as kernel_evidence
+from tensorly_pbtd.models.blocks import kernel_problem
 from tensorly_pbtd.results.deferred import DeferredWidening
 from tensorly_pbtd.search.cp import coverage, search
 from tests.support import uniform_cp
@@ -86,21 +86,21 @@ def test_the_bootstrap_gives_the_engines_bars(missing, options, rng, monkeypatch
 @pytest.mark.filterwarnings("ignore::UserWarning")  # the spoilt data have no stable rank
 def test_hidden_entries_are_a_tenth_of_each_slice_and_never_reach_their_fit(rng, monkeypatch):
     X, fits = draw((20, 30, 10), rng), []
-    hidden = kernel_evidence.mark_hidden(read(X, None).measure(), np.random.default_rng(0))
+    hidden = kernel_problem.mark_hidden(read(X, None).measure(), np.random.default_rng(0))
     for mode in range(3):
         assert_allclose(hidden.mean(mode), 0.1)
 
-    fit_held_out = kernel_evidence.KernelStudy.fit_held_out
-    monkeypatch.setattr(kernel_evidence, "mark_hidden", lambda *_: hidden)
+    fit_held_out = kernel_problem.KernelProblem.fit_held_out
+    monkeypatch.setattr(kernel_problem, "mark_hidden", lambda *_: hidden)
     monkeypatch.setattr(
-        kernel_evidence.RankFits,
+        kernel_problem.RankFits,
         "pose",
-        lambda request, n, pose=kernel_evidence.RankFits.pose: pose(
+        lambda request, n, pose=kernel_problem.RankFits.pose: pose(
             request.changed(rng=np.random.default_rng(0)), n
         ),
     )
     monkeypatch.setattr(
-        kernel_evidence.KernelStudy,
+        kernel_problem.KernelProblem,
         "fit_held_out",
         lambda *arguments: fits.append(fit_held_out(*arguments)) or fits[-1],
     )
@@ -116,7 +116,7 @@ def test_starts_that_agree_on_a_poor_optimum_are_overruled(rng, monkeypatch):
     """Every start of rank 2 keeps the strongest and the weakest of three components."""
     factors = [np.linalg.qr(rng.normal(size=(n, 3)))[0] for n in (26, 12, 10)]
     X = np.einsum("r,ir,jr,kr->ijk", [20, 10, 1], *factors) + 0.01 * rng.normal(size=(26, 12, 10))
-    fit, poor_elbos = kernel_evidence.RankFits.fit, []
+    fit, poor_elbos = kernel_problem.RankFits.fit, []
 
     def fit_poorly(fits, rank):
         if rank != 2:
@@ -129,7 +129,7 @@ def test_starts_that_agree_on_a_poor_optimum_are_overruled(rng, monkeypatch):
         poor_elbos.append(bare.elbo)
         return bare
 
-    monkeypatch.setattr(kernel_evidence.RankFits, "fit", fit_poorly)
+    monkeypatch.setattr(kernel_problem.RankFits, "fit", fit_poorly)
     row = select_rank(X, [2], inference="variational", random_state=0).rows[0]
     assert row.explained_variance == pytest.approx(500 / 501, abs=2e-3)
     assert row.elbo > max(poor_elbos) + 1000

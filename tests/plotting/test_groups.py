@@ -8,7 +8,7 @@ import xarray as xr
 
 from tensorly_pbtd import pcp, plotting
 from tensorly_pbtd.io.reading import read
-from tensorly_pbtd.tasks.halves import refit_halves
+from tensorly_pbtd.tasks.halves import refit_even_and_odd
 from tests.plotting.test_plotting import assert_legible, close_figures, series, ticks  # noqa: F401
 from tests.support import host, nonnegative_cp
 
@@ -83,6 +83,6 @@ def test_the_report_has_scores_maps_and_halves(fit):
 def test_the_halves_are_fits_of_their_own(fit):
     changed = CUBE.values.copy()
     changed[1::2] = changed[1::2, ::-1]
-    even, odd = (terms.factors[1] for terms in refit_halves(fit._fit, read(changed), 0))
+    even, odd = (terms.factors[1] for terms in refit_even_and_odd(fit._fit, read(changed), 0))
     assert np.abs(even - host(fit.factors[1])).max() < 0.03
     assert np.abs(odd[::-1] - host(fit.factors[1])).max() < 0.03

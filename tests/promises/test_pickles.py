@@ -5,6 +5,7 @@ import pickle
 import pkgutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -183,11 +184,24 @@ def test_a_released_file_and_its_pickle(release, unpickled, pinned, name):
         assert_as_released(fit, pinned, name)
 
 
+def without_the_corrected_widening(fit, found):
+    """Release 59cf24b wrongly left the bootstrap out of the spread of PARAFAC2's predictions."""
+    record = replace(fit._fit, projected=replace(fit._fit.projected, bootstrap=None))
+    narrow = flattened("predict", type(fit)(record, fit._context).predict(return_std=True))
+    for key, values in narrow.items():
+        is_spread = key.startswith("predict.1")
+        assert np.all(found[key] >= values) if is_spread else np.array_equal(found[key], values)
+    return narrow
+
+
 @since_59cf24b
 @pytest.mark.parametrize("name", ["coupled", "parafac2"])
 def test_results_of_several_data_sets(release, unpickled, pinned, name):
     for fit in (unpickled(name), mb.load_decomposition(release / f"{name}.mat")):
-        assert_pinned(observe_compound(fit), pinned, f"{name}/")
+        found = observe_compound(fit)
+        if name == "parafac2":
+            found |= without_the_corrected_widening(fit, found)
+        assert_pinned(found, pinned, f"{name}/")
         assert "bootstrap" in fit.summary()
 
 

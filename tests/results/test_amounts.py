@@ -7,7 +7,7 @@ import xarray as xr
 import matlab_bridge as mb
 from tensorly_pbtd import pbtd, pcp
 from tensorly_pbtd.results.amounts import measure_blocks
-from tests.support import host, nonnegative_cp
+from tests.support import host, nonnegative_cp, uniform_cp
 
 TENSOR, SIGNAL, FACTORS = nonnegative_cp((9, 12, 10), 2, 0.002)
 SIZES = np.geomspace(1e3, 1e6, 9)[:, None, None]
@@ -62,3 +62,12 @@ def test_the_wines_of_chasselas(data_folder):
     study = np.load(data_folder / "studies" / "chasselas.npz")
     fit = pcp(study["X"], 4, scale=0, constraints="nonneg", random_state=0)
     assert np.corrcoef(host(fit.fmax()).T, study["reference_fmax"].T)[:4, 4:].max(0).min() > 0.99
+
+
+def test_unscaled_loadings_have_unscaled_bars(rng):
+    """Each sample is in a unit of its own, and its bar is the same share of its value."""
+    units = 10.0 ** rng.uniform(-6, 6, (12, 1, 1))
+    table = pcp(units * uniform_cp(0)[0], 2, scale=0, random_state=0).to_pandas()[0]
+    share = table["component 0 std"] / table["component 0"]
+    unscaled = table["component 0 unscaled std"] / table["component 0 unscaled"]
+    np.testing.assert_allclose(unscaled, share)

@@ -14,7 +14,7 @@ import matlab_bridge as mb
 from tensorly_pbtd import pbtd, pcp
 from tensorly_pbtd.data import measuring, sources
 from tensorly_pbtd.io.reading import read
-from tensorly_pbtd.models.blocks.result import ChangedResultError
+from tensorly_pbtd.results.base import ChangedResultError
 from tensorly_pbtd.runtime import backends
 from tests.support import any_terms, error, host, nonnegative_cp, with_holes
 

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 import sparse
 import xarray as xr
+from scipy import stats
 
 import matlab_bridge as mb
 from tensorly_pbtd import PCP, pbtd, pcp, ptucker, random_btd
@@ -236,3 +238,21 @@ def test_each_sample_is_drawn_equally_often_and_halves_are_disjoint(rng):
 def test_refusals(resample, message):
     with pytest.raises(ValueError, match=message):
         pcp(measurements(), 2, resample=resample, **BOOTSTRAP)
+
+
+def test_refits_are_combined_with_the_models_bars_as_documented(fits):
+    """Made-up refits lie at a known distance on either side of the fit."""
+    fit = fits[1]._fit
+    own = [q.std for q in replace(fit, bootstrap=None).marginals.factors]
+    sides = np.resize([1, -1], (8, 1, 1))
+    times = 1.0, 3.0, 0.1
+    drawn = [u + sides * n * std for u, n, std in zip(fit.terms.factors, times, own, strict=True)]
+    refits = replace(fit.bootstrap, factors=tuple(drawn), core=np.tile(fit.terms.core, (8, 1)))
+    squares = fit.terms.factors[0] ** 2
+    n_samples = np.median(squares.sum(0) ** 2 / np.sum(squares**2, 0))
+    student = stats.t.ppf(0.975, 1 / (1 / 8 + 1 / (n_samples - 1))) / stats.norm.ppf(0.975)
+    assert student > 1.2
+
+    found = replace(fit, bootstrap=refits).marginals.factors
+    for q, std, ratio in zip(found, own, (np.hypot(1, student), 3 * student, 1), strict=True):
+        np.testing.assert_allclose(q.std, ratio * std, rtol=1e-6)

@@ -68,10 +68,9 @@ def test_an_interferent_gets_its_own_component(options):
 
 @pytest.mark.slow
 def test_the_standards_choose_among_plausible_ranks(monkeypatch):
-    from tensorly_pbtd.tasks.rank import choice as rank
-    from tensorly_pbtd.tasks.rank import rule
+    from tensorly_pbtd.tasks.rank import choice, rule
 
-    monkeypatch.setattr(rank, "choose", lambda _: rule.Verdict(1, range(1, 4), "", False))
+    monkeypatch.setattr(choice, "choose", lambda _: rule.Verdict(1, range(1, 4), "", False))
     tensor, known, _ = samples(scatter=0.002)
     assert calibrate(tensor, known, constraints="nonneg", random_state=0).fit.rank >= 2
 

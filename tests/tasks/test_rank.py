@@ -9,14 +9,24 @@ import pytest
 import xarray as xr
 
 import matlab_bridge as mb
-from tensorly_pbtd import PCP, pbtd, pcp, random_btd, select_rank, to_tensor
+from tensorly_pbtd import (
+    PCP,
+    calibrate,
+    compare_models,
+    pbtd,
+    pcp,
+    random_btd,
+    select_rank,
+    to_tensor,
+)
+from tensorly_pbtd.io import reading
 from tensorly_pbtd.io.reading import read
-from tensorly_pbtd.models.blocks.problem import EngineStudy
+from tensorly_pbtd.models.blocks.problem import EngineProblem
 from tensorly_pbtd.models.blocks.refits import continue_from
 from tensorly_pbtd.results.containers import terms_of
 from tensorly_pbtd.results.selection import Evidence, describe_repeats
-from tensorly_pbtd.tasks.rank import choice as ranking
-from tensorly_pbtd.tasks.rank.choice import Ladder
+from tensorly_pbtd.tasks.rank import ladder
+from tensorly_pbtd.tasks.rank.ladder import Ladder
 from tensorly_pbtd.tasks.rank.rule import choose
 from tests.support import error, nonnegative_cp, slow, with_holes
 
@@ -155,16 +165,16 @@ def test_the_three_amino_acids(data_folder):
 
 
 def test_the_held_out_fit_is_a_second_start(engine_only, monkeypatch, rng):
-    tensor, fit = nonnegative_cp((14, 12, 10), 2, 0.05)[0], EngineStudy.fit
+    tensor, fit = nonnegative_cp((14, 12, 10), 2, 0.05)[0], EngineProblem.fit
 
-    def with_poor_starts(study, request, rank):
-        if rank == 2 and request is study.request:
+    def with_poor_starts(problem, request, rank):
+        if rank == 2 and request is problem.request:
             factors = [rng.normal(size=(length, 2)) for length in tensor.shape]
             request = request.changed(init=terms_of((np.ones(2), factors)), fixed_modes=(0, 1))
-        return fit(study, request, rank)
+        return fit(problem, request, rank)
 
     monkeypatch.setattr(Ladder, "_revisit", lambda *_: None)
-    monkeypatch.setattr(EngineStudy, "fit", with_poor_starts)
+    monkeypatch.setattr(EngineProblem, "fit", with_poor_starts)
     assert select_rank(tensor, [1, 2, 3], random_state=0).rank == 2
 
 
@@ -173,7 +183,7 @@ def test_starts_that_agree_on_a_poor_optimum_are_overruled(
     engine_only, monkeypatch, rng, block_rank
 ):
     """Every start of rank 2 keeps the strongest and the weakest of three terms."""
-    width, fit = 1 if block_rank is None else 2, EngineStudy.fit
+    width, fit = 1 if block_rank is None else 2, EngineProblem.fit
     left, right = (np.linalg.qr(rng.normal(size=(n, 3 * width)))[0] for n in (26, 12))
     third = np.linalg.qr(rng.normal(size=(10, 3)))[0]
     blocks = [
@@ -183,15 +193,15 @@ def test_starts_that_agree_on_a_poor_optimum_are_overruled(
     terms = [np.einsum("abc,ia,jb,kc->ijk", core, *factors) for core, factors in blocks]
     tensor = sum(terms) + 0.01 * rng.normal(size=terms[0].shape)
 
-    def with_poor_starts(study, request, rank):
+    def with_poor_starts(problem, request, rank):
         if rank == 2:
-            start = fit(study, request.changed(given=read(tensor - terms[1])), rank)
+            start = fit(problem, request.changed(given=read(tensor - terms[1])), rank)
             request = continue_from(request, start)
-        return fit(study, request, rank)
+        return fit(problem, request, rank)
 
     options = {"block_rank": block_rank, "inference": "variational", "random_state": 0}
     right = select_rank(tensor, [2], **options).rows[0]
-    monkeypatch.setattr(EngineStudy, "fit", with_poor_starts)
+    monkeypatch.setattr(EngineProblem, "fit", with_poor_starts)
     revisited = select_rank(tensor, [2], **options).rows[0]
     assert revisited.explained_variance == pytest.approx(500 / 501, abs=2e-3)
     assert revisited.elbo == pytest.approx(right.elbo, abs=5)
@@ -220,15 +230,15 @@ def test_a_fit_goes_on_from_the_noise_that_it_had_learnt(data_folder):
 
 
 def test_the_held_out_error_is_of_entries_that_the_fit_did_not_see(engine_only, monkeypatch):
-    tensor, seen, fit = nonnegative_cp((12, 10, 8), 2, 0.1)[0], [], EngineStudy.fit
+    tensor, seen, fit = nonnegative_cp((12, 10, 8), 2, 0.1)[0], [], EngineProblem.fit
 
-    def watched(study, request, rank):
+    def watched(problem, request, rank):
         if request.given.mask is not None:
             assert isinstance(request.init, str)
-            seen.append(request.given.mask & study.holdout[1].mask)
-        return fit(study, request, rank)
+            seen.append(request.given.mask & problem.holdout[1].mask)
+        return fit(problem, request, rank)
 
-    monkeypatch.setattr(EngineStudy, "fit", watched)
+    monkeypatch.setattr(EngineProblem, "fit", watched)
     select_rank(tensor, [1, 2], random_state=0)
     assert len(seen) >= 2 and not np.any(seen)
 
@@ -251,11 +261,32 @@ def test_the_table_marks_components_that_cancel(rng):
 
 
 def test_a_poor_optimum_does_not_make_the_rank_below_it_stand_out(monkeypatch):
-    monkeypatch.setattr(ranking, "blocks_in_use", lambda fit: range(fit.rank))
+    monkeypatch.setattr(ladder, "blocks_in_use", lambda fit: range(fit.rank))
     gains = [9000, 8000, 400, 900, 10, 700, 300]  # rank 5 missed what rank 6 found
-    fits = {n: SimpleNamespace(rank=n, elbo=e) for n, e in enumerate(np.cumsum(gains), start=1)}
+    fits = {
+        n: SimpleNamespace(rank=n, elbo=e, relative_error=1 / np.e)
+        for n, e in enumerate(np.cumsum(gains), start=1)
+    }
     rows = {n: Evidence(n, n, fits[n].elbo, 0.9, None, 1.0, 1.0, 0.1, False) for n in range(1, 7)}
-    study = SimpleNamespace(least_gain=5.0, measure_first_gain=lambda fit: gains[0])
-    leads = [row.lead for row in ranking.Ladder(study, fits, rows).list_rows()]
+    problem = SimpleNamespace(n_loadings=10, count_informative=lambda fit: gains[0])
+    leads = [row.lead for row in Ladder(problem, None, fits, rows).list_rows()]
     assert leads[1] == pytest.approx(8000 / 650) and leads[3] == pytest.approx(900 / 355)
     assert np.argmax(leads) == 1
+
+
+def test_the_split_half_is_that_of_the_worst_component(rng):
+    """The third component is in one sample alone, so only one half of each split has it."""
+    factors = [rng.normal(size=(n, 3)) for n in (24, 12, 10)]
+    factors[0][:, 2] = 2 * np.eye(24)[4]
+    tensor = np.einsum("ir,jr,kr->ijk", *factors) + 0.05 * rng.normal(size=(24, 12, 10))
+    with pytest.warns(UserWarning, match="halves of the data disagree"):
+        (row,) = select_rank(tensor, [3], split=0, inference="variational", random_state=0).rows
+    assert sorted(row.repeats)[1] > 0.99 and row.split_half == min(row.repeats) < 0.6
+
+
+def test_a_tensor_is_read_once(monkeypatch):
+    tensor, calls, gather = nonnegative_cp((14, 8, 7), 2, 0.05)[0], [], reading.gather
+    monkeypatch.setattr(reading, "gather", lambda *given: calls.append(1) or gather(*given))
+    calibrate(tensor, np.r_[tensor[:8].sum((1, 2)), [np.nan] * 6], random_state=0)
+    compare_models(xr.DataArray(tensor), [1, 2], model="cp", random_state=0)
+    assert len(calls) == 2

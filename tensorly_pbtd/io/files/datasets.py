@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from importlib.util import find_spec
@@ -42,11 +41,10 @@ def from_dataset(dataset: Any, path: str, modes: Modes, values: Any) -> xarray.D
 
 def _decode(stored: xarray.Dataset) -> xarray.Dataset:
     """Return the decoded dataset. Times in a unit or calendar that is not known stay numbers."""
-    with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
-        try:
-            return xarray.decode_cf(stored, decode_timedelta=False)
-        except (ValueError, OverflowError, ImportError):
-            return xarray.decode_cf(stored, decode_times=False, decode_timedelta=False)
+    try:
+        return xarray.decode_cf(stored, decode_timedelta=False)
+    except (ValueError, OverflowError, ImportError):
+        return xarray.decode_cf(stored, decode_times=False, decode_timedelta=False)
 
 
 def _from_groups(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -68,8 +67,7 @@ def read_envi(path: str, modes: Sequence[str] | None, values: Any) -> xarray.Dat
     envi = import_reader("spectral.io.envi", path, "an ENVI image")
     found = find_envi_header(path)
     try:
-        with warnings.catch_warnings(action="ignore"):  # about capitals in the header
-            image = envi.open(found, None if found == path else path)
+        image = envi.open(found, None if found == path else path)
         header = image.metadata
         count = image.nbands
         image.fid.close()

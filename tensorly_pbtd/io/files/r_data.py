@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -59,18 +58,37 @@ def _walk(name: str, node: Any, convert: Convert, path: str) -> Iterator[tuple[s
         yield from _walk(f"{name}/{key}".lstrip("/"), item, convert, path)
 
 
+class _Constructors(dict[str, Any]):
+    """The functions that rdata makes R's classes with, and a quiet one for any other class.
+
+    rdata warns of each class that it does not know, such as a tibble's, and arrays need none.
+    """
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return super().get(name, self._construct_inherited)
+
+    def _construct_inherited(self, value: Any, attributes: dict[str, Any]) -> Any:
+        """Return the value as the first of its classes that is known, or as it is."""
+        for name in attributes["class"]:
+            if name in self:
+                return self[name](value, attributes)
+        return value
+
+
 def read_r_object(path: str, values: Any) -> tuple[Any, Any]:
     """Return the file's array or data frame, and ``values`` unless that named it."""
     rdata = import_reader("rdata", path, "a file of R's")
     try:
-        with warnings.catch_warnings(action="ignore"):  # about classes, which arrays do not need
-            parsed = rdata.parser.parse_file(path)
+        parsed = rdata.parser.parse_file(path)
+        encoding = parsed.extra.encoding or "utf-8"
+        constructors = _Constructors(rdata.conversion.DEFAULT_CLASS_MAP)
 
-            def convert(node: Any) -> Any:
-                encoding = parsed.extra.encoding or "utf-8"
-                return rdata.conversion.convert(node, default_encoding=encoding)
+        def convert(node: Any) -> Any:
+            return rdata.conversion.convert(
+                node, constructor_dict=constructors, default_encoding=encoding
+            )
 
-            found = dict(_walk("", parsed.object, convert, path))
+        found = dict(_walk("", parsed.object, convert, path))
     except MemoryError:
         raise
     except Exception as error:  # its parser and each compression have their own

@@ -5,10 +5,9 @@ from __future__ import annotations
 import gzip
 import math
 import os
-import warnings
 import zipfile
 from collections.abc import Mapping
-from itertools import islice
+from itertools import chain, islice
 from typing import IO, Any
 
 import numpy as np
@@ -33,8 +32,12 @@ def _open_text(path: str) -> IO[str]:
 
 def _read_rows(path: str, skipped: int) -> np.ndarray:
     try:
-        with _open_text(path) as file, warnings.catch_warnings(action="ignore"):  # about no rows
-            return np.loadtxt(file, comments=["#", "%"], skiprows=skipped, ndmin=2)
+        with _open_text(path) as file:
+            lines = islice(file, skipped, None)
+            first = next((line for line in lines if line.strip()[:1] not in ("", "#", "%")), None)
+            if first is None:  # NumPy would warn
+                return np.empty((0, 1))
+            return np.loadtxt(chain([first], lines), comments=["#", "%"], ndmin=2)
     except (ValueError, EOFError, gzip.BadGzipFile) as error:
         cause = str(error).partition("; use")[0].rstrip(".")
         raise ValueError(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import posixpath
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -123,7 +122,7 @@ def read_workbook(path: str, decimal: str | None) -> dict[str, Sheet | NoTable]:
             parts = [part for part in archive.infolist() if part.filename.endswith(".xml")]
             require_size(sum(part.file_size for part in parts), path)
     try:
-        with warnings.catch_warnings(action="ignore"), open(path, "rb") as file:  # about styles
+        with open(path, "rb") as file:
             book = pd.ExcelFile(file)
             frames = book.parse(None, header=None, dtype=object, na_filter=False)
             layouts = _read_layouts(path, book)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from ...data.batches import find_separate_batches
 from ...data.tensor import Data
 from ...distributions.ceiling import REACH
+from ...inference.ascent import Trace
 from ...io.reading import FOLLOW_PRIOR, Input, warn_of_empty_slices
 from ...kernels import loading
 from ...parts.state import State
@@ -28,7 +30,7 @@ _FAINT = 0.3
 _SLOW_SECONDS = 2.0
 
 
-def warn_if_unconverged(run: Run, n_iter_max: int, tol: float) -> None:
+def warn_if_unconverged(run: Trace[Any], n_iter_max: int, tol: float) -> None:
     """Warn if a sweep failed or the sweeps ran out. A run that was interrupted gets no warning."""
     if run.failure:
         warn(

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -21,32 +20,33 @@ from ...runtime.memory import require_memory
 from ...runtime.progress import progress_bar, showing_search
 from ...runtime.threads import single_thread
 from ...search.fitting import Run, Setup, find_start, fit
-from ...tasks.bootstrap import add_bootstrap
 from . import cautions
 from .building import set_up_model
 from .preparation import Prepared, prepare_fit
 from .recording import elbo_shift, hold_transform, measure_error, record_fit
 from .request import Request
-from .result import result_of
+from .resampling import FittedBlocks
 
 
 class Outcome(NamedTuple):
-    """A fit, and its relative error after each sweep if that was asked for."""
+    """A finished fit, with what the steps after it need.
+
+    Attributes
+    ----------
+    errors : the relative error after each sweep, if that was asked for
+    setup : the data and the model that the search was given
+    problem : what the bootstrap refits
+    """
 
     fit: Fit
     errors: list[float]
-
-    def for_user(self, request: Request) -> Any:
-        """Return what the fitting functions do."""
-        result = result_of(self.fit, request.given.context)
-        if request.return_errors:
-            return (result, self.errors)
-        return result
+    setup: Setup
+    problem: FittedBlocks
 
 
 @dataclass(eq=False)
 class _Watcher:
-    """Reports each sweep to the progress bar, the callback and the list of errors."""
+    """The observer that reports each sweep to the progress bar, the callback and the errors."""
 
     setup: Setup
     request: Request
@@ -54,12 +54,12 @@ class _Watcher:
     errors: list[float] = field(default_factory=list)
 
     def __call__(self, state: State) -> bool:
+        """Report a sweep, and return whether the callback asks to stop."""
         request = self.request
         if request.verbose:
             if state.core.precisions:
-                self.bar.set_postfix_str(
-                    f"ELBO {state.elbo + elbo_shift(self.setup.data):,.1f}", refresh=False
-                )
+                elbo = state.elbo + elbo_shift(self.setup.data)
+                self.bar.set_postfix_str(f"ELBO {elbo:,.1f}", refresh=False)
             self.bar.update()
         if request.callback is None and not request.return_errors:
             return False
@@ -67,13 +67,13 @@ class _Watcher:
         if request.callback is None:
             return False
         terms = replace(state.terms, core=state.core.mean * self.setup.data.scale)
-        answer = request.callback(
-            plain(terms, request.given.context, request.kind == "cp"), self.errors[-1]
-        )
+        decomposition = plain(terms, request.given.context, request.kind == "cp")
+        answer = request.callback(decomposition, self.errors[-1])
         return answer is True or answer is np.True_
 
 
 def _run(request: Request, prepare: Callable[[], Prepared]) -> tuple[Prepared, Run, list[float]]:
+    """Find a start and sweep from it. Return the start, the sweeps, and the errors on the way."""
     with showing_search(request.verbose):
         prepared = prepare()
     cautions.warn_of_holes(prepared.setup, request.given)
@@ -85,26 +85,28 @@ def _run(request: Request, prepare: Callable[[], Prepared]) -> tuple[Prepared, R
     return prepared, run, watcher.errors
 
 
-def fit_model(request: Request, started: float | None = None) -> Outcome:
-    """Return the Bayesian fit. ``started`` is when the user's call began, if that was earlier."""
-    started = time.monotonic() if started is None else started
+def _require_room_for_draws(request: Request) -> None:
+    """Refuse Gibbs chains whose draws would not fit in memory."""
     limits = request.limits
+    size = np.dot(limits.shape, limits.widths) + 2 * sum(map(math.prod, limits.ranks or ()))
+    count = request.n_chains * request.n_draws
+    require_memory(24.0 * count * size, f"A store of {count:,} draws", "Lower n_draws.")
+
+
+def fit_model(request: Request) -> Outcome:
+    """Return the Bayesian fit, with no bootstrap yet, and warn of what is doubtful about it."""
     if request.inference == "sampling":
-        size = np.dot(limits.shape, limits.widths) + 2 * sum(map(math.prod, limits.ranks or ()))
-        count = request.n_chains * request.n_draws
-        require_memory(24.0 * count * size, f"A store of {count:,} draws", "Lower n_draws.")
+        _require_room_for_draws(request)
     with single_thread():
         prepared, run, errors = _run(request, partial(prepare_fit, request))
-        if limits.ranks is None:
-            cautions.warn_at_limit(run.state, prepared.setup.limits)
-        cautions.warn_if_faint(run, prepared.setup)
-        cautions.warn_if_beyond_counts(run, prepared.setup.data)
+        setup = prepared.setup
+        if request.limits.ranks is None:
+            cautions.warn_at_limit(run.state, setup.limits)
+        cautions.warn_if_faint(run, setup)
+        cautions.warn_if_beyond_counts(run, setup.data)
         record = record_fit(run, prepared, request)
         cautions.warn_if_degenerate(record)
-        if request.inference == "bootstrap":
-            record = add_bootstrap(record, request, *hold_transform(run, prepared.setup))
-    cautions.warn_if_kernel_would_help(prepared.setup, time.monotonic() - started)
-    return Outcome(record, errors)
+    return Outcome(record, errors, setup, FittedBlocks(request, *hold_transform(run, setup)))
 
 
 def fit_least_squares(request: Request) -> tuple[LeastSquaresResult, list[float]]:

@@ -15,17 +15,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...search.alternating import descend, normalise, solve_columns
+from ...search.alternating import AlternatingProblem, converge, normalise
 from ...search.compression import Compression, noise_edge
 from ...structure.algebra import unfold
 from ...structure.terms import Block
 
-#: The turns after which a size's rival starts are compared, and those that the winner gets.
-_FIRST_TURNS = 25
-_MOST_TURNS = 200
+#: The sweeps after which the rival starts of one size are compared.
+_FIRST_SWEEPS = 25
+#: The most sweeps that the winner then gets.
+_MOST_SWEEPS = 200
 #: The blocks that try a further column. Others may have been standing in for the right one.
 _WIDENED = 3
-#: The nats for each entry that a turn must gain.
+#: The nats for each entry that a sweep must gain.
 _TOLERANCE = 2e-6
 #: Nats that a parameter must earn. The best column that noise offers earns at most one.
 _PRICE = 1.5
@@ -36,7 +37,15 @@ _EDGE_MARGIN = 1.2
 
 
 class Grouped(NamedTuple):
-    """Column r of ``left`` and ``right`` belongs to the block ``owners[r]`` of ``vectors``."""
+    """A least-squares fit of T blocks, each a vector times a matrix, with R columns in all.
+
+    Attributes
+    ----------
+    vectors : (I, T), of unit length
+    left, right : (J, R) and (K, R), the two factors of the matrices; ``right`` has their size
+    owners : (R,), the block to which each column belongs
+    residual : the sum of squared residuals
+    """
 
     vectors: np.ndarray
     left: np.ndarray
@@ -45,17 +54,27 @@ class Grouped(NamedTuple):
     residual: float = np.inf
 
     @property
-    def cost(self) -> float:
-        return math.log(self.residual) / 2
+    def elbo(self) -> float:
+        """The log likelihood for each entry, up to a constant."""
+        return -math.log(self.residual) / 2
 
     @property
     def sizes(self) -> np.ndarray:
+        """The number of columns in each block."""
         return np.bincount(self.owners)
 
 
 @dataclass(frozen=True, eq=False)
 class FormSearch:
-    """``mode`` has rank one. ``most`` bounds all blocks' columns together."""
+    """The search for the number and the sizes of such terms, on a compressed tensor.
+
+    Attributes
+    ----------
+    mode : the mode in which each block has rank one; the search puts it first
+    signed : for each of the tensor's modes, whether its factor may be negative
+    most : the most columns, over all blocks
+    _best : the best fit so far, for each number of blocks and of columns
+    """
 
     compression: Compression
     mode: int
@@ -66,6 +85,7 @@ class FormSearch:
 
     @cached_property
     def _order(self) -> list[int]:
+        """The tensor's modes, in the search's order."""
         return [self.mode, *(n for n in range(3) if n != self.mode)]
 
     @cached_property
@@ -78,39 +98,28 @@ class FormSearch:
 
     @cached_property
     def _total(self) -> float:
+        """The tensor's sum of squares."""
         return float(np.sum(self._core**2)) + self.compression.outside
 
-    def _turn(self, now: Grouped, old: Grouped, step: float) -> Grouped:
-        vectors, left, right = (a + step * (a - b) for a, b in zip(now[:3], old[:3], strict=True))
-        first, second, third = self._bases
-        owners = now.owners
+    @cached_property
+    def _problem(self) -> AlternatingProblem:
         signed = [self.signed[n] for n in self._order]
-        members = np.eye(vectors.shape[1])[owners]
-        maps = np.tensordot(vectors.T @ first, self._core, 1)[owners]
-        overlap = (vectors.T @ vectors)[np.ix_(owners, owners)]
-        linear = second @ np.einsum("rjk,kr->jr", maps, third.T @ right)
-        left, lengths = normalise(
-            solve_columns(linear, overlap * (right.T @ right), left, signed[1])
-        )
-        linear = third @ np.einsum("rjk,jr->kr", maps, inner := second.T @ left)
-        right = solve_columns(linear, overlap * (left.T @ left), right * lengths, signed[2])
-        linear = first @ np.einsum("ijr,jr->ir", self._core @ (third.T @ right), inner) @ members
-        gram = members.T @ ((left.T @ left) * (right.T @ right)) @ members
-        vectors = solve_columns(linear, gram, vectors, signed[0])
-        residual = self._total + np.sum(vectors * (vectors @ gram - 2 * linear))
+        return AlternatingProblem(self._core, signed, self._bases)
+
+    def _sweep(self, fit: Grouped) -> Grouped:
+        """Return the fit after one update of each factor."""
+        swept = self._problem.sweep((fit.vectors, fit.left, fit.right), fit.owners)
+        vectors, left, right = swept.factors
         vectors, lengths = normalise(vectors)
-        return Grouped(
-            vectors,
-            left,
-            right * lengths[owners],
-            owners,
-            max(residual, 1e-13 * self._total, 1e-300),
-        )
+        # The residual is found by subtraction, so an exact fit leaves only rounding error.
+        residual = max(self._total - swept.explained.sum(), 1e-13 * self._total, 1e-300)
+        return Grouped(vectors, left, right * lengths[fit.owners], fit.owners, residual)
 
-    def _polish(self, start: Grouped, turns: int) -> Grouped:
-        return descend(start._replace(residual=np.inf), self._turn, turns, _TOLERANCE)
+    def _polish(self, start: Grouped, n_sweeps: int) -> Grouped:
+        """Return the fit after so many sweeps, or fewer if it converges."""
+        return converge(start._replace(residual=np.inf), self._sweep, n_sweeps, _TOLERANCE)
 
-    def _leave(self, fit: Grouped) -> np.ndarray:
+    def _find_residual(self, fit: Grouped) -> np.ndarray:
         """Return the residual of the core."""
         factors = (
             b.T @ u
@@ -139,7 +148,8 @@ class FormSearch:
         )
 
     def _add_block(self, fit: Grouped) -> Grouped:
-        residual = self._leave(fit)
+        """Return the fit with a new block of one column, from its residual."""
+        residual = self._find_residual(fit)
         vector = self._bases[0] @ np.linalg.svd(unfold(residual, 0), full_matrices=False)[0][:, 0]
         vectors = np.c_[fit.vectors, vector if self.signed[self.mode] else np.abs(vector)]
         return self._add_column(fit._replace(vectors=vectors), residual, fit.vectors.shape[1])
@@ -177,9 +187,10 @@ class FormSearch:
         return Grouped(factors[0], factors[1], factors[2], np.arange(columns))
 
     def _list_starts(self, blocks: int, columns: int) -> Iterator[Grouped]:
+        """Yield starts from the neighbouring structures, and for plain CP random ones."""
         if columns > blocks:
             narrower = self.fit(blocks, columns - 1)
-            residual = self._leave(narrower)
+            residual = self._find_residual(narrower)
             wider = [self._add_column(narrower, residual, owner) for owner in range(blocks)]
             yield from sorted(wider, key=lambda fit: -np.sum(fit.right[:, -1] ** 2))[:_WIDENED]
             merged = self.fit(columns, columns)
@@ -195,20 +206,21 @@ class FormSearch:
         """Return the best fit that is found with so many blocks, and so many columns in all."""
         if (blocks, columns) not in self._best:
             heats = [
-                self._polish(start, _FIRST_TURNS) for start in self._list_starts(blocks, columns)
+                self._polish(start, _FIRST_SWEEPS) for start in self._list_starts(blocks, columns)
             ]
             self._best[blocks, columns] = self._polish(
-                min(heats, key=lambda fit: fit.residual), _MOST_TURNS
+                min(heats, key=lambda fit: fit.residual), _MOST_SWEEPS
             )
         return self._best[blocks, columns]
 
     def _count_parameters(self, fit: Grouped) -> int:
+        """Return the free parameters, of which a matrix of rank L has L (J + K - L)."""
         first, second, third = map(len, self._bases)
         return int(np.sum(first + fit.sizes * (second + third - fit.sizes)))
 
     def score(self, fit: Grouped) -> float:
         """Return the log likelihood less the price of the parameters."""
-        return -self.compression.n_entries * fit.cost - _PRICE * self._count_parameters(fit)
+        return self.compression.n_entries * fit.elbo - _PRICE * self._count_parameters(fit)
 
     def choose_sizes(self, blocks: int, least_energy: float = 0.0) -> Grouped:
         """Return the blocks with all the columns that pay, and that each carry this energy."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ...results.fit import Fit
+from ...runtime.notices import collect_notices
 from ...runtime.progress import showing_search
 from ...runtime.threads import single_thread
 from ...search.blocks import extract_supported_blocks, reweighted
@@ -20,7 +20,7 @@ from ..problem import ROUGH_SLACK
 from . import cautions
 from .form_search import FormSearch, Grouped
 from .preparation import prepare_fit
-from .problem import EngineStudy
+from .problem import EngineProblem
 from .refits import fit_roughly
 from .request import Request
 
@@ -32,7 +32,7 @@ _LOOK_AHEAD = 2
 
 @dataclass(frozen=True, eq=False)
 class FormFinder:
-    """Finds starts for the request, whose limits have a form."""
+    """The search for a structure and a start, for a request whose limits have a form."""
 
     request: Request
 
@@ -52,18 +52,16 @@ class FormFinder:
         limits = self.request.limits
         rank = min(_PILOT_RANK, *limits.widths)
         cp = StructureLimits(limits.shape, None, (1, 1, 1), (rank,) * 3, rank, slack=ROUGH_SLACK)
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with collect_notices():
             setup, state, *_ = prepare_fit(request.changed(limits=cp, kind="cp"))
         room = replace(limits, largest=tuple(map(min, limits.widths, limits.shape)))
-        compression, weights, *_ = Search(setup.data, setup.model, room, request.rng).view_around(
-            state
-        )
+        general = Search(setup.data, setup.model, room, request.rng)
+        compression, weights, *_ = general.view_around(state)
         signed = [family.signed for family in setup.model.families]
         mode = self._single_mode
         assert mode is not None
-        search = FormSearch(
-            compression, mode, signed, min(np.delete(limits.widths, mode)), request.rng
-        )
+        most_columns = min(np.delete(limits.widths, mode))
+        search = FormSearch(compression, mode, signed, most_columns, request.rng)
 
         def restore(fit: Grouped) -> list[Block]:
             blocks = reweighted(search.list_blocks(fit), weights, -0.5)
@@ -74,7 +72,7 @@ class FormFinder:
     def _search_within(self, most_blocks: int) -> list[Block]:
         """Return the blocks of the general search, filled up to the ranks that were given."""
         limits = replace(self.request.limits, max_blocks=most_blocks)
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with collect_notices():
             setup, state, *_ = prepare_fit(self.request.changed(limits=limits))
         return [
             padded(
@@ -91,11 +89,10 @@ class FormFinder:
             blocks = self._search_within(count or limits.max_blocks)
         else:
             search, restore = self._pilot
-            blocks = restore(
-                search.choose_stable_sizes(count)
-                if count
-                else search.choose_blocks(limits.max_blocks)
-            )
+            if count:
+                blocks = restore(search.choose_stable_sizes(count))
+            else:
+                blocks = restore(search.choose_blocks(limits.max_blocks))
         terms = Terms.from_blocks(blocks)
         fixed = StructureLimits.fixed(limits.shape, terms.structure.ranks)
         return self.request.changed(limits=fixed, init=terms, warm=True, n_init=None)
@@ -110,8 +107,8 @@ def settle_form(request: Request) -> Request:
 
 
 @dataclass(frozen=True, eq=False)
-class FormStudy(EngineStudy):
-    """A rank counts blocks of the request's form, each with a size of its own."""
+class FormProblem(EngineProblem):
+    """A problem whose rank counts blocks of the request's form, each with a size of its own."""
 
     look_ahead = _LOOK_AHEAD
 
@@ -126,4 +123,4 @@ class FormStudy(EngineStudy):
 
     def drop_weakest(self, larger: Fit, rank: int) -> Fit:
         """Return the usual fit of one block fewer, which must not inherit the larger sizes."""
-        return self.fit_whole(max(len(larger.posterior.block_ranks) - 1, 1))
+        return self.fit_rank(max(len(larger.posterior.block_ranks) - 1, 1))

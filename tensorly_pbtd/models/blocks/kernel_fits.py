@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -19,6 +19,7 @@ from ...runtime.threads import side_by_side
 from ...search.cp import coverage
 from ...search.cp.race import choose_width
 from ...structure.terms import Terms
+from ..problem import Draws, Refit
 from .recording import elbo_shift
 
 #: Sweeps for a refit. One that needs more is crawling towards a degenerate optimum.
@@ -90,20 +91,16 @@ class KernelRefits:
 
     Attributes
     ----------
-    draws : the slices of each, which may repeat
-    slack : how many times the usual tolerance is enough
-    is_reused : the same draws will be fitted again, so their compressions are kept
+    _compressed : by draw and width, the compressions of halves, which every rank fits again
     """
 
     held: HeldTensor
-    mode: int
-    draws: Sequence[np.ndarray]
-    slack: float = 1.0
-    is_reused: bool = False
+    draws: Draws
     _compressed: dict[tuple[int, int], CPProblem] = field(default_factory=dict)
 
     def _sweep(self, problem: CPProblem, start: CPFit, max_sweeps: int) -> CPFit:
-        tolerance = self.slack * TOLERANCE_PER_ENTRY * problem.n_observed
+        """Return the variational fit from a start, to the draws' tolerance."""
+        tolerance = self.draws.slack * TOLERANCE_PER_ENTRY * problem.n_observed
         return fit_cp(
             problem, start, is_variational=True, max_sweeps=max_sweeps, tolerance=tolerance
         )
@@ -111,15 +108,16 @@ class KernelRefits:
     def _compress(self, whole: CPProblem, number: int, width: int) -> CPProblem:
         """Return the compression of one draw's slices."""
         if (compressed := self._compressed.get((number, width))) is None:
-            compressed = whole.take(self.mode, self.draws[number]).compress(width)
-            if self.is_reused and whole is self.held.problem:  # held offsets differ for each fit
+            compressed = whole.take(self.draws.mode, self.draws.slices[number]).compress(width)
+            # Held offsets differ for each fit, and so does the tensor that they leave.
+            if self.draws.are_halves and whole is self.held.problem:
                 self._compressed[number, width] = compressed
         return compressed
 
     def _approach(self, whole: CPProblem, start: CPFit, number: int) -> CPFit:
         """Return a start that has converged on the compression of one draw."""
-        slices = self.draws[number]
-        mode = self.mode
+        slices = self.draws.slices[number]
+        mode = self.draws.mode
         small = self._compress(whole, number, choose_width(start.rank))
         factors = whole.lift(start.columns)
         scores = factors[mode]
@@ -131,7 +129,7 @@ class KernelRefits:
         factors[mode] = scores
         return fit._replace(columns=whole.lower(factors))
 
-    def fit(self, start: CPFit, on_fit: Callable[[], object] = lambda: None) -> list[BareFit]:
+    def fit(self, start: CPFit, on_fit: Callable[[], object]) -> list[tuple[Refit, ...]]:
         """Return a refit for each draw, with the start's offsets held.
 
         ``on_fit`` is called as each one ends.
@@ -141,10 +139,10 @@ class KernelRefits:
             whole.find_compressed_shape(choose_width(start.rank))
         )
         is_dear = whole.estimate_pass_cost(start.rank) > _CHEAP_SWEEP and saving > _LEAST_SAVING
-        length = whole.shape[self.mode]
+        length = whole.shape[self.draws.mode]
         weighted = [
-            whole.with_weights(self.mode, np.bincount(slices, minlength=length))
-            for slices in self.draws
+            whole.with_weights(self.draws.mode, np.bincount(slices, minlength=length))
+            for slices in self.draws.slices
         ]
 
         def fit_draw(number: int) -> CPFit:
@@ -156,6 +154,9 @@ class KernelRefits:
             on_fit()
             return fit
 
-        fits = side_by_side([partial(fit_draw, number) for number in range(len(self.draws))])
-        pairs = zip(fits, self.draws, strict=True)
-        return [self.held.describe(fit).take(slices, self.mode) for fit, slices in pairs]
+        fits = side_by_side([partial(fit_draw, number) for number in range(len(weighted))])
+        mode = self.draws.mode
+        return [
+            (Refit(mode, slices, self.held.describe(fit).take(slices, mode)),)
+            for fit, slices in zip(fits, self.draws.slices, strict=True)
+        ]

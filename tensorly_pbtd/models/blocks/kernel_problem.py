@@ -1,11 +1,12 @@
-"""The fits behind ``select_rank``, on the compiled kernel."""
+"""CP of open rank, as the tasks see it, with the compiled kernel making the fits."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,17 +16,18 @@ from ...kernels.fit import CPFit
 from ...kernels.problem import CPProblem
 from ...results.consistency import Consistency, core_consistency
 from ...results.fit import Fit
+from ...runtime.threads import single_thread
 from ...search.cp import coverage
 from ...search.cp.moves import Moves
 from ...search.cp.race import GIVEN_RANK_BONUS, ROUGH, Race, choose_width
 from ...search.cp.starts import StartMaker
-from ..problem import HALF_SLACK, HELD_OUT_SHARE, ROUGH_SLACK
+from ..problem import HELD_OUT_SHARE, ROUGH_SLACK, Draws, Refit, do_nothing
 from ..samples import Samples
 from .building import choose_first_likelihood, set_up_fit
 from .kernel_fits import BareFit, HeldTensor, KernelRefits
 from .preparation import preprocess
-from .problem import Study
-from .refits import fit_roughly
+from .problem import BlockProblem, EngineProblem
+from .refits import fit_roughly, measure_slices
 from .request import Request
 
 #: Random starts for each rank, and as many that add a component to the rank below.
@@ -125,19 +127,20 @@ def mark_hidden(data: Data, rng: np.random.Generator) -> np.ndarray:
     total = np.zeros((1,) * order, np.int8)
     for mode, length in enumerate(data.shape):
         rounds = [rng.permutation(period) for _ in range(math.ceil(length / period))]
-        places = Samples.along(mode, data.shape).sorted_by(data).owners
+        places = Samples.along(mode, data.shape).sorted_by(measure_slices(data, mode)).owners
         numbers = np.concatenate(rounds).astype(np.int8)[places]
         total = (total + numbers.reshape(-1, *(1,) * (order - mode - 1))) % period
     return total == 0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class KernelStudy(Study[BareFit]):
-    """A study of the number of CP components, whose fits are all the kernel's.
+class KernelProblem(BlockProblem[BareFit]):
+    """A problem of the number of CP components, whose fits are all the kernel's.
 
     Attributes
     ----------
     whole, holed : the fits to the whole tensor, and to it less the ``hidden`` entries
+    _refits : what refits each set of draws, and keeps their compressions for the next rank
     """
 
     always_revisits: ClassVar[bool] = True
@@ -145,10 +148,11 @@ class KernelStudy(Study[BareFit]):
     whole: RankFits
     holed: RankFits
     hidden: np.ndarray
+    _refits: dict[Draws, KernelRefits] = field(default_factory=dict)
 
     @classmethod
-    def pose(cls, request: Request, samples: Samples) -> KernelStudy | None:
-        """Return the study, or None if the kernel does not cover the request."""
+    def pose(cls, request: Request) -> KernelProblem | None:
+        """Return the problem, or None if the kernel does not cover the request."""
         is_plain = request.smooth == () and request.spectral_mode is None
         if not is_plain or request.init != "auto" or request.choice.name != "gaussian":
             return None
@@ -158,9 +162,9 @@ class KernelStudy(Study[BareFit]):
         kept = request.changed(given=request.given.only(~hidden))
         if (holed := RankFits.pose(kept, request.n_init or _HELD_OUT_STARTS)) is None:
             return None
-        return cls(request, samples, whole=whole, holed=holed, hidden=hidden)
+        return cls(request, whole=whole, holed=holed, hidden=hidden)
 
-    def fit_whole(self, rank: int) -> BareFit:
+    def fit_rank(self, rank: int) -> BareFit:
         return self.whole.fit(rank)
 
     def drop_weakest(self, larger: BareFit, rank: int) -> BareFit:
@@ -169,17 +173,15 @@ class KernelStudy(Study[BareFit]):
     def fit_held_out(self, rank: int) -> BareFit:
         return self.holed.fit(rank)
 
-    def refit(self, start: BareFit, rank: int) -> BareFit:
+    def fit_from(self, start: BareFit, rank: int) -> BareFit:
         return self.whole.refit(start, rank)
 
-    @cached_property
-    def _half_refits(self) -> KernelRefits:
-        held = self.whole.held
-        mode = self.samples.mode
-        return KernelRefits(held, mode, self.halves, HALF_SLACK, is_reused=True)
-
-    def fit_halves(self, whole: BareFit) -> list[BareFit]:
-        return self._half_refits.fit(whole.source)
+    def refit_draws(
+        self, whole: BareFit, draws: Draws, on_fit: Callable[[], object] = do_nothing
+    ) -> list[tuple[Refit, ...]]:
+        if draws not in self._refits:
+            self._refits[draws] = KernelRefits(self.whole.held, draws)
+        return self._refits[draws].fit(whole.source, on_fit)
 
     @cached_property
     def _hidden_values(self) -> tuple[np.ndarray, np.ndarray]:
@@ -215,3 +217,12 @@ class KernelStudy(Study[BareFit]):
 
     def record(self, fit: BareFit, rank: int) -> Fit:
         return fit_roughly(self.continue_from(fit, rank), ROUGH_SLACK)
+
+
+def prepare_problem(problem: EngineProblem, highest_rank: int) -> BlockProblem[Any]:
+    """Return the problem with its likelihood settled, and on the kernel if that covers it."""
+    with single_thread():
+        problem = problem.settle_likelihood(highest_rank)
+        if problem.block_rank is not None:
+            return problem
+        return KernelProblem.pose(problem.request.changed(limits=problem.limits(1))) or problem

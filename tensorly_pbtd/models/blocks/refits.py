@@ -2,29 +2,37 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from ...data.tensor import Data
 from ...inference.ascent import TOLERANCE_PER_ENTRY
+from ...parts.priors import Priors
 from ...results.fit import Fit
 from ...results.posterior import mean_terms, noise_groups
+from ...runtime.notices import collect_notices
 from ...search.fitting import fit
 from ...search.limits import StructureLimits
 from ...search.residuals import Choice
-from ..problem import MOST_ROUGH_SWEEPS
+from ..problem import MOST_ROUGH_SWEEPS, Draws, Refit
 from .building import draft_model
 from .preparation import prepare_fit
 from .recording import record_fit
 from .request import Request
 
 
+def measure_slices(data: Data, mode: int) -> np.ndarray:
+    """Return the sum of squares of each slice of a mode."""
+    return data.squares(None, [None] * len(data.shape), mode)
+
+
 def fit_roughly(request: Request, slack: float) -> Fit:
     """Return a fit to ``slack`` times the usual tolerance, with no warnings and no advice."""
     request = request.changed(limits=replace(request.limits, slack=slack), inference="variational")
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with collect_notices():
         prepared = prepare_fit(request)
         tolerance = max(request.tol, slack * TOLERANCE_PER_ENTRY)
         n_sweeps = min(request.n_iter_max, MOST_ROUGH_SWEEPS)
@@ -47,7 +55,10 @@ def settle_choices(request: Request, found: Fit) -> Request:
 
 @dataclass(frozen=True, eq=False)
 class Refits:
-    """Refits of what ``whole`` has in use to slices of ``mode``, with its centring held."""
+    """The engine's refits of a fit to some slices of one mode.
+
+    They have only the columns that ``whole`` has in use, and keep its centring and its choices.
+    """
 
     request: Request
     whole: Fit
@@ -63,7 +74,30 @@ class Refits:
         return request.changed(given=given, center=(), scale=None, smooth=smooth, n_init=None)
 
     def fit(self, slices: np.ndarray, slack: float = 1.0) -> Fit:
+        """Return the fit to these slices, to ``slack`` times the usual tolerance."""
         return fit_roughly(self.pose(slices), slack)
+
+    def fit_draws(self, draws: Draws, on_fit: Callable[[], object]) -> list[tuple[Refit, ...]]:
+        """Return the refit to each draw, as ``Resamplable.refit_draws`` does."""
+        refits: list[tuple[Refit, ...]] = []
+        for slices in draws.slices:
+            refits.append((Refit(self.mode, slices, self.fit(slices, draws.slack)),))
+            on_fit()
+        return refits
+
+    def _take_concentration(self, slices: np.ndarray) -> Priors:
+        """Return the priors, with any concentrations cut to these slices and the used columns."""
+        priors = self.base.priors
+        if not priors.concentration:
+            return priors
+        matrices = []
+        for mode, matrix in enumerate(priors.concentration):
+            if matrix is not None:
+                matrix = matrix[:, self.whole.supported[mode]]
+                if mode == self.mode:
+                    matrix = matrix[slices]
+            matrices.append(matrix)
+        return replace(priors, concentration=matrices)
 
     def pose(self, slices: np.ndarray) -> Request:
         """Return the request for a fit to these slices, which starts from the whole one."""
@@ -71,20 +105,11 @@ class Refits:
         mode = self.mode
         terms = mean_terms(self.whole.pruned().posterior)
         given = base.given.take(slices, mode)
-        priors = base.priors
-        if priors.concentration:
-            matrices = [
-                m if m is None else m[slices if n == mode else slice(None)][:, on]
-                for n, (m, on) in enumerate(
-                    zip(priors.concentration, self.whole.supported, strict=True)
-                )
-            ]
-            priors = replace(priors, concentration=matrices)
         start = terms.with_factor(mode, terms.factors[mode][slices])
         return base.changed(
             given=given,
             limits=StructureLimits.fixed(given.shape, terms.structure.ranks),
-            priors=priors,
+            priors=self._take_concentration(slices),
             init=start if base.spectral_mode is None else "auto",  # or the spectra would be held
             warm=True,
         )

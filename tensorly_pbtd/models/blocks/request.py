@@ -39,7 +39,10 @@ class Draft(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
-    """The tensor is not read until ``data`` is. Other fields are as the functions document them.
+    """A call of a fitting function, after its arguments have been checked.
+
+    The tensor's values are not read until ``data`` is. The fields that are not listed here are as
+    the functions document them.
 
     Attributes
     ----------
@@ -84,9 +87,11 @@ class Request:
 
     @cached_property
     def data(self) -> Data:
+        """The tensor at unit mean square. The first use makes a pass over it."""
         if self.given.is_sparse and not self.given.array.values.any():
             raise ValueError("tensor is sparse and lists no entries, so there is nothing to fit.")
-        require_observed(data := self.given.measure())
+        data = self.given.measure()
+        require_observed(data)
         return data
 
     @cached_property

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any, Literal, Self, overload
+from typing import Any, Literal, overload
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
-from ...results import observations, prediction
 from ...results.amounts import find_peak_intensities
+from ...results.base import NotOffered, Result
 from ...results.containers import (
     BlockTermTensor,
     Plottable,
@@ -21,46 +20,39 @@ from ...results.containers import (
 )
 from ...results.diagnosis import Diagnosis, diagnose
 from ...results.export import dataset_of, frame_of, frames_of, tabulate_matrices
-from ...results.fit import Diagnostics, Fit, SearchReport
-from ...results.indices import Indices, read_indices
+from ...results.fit import Fit
+from ...results.indices import Indices
 from ...results.matrices import measure_matrices, require_single_mode
 from ...results.novelty import NewSampleDiagnosis, NewSlices
-from ...results.posterior import Posterior, map_arrays, mean_terms, noise_groups
+from ...results.posterior import mean_terms
 from ...results.residuals import measured, read_as_fitted
 from ...results.sampling import draw_from_fit
-from ...results.summary import table_of
-from ...runtime.backends import Context, dtype_name, read_only
+from ...results.summary import Table, table_of
+from ...runtime.backends import Context, dtype_name
 from ...runtime.memory import require_memory
 from ...runtime.notices import warn
 from ...runtime.threads import single_thread
 from ...runtime.types import Array, Seed, TensorLike
-from ...structure.checks import as_count, as_generator, as_level, as_mode
-from ...structure.layout import Ranks
+from ...structure.checks import as_count, as_generator, as_mode
 from ...structure.terms import Terms
 
 
-class ChangedResultError(ValueError, RuntimeError):
-    """The result's arrays were changed in place, so its posterior describes them no longer."""
-
-
 def _probes(terms: Terms) -> tuple[np.ndarray, np.ndarray]:
-    """Projections on a few fixed rank-one tensors, and the size of their rounding errors."""
+    """Return projections on a few fixed rank-one tensors, and the size of their rounding errors."""
     rng = np.random.default_rng(0)
     sides = [rng.standard_normal((4, len(factor))) @ factor for factor in terms.factors]
     parts = np.array([terms.structure.element_products(rows) for rows in zip(*sides, strict=True)])
     return parts @ terms.core, np.abs(parts) @ np.abs(terms.core)
 
 
-class Result(Plottable):
-    """What a Bayesian decomposition adds to TensorLy's containers.
+class BlockResult(Result[Fit], Plottable):
+    """The result for one tensor, which adds a posterior to one of TensorLy's containers.
 
     TensorLy's in-place functions work on a result. After one that keeps the tensor, such as
     ``normalize``, so do ``predict``, ``interval`` and ``sample``. Whatever would pair the changed
     arrays with the old moments raises a ``ValueError``.
     """
 
-    _fit: Fit
-    _context: Context
     _core: Any
     factors: list[Any]
 
@@ -84,133 +76,19 @@ class Result(Plottable):
         parts = zip((now.core, *now.factors), (then.core, *then.factors), strict=True)
         if all(np.array_equal(ours.astype(dtype), theirs.astype(dtype)) for ours, theirs in parts):
             return True
+        if not up_to_scale:
+            return False
         ours, size = _probes(now)
         theirs, _ = _probes(then)
-        return up_to_scale and bool(
-            np.abs(ours - theirs).max() <= 100 * np.finfo(dtype).eps * size.max()
-        )
+        return bool(np.abs(ours - theirs).max() <= 100 * np.finfo(dtype).eps * size.max())
 
-    def _intact(self, up_to_scale: bool = False) -> Fit:
-        if not self._is_intact(up_to_scale):
-            raise ChangedResultError(
-                "This result's core, weights or factors were changed after the fit, so its "
-                "posterior no longer describes them. Give TensorLy's in-place functions a "
-                "copy.deepcopy of the result, or fit again with init set to it."
-            )
-        return self._fit
-
-    @property
-    def elbo(self) -> float | None:
-        """The lower bound on the log evidence, in nats; None for a sampled result."""
-        return self._fit.elbo
-
-    @property
-    def elbo_history(self) -> list[float] | None:
-        """The ELBO after each sweep over the data; None for a sampled result."""
-        history = self._fit.elbo_history
-        if history is None:
-            return None
-        return history.tolist()
-
-    @property
-    def n_iter(self) -> int:
-        """The number of sweeps over the data; for a sampled result, of each chain."""
-        return self._fit.n_iter
-
-    @property
-    def converged(self) -> bool:
-        """Whether ``tol`` was met; for a sampled result, whether the chains mixed."""
-        return self._fit.converged
-
-    @property
-    def diagnostics(self) -> Diagnostics | None:
-        """R-hat and the effective sample size of a sampled result, otherwise None."""
-        return self._fit.diagnostics
-
-    @property
-    def relative_error(self) -> float:
-        """The norm of the residual over that of the data, on the observed entries."""
-        return self._fit.relative_error
-
-    @property
-    def noise_std(self) -> float | Array:
-        """The noise's standard deviation in the data's units.
-
-        A float by default. With ``noise`` or ``scale`` in one mode, a vector with a value for each
-        slice. With several modes or ``sigma``, an array that broadcasts against the tensor.
-
-        For ``"student"`` it is the scale, and for ``"power"`` it holds where the mean is at
-        ``likelihood_parameters["level"]``. Counts and binary values have None.
-        """
-        fit = self._fit
-        if not fit.likelihood.family.has_scale:
-            return None
-        std = np.sqrt(observations.noise_variance(fit, None))
-        groups = noise_groups(fit.posterior.noise)
-        if np.ndim(std) == 0:
-            return float(std)
-        varying = {mode for group in groups for mode in group}
-        if fit.preprocessing is not None:
-            varying.update(np.flatnonzero(np.array(fit.preprocessing.spread.shape) > 1).tolist())
-        one_mode = len(varying) == 1 and fit.likelihood.sigma is None
-        return self._context.array(std.ravel() if one_mode else std)
-
-    @property
-    def likelihood(self) -> str:
-        """The name of the likelihood that was fitted."""
-        return self._fit.likelihood.name
-
-    @property
-    def likelihood_parameters(self) -> dict[str, float]:
-        """What it learnt beside the noise level: ``"dof"``, ``"power"`` or ``"dispersion"``."""
-        return dict(self._fit.likelihood.parameters)
-
-    @property
-    def search(self) -> SearchReport | None:
-        """How many starts agreed, and the runner-up structure; None for a given start."""
-        return self._fit.search
-
-    @property
-    def smooth(self) -> tuple[int, ...]:
-        """The modes that were fitted as smooth."""
-        return self._fit.smooth_modes
-
-    @property
-    def block_ranks(self) -> Ranks:
-        """The structure as fitted: the multilinear rank of each block."""
-        return self._fit.posterior.block_ranks
+    def _table(self) -> Table:
+        return table_of(self._fit)
 
     @property
     def blocks(self) -> list[TuckerTensor]:
         """A copy of each block, as a ``TuckerTensor``."""
         return tucker_blocks(terms_of(self), self._context)
-
-    @property
-    def effective_ranks(self) -> Ranks:
-        """The ranks that the data support, for each block still in use."""
-        return tuple(rank for rank in self._fit.ranks_in_use if any(rank))
-
-    @property
-    def posterior(self) -> Posterior:
-        """Moments, standard deviations and parameters of the factors, cores and noise."""
-        return map_arrays(lambda v: read_only(self._context.array(v)), self._intact().marginals)
-
-    def prune(self) -> Self:
-        """Return a new result, cut down to ``effective_ranks``, with that structure's ELBO.
-
-        The empty model keeps one rank-one block of zeros, because TensorLy cannot hold none.
-        """
-        return type(self)(self._intact().pruned(), self._context)  # type: ignore[call-arg]
-
-    def _positions(self, indices: Any, copies: int) -> tuple[prediction.Positions, tuple[int, ...]]:
-        shape = self._fit.shape
-        if indices is None:
-            require_memory(
-                8 * copies * math.prod(shape), f"A tensor of shape {shape}", "Pass indices."
-            )
-            return None, shape
-        positions = read_indices(indices, shape)
-        return [index.ravel() for index in positions], positions[0].shape
 
     def predict(self, indices: Indices = None, return_std: bool = False) -> Array:
         """The posterior mean of the signal: for counts their rate, for binary values a probability.
@@ -224,12 +102,7 @@ class Result(Plottable):
         return_std : bool
             Return ``(mean, std)``.
         """
-        fit = self._intact(up_to_scale=True)
-        positions, shape = self._positions(indices, 6 if return_std else 2)
-        if not return_std:
-            return self._context.array(observations.expected_mean(fit, positions).reshape(shape))
-        mean, variance = observations.expected_moments(fit, positions)
-        return tuple(self._context.array(v.reshape(shape)) for v in (mean, np.sqrt(variance)))
+        return self._hand_out(self._predict(indices, return_std))
 
     def interval(
         self, level: float = 0.95, indices: Indices = None, noise: bool = False
@@ -245,11 +118,7 @@ class Result(Plottable):
         noise : bool
             For a new observation of the entry, not for the signal.
         """
-        level = as_level(level)
-        fit = self._intact(up_to_scale=True)
-        positions, shape = self._positions(indices, 6)
-        low, high = observations.interval(fit, level, positions, noise)
-        return self._context.array(low.reshape(shape)), self._context.array(high.reshape(shape))
+        return self._hand_out(self._find_intervals(level, indices, noise))
 
     def sample(self, n: int, random_state: Seed = None) -> list[CPTensor | BlockTermTensor]:
         """Return a list of ``n`` plain decompositions drawn from the posterior.
@@ -374,9 +243,10 @@ class Result(Plottable):
         With ``matrices``, a long table of ``BTDResult.matrices`` follows.
         """
         fit = self._intact()
-        return frames_of(fit) + (
-            [frame_of(tabulate_matrices(fit), fit.kind_of_bars)] if matrices else []
-        )
+        frames = frames_of(fit)
+        if matrices:
+            frames.append(frame_of(tabulate_matrices(fit), fit.kind_of_bars))
+        return frames
 
     def to_xarray(self) -> Any:
         """Return an ``xarray.Dataset`` of the whole decomposition, which can be saved as NetCDF.
@@ -387,24 +257,13 @@ class Result(Plottable):
         """
         return dataset_of(self._intact())
 
-    def summary(self) -> str:
-        """Return a short table of the fit and its blocks."""
-        text = table_of(self._fit).text()
-        if self._is_intact(up_to_scale=True):
-            return text
-        return f"{text}\n  (changed since the fit)"
 
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str | None:
-        if self._is_intact(up_to_scale=True):
-            return table_of(self._fit).html()
-        return None
-
-
-class BTDResult(Result, BlockTermTensor):
+class BTDResult(BlockResult, BlockTermTensor):
     """The result of ``pbtd`` and ``ptucker``: a ``TuckerTensor`` of posterior means."""
+
+    weights = NotOffered("Its blocks have their sizes in core.")
+    fmax = NotOffered("That is for CP components. Use blocks, or matrices.")
+    cp_copy = NotOffered("Use tucker_copy.")
 
     def __init__(self, fit: Fit, context: Context) -> None:
         BlockTermTensor.__init__(self, mean_terms(fit.posterior), context)
@@ -423,9 +282,8 @@ class BTDResult(Result, BlockTermTensor):
             Return ``(matrices, std)``.
         """
         fit = self._intact()
-        number = require_single_mode(
-            fit, None if mode is None else as_mode(mode, len(fit.shape), "mode", fit.mode_names)
-        )
+        named = None if mode is None else as_mode(mode, len(fit.shape), "mode", fit.mode_names)
+        number = require_single_mode(fit, named)
         mean, std = map(self._context.array, measure_matrices(fit, number))
         if return_std:
             return (mean, std)
@@ -441,7 +299,7 @@ class BTDResult(Result, BlockTermTensor):
         return self._context.array(steps.spread.squeeze(mode))
 
 
-class CPResult(Result, CPTensor):
+class CPResult(BlockResult, CPTensor):
     """The result of ``pcp``: a ``CPTensor`` of posterior means."""
 
     def __init__(self, fit: Fit, context: Context) -> None:
@@ -460,15 +318,15 @@ class CPResult(Result, CPTensor):
             Return ``(intensities, std)``.
         """
         fit = self._intact(up_to_scale=True)
-        mean, std = find_peak_intensities(
-            fit, as_mode(mode, len(fit.shape), "mode", fit.mode_names)
-        )
+        number = as_mode(mode, len(fit.shape), "mode", fit.mode_names)
+        mean, std = find_peak_intensities(fit, number)
         if return_std:
             return (self._context.array(mean), self._context.array(std))
         return self._context.array(mean)
 
 
 def result_of(fit: Fit, context: Context) -> BTDResult | CPResult:
+    """Return the result that suits a fit's model, with arrays of this backend and type."""
     if fit.model == "cp":
         return CPResult(fit, context)
     return BTDResult(fit, context)

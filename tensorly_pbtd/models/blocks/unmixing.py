@@ -370,7 +370,7 @@ def _hold_spectra(setup: Setup, scene: Scene, spectra: np.ndarray, std: np.ndarr
         [padded(*pair) for pair in zip(blocks, scene.limits.ranks or (), strict=True)]
     )
     families = tuple(held if n == mode else family for n, family in enumerate(model.families))
-    model = replace(model, families=families, observations=(closure,))
+    model = replace(model, families=families, closure=closure)
     variance = data.residual(terms) / data.n_observed + data.floor
     state = model.start(terms, model.likelihood.start(data, 1 / variance))
     return replace(setup, model=model, init=state, slack=_UNMIXING_TOLERANCE)

@@ -16,10 +16,15 @@ from .sweep import CoupledState, Member
 
 @dataclass(frozen=True, eq=False)
 class CoupledMeans:
-    """``loadings[d]`` has member d's factors but the shared one, and the first has the weights.
+    """The means of a coupled model of R components, in a form that is easy to change.
 
-    A component is off in a member where those columns are zero. ``doubts`` is the share of each
-    column of the scores that is uncertain.
+    Attributes
+    ----------
+    scores : (N, R), of all samples
+    loadings : for each member, its factors but the shared one. The first has the weights. A
+        component is off in a member where those columns are zero.
+    noises : each member's noise
+    doubts : (R,), the share of each column of the scores that is uncertain
     """
 
     members: Sequence[Member]
@@ -36,19 +41,21 @@ class CoupledMeans:
 
     @classmethod
     def of_state(cls, members: Sequence[Member], state: CoupledState) -> CoupledMeans:
+        """Return the means of a state, without the components that no member uses."""
         loadings = list(map(cls._list_loadings, members, state.states))
         scores = state.scores
         noises = [own.noise for own in state.states]
-        sketch = cls(members, scores.mean, loadings, noises, np.zeros(scores.mean.shape[1]))
-        seen = sketch.find_seen()
+        means = cls(members, scores.mean, loadings, noises, np.zeros(scores.mean.shape[1]))
+        seen = means.find_seen()
         variance = np.broadcast_to(scores.variance, scores.mean.shape)
         doubts = np.sum(variance * seen, 0) / (
             np.sum((variance + scores.mean**2) * seen, 0) + 1e-300
         )
-        return replace(sketch, doubts=doubts).select(np.flatnonzero(sketch.active.any(1)))
+        return replace(means, doubts=doubts).select(np.flatnonzero(means.active.any(1)))
 
     @classmethod
     def of_separate_fits(cls, members: Sequence[Member], states: Sequence[State]) -> CoupledMeans:
+        """Return the members' own components side by side, with none shared yet."""
         ends = np.cumsum([0, *(own.structure.size for own in states)])
         scores = np.zeros((members[0].family.n_samples, ends[-1]))
         loadings = []
@@ -56,8 +63,8 @@ class CoupledMeans:
             scores[member.family.rows, start:stop] = own.factors[member.mode].mean
             margins = (0, 0), (start, ends[-1] - stop)
             loadings.append([np.pad(u, margins) for u in cls._list_loadings(member, own)])
-        sketch = cls(members, scores, loadings, [own.noise for own in states], np.zeros(ends[-1]))
-        return sketch.select(np.flatnonzero(sketch.active.any(1)))
+        means = cls(members, scores, loadings, [own.noise for own in states], np.zeros(ends[-1]))
+        return means.select(np.flatnonzero(means.active.any(1)))
 
     @property
     def active(self) -> np.ndarray:
@@ -87,7 +94,7 @@ class CoupledMeans:
         return energies / (energies.sum(0) + 1e-300)
 
     def mix(self, matrix: np.ndarray) -> CoupledMeans:
-        """Return the sketch whose columns are its own times a matrix of zeros and ones."""
+        """Return the means whose columns are its own times a matrix of zeros and ones."""
         loadings = [[u @ matrix for u in own] for own in self.loadings]
         return CoupledMeans(
             self.members, self.scores @ matrix, loadings, self.noises, self.doubts @ matrix
@@ -105,6 +112,7 @@ class CoupledMeans:
         )
 
     def scale_scores(self, factors: np.ndarray) -> CoupledMeans:
+        """Return the same model, with each column of the scores times its factor."""
         loadings = [[first / factors, *others] for first, *others in self.loadings]
         return replace(self, scores=self.scores * factors, loadings=loadings)
 
@@ -113,10 +121,8 @@ class CoupledMeans:
         scores = self.scores.copy()
         doubts = self.doubts.copy()
         (loadings,) = self.loadings[matrix]
-        scores[:, pivot], doubts[pivot] = (
-            scores @ weights,
-            doubts @ weights**2 / (weights @ weights),
-        )
+        scores[:, pivot] = scores @ weights
+        doubts[pivot] = doubts @ weights**2 / (weights @ weights)
         column = loadings[:, pivot] / weights[pivot]
         loadings = loadings - np.outer(column, weights)
         loadings[:, pivot] = column
@@ -126,17 +132,19 @@ class CoupledMeans:
         """Return two components as one, where the dropped scores are ``ratio`` times the kept."""
         columns = np.arange(len(self.doubts))
         seen, seen_too = self.find_seen().T[[kept, dropped]]
-        sketch = self.scale_scores(np.where(columns == dropped, 1 / ratio, 1))
-        sketch.scores[:, dropped] *= seen_too & ~seen
-        sketch.scores[:, kept] *= seen
+        means = self.scale_scores(np.where(columns == dropped, 1 / ratio, 1))
+        means.scores[:, dropped] *= seen_too & ~seen
+        means.scores[:, kept] *= seen
         matrix = np.eye(len(columns))
         doubts = self.doubts.copy()
-        matrix[dropped, kept], doubts[[kept, dropped]] = 1, (doubts[[kept, dropped]].min(), 0)
-        return replace(sketch, doubts=doubts).mix(np.delete(matrix, dropped, axis=1))
+        matrix[dropped, kept] = 1
+        doubts[kept] = doubts[[kept, dropped]].min()
+        doubts[dropped] = 0
+        return replace(means, doubts=doubts).mix(np.delete(matrix, dropped, axis=1))
 
     def decorrelate(self) -> CoupledMeans:
         """Return the same model, with no part of a shared score in a matrix's own ones."""
-        sketch = self
+        means = self
         active = self.active
         present = self.present
         for d, member in enumerate(self.members):
@@ -145,20 +153,22 @@ class CoupledMeans:
             if len(self.loadings[d]) > 1 or not shared.any() or not is_free:
                 continue
             for own in np.flatnonzero(active[:, d] & ~shared).tolist():
-                scores = sketch.scores[present[:, d]]
+                scores = means.scores[present[:, d]]
                 weights = np.eye(len(shared))[own]
                 weights[shared] = -np.linalg.lstsq(scores[:, shared], scores[:, own])[0]
-                sketch = sketch.turn(d, weights, own)
-        return sketch
+                means = means.turn(d, weights, own)
+        return means
 
     def _start_member(self, d: int, scores: np.ndarray) -> State:
+        """Return one member's state, with its loadings within their constraints."""
         member = self.members[d]
         factors = []
         weights = np.ones(len(self.doubts))
         families = [f for n, f in enumerate(member.model.families) if n != member.mode]
         for family, columns in zip(families, self.loadings[d], strict=True):
             if not family.signed and member.model.core.signed:
-                weights *= (signs := np.where(columns.sum(0) < 0, -1, 1))
+                signs = np.where(columns.sum(0) < 0, -1, 1)
+                weights *= signs
                 columns = columns * signs
             columns = columns if family.signed else np.maximum(columns, 0)
             lengths = family.lengths(columns)
@@ -173,7 +183,7 @@ class CoupledMeans:
         seen = self.find_seen()
         family = self.members[0].family.whole
         sizes = np.sqrt(np.sum(self.scores**2 * seen, 0) * len(seen) / np.maximum(seen.sum(0), 1))
-        sketch = self.scale_scores(1 / np.where(sizes > 0, sizes, 1))
-        scores = sketch.scores if family.signed else np.maximum(sketch.scores, 0)
-        states = tuple(sketch._start_member(d, scores) for d in range(len(self.members)))
+        means = self.scale_scores(1 / np.where(sizes > 0, sizes, 1))
+        scores = means.scores if family.signed else np.maximum(means.scores, 0)
+        states = tuple(means._start_member(d, scores) for d in range(len(self.members)))
         return CoupledState(family.start(scores, FactorContext(states[0].structure, 0)), states)

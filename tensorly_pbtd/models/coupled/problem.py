@@ -1,48 +1,49 @@
-"""From the requests of several data sets to their coupled fit."""
+"""Coupled data sets as the tasks see them, and the fit that their user gets."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...data.residuals import other_modes
-from ...inference.ascent import TOLERANCE_PER_ENTRY, Stopping
+from ...inference.ascent import TOLERANCE_PER_ENTRY, Trace
 from ...io.coupling import Name
 from ...parts.factors.shared import SharedNonNegative, SharedNormal
 from ...parts.offsets import Offsets
 from ...results.degeneracy import blocks_in_use
 from ...results.diagnosis import measure_percentages
 from ...results.fit import Fit
-from ...results.posterior import mean_terms
 from ...results.residuals import measured
-from ...runtime.progress import progress_bar, showing_search
-from ...runtime.threads import single_thread
+from ...runtime.progress import counting_sweeps, showing_search
 from ...search.fitting import Run, find_start
 from ...structure.algebra import column_signs
-from ...tasks.bootstrap import gather_refits
-from ...tasks.rank.choice import climb, prepare_study
 from ..blocks import cautions
 from ..blocks.building import set_up_fit
 from ..blocks.preparation import Prepared, prepare_fit
-from ..blocks.problem import EngineStudy
 from ..blocks.recording import add_misfits, elbo_shift, record_fit
-from ..blocks.refits import Refits
+from ..blocks.refits import Refits, measure_slices
 from ..blocks.request import Request
-from ..problem import MOST_ROUGH_SWEEPS
-from ..samples import Samples
+from ..problem import MOST_ROUGH_SWEEPS, Draws, Refit, Resamplable, do_nothing
 from .means import CoupledMeans
 from .record import CoupledFit
 from .sharing import TRIAL_SLACK, SharingSearch
-from .sweep import CoupledState, Member, ascend_members, widen_scores
+from .sweep import CoupledState, Member, make_coupled_steps, widen_scores
 
 
 @dataclass(frozen=True, eq=False)
-class Coupling:
-    """Each data set's request, its shared mode, and its samples' places among all.
+class CoupledProblem(Resamplable[CoupledFit]):
+    """A CP model of each of several data sets, which all have the same scores.
 
-    The first request has the options that hold for the whole fit.
+    Its samples are the rows of those scores, whichever mode each data set has them in.
+
+    Attributes
+    ----------
+    names : each data set's name or position
+    requests : each one's own; the first has the options that hold for the whole fit
+    modes : the mode in which each has its samples
+    rows : the places of each one's samples among all samples
     """
 
     names: Sequence[Name]
@@ -52,157 +53,163 @@ class Coupling:
 
     @property
     def n_samples(self) -> int:
+        """The number of samples that any data set has."""
         return 1 + max(int(rows.max()) for rows in self.rows)
 
+    @property
+    def n_observed(self) -> int:
+        """The observed entries of all data sets."""
+        return sum(request.data.n_observed for request in self.requests)
+
     def _make_member(self, d: int, prepared: Prepared) -> Member:
-        data = prepared.setup.data
+        """Return data set ``d``, with the shared factor in place of its own scores."""
         model = prepared.setup.model
         mode = self.modes[d]
         kind = SharedNormal if model.families[mode].signed else SharedNonNegative
         families = list(model.families)
         families[mode] = kind(self.rows[d], self.n_samples)
         # Its samples' mean is no longer its offset, since other data have a say in the scores.
-        if model.transform is None and (center := self.requests[d].center):
+        center = self.requests[d].center
+        if center and model.transform is None:
             model = replace(model, transform=Offsets(other_modes(center, len(families))))
-        return Member(data, replace(model, families=tuple(families)), mode)
+        return Member(prepared.setup.data, replace(model, families=tuple(families)), mode)
 
-    def _finish(
+    def _sweep(
         self,
-        sketch: CoupledMeans,
-        prepared: Sequence[Prepared],
-        stopping: Stopping,
-        tick: Callable[[], object],
-    ) -> tuple[list[Fit], Run]:
-        """Return the members' fits after the last sweeps, and how those went."""
-        members = sketch.members
-        elbos = list[float]()
+        means: CoupledMeans,
+        n_iter_max: int,
+        tol: float,
+        observe: Callable[[CoupledState], bool] | None = None,
+    ) -> Trace[CoupledState]:
+        """Return the last sweeps from these means. ``tol`` is for each observed entry."""
+        trace = Trace(means.start())
+        trace.extend(make_coupled_steps(means.members), n_iter_max, tol * self.n_observed, observe)
+        return trace
 
-        def record(state: CoupledState) -> bool:
-            elbos.append(state.elbo)
-            tick()
-            return False
-
-        state, converged, failure, _ = ascend_members(sketch.start(), members, stopping, record)
-        if not elbos:
-            raise FloatingPointError(f"No sweep succeeded: {failure}.")
-        state = widen_scores(state, members)
-        shift = sum(elbo_shift(member.data) for member in members)
+    def _record_members(
+        self, trace: Trace[CoupledState], members: Sequence[Member], prepared: Sequence[Prepared]
+    ) -> list[Fit]:
+        """Return each data set's fit in its own units. Each has the ELBO of them all."""
+        state = widen_scores(trace.state, members)
+        total_shift = sum(elbo_shift(member.data) for member in members)
         fits = []
-        for member, own, before, request in zip(
-            members, state.states, prepared, self.requests, strict=True
-        ):
-            history = [elbo + shift - elbo_shift(member.data) for elbo in elbos]
-            run = Run(own, member.model, history, converged, failure=failure)
-            problem = replace(before.setup, model=member.model)
-            fit = record_fit(
-                run,
-                before._replace(setup=problem),
-                request.changed(inference="variational"),
-                rough=True,
-            )
-            fits.append(replace(fit, search=None))
-        return fits, run
+        for d, member in enumerate(members):
+            # Recording adds the member's own shift.
+            history = [elbo + total_shift - elbo_shift(member.data) for elbo in trace.elbos]
+            run = Run(state.states[d], history, trace.converged, model=member.model)
+            own = prepared[d]._replace(setup=replace(prepared[d].setup, model=member.model))
+            request = self.requests[d].changed(inference="variational")
+            fits.append(replace(record_fit(run, own, request, rough=True), search=None))
+        return fits
 
-    def _count_observed(self) -> int:
-        return sum(request.data.n_observed for request in self.requests)
-
-    def _refit(
-        self, whole: Sequence[Fit], refitters: Sequence[Refits], drawn: np.ndarray
-    ) -> list[tuple[np.ndarray, Fit]]:
-        """Return each member's slices among the drawn samples, and its part of the fit to those."""
-        requests = []
-        slices = []
-        places = []
-        prepared = []
-        loadings = []
-        scores = np.zeros((len(drawn), len(whole[0].supported[0])))
-        for fit, refitter, mode, rows in zip(whole, refitters, self.modes, self.rows, strict=True):
-            own = np.full(self.n_samples, -1)
-            own[rows] = np.arange(len(rows))
-            places.append(np.flatnonzero(own[drawn] >= 0))
-            slices.append(own[drawn][places[-1]])
-            requests.append(request := refitter.pose(slices[-1]))
-            problem = set_up_fit(request, request.choice)
-            terms = mean_terms(fit.posterior)
-            prepared.append(Prepared(problem, find_start(problem)))
-            scores[places[-1]] = terms.factors[mode][slices[-1]]
-            first, *others = (
-                u * fit.supported[0] for n, u in enumerate(terms.factors) if n != mode
-            )
-            loadings.append([first * terms.core / problem.data.scale, *others])
-        part = Coupling(self.names, requests, self.modes, places)
-        members = [part._make_member(d, own) for d, own in enumerate(prepared)]
-        noises = [own.state.noise for own in prepared]
-        sketch = CoupledMeans(members, scores, loadings, noises, np.zeros(scores.shape[1]))
-        stopping = Stopping(MOST_ROUGH_SWEEPS, TOLERANCE_PER_ENTRY * self._count_observed())
-        return list(
-            zip(slices, part._finish(sketch, prepared, stopping, lambda: None)[0], strict=True)
-        )
-
-    def _add_bootstrap(self, fits: Sequence[Fit], samples: Samples) -> list[Fit]:
-        first = self.requests[0]
-        refits = []
-        refitters = list(map(Refits, self.requests, fits, self.modes))
-        with progress_bar(first.n_draws, "refits", first.verbose) as bar:
-            for drawn in samples.draw_resamples(first.n_draws, first.rng):
-                if all(np.isin(rows, drawn).sum() > 1 for rows in self.rows):
-                    refits.append(self._refit(fits, refitters, drawn))
-                bar.update()
-        return [
-            replace(fit, bootstrap=gather_refits(fit, replace(samples, mode=mode), list(own)))
-            if len(blocks_in_use(fit))
-            else fit
-            for fit, mode, own in zip(fits, self.modes, zip(*refits, strict=True), strict=True)
-        ]
-
-    def _prepare_alone(self, d: int, stable_limit: int | None) -> Prepared:
-        """Return a member's own problem and start. A matrix has no stable rank of its own."""
-        request = self.requests[d]
-        mode = self.modes[d]
-        if stable_limit is None or len(request.given.shape) < 3:
-            return prepare_fit(request.changed(limits=replace(request.limits, slack=TRIAL_SLACK)))
-        samples = Samples.along(mode, request.given.shape)
-        study = prepare_study(EngineStudy(request, samples), stable_limit)
-        verdict, ladder = climb(study, range(1, stable_limit + 1), may_stop=True)
-        return prepare_fit(study.continue_from(ladder.fits[verdict.rank], verdict.rank))
-
-    def _limit_rank(self, rank: int | str) -> tuple[int | None, int]:
-        """Return the rank if it is given, and up to which new components are sought."""
+    def _search(
+        self, prepared: Sequence[Prepared], rank: int | str, rng: np.random.Generator
+    ) -> CoupledMeans:
+        """Return the components and who shares them, from each data set's own start."""
+        members = [self._make_member(d, own) for d, own in enumerate(prepared)]
+        search = SharingSearch(members, rng)
+        states = [own.state for own in prepared]
         if isinstance(rank, int):
-            return rank, rank
-        return None, max(request.limits.max_blocks for request in self.requests) * (rank == "auto")
+            means = search.run(states, rank, most=rank)
+        elif rank == "auto":
+            most = max(request.limits.max_blocks for request in self.requests)
+            means = search.run(states, None, most)
+        else:
+            means = search.run(states, None, most=0)  # a new faint component would not be stable
+        if not members[0].family.signed:
+            return means
+        return means.scale_scores(np.where(column_signs(means.scores) < 0, -1.0, 1.0))
 
-    def fit(self, rank: int | str, samples: Samples | None) -> CoupledFit:
-        """Return the fit of this rank, or of "auto" or "stable", resampled over any ``samples``."""
+    def _prepare_alone(self, d: int, stable: Mapping[int, Request]) -> Prepared:
+        """Return the setup and the start of one data set, as if it were the only one."""
+        if d in stable:
+            return prepare_fit(stable[d])
+        request = self.requests[d]
+        return prepare_fit(request.changed(limits=replace(request.limits, slack=TRIAL_SLACK)))
+
+    def _measure_explained(self, fits: Sequence[Fit]) -> np.ndarray:
+        """Return the share of each data set's variation that each component explains."""
+        explained = np.zeros((len(fits[0].supported[0]), len(fits)))
+        for d, (fit, request) in enumerate(zip(fits, self.requests, strict=True)):
+            used = blocks_in_use(fit)
+            if len(used):
+                data = measured(fit, request.given)
+                explained[used, d] = measure_percentages(fit, data, fit.terms) / 100
+        return explained
+
+    def fit_fully(self, rank: int | str, stable: Mapping[int, Request]) -> CoupledFit:
+        """Return the user's own fit of this rank, or of "auto" or "stable", with its warnings.
+
+        ``stable`` has, for some data sets by number, the request for a fit at their stable rank.
+        The others begin with all that stands above their noise.
+        """
         first = self.requests[0]
-        with single_thread():
-            with showing_search(first.verbose):
-                limits = (r.limits.max_blocks if rank == "stable" else None for r in self.requests)
-                prepared = [self._prepare_alone(d, limit) for d, limit in enumerate(limits)]
-                for own in prepared if rank == "auto" else ():
+        with showing_search(first.verbose):
+            prepared = [self._prepare_alone(d, stable) for d in range(len(self.requests))]
+            if rank == "auto":
+                for own in prepared:
                     cautions.warn_at_limit(own.state, own.setup.limits)
-                members = [self._make_member(d, own) for d, own in enumerate(prepared)]
-                states = [own.state for own in prepared]
-                sketch = SharingSearch(members, first.rng).run(states, *self._limit_rank(rank))
-            if members[0].family.signed:
-                sketch = sketch.scale_scores(np.where(column_signs(sketch.scores) < 0, -1.0, 1.0))
-            stopping = Stopping(first.n_iter_max, first.tol * self._count_observed())
-            with progress_bar(first.n_iter_max, "sweeps", first.verbose) as bar:
-                fits, run = self._finish(sketch, prepared, stopping, bar.update)
-                bar.total = bar.n
-            cautions.warn_if_unconverged(run, first.n_iter_max, first.tol)
-            fits, explained = (
-                list(map(add_misfits, fits, self.requests)),
-                np.zeros((len(sketch.doubts), len(fits))),
-            )
-            for d, (fit, request) in enumerate(zip(fits, self.requests, strict=True)):
-                cautions.warn_if_degenerate(fit)
-                if len(used := blocks_in_use(fit)):
-                    data = measured(fit, request.given)
-                    explained[used, d] = (
-                        measure_percentages(fit, data, mean_terms(fit.posterior)) / 100
-                    )
-            fits = fits if samples is None else self._add_bootstrap(fits, samples)
+            means = self._search(prepared, rank, first.rng)
+
+        with counting_sweeps(first.n_iter_max, first.verbose) as count:
+            trace = self._sweep(means, first.n_iter_max, first.tol, count)
+        cautions.warn_if_unconverged(trace, first.n_iter_max, first.tol)
+
+        fits = self._record_members(trace, means.members, prepared)
+        fits = list(map(add_misfits, fits, self.requests))
+        for fit in fits:
+            cautions.warn_if_degenerate(fit)
+        explained = self._measure_explained(fits)
         return CoupledFit(
             tuple(self.names), tuple(fits), tuple(self.modes), tuple(self.rows), explained
         )
+
+    def measure_slices(self, mode: int) -> np.ndarray:
+        squares = np.zeros(self.n_samples)
+        for request, own_mode, rows in zip(self.requests, self.modes, self.rows, strict=True):
+            squares[rows] += measure_slices(request.data, own_mode)  # at unit mean square
+        return squares
+
+    def _locate(self, d: int, drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return which of the drawn samples data set ``d`` has, and its slices for those."""
+        slice_of_sample = np.full(self.n_samples, -1)
+        slice_of_sample[self.rows[d]] = np.arange(len(self.rows[d]))
+        slices = slice_of_sample[drawn]
+        places = np.flatnonzero(slices >= 0)
+        return places, slices[places]
+
+    def _refit(self, refitters: Sequence[Refits], drawn: np.ndarray) -> tuple[Refit, ...]:
+        """Return each data set's part of the coupled fit to the drawn samples."""
+        places, slices = zip(*(self._locate(d, drawn) for d in range(len(refitters))), strict=True)
+        requests = [own.pose(taken) for own, taken in zip(refitters, slices, strict=True)]
+        setups = [set_up_fit(request, request.choice) for request in requests]
+        prepared = [Prepared(setup, find_start(setup)) for setup in setups]
+
+        rank = len(refitters[0].whole.supported[0])
+        scores = np.zeros((len(drawn), rank))
+        loadings = []
+        for d, refitter in enumerate(refitters):
+            terms = refitter.whole.terms
+            is_on = refitter.whole.supported[0]
+            scores[places[d]] = terms.factors[refitter.mode][slices[d]]
+            first, *others = (u * is_on for n, u in enumerate(terms.factors) if n != refitter.mode)
+            loadings.append([first * terms.core / setups[d].data.scale, *others])
+
+        part = CoupledProblem(self.names, requests, self.modes, places)
+        members = [part._make_member(d, own) for d, own in enumerate(prepared)]
+        noises = [own.state.noise for own in prepared]
+        means = CoupledMeans(members, scores, loadings, noises, np.zeros(rank))
+        trace = part._sweep(means, MOST_ROUGH_SWEEPS, TOLERANCE_PER_ENTRY)
+        return tuple(map(Refit, self.modes, slices, part._record_members(trace, members, prepared)))
+
+    def refit_draws(
+        self, whole: CoupledFit, draws: Draws, on_fit: Callable[[], object] = do_nothing
+    ) -> list[tuple[Refit, ...]]:
+        """Return the refits. A draw that leaves some data set a single sample is skipped."""
+        refitters = list(map(Refits, self.requests, whole.fits, self.modes))
+        refits = []
+        for drawn in draws.slices:
+            if all(np.isin(rows, drawn).sum() > 1 for rows in self.rows):
+                refits.append(self._refit(refitters, drawn))
+            on_fit()
+        return refits

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from ...io.groups import get_own_labels
 from ...io.labels import Labels, as_coordinates
 from ...parts.state import Factor
 from ...parts.statistics import RowStatistics
+from ...results.bootstrap import Bootstrap
 from ...results.export import Loadings
 from ...results.fit import Fit
 from ...results.novelty import NewSlices
@@ -24,9 +25,15 @@ from ...results.scoring_model import held_model
 
 @dataclass(frozen=True, eq=False)
 class CoupledFit:
-    """Each data set's fit has all components, and its own ``rows`` of the scores in its mode.
+    """The posterior of several CP models that have the same scores.
 
-    ``explained`` is components by data sets.
+    Attributes
+    ----------
+    names : each data set's name or position
+    fits : each one's fit, which has all components, and the scores of its own samples
+    modes : the mode in which each has its samples
+    rows : the places of each one's samples among all samples
+    explained : components by data sets, the share of each one's variation
     """
 
     names: tuple[Name, ...]
@@ -44,15 +51,22 @@ class CoupledFit:
         """Whether each component is on in each data set."""
         return np.column_stack([fit.supported[0] for fit in self.fits])
 
+    def with_bootstraps(self, bootstraps: Sequence[Bootstrap | None]) -> CoupledFit:
+        """Return the fit with each data set's refits."""
+        pairs = zip(self.fits, bootstraps, strict=True)
+        return replace(self, fits=tuple(replace(fit, bootstrap=own) for fit, own in pairs))
+
     def gather_scores(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the scores of all samples, and the widest bars that any data set gives them."""
         mean, std = np.zeros((2, self.n_samples, len(self.explained)))
         for fit, mode, rows in zip(self.fits, self.modes, self.rows, strict=True):
             q = fit.marginals.factors[mode]
-            mean[rows], std[rows] = q.mean, np.maximum(std[rows], q.std)
+            mean[rows] = q.mean
+            std[rows] = np.maximum(std[rows], q.std)
         return mean, std
 
     def _gather_column(self, parts: list[np.ndarray | None]) -> np.ndarray:
+        """Return a value for each sample, from the first data set that has one for it."""
         cells = np.full(self.n_samples, None)
         for values, rows in reversed(list(zip(parts, self.rows, strict=True))):
             cells[rows] = cells[rows] if values is None else list(values)
@@ -74,6 +88,7 @@ class CoupledFit:
         return Labels((name,), (samples,)).annotate(0, further)
 
     def tabulate_scores(self) -> Loadings:
+        """Return the table of all samples' scores and their standard deviations."""
         labels = self.gather_labels()
         names = [f"component {r}" for r in range(len(self.explained))]
         samples = (
@@ -84,6 +99,7 @@ class CoupledFit:
         return Loadings(labels.names[0], samples, None, columns, values, labels.annotations_of(0))
 
     def pruned(self) -> CoupledFit:
+        """Return the fit without the components that no data set uses. The empty one keeps one."""
         kept = np.flatnonzero(self.active.any(1)) if self.active.any() else np.array([0])
         fits = tuple(fit.selected([kept] * len(fit.shape)) for fit in self.fits)
         return replace(self, fits=fits, explained=self.explained[kept])

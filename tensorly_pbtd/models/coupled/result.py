@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...io.coupling import Name, read_data_sets, split_by_name
+from ...results.base import NotOffered, Result, as_switch
 from ...results.containers import plotting
 from ...results.export import frame_of
-from ...results.summary import Table, Tabulated, describe_data_set, describe_ending
+from ...results.summary import Table, describe_data_set, describe_ending
 from ...runtime.backends import Context, to_host
 from ...runtime.libraries import require_tables
 from ...runtime.threads import single_thread
@@ -19,30 +20,47 @@ from ...structure.checks import as_generator, is_whole
 from ..blocks.result import CPResult
 from .record import CoupledFit
 
-
-def _for_each(member: str) -> Any:
-    """Return a property that lists this one of each data set's result."""
-    text = f"The ``{member}`` of each data set."
-    return property(
-        lambda self: self._collect(getattr(fit, member) for fit in self.values()), doc=text
-    )
+_OF_ONE_DATA_SET = "Each data set's result has: index this one by its name or position first."
 
 
-class CoupledResult(Tabulated):
-    """Several CP decompositions with the same scores.
+class CoupledResult(Result[CoupledFit]):
+    """The result of ``pcoupled``: several CP decompositions with the same scores.
 
     Indexed by a data set's name or position, it gives that one's ``CPResult``, over its own
     samples and with all components. It iterates as the list or dict that was fitted, and what is
     different for each data set comes in that form too.
     """
 
+    factors = NotOffered(_OF_ONE_DATA_SET)
+    shape = NotOffered(_OF_ONE_DATA_SET)
+    to_tensor = NotOffered(_OF_ONE_DATA_SET)
+    to_unfolded = NotOffered(_OF_ONE_DATA_SET)
+    to_vec = NotOffered(_OF_ONE_DATA_SET)
+    norm = NotOffered(_OF_ONE_DATA_SET)
+    normalize = NotOffered(_OF_ONE_DATA_SET)
+    mode_dot = NotOffered(_OF_ONE_DATA_SET)
+    cp_copy = NotOffered(_OF_ONE_DATA_SET)
+
+    if TYPE_CHECKING:  # each of these is a list or a dict here, with a value for each data set
+        block_ranks: Any
+        effective_ranks: Any
+        likelihood: Any
+        likelihood_parameters: Any
+        posterior: Any
+        relative_error: Any
+        smooth: Any
+
     def __init__(self, fit: CoupledFit, context: Context) -> None:
         self._fit = fit
         self._context = context
         self._results = [CPResult(own, context) for own in fit.fits]
 
+    def _is_intact(self, up_to_scale: bool = False) -> bool:
+        return all(own._is_intact(up_to_scale) for own in self._results)
+
     @property
     def _is_list(self) -> bool:
+        """Whether the data sets came as a list, and so have no names."""
         return self._fit.names == tuple(range(len(self)))
 
     def _collect(self, values: Iterable[Any]) -> Any:
@@ -120,37 +138,23 @@ class CoupledResult(Tabulated):
         return len(self._fit.explained)
 
     @property
-    def elbo(self) -> float | None:
-        """The lower bound on the log evidence of all data sets together, in nats."""
-        return self._results[0].elbo
+    def blocks(self) -> Any:
+        """The ``blocks`` of each data set."""
+        return self._collect(own.blocks for own in self._results)
 
-    @property
-    def elbo_history(self) -> list[float] | None:
-        """The ELBO after each sweep."""
-        return self._results[0].elbo_history
-
-    @property
-    def n_iter(self) -> int:
-        """The number of sweeps."""
-        return self._results[0].n_iter
-
-    @property
-    def converged(self) -> bool:
-        """Whether ``tol`` was met."""
-        return self._results[0].converged
-
-    effective_ranks = _for_each("effective_ranks")
-    likelihood = _for_each("likelihood")
-    noise_std = _for_each("noise_std")
-    posterior = _for_each("posterior")
-    relative_error = _for_each("relative_error")
+    def fmax(self, *, return_std: bool = False) -> Any:
+        """Each data set's peak intensities in its own samples, as ``CPResult.fmax`` has them."""
+        pairs = zip(self._results, self._fit.modes, strict=True)
+        return self._collect(own.fmax(mode, return_std) for own, mode in pairs)
 
     def prune(self) -> CoupledResult:
         """Return a new result without the components that no data set uses."""
         return CoupledResult(self._fit.pruned(), self._context)
 
     def _score(self, tensors: Any, **extras: Any) -> Any:
-        if not (given := self._split(tensors, "tensors")):
+        """Return the posterior of new samples' scores. ``extras`` are their masks and the like."""
+        given = self._split(tensors, "tensors")
+        if not given:
             raise ValueError(f"tensors is empty. Give new samples of some of {self.keys()}.")
         with single_thread():
             return self._fit.score_samples(given, {k: self._split(v, k) for k, v in extras.items()})
@@ -198,17 +202,16 @@ class CoupledResult(Tabulated):
         counts are predicted for an exposure of one.
         """
         if tensors is None:
-            return self._collect(fit.predict(None, return_std) for fit in self._results)
+            return self._hand_out(self._predict(None, return_std))
         scores = self._score(tensors, mask=mask, sigma=sigma, exposure=exposure)
-        array = self._context.array
-        moments = (self._fit.predict_samples(scores, d) for d in range(len(self)))
-        return self._collect(
-            (array(m), array(np.sqrt(v))) if return_std else array(m) for m, v in moments
-        )
+        moments = [self._fit.predict_samples(scores, d) for d in range(len(self))]
+        if return_std:
+            return self._hand_out([(mean, np.sqrt(variance)) for mean, variance in moments])
+        return self._hand_out([(mean,) for mean, _ in moments])
 
     def interval(self, level: float = 0.95, noise: bool = False) -> Any:
         """Return the ends ``(low, high)`` for each data set, as ``CPResult.interval`` does."""
-        return self._collect(fit.interval(level, None, noise) for fit in self._results)
+        return self._hand_out(self._find_intervals(level, None, as_switch(noise, "noise")))
 
     def sample(self, n: int, random_state: Seed = None) -> list[Any]:
         """Return ``n`` draws. Each has a ``CPTensor`` for each data set, with the same scores."""
@@ -228,12 +231,13 @@ class CoupledResult(Tabulated):
     def diagnose(self, tensors: Any, *, mask: Any = None, new: bool = False) -> Any:
         """Return the diagnosis of each data set that is given, as ``CPResult.diagnose`` does."""
         masks = self._split(mask, "mask")
-        found = {}
+        found: dict[Name, Any] = {}
         for name, tensor in self._split(tensors, "tensors").items():
-            options: dict[str, Any] = (
-                {"new": True, "mode": self._fit.modes[self.keys().index(name)]} if new else {}
-            )
-            found[name] = self[name].diagnose(tensor, mask=masks.get(name), **options)
+            if new:
+                mode = self._fit.modes[self.keys().index(name)]
+                found[name] = self[name].diagnose(tensor, mask=masks.get(name), new=True, mode=mode)
+            else:
+                found[name] = self[name].diagnose(tensor, mask=masks.get(name))
         if self._is_list:
             return [found.get(name) for name in self.keys()]
         return found

@@ -1,17 +1,17 @@
-"""Sweeps over several observations, each a CP model of its own, that share one factor."""
+"""Sweeps over several data sets, each a CP model of its own, that share one factor."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...data.tensor import Data
-from ...inference.ascent import Ascent, Stopping, take_steps
 from ...inference.gauge import Gauge, regauge
-from ...inference.steps import Backoff, Objective, Step, StepFailure, extrapolate
+from ...inference.momentum import LEAST_GAUGE_GAIN, MomentumStep, extrapolate_means
+from ...inference.steps import MOST_HALVINGS, Objective, Step, StepFailure
 from ...inference.sweep import shorten_sweep
 from ...parts.factors.family import FactorContext
 from ...parts.factors.shared import SharedNormal
@@ -19,13 +19,10 @@ from ...parts.model import Model
 from ...parts.state import Factor, State
 from ...parts.statistics import RowStatistics
 
-_WORTHWHILE = 0.1  # nats that a change of scale must promise
-_MOST_HALVINGS = 8
-
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """One data set. Its model has the shared factor in ``mode``."""
+    """One data set of a coupled model, whose own model has the shared factor in ``mode``."""
 
     data: Data
     model: Model
@@ -33,6 +30,7 @@ class Member:
 
     @property
     def family(self) -> SharedNormal:
+        """The family of the shared factor, which knows this member's rows of it."""
         family = self.model.families[self.mode]
         assert isinstance(family, SharedNormal)
         return family
@@ -53,11 +51,13 @@ class Member:
         return self.family.rows, statistics
 
     def give_scores(self, state: State, scores: Factor) -> State:
+        """Return the member's state with its rows of these scores."""
         factors = list(state.factors)
         factors[self.mode] = self.family.take_rows(scores)
         return replace(state, factors=tuple(factors))
 
     def sweep(self, state: State, scores: Factor, joint: bool, share: float) -> State:
+        """Return ``share`` of the engine's sweep over the member's own parts, for these scores."""
         swept = self.objective.swept(self.give_scores(state, scores), -np.inf, joint)
         if share == 1 or self.model.likelihood.majorised:
             return swept
@@ -65,6 +65,8 @@ class Member:
 
 
 class CoupledState(NamedTuple):
+    """The posterior of all samples' scores, each member's own state, and the ELBO of them all."""
+
     scores: Factor
     states: tuple[State, ...]
     elbo: float = -np.inf
@@ -73,7 +75,10 @@ class CoupledState(NamedTuple):
 def sweep_members(
     state: CoupledState, members: Sequence[Member], joint: bool = False, share: float = 1.0
 ) -> CoupledState:
-    """Update the shared factor from all data, then sweep each member: ``share`` of the way."""
+    """Update the shared factor from all data, and then sweep each member.
+
+    A ``share`` below one goes only that part of the way.
+    """
     family = members[0].family.whole
     pairs = list(zip(members, state.states, strict=True))
     with np.errstate(all="ignore"):
@@ -114,59 +119,56 @@ def widen_scores(state: CoupledState, members: Sequence[Member]) -> CoupledState
 
 
 def _measure_rounding(state: CoupledState, members: Sequence[Member], worst: bool = False) -> float:
+    """Return how far rounding usually moves the ELBO, or how far it can at ``worst``."""
     measure = Objective.worst_rounding if worst else Objective.rounding
     return sum(measure(m.objective, own) for m, own in zip(members, state.states, strict=True))
 
 
-def _rescale(state: CoupledState, members: Sequence[Member]) -> CoupledState:
-    """Return the state with the columns at the lengths that their priors like best."""
-    squares = state.scores.gram.diagonal()
-    length = len(state.scores.mean)
-    is_off = length / 2 * (squares - 1 - np.log(squares)) > _WORTHWHILE
-    matrix = np.diag(np.where(is_off, squares**-0.5, 1.0))
-    states = []
-    for member, own in zip(members, state.states, strict=True):
-        gauge = regauge(own, member.model, _WORTHWHILE) or Gauge({})
-        matrices = gauge.matrices | ({member.mode: matrix} if is_off.any() else {})
-        states.append(Gauge(matrices).apply(own, member.model) if matrices else own)
-    if all(new is old for new, old in zip(states, state.states, strict=True)):
-        return state
-    return CoupledState(state.scores.times(matrix), tuple(states), state.elbo)
-
-
 @dataclass(eq=False)
-class BoldSweep(Step[CoupledState]):
-    """A joint sweep from better scales, or from further along the last step."""
+class AcceleratedCoupledSweep(MomentumStep[CoupledState]):
+    """The momentum step of coupled data. The scores follow the members' own factors."""
 
     members: Sequence[Member]
-    _previous: CoupledState | None = None
-    _streak: int = 0
-    _gauging: Backoff = field(default_factory=Backoff)
 
-    def _move_ahead(self, state: CoupledState) -> CoupledState:
-        if self._previous is None or self._streak < 2:
-            return state
-        momentum = (self._streak - 1) / (self._streak + 2)
-        parts = zip(state.states, self._previous.states, self.members, strict=True)
-        return state._replace(
-            states=tuple(extrapolate(a, b, momentum, m.model) for a, b, m in parts)
-        )
-
-    def take(self, state: CoupledState) -> CoupledState:
-        base = state
-        if np.isfinite(state.elbo) and self._gauging.due():
-            base = _rescale(state, self.members)
-            self._gauging.report(paid=False)
-        origin = self._move_ahead(state) if base is state else base
-        streak = self._streak
-        self._previous = None
-        self._streak = 0
+    def sweep_from(self, origin: CoupledState, state: CoupledState) -> CoupledState:
         result = sweep_members(origin, self.members, joint=True)
-        if result.elbo < state.elbo - _measure_rounding(state, self.members):
+        if result.elbo < state.elbo - self.measure_rounding(state):
             raise StepFailure("the ELBO fell")
-        self._previous = base
-        self._streak = streak + 1
         return result
+
+    def extrapolate(
+        self, state: CoupledState, previous: CoupledState, length: float
+    ) -> CoupledState:
+        parts = zip(self.members, state.states, previous.states, strict=True)
+        moved = [extrapolate_means(now, old, length, member.model) for member, now, old in parts]
+        return state._replace(states=tuple(moved))
+
+    def measure_rounding(self, state: CoupledState) -> float:
+        return _measure_rounding(state, self.members)
+
+    def find_gauge(self, state: CoupledState) -> Callable[[CoupledState], CoupledState] | None:
+        """Return what gives the columns the lengths that their priors like best."""
+        squares = state.scores.gram.diagonal()
+        promised = len(state.scores.mean) / 2 * (squares - 1 - np.log(squares))
+        is_rescaled = promised > LEAST_GAUGE_GAIN
+        of_scores = np.diag(np.where(is_rescaled, squares**-0.5, 1.0))
+
+        gauges = []
+        for member, own in zip(self.members, state.states, strict=True):
+            gauge = regauge(own, member.model, LEAST_GAUGE_GAIN) or Gauge({})
+            if is_rescaled.any():
+                gauge = Gauge(gauge.matrices | {member.mode: of_scores})
+            gauges.append(gauge)
+        if not any(gauge.matrices for gauge in gauges):
+            return None
+
+        def rescale(other: CoupledState) -> CoupledState:
+            states = []
+            for member, gauge, own in zip(self.members, gauges, other.states, strict=True):
+                states.append(gauge.apply(own, member.model) if gauge.matrices else own)
+            return CoupledState(other.scores.times(of_scores), tuple(states), other.elbo)
+
+        return rescale
 
 
 @dataclass(eq=False)
@@ -177,7 +179,7 @@ class CarefulSweep(Step[CoupledState]):
 
     def take(self, state: CoupledState) -> CoupledState:
         can_overshoot = not all(member.model.likelihood.majorised for member in self.members)
-        for halvings in range(1 + _MOST_HALVINGS * can_overshoot):
+        for halvings in range(1 + MOST_HALVINGS * can_overshoot):
             result = sweep_members(state, self.members, share=0.5**halvings)
             if result.elbo >= state.elbo:
                 return result
@@ -186,10 +188,6 @@ class CarefulSweep(Step[CoupledState]):
         raise StepFailure(f"the ELBO fell by {state.elbo - result.elbo:.3g} nats beyond rounding")
 
 
-def ascend_members(
-    state: CoupledState,
-    members: Sequence[Member],
-    stopping: Stopping,
-    observe: Callable[[CoupledState], bool] | None = None,
-) -> Ascent[CoupledState]:
-    return take_steps([BoldSweep(members), CarefulSweep(members)], state, stopping, observe)
+def make_coupled_steps(members: Sequence[Member]) -> list[Step[CoupledState]]:
+    """Return the steps of a coupled model, in the order in which the loop tries them."""
+    return [AcceleratedCoupledSweep(members), CarefulSweep(members)]

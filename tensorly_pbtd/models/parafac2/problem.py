@@ -1,210 +1,150 @@
-"""PARAFAC2 fits that take many others: the rank, and the bootstrap."""
+"""PARAFAC2 as the tasks see it, and the fit that its user gets."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
 
 import numpy as np
 
-from ...results.agreement import agreement, match_halves
-from ...results.degeneracy import blocks_in_use, degenerate_pairs
-from ...results.fit import Fit
-from ...results.selection import Evidence
-from ...runtime.notices import warn
-from ...runtime.progress import progress_bar
-from ...tasks.bootstrap import gather_refits
-from ...tasks.rank.choice import climb
+from ...results.consistency import Consistency
+from ...runtime.progress import counting_sweeps
 from ..blocks.cautions import warn_if_degenerate, warn_if_unconverged
-from ..blocks.problem import get_elbo
-from ..problem import HALF_SLACK, HELD_OUT_SHARE, LOOK_AHEAD, MOST_ROUGH_SWEEPS, SPLITS
+from ..problem import (
+    HALF_SLACK,
+    HELD_OUT_SHARE,
+    MOST_ROUGH_SWEEPS,
+    Draws,
+    Problem,
+    Refit,
+    do_nothing,
+)
 from ..samples import ENOUGH_SAMPLES, Samples
-from .least_squares import ROUGH_TURN_SLACK, LeastSquaresFit
+from .least_squares import ROUGH_SWEEP_SLACK, LeastSquaresFit
 from .record import Parafac2Fit
 from .recording import finish_record, measure_consistency, record_run
 from .runs import Runs
-from .variational import ShiftProblem
+from .variational import Parafac2Setup
 
-#: How many times that will do for fits that are only compared, and for the bootstrap.
+#: How many times the tolerance of least squares will do for the bootstrap's refits.
 _REFIT_SLACK = 30.0
-#: Ranks in a row that must lower the ELBO to end the search, since one start may fail.
-_LOSING_RANKS = 2
+
+_RUNS = 0
+_COLUMNS = 2
 
 
-def _fit_roughly(problem: ShiftProblem, start: int | LeastSquaresFit) -> Parafac2Fit:
-    """Return a fit that is only compared, from a search at this rank or from a guess."""
-    search = replace(problem.search, slack=ROUGH_TURN_SLACK)
-    guess = search.run(start, problem.n_init) if isinstance(start, int) else start
-    problem = replace(problem, n_iter_max=MOST_ROUGH_SWEEPS)
-    return record_run(problem, problem.ascend(guess, HALF_SLACK))
+def _sweep_roughly(setup: Parafac2Setup, start: LeastSquaresFit) -> Parafac2Fit:
+    """Return a fit that is only compared with others."""
+    setup = replace(setup, n_iter_max=MOST_ROUGH_SWEEPS)
+    return record_run(setup, setup.ascend(start, HALF_SLACK))
 
 
-def _refit(
-    problem: ShiftProblem, whole: Parafac2Fit, mode: int, slices: np.ndarray, slack: float
-) -> Fit:
-    """Return the fit to these runs, or to these columns of all runs, from the whole one."""
-    part: Any = (slices, slice(None)) if mode == 0 else (np.arange(len(whole.lengths)), slices)
-    problem = replace(problem, runs=problem.runs.take(*part))
-    return _fit_roughly(problem, whole.guess_for(problem, part[0], part[1], slack)).fit
-
-
-def _find_rank(problem: ShiftProblem, most: int, verbose: bool | int) -> Parafac2Fit:
-    """Return the fit with the best ELBO, of ranks that rise until it has stopped improving."""
-    best = _fit_roughly(problem, 1)
-    with progress_bar(most - 1, "ranks", verbose) as bar:
-        for rank in range(2, most + 1):
-            found = _fit_roughly(problem, rank)
-            if found.fit.supported[0].all() and get_elbo(found.fit) > get_elbo(best.fit):
-                best = found
-            bar.update()
-            if rank - len(best.common) >= _LOSING_RANKS:
-                bar.total = bar.n
-                break
-    return best
+def _search_roughly(setup: Parafac2Setup, rank: int) -> Parafac2Fit:
+    """Return such a fit of this rank, from a search of its own."""
+    search = replace(setup.search, slack=ROUGH_SWEEP_SLACK)
+    return _sweep_roughly(setup, search.run(rank, setup.n_init))
 
 
 @dataclass(frozen=True, eq=False)
-class ShiftStudy:
-    """The evidence for each rank, as ``Study`` has it for CP. Halves are of runs or of columns."""
+class Parafac2Problem(Problem[Parafac2Fit]):
+    """A PARAFAC2 model on its runs. Its samples are the runs, or else the columns."""
 
-    look_ahead: ClassVar[int] = LOOK_AHEAD
-    always_revisits: ClassVar[bool] = False
-
-    problem: ShiftProblem
-    verbose: bool | int
-    _whole: dict[Fit, Parafac2Fit] = field(default_factory=dict)
-
-    def get_whole(self, fit: Fit) -> Parafac2Fit:
-        return self._whole[fit]
-
-    def _keep(self, found: Parafac2Fit) -> Fit:
-        self._whole[found.fit] = found
-        return found.fit
+    setup: Parafac2Setup
 
     @property
-    def least_gain(self) -> float:
-        runs = self.problem.runs
-        return float(runs.lengths.sum() + runs.shape[2]) / 2
+    def compared_modes(self) -> tuple[int, int]:
+        return _RUNS, _COLUMNS  # the frames can take up any rotation of the common matrix
 
-    def fit_whole(self, rank: int) -> Fit:
-        runs = self.problem.runs
-        if rank > min(runs.lengths.min(), runs.shape[2]):  # it could gain nothing
-            return self.fit_whole(rank - 1)
-        return self._keep(_fit_roughly(self.problem, rank))
+    @property
+    def n_loadings(self) -> int:
+        runs = self.setup.runs
+        return int(runs.lengths.sum() + runs.shape[_COLUMNS])
 
-    def measure_first_gain(self, fit: Fit) -> float:
-        return -fit.n_observed * math.log(max(fit.relative_error, 1e-12))
+    @property
+    def halved_samples(self) -> Samples:
+        """What the choice of rank takes halves of."""
+        shape = self.setup.runs.shape
+        if shape[_RUNS] >= ENOUGH_SAMPLES:
+            return Samples.along(_RUNS, shape)
+        return Samples.along(_COLUMNS, shape)
 
-    def drop_weakest(self, larger: Fit, rank: int) -> Fit:
-        start = self._whole[larger].keep_components(np.arange(len(larger.supported[0]) - 1))
-        return self._keep(_fit_roughly(self.problem, start.guess_for(self.problem)))
+    def with_free_profiles(self) -> Parafac2Problem:
+        """Return the problem in which ranks are compared, since held frames loosen the bound."""
+        scores, _, shared = self.setup.families
+        return Parafac2Problem(replace(self.setup, families=(scores, None, shared)))
 
-    def agree(self, one: Fit, other: Fit) -> float:
-        return agreement(one, other, (0, 2))
+    def count_informative(self, fit: Parafac2Fit) -> int:
+        return fit.projected.n_observed
+
+    def measure_slices(self, mode: int) -> np.ndarray:
+        runs = self.setup.runs
+        if mode == _RUNS:
+            return runs.squares
+        return np.einsum("kjl,kjl->l", runs.values, runs.values)
+
+    def fit_rank(self, rank: int) -> Parafac2Fit:
+        runs = self.setup.runs
+        highest = min(runs.lengths.min(), runs.shape[_COLUMNS])  # one more could gain nothing
+        return _search_roughly(self.setup, min(rank, highest))
+
+    def fit_from(self, start: Parafac2Fit, rank: int) -> Parafac2Fit:
+        return _sweep_roughly(self.setup, start.make_start(self.setup))
+
+    def drop_weakest(self, larger: Parafac2Fit, rank: int) -> Parafac2Fit:
+        return self.fit_from(larger.keep_components(np.arange(larger.rank - 1)), rank)
 
     @cached_property
-    def _hidden(self) -> tuple[Runs, Runs]:
+    def _holdout(self) -> tuple[Runs, Runs]:
         """The runs less a share of their entries, and that share alone."""
-        runs = self.problem.runs
-        rng = np.random.default_rng(0)
-        matrices = [runs.get_matrix(k) for k in range(runs.shape[0])]
-        pairs = [(matrix, rng.random(matrix.shape) < HELD_OUT_SHARE) for matrix in matrices]
-        kept, hidden = (
-            replace(
-                Runs.of([np.where(on == side, np.nan, m) for m, on in pairs], 1.0), scale=runs.scale
-            )
-            for side in (True, False)
-        )
-        return kept, hidden
+        return self.setup.runs.split(HELD_OUT_SHARE, np.random.default_rng(0))
 
-    def _measure_repeats(self, whole: Fit) -> np.ndarray:
-        runs = self.problem.runs
-        rng = np.random.default_rng(0)
-        repeats = []
-        mode = 0 if runs.shape[0] >= ENOUGH_SAMPLES else 2
-        order = np.argsort(np.argsort(runs.squares)) if mode == 0 else np.arange(runs.shape[2])
-        for _ in range(SPLITS):
-            one, other = (
-                _refit(self.problem, self._whole[whole], mode, half, ROUGH_TURN_SLACK)
-                for half in Samples(mode, order).draw_halves(rng)
-            )
-            repeats.append(match_halves(whole, one, other, [2 - mode]))
-        return np.median(repeats, axis=0)
+    def fit_held_out(self, rank: int) -> Parafac2Fit:
+        kept, _ = self._holdout
+        return _search_roughly(replace(self.setup, runs=kept), rank)
 
-    def gather_evidence(self, rank: int, whole: Fit) -> tuple[Evidence, Fit]:
-        kept, hidden = self._hidden
-        repeats = self._measure_repeats(whole)
-        holed = _fit_roughly(replace(self.problem, runs=kept), rank)
-        consistency = measure_consistency(self._whole[whole], self.problem.runs)
-        row = Evidence(
-            rank=rank,
-            in_use=len(blocks_in_use(whole)),
-            elbo=get_elbo(whole),
-            explained_variance=1 - whole.relative_error**2,
-            core_consistency=consistency.tlviz,
-            nway_consistency=consistency.nway,
-            start_agreement=self.agree(whole, holed.fit),
-            split_half=float(repeats.min()),
-            repeats=tuple(repeats.tolist()),
-            held_out_error=math.sqrt(
-                holed.measure_residuals(hidden).sum() / (hidden.squares.sum() or 1)
-            ),
-            degenerate=bool(degenerate_pairs(whole)),
-        )
-        return row, whole
+    def measure_held_out_error(self, holed: Parafac2Fit) -> float:
+        _, hidden = self._holdout
+        return math.sqrt(holed.measure_residuals(hidden).sum() / (hidden.squares.sum() or 1))
 
+    def measure_consistency(self, whole: Parafac2Fit) -> Consistency:
+        return measure_consistency(whole, self.setup.runs)
 
-def _choose_start(
-    problem: ShiftProblem, rank: int | str, most: int, verbose: bool | int
-) -> LeastSquaresFit:
-    """Ranks are compared with free profiles, since frames that are held make the bound loose."""
-    if isinstance(rank, int):
-        return problem.search.run(rank, problem.n_init)
-    free = replace(problem, families=(problem.families[0], None, problem.families[2]))
-    if rank == "auto":
-        best = _find_rank(free, most, verbose)
-    else:
-        verdict, ladder = climb(
-            study := ShiftStudy(free, verbose), range(1, most + 1), may_stop=True
-        )
-        best = study.get_whole(ladder.fits[verdict.rank])
-        if not verdict.is_clear:
-            warn(verdict.reason)
-    if problem.varying:
-        return problem.search.run(len(best.common), problem.n_init)
-    return best.guess_for(problem)
+    def _refit(self, whole: Parafac2Fit, mode: int, slices: np.ndarray, slack: float) -> Refit:
+        """Return the fit to these runs, or to these columns of all runs."""
+        runs = slices if mode == _RUNS else np.arange(len(whole.lengths))
+        columns = slices if mode == _COLUMNS else slice(None)
+        setup = replace(self.setup, runs=self.setup.runs.take(runs, columns))
+        found = _sweep_roughly(setup, whole.make_start(setup, runs, columns, slack))
+        return Refit(mode, slices, found.projected)  # its frames are large, and not needed
 
+    def refit_draws(
+        self, whole: Parafac2Fit, draws: Draws, on_fit: Callable[[], object] = do_nothing
+    ) -> list[tuple[Refit, ...]]:
+        slack = ROUGH_SWEEP_SLACK if draws.are_halves else _REFIT_SLACK
+        refits: list[tuple[Refit, ...]] = []
+        for slices in draws.slices:
+            refits.append((self._refit(whole, draws.mode, slices, slack),))
+            on_fit()
+        return refits
 
-def add_refits(
-    problem: ShiftProblem, found: Parafac2Fit, samples: Samples, n_draws: int, verbose: bool | int
-) -> Parafac2Fit:
-    if not found.fit.supported[0].any():
+    def _find_start(self, chosen: int | Parafac2Fit) -> LeastSquaresFit:
+        """Return the start for a rank, or from the rough fit that a choice of rank ended with."""
+        setup = self.setup
+        if isinstance(chosen, int):
+            return setup.search.run(chosen, setup.n_init)
+        if setup.varying:  # that fit had free profiles
+            return setup.search.run(chosen.rank, setup.n_init)
+        return chosen.make_start(setup)
+
+    def fit_fully(self, chosen: int | Parafac2Fit, verbose: bool | int) -> Parafac2Fit:
+        """Return the user's own fit, of a given rank or from a rough fit, with its warnings."""
+        setup = self.setup
+        starts = [self._find_start(chosen)]  # handed over, so that the sweeps can free it
+        with counting_sweeps(setup.n_iter_max, verbose) as count:
+            run = setup.ascend(starts.pop(), observe=count)
+        warn_if_unconverged(run, setup.n_iter_max, setup.tol)
+        found = finish_record(record_run(setup, run), setup.runs)
+        warn_if_degenerate(found.projected)
         return found
-    refits = []
-    with progress_bar(n_draws, "refits", verbose) as bar:
-        for slices in samples.draw_resamples(n_draws, problem.rng):
-            refits.append((slices, _refit(problem, found, samples.mode, slices, _REFIT_SLACK)))
-            bar.update()
-    bootstrap = gather_refits(found.fit, samples, refits)
-    amounts = bootstrap.factors[0] * bootstrap.core[:, None]
-    spread = bootstrap.find_margin(found.fit.posterior) * np.sqrt(
-        np.mean((amounts - found.amounts) ** 2, axis=0)
-    )
-    std = (np.hypot if samples.mode == 0 else np.maximum)(found.amount_std, spread)
-    return replace(found, fit=replace(found.fit, bootstrap=bootstrap), amount_std=std)
-
-
-def fit_shifted(
-    problem: ShiftProblem, rank: int | str, most: int, verbose: bool | int
-) -> Parafac2Fit:
-    """Return the fit of this rank, or of "auto" or "stable" up to ``most``."""
-    guesses = [_choose_start(problem, rank, most, verbose)]  # handed over, so that it can be freed
-    with progress_bar(problem.n_iter_max, "sweeps", verbose) as bar:
-        run = problem.ascend(guesses.pop(), tick=bar.update)
-        bar.total = bar.n
-    warn_if_unconverged(run, problem.n_iter_max, problem.tol)
-    found = finish_record(record_run(problem, run), problem.runs)
-    warn_if_degenerate(found.fit)
-    return found

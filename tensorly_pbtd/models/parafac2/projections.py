@@ -31,7 +31,12 @@ class RunFrames(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Projections(LatentTransform):
-    """``force``, (K, J, R), pushes each profile into its constraint."""
+    """The latent transform that updates each run's frame, and projects the run onto it.
+
+    Attributes
+    ----------
+    force : (K, J, R), what pushes each profile into its constraint, if there is one
+    """
 
     runs: Runs
     force: np.ndarray | None = None

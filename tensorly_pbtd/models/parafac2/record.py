@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,57 +11,95 @@ import numpy as np
 
 from ...distributions.stiefel import frames, row_covariances
 from ...parts.factors.registry import FAMILIES
+from ...results.bootstrap import Bootstrap
 from ...results.export import Loadings, loadings_of
 from ...results.fit import Fit
 from ...results.misfits import Yardstick
-from ...results.posterior import FactorPosterior
-from .least_squares import MOST_TURNS, LeastSquaresFit, constrain_profiles
+from ...structure.terms import Terms
+from .least_squares import MOST_SWEEPS, LeastSquaresFit, constrain_profiles
 from .runs import FLOOR, Runs
-from .variational import ShiftProblem
+from .variational import Parafac2Setup
 
 
 @dataclass(frozen=True, eq=False)
 class Parafac2Fit:
-    """``fit`` is the CP model of the projected runs, whose second factor is the common matrix.
+    """The posterior of a PARAFAC2 model of K runs, with at most J rows and L columns each.
 
     Attributes
     ----------
+    projected : the CP model, K x R x L, of the runs times their frames; its second factor is the
+        common matrix
     concentration : (K, J, R), of each run's frame, with zeros beyond its length
-    varying : the constraint on the profiles, or None
-    coordinates : each run's labels of its rows, or None
+    lengths : (K,), the rows of each run
+    varying : the name of the constraint on the profiles, or None
     amount_std : (K, R), of the first factor times the weights
+    coordinates : each run's labels of its rows, or None
     """
 
-    fit: Fit
+    projected: Fit
     concentration: np.ndarray
     lengths: np.ndarray
     varying: str | None
     amount_std: np.ndarray
     coordinates: tuple[np.ndarray | None, ...] = ()
 
-    def cut(self, padded: np.ndarray) -> list[np.ndarray]:
-        """Return each run's own rows."""
-        return [rows[:length] for rows, length in zip(padded, self.lengths, strict=True)]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "fit" in state:  # its name in release 0.3
+            state["projected"] = state.pop("fit")
+        vars(self).update(state)
+
+    # The tasks compare fits by their projected models.
+
+    @property
+    def fits(self) -> tuple[Fit, ...]:
+        return (self.projected,)
+
+    @property
+    def terms(self) -> Terms:
+        return self.projected.terms
+
+    @property
+    def supported(self) -> tuple[np.ndarray, ...]:
+        return self.projected.supported
+
+    @property
+    def elbo(self) -> float | None:
+        return self.projected.elbo
+
+    @property
+    def relative_error(self) -> float:
+        return self.projected.relative_error
+
+    @property
+    def rank(self) -> int:
+        """The number of components, with any that are switched off."""
+        return len(self.projected.posterior.core.mean)
 
     @property
     def amounts(self) -> np.ndarray:
-        return self.fit.posterior.factors[0].mean * self.fit.posterior.core.mean
+        """Each component's norm in each run, (K, R)."""
+        posterior = self.projected.posterior
+        return posterior.factors[0].mean * posterior.core.mean
 
     @property
     def common(self) -> np.ndarray:
-        return self.fit.posterior.factors[1].mean
+        """The matrix, (R, R), that each run's frame turns into its profiles."""
+        return self.projected.posterior.factors[1].mean
 
     @property
     def shared(self) -> np.ndarray:
-        return self.fit.posterior.factors[2].mean
+        """The loadings of the columns, (L, R)."""
+        return self.projected.posterior.factors[2].mean
 
     @property
     def noise_variances(self) -> np.ndarray:
-        return np.broadcast_to(1 / self.fit.posterior.noise.precision[0], self.lengths.shape)
+        """The noise variance of each run, (K,)."""
+        precision = self.projected.posterior.noise.precision[0]
+        return np.broadcast_to(1 / precision, self.lengths.shape)
 
     @cached_property
     def projections(self) -> np.ndarray:
-        """The frames' modes, which are orthonormal as their means are not."""
+        """The frames' modes, (K, J, R), which are orthonormal as their means are not."""
         projections = np.zeros_like(self.concentration)
         for length in np.unique(self.lengths):
             own = self.lengths == length
@@ -70,92 +109,50 @@ class Parafac2Fit:
 
     @cached_property
     def profiles(self) -> np.ndarray:
-        """Each run's own loadings. Under a constraint, the nearest to their posterior mean."""
+        """Each run's own loadings, (K, J, R). Under a constraint, the nearest to their mean."""
         if self.varying is None:
             return self.projections @ self.common
         mean = frames(self.concentration, self.lengths).mean @ self.common
-        inside = np.arange(mean.shape[1])[:, None] < self.lengths[:, None, None]
-        return constrain_profiles(mean, FAMILIES[self.varying]()) * inside
+        is_inside = np.arange(mean.shape[1])[:, None] < self.lengths[:, None, None]
+        return constrain_profiles(mean, FAMILIES[self.varying]()) * is_inside
 
-    def measure_residuals(self, runs: Runs) -> np.ndarray:
-        """Return each run's sum of squared residuals, over the square of the runs' scale."""
-        parts = enumerate(zip(self.cut(self.profiles), self.amounts / runs.scale, strict=True))
-        return np.array(
-            [np.nansum((runs.get_matrix(k) - u * a @ self.shared.T) ** 2) for k, (u, a) in parts]
-        )
-
-    def measure_misfits(self, runs: Runs) -> Yardstick:
-        freedom = np.maximum(runs.counts - runs.lengths * self.fit.supported[0].sum(), 1)
-        return Yardstick(runs.scale**2 * (self.measure_residuals(runs) / freedom + FLOOR), freedom)
-
-    def guess_for(
-        self,
-        problem: ShiftProblem,
-        runs: Any = slice(None),
-        columns: Any = slice(None),
-        slack: float = 1.0,
-    ) -> LeastSquaresFit:
-        """Return a least-squares fit to the problem's runs, which are these of ours."""
-        shared = self.shared[columns] + 1e-9 * problem.rng.random(self.shared[columns].shape)
-        lengths = np.linalg.norm(shared, axis=0)
-        common = np.where(self.common.any(0), self.common, np.eye(len(lengths)))
-        amounts = self.amounts[runs] * lengths / problem.runs.scale + 1e-9
-        guess = LeastSquaresFit(
-            amounts, common, shared / lengths, self.projections[runs, : problem.runs.shape[1]]
-        )
-        return replace(problem.search, slack=slack).polish(
-            guess, 1 if problem.varying else MOST_TURNS
-        )
-
-    def keep_components(self, kept: np.ndarray) -> Parafac2Fit:
-        """Return the fit of these components, with frames of only the directions that they need."""
-        fit = self.fit.selected([kept] * 3)
-        basis = np.linalg.qr(self.common[:, kept])[0]
-        first, q, last = fit.posterior.factors
-        q = replace(
-            q,
-            mean=basis.T @ q.mean,
-            std=np.sqrt(basis.T**2 @ q.std**2),
-            concentration=basis.T @ q.concentration,
-        )
-        fit = replace(fit, posterior=replace(fit.posterior, factors=(first, q, last)))
-        if ratios := fit.widening:
-            fit = replace(
-                fit,
-                widening=replace(
-                    ratios, factors=(ratios.factors[0], np.ones_like(q.std), ratios.factors[2])
-                ),
-            )
-        if refits := fit.bootstrap:
-            draws = refits.factors[0], basis.T @ refits.factors[1], refits.factors[2]
-            fit = replace(fit, bootstrap=replace(refits, factors=draws))
-        return replace(
-            self,
-            fit=fit,
-            concentration=self.concentration @ basis,
-            amount_std=self.amount_std[:, kept],
-        )
-
-    def tabulate(self) -> list[Loadings]:
-        """Return the runs' amounts and areas, all profiles one below another, and the loadings."""
-        runs, _, shared = loadings_of(self.fit)
-        names = runs.columns[: len(self.common)]
-        columns = [
-            f"{name}{kind}{std}" for kind in ("", " area") for std in ("", " std") for name in names
-        ]
-        values = np.hstack([self.amounts, self.amount_std, *self.measure_areas()])
-        rows = np.concatenate([self.get_positions(k) for k in range(len(self.lengths))])
-        spreads = np.vstack([self.measure_profile_std(k) for k in range(len(self.lengths))])
-        stacked = np.hstack([np.vstack(self.cut(self.profiles)), spreads])
-        owners = {runs.name: np.repeat(runs.labels, self.lengths)}
-        profiles = Loadings(self.fit.mode_names[1], rows, None, shared.columns, stacked, owners)
-        return [runs._replace(columns=columns, values=values), profiles, shared]
+    def cut(self, padded: np.ndarray) -> list[np.ndarray]:
+        """Return each run's own rows of an array that is padded to the longest."""
+        return [rows[:length] for rows, length in zip(padded, self.lengths, strict=True)]
 
     def get_positions(self, k: int) -> np.ndarray:
+        """Return the labels of a run's rows, or their numbers."""
         own = self.coordinates[k] if self.coordinates else None
         if own is None:
             return np.arange(self.lengths[k])
         return own
+
+    def with_bootstraps(self, bootstraps: Sequence[Bootstrap | None]) -> Parafac2Fit:
+        """Return the fit with its refits, and with the amounts' bars widened by them."""
+        (bootstrap,) = bootstraps
+        if bootstrap is None:
+            return self
+        refitted = bootstrap.factors[0] * bootstrap.core[:, None]
+        spread = np.sqrt(np.mean((refitted - self.amounts) ** 2, axis=0))
+        margin = bootstrap.find_margin(self.projected.posterior)
+        std = bootstrap.combine(self.amount_std, margin * spread, mode=0)
+        return replace(self, projected=replace(self.projected, bootstrap=bootstrap), amount_std=std)
+
+    def measure_residuals(self, runs: Runs) -> np.ndarray:
+        """Return each run's sum of squared residuals, over the square of the runs' scale."""
+        amounts = self.amounts / runs.scale
+        squares = []
+        for k, profiles in enumerate(self.cut(self.profiles)):
+            residuals = runs.get_matrix(k) - profiles * amounts[k] @ self.shared.T
+            squares.append(np.nansum(residuals**2))
+        return np.array(squares)
+
+    def measure_misfits(self, runs: Runs) -> Yardstick:
+        """Return each run's mean squared residual in the data's units, with its freedom."""
+        n_used = self.supported[0].sum()
+        freedom = np.maximum(runs.counts - runs.lengths * n_used, 1)
+        mean_squares = self.measure_residuals(runs) / freedom + FLOOR
+        return Yardstick(runs.scale**2 * mean_squares, freedom)
 
     def measure_frame(self, k: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean of a run's frame, and the covariance of each of its rows."""
@@ -163,49 +160,115 @@ class Parafac2Fit:
         return frames(concentration).mean[0], row_covariances(concentration)[0]
 
     def measure_profile_std(self, k: int) -> np.ndarray:
+        """Return the standard deviations of a run's profiles."""
         mean, covariances = self.measure_frame(k)
-        of_common = mean**2 @ self.fit.marginals.factors[1].std ** 2
-        return np.sqrt(
-            np.einsum("qr,jqs,sr->jr", self.common, covariances, self.common) + of_common
-        )
+        of_frame = np.einsum("qr,jqs,sr->jr", self.common, covariances, self.common)
+        of_common = mean**2 @ self.projected.marginals.factors[1].std ** 2
+        return np.sqrt(of_frame + of_common)
 
     def measure_areas(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the sum of each component over each run, and its standard deviation."""
-        amounts = self.amounts
-        sums = self.profiles.sum(1)
-        used = self.fit.supported[0]
-        softness = np.zeros(len(used))
-        softness[used] = np.linalg.pinv(self.shared[:, used].T @ self.shared[:, used]).diagonal()
-        of_profiles = np.outer(self.lengths * self.noise_variances, softness)
-        total = self.shared.sum(0)
-        doubt = np.sum(self.fit.marginals.factors[2].std ** 2, axis=0)
-        variance = ((self.amount_std * sums) ** 2 + of_profiles) * total**2 + (
-            amounts * sums
-        ) ** 2 * doubt
-        return amounts * sums * total, np.sqrt(variance)
+        """Return the sum of each component over each run, and its standard deviation.
 
-    def as_cp_of_run(self, k: int) -> Fit:
-        """Return the CP model, 1 x J x L, of one run."""
-        posterior = self.fit.posterior
-        mean, covariances = self.measure_frame(k)
-        scores, common, shared = posterior.factors
-        profiles = mean @ self.common
-        rows = self.common.T @ covariances @ self.common
-        rows = rows + (mean**2 @ common.std**2)[..., None] * np.eye(mean.shape[1])
-        std = np.sqrt(rows.diagonal(axis1=1, axis2=2))
-        covariance = scores.row_covariance
-        own = FactorPosterior("normal", "constant", profiles, std, None, row_covariance=rows)
-        covariance = None if covariance is None else covariance[[k % len(covariance)]]
-        first = FactorPosterior(
-            "normal", "constant", scores.mean[[k]], scores.std[[k]], None, row_covariance=covariance
+        An area is the product of an amount, the sum of a profile and the sum of the loadings.
+        """
+        profile_sums = self.profiles.sum(1)
+        row_areas = self.amounts * profile_sums
+        loading_sums = self.shared.sum(0)
+
+        # Each row's noise reaches a profile through the inverse of the loadings' Gram matrix.
+        used = self.supported[0]
+        inflation = np.zeros(len(used))
+        inflation[used] = np.linalg.pinv(self.shared[:, used].T @ self.shared[:, used]).diagonal()
+        of_profiles = np.outer(self.lengths * self.noise_variances, inflation)
+        of_amounts = (self.amount_std * profile_sums) ** 2
+        of_loadings = np.sum(self.projected.marginals.factors[2].std ** 2, axis=0)
+
+        variance = (of_amounts + of_profiles) * loading_sums**2 + row_areas**2 * of_loadings
+        return row_areas * loading_sums, np.sqrt(variance)
+
+    def measure_peak_intensities(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each component's most extreme value in each run, and its standard deviation."""
+        components = np.arange(self.rank)
+        peak = np.abs(self.shared).argmax(0), components
+        loading = self.shared[peak]
+        loading_std = self.projected.marginals.factors[2].std[peak]
+
+        height = np.zeros_like(self.amounts)
+        height_std = np.zeros_like(self.amounts)
+        for k, profiles in enumerate(self.cut(self.profiles)):
+            peak = np.abs(profiles).argmax(0), components
+            height[k] = profiles[peak]
+            height_std[k] = self.measure_profile_std(k)[peak]
+
+        variance = (self.amount_std * height * loading) ** 2
+        variance += (self.amounts * height_std * loading) ** 2
+        variance += (self.amounts * height * loading_std) ** 2
+        return self.amounts * height * loading, np.sqrt(variance)
+
+    def make_start(
+        self,
+        setup: Parafac2Setup,
+        runs: Any = slice(None),
+        columns: Any = slice(None),
+        slack: float = 1.0,
+    ) -> LeastSquaresFit:
+        """Return a least-squares fit to the setup's runs, which are these runs and columns of ours.
+
+        Components that are switched off get a faint start, since least squares uses them all.
+        """
+        shared = self.shared[columns] + 1e-9 * setup.rng.random(self.shared[columns].shape)
+        lengths = np.linalg.norm(shared, axis=0)
+        common = np.where(self.common.any(0), self.common, np.eye(len(lengths)))
+        amounts = self.amounts[runs] * lengths / setup.runs.scale + 1e-9
+        projections = self.projections[runs, : setup.runs.shape[1]]
+        start = LeastSquaresFit(amounts, common, shared / lengths, projections)
+        # Free sweeps would take constrained profiles far from where they belong.
+        n_sweeps = 1 if setup.varying else MOST_SWEEPS
+        return replace(setup.search, slack=slack).polish(start, n_sweeps)
+
+    def keep_components(self, kept: np.ndarray) -> Parafac2Fit:
+        """Return the fit of these components, with frames of only the directions that they need."""
+        fit = self.projected.selected([kept] * 3)
+        basis = np.linalg.qr(self.common[:, kept])[0]
+        scores, common, shared = fit.posterior.factors
+        common = replace(
+            common,
+            mean=basis.T @ common.mean,
+            std=np.sqrt(basis.T**2 @ common.std**2),
+            concentration=basis.T @ common.concentration,
         )
-        noise = replace(posterior.noise, modes=(), precision=(1 / self.noise_variances[[k]],))
+        fit = replace(fit, posterior=replace(fit.posterior, factors=(scores, common, shared)))
+        if widening := fit.widening:
+            ratios = widening.factors[0], np.ones_like(common.std), widening.factors[2]
+            fit = replace(fit, widening=replace(widening, factors=ratios))
+        if bootstrap := fit.bootstrap:
+            draws = bootstrap.factors[0], basis.T @ bootstrap.factors[1], bootstrap.factors[2]
+            fit = replace(fit, bootstrap=replace(bootstrap, factors=draws))
         return replace(
-            self.fit,
-            posterior=replace(posterior, factors=(first, own, shared), noise=noise),
-            bootstrap=None,
+            self,
+            projected=fit,
+            concentration=self.concentration @ basis,
+            amount_std=self.amount_std[:, kept],
         )
 
+    def pruned(self) -> Parafac2Fit:
+        """Return the fit of the supported components. The empty model keeps one."""
+        used = np.flatnonzero(self.supported[0])
+        return self.keep_components(used if len(used) else np.array([0]))
 
-#: The name that pickles of release 0.3 ask for.
-ShiftedFit = Parafac2Fit
+    def tabulate(self) -> list[Loadings]:
+        """Return the runs' amounts and areas, all profiles one below another, and the loadings."""
+        runs, _, shared = loadings_of(self.projected)
+        names = runs.columns[: self.rank]
+        suffixes = "", " std", " area", " area std"
+        columns = [f"{name}{suffix}" for suffix in suffixes for name in names]
+        values = np.hstack([self.amounts, self.amount_std, *self.measure_areas()])
+
+        numbers = range(len(self.lengths))
+        rows = np.concatenate([self.get_positions(k) for k in numbers])
+        stds = np.vstack([self.measure_profile_std(k) for k in numbers])
+        stacked = np.hstack([np.vstack(self.cut(self.profiles)), stds])
+        owners = {runs.name: np.repeat(runs.labels, self.lengths)}
+        row_name = self.projected.mode_names[1]
+        profiles = Loadings(row_name, rows, None, shared.columns, stacked, owners)
+        return [runs._replace(columns=columns, values=values), profiles, shared]

@@ -26,16 +26,16 @@ from ...results.misfits import (
 from ...results.novelty import NewSampleDiagnosis
 from ...results.residuals import measured
 from ...search.fitting import Run
-from .least_squares import MOST_TURNS, LeastSquaresFit
+from .least_squares import MOST_SWEEPS, LeastSquaresFit
 from .record import Parafac2Fit
 from .runs import Runs
 from .variances import measure_variances
-from .variational import ShiftProblem
+from .variational import Parafac2Setup
 
 
-def record_run(problem: ShiftProblem, run: Run) -> Parafac2Fit:
+def record_run(setup: Parafac2Setup, run: Run) -> Parafac2Fit:
     """Return the fit in the data's units, with columns of unit length and the factorised bars."""
-    runs = problem.runs
+    runs = setup.runs
     state = run.state
     model = replace(run.model, transform=None)
     assert state.noise.transformed is not None
@@ -44,8 +44,19 @@ def record_run(problem: ShiftProblem, run: Run) -> Parafac2Fit:
     history = np.array(run.elbos) - data.n_observed * math.log(runs.scale)
     posterior = assembly.variational(state, data, model)
     elbo = float(history[-1])
-    ending = len(history), run.converged, data.n_observed, 0.0, history, elbo, elbo
-    fit = Fit("cp", posterior, tuple(state.supported_columns()), *ending)
+    fit = Fit(
+        model="cp",
+        posterior=posterior,
+        supported=tuple(state.supported_columns()),
+        n_iter=len(history),
+        converged=run.converged,
+        n_observed=data.n_observed,
+        relative_error=math.nan,  # known once the profiles are
+        elbo_history=history,
+        elbo=elbo,
+        pruned_elbo=elbo,
+    )
+
     lengths = [np.sqrt(q.second_moment.diagonal()) for q in posterior.factors]
     scales = [
         1 / own if f.scalable else np.ones(len(own))
@@ -53,11 +64,10 @@ def record_run(problem: ShiftProblem, run: Run) -> Parafac2Fit:
     ]
     fit = fit.selected([np.arange(len(scales[0]))] * 3, scales, runs.scale)
     std = fit.posterior.factors[0].std * np.abs(fit.posterior.core.mean)
-    found = Parafac2Fit(
-        fit, frames.concentration, runs.lengths, getattr(problem.varying, "name", None), std
-    )
+    varying = None if setup.varying is None else setup.varying.name
+    found = Parafac2Fit(fit, frames.concentration, runs.lengths, varying, std)
     error = math.sqrt(found.measure_residuals(runs).sum() / (runs.squares.sum() or 1))
-    return replace(found, fit=replace(fit, relative_error=error))
+    return replace(found, projected=replace(fit, relative_error=error))
 
 
 def _measure_precisions(found: Parafac2Fit, runs: Runs) -> np.ndarray:
@@ -69,7 +79,7 @@ def _measure_stds(
     found: Parafac2Fit, amounts: np.ndarray, precisions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the standard deviations of these runs' amounts, and of the shared loadings."""
-    used = found.fit.supported[0]
+    used = found.supported[0]
     unit = np.abs(amounts).max() or 1.0
     of_amounts = np.zeros_like(amounts)
     of_shared = np.zeros_like(found.shared)
@@ -86,7 +96,7 @@ def finish_record(found: Parafac2Fit, runs: Runs) -> Parafac2Fit:
     """Return the fit with bars that allow for all trade-offs, and a yardstick for new runs."""
     of_amounts, of_shared = _measure_stds(found, found.amounts, _measure_precisions(found, runs))
     std = np.maximum(found.amount_std, of_amounts)
-    _, common, shared = found.fit.posterior.factors
+    _, common, shared = found.projected.posterior.factors
     ratios = (
         std / (found.amount_std + 1e-300),
         np.ones_like(common.std),
@@ -95,7 +105,9 @@ def finish_record(found: Parafac2Fit, runs: Runs) -> Parafac2Fit:
     widening = Widening(tuple(np.maximum(ratio, 1) for ratio in ratios), np.ones(len(common.std)))
     misfits = tuple(filter(None, [summarise_yardstick(found.measure_misfits(runs), 0)]))
     return replace(
-        found, fit=replace(found.fit, widening=widening, misfits=misfits), amount_std=std
+        found,
+        projected=replace(found.projected, widening=widening, misfits=misfits),
+        amount_std=std,
     )
 
 
@@ -104,15 +116,15 @@ def fit_new_runs(found: Parafac2Fit, runs: Runs) -> Parafac2Fit:
 
     Each has its own noise level, so one that fits badly gets wide bars.
     """
-    used = found.fit.supported[0]
+    used = found.supported[0]
     is_signed = bool(np.any(found.amounts < -3 * found.amount_std))
-    first = NonNegative() if found.fit.posterior.factors[0].shift is not None else None
+    first = NonNegative() if found.projected.posterior.factors[0].shift is not None else None
     families = first, FAMILIES[found.varying]() if found.varying else None, None
-    problem = ShiftProblem(runs, families, True, np.random.default_rng(0), is_held=True)
+    setup = Parafac2Setup(runs, families, True, np.random.default_rng(0), is_held=True)
     typical = np.abs(found.amounts).mean(0) * used / runs.scale + 1e-9
-    search = replace(problem.search, signed=(is_signed, True))
-    guess = LeastSquaresFit(np.tile(typical, (runs.shape[0], 1)), found.common, found.shared)
-    new = record_run(problem, problem.ascend(search.polish(guess, MOST_TURNS)))
+    search = replace(setup.search, signed=(is_signed, True))
+    start = LeastSquaresFit(np.tile(typical, (runs.shape[0], 1)), found.common, found.shared)
+    new = record_run(setup, setup.ascend(search.polish(start, MOST_SWEEPS)))
     precisions = np.concatenate([1 / found.noise_variances, _measure_precisions(new, runs)])
     std = _measure_stds(found, np.vstack([found.amounts, new.amounts]), precisions)[0]
     return replace(new, amount_std=std[len(found.amounts) :])
@@ -121,15 +133,18 @@ def fit_new_runs(found: Parafac2Fit, runs: Runs) -> Parafac2Fit:
 def diagnose_new_runs(
     found: Parafac2Fit, new: Parafac2Fit, runs: Runs, labels: Labels | None
 ) -> NewSampleDiagnosis:
-    misfit = get_misfit(found.fit, 0)
+    """Return how the new runs' residuals and leverages compare with the fitted runs'."""
+    misfit = get_misfit(found.projected, 0)
     means, freedom = new.measure_misfits(runs)
     ratios = means / misfit.typical
     limits = find_residual_limits(misfit, freedom)
-    weights = found.fit.posterior.core.mean
-    leverage = measure_leverage(found.fit, 0, new.amounts / np.where(weights, weights, np.inf))
-    most = find_leverage_limit(found.fit, 0)
+    weights = found.projected.posterior.core.mean
+    leverage = measure_leverage(
+        found.projected, 0, new.amounts / np.where(weights, weights, np.inf)
+    )
+    most = find_leverage_limit(found.projected, 0)
     flagged = np.flatnonzero((ratios > limits) | (leverage > most)).tolist()
-    explained = 1 - new.fit.relative_error**2
+    explained = 1 - new.relative_error**2
     labels = labels and labels.select_modes([0])
     return NewSampleDiagnosis(explained, ratios, limits, leverage, most, flagged, _labels=labels)
 
@@ -138,12 +153,17 @@ def measure_consistency(found: Parafac2Fit, runs: Runs) -> Consistency:
     """Return the core consistency of the projected runs."""
     filling = runs.fill_holes(found.profiles * found.amounts[:, None] / runs.scale, found.shared)
     slices = read(runs.scale * runs.project(found.projections, filling))
-    share = found.fit.relative_error * math.sqrt(math.prod(slices.shape) / found.fit.n_observed)
-    return consistency_of(replace(found.fit, relative_error=share), measured(found.fit, slices))
+    share = found.projected.relative_error * math.sqrt(
+        math.prod(slices.shape) / found.projected.n_observed
+    )
+    return consistency_of(
+        replace(found.projected, relative_error=share), measured(found.projected, slices)
+    )
 
 
 def diagnose_runs(found: Parafac2Fit, runs: Runs) -> Diagnosis:
-    fit = found.fit
+    """Return the diagnosis of the fit on the runs that it was fitted to."""
+    fit = found.projected
     squares = found.measure_residuals(runs)
     total = runs.squares.sum() or 1.0
     scores = found.amounts[:, fit.supported[0]]

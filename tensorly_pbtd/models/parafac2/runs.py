@@ -20,9 +20,14 @@ _PIECE = 2**16  # holes whose model is formed at once
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """The matrices over ``scale``, padded with zeros to (K, J, L), and zero at the ``holes``.
+    """K matrices with L columns each, and at most J rows.
 
-    With a ``basis``, (L, M), the values are those of complete matrices times it.
+    Attributes
+    ----------
+    values : (K, J, L), over ``scale``; zero at the holes and beyond each run's length
+    lengths : (K,), the rows of each run
+    holes : the run, the row and the column of each missing entry, in order
+    basis : (L, M); if given, the values are those of complete matrices times it
     """
 
     values: np.ndarray
@@ -38,13 +43,13 @@ class Runs:
         holes = []
         values = np.zeros((len(matrices), lengths.max(), matrices[0].shape[1]))
         for k, matrix in enumerate(matrices):
-            values[k, : len(matrix)] = np.where(missing := np.isnan(matrix), 0, matrix)
+            missing = np.isnan(matrix)
+            values[k, : len(matrix)] = np.where(missing, 0, matrix)
             holes.append(np.array([np.full(missing.sum(), k), *np.nonzero(missing)], np.int32))
         runs = cls(values, lengths, tuple(np.hstack(holes)), scale or 1.0)
         if scale is None:
-            values /= (
-                size := max(values.max(), -values.min()) or 1.0
-            )  # so that squares are finite
+            size = max(values.max(), -values.min()) or 1.0
+            values /= size  # so that the squares are finite
             spread = np.sqrt(np.vdot(values, values) / max(runs.counts.sum(), 1)) or 1.0
             values /= spread
             return replace(runs, scale=float(size * spread))
@@ -63,6 +68,7 @@ class Runs:
 
     @cached_property
     def squares(self) -> np.ndarray:
+        """Each run's sum of squares."""
         return np.einsum("kjl,kjl->k", self.values, self.values)
 
     def get_matrix(self, k: int) -> np.ndarray:
@@ -72,10 +78,24 @@ class Runs:
         matrix[self.holes[1][at], self.holes[2][at]] = np.nan
         return matrix
 
+    def _with_matrices(self, matrices: Sequence[np.ndarray]) -> Runs:
+        """Return other runs of the same scale, from matrices that are already divided by it."""
+        return replace(Runs.of(matrices, 1.0), scale=self.scale)
+
     def take(self, runs: np.ndarray, columns: np.ndarray | slice = slice(None)) -> Runs:
-        return replace(
-            Runs.of([self.get_matrix(k)[:, columns] for k in runs], 1.0), scale=self.scale
-        )
+        """Return these columns of these runs, either of which may repeat."""
+        return self._with_matrices([self.get_matrix(k)[:, columns] for k in runs])
+
+    def split(self, share: float, rng: np.random.Generator) -> tuple[Runs, Runs]:
+        """Return the runs less a random share of their entries, and that share alone."""
+        kept = []
+        hidden = []
+        for k in range(self.shape[0]):
+            matrix = self.get_matrix(k)
+            is_hidden = rng.random(matrix.shape) < share
+            kept.append(np.where(is_hidden, np.nan, matrix))
+            hidden.append(np.where(is_hidden, matrix, np.nan))
+        return self._with_matrices(kept), self._with_matrices(hidden)
 
     def compress(self, width: int) -> Runs:
         """Return complete runs along the columns' strongest directions, if that saves much."""
@@ -90,10 +110,11 @@ class Runs:
 
     def fill_holes(self, profiles: np.ndarray, shared: np.ndarray) -> np.ndarray:
         """Return the values at the holes of the model with these profiles, (K, J, R)."""
-        (k, j, l), values = self.holes, np.empty(len(self.holes[0]))  # noqa: E741
+        runs, rows, columns = self.holes
+        values = np.empty(len(runs))
         for start in range(0, len(values), _PIECE):
             at = slice(start, start + _PIECE)
-            values[at] = np.einsum("nr,nr->n", profiles[k[at], j[at]], shared[l[at]])
+            values[at] = np.einsum("nr,nr->n", profiles[runs[at], rows[at]], shared[columns[at]])
         return values
 
     @cached_property
@@ -133,6 +154,7 @@ class Runs:
         return product @ self.basis.T
 
     def sum_squares(self, filling: np.ndarray) -> np.ndarray:
+        """Return each run's sum of squares, with this filling of its holes."""
         return self.squares + np.bincount(self.holes[0], filling**2, self.shape[0])
 
 
@@ -142,14 +164,20 @@ def _with_values(places: sparse.csr_array, values: np.ndarray) -> sparse.csr_arr
 
 @dataclass(frozen=True, eq=False)
 class ProjectedData(Data):
-    """The runs' projections, (K, R, L). They stand for ``entries`` each, and leave ``leftover``."""
+    """The runs times their frames, (K, R, L), as data for the engine.
+
+    Attributes
+    ----------
+    entries : (K,), the observed entries that each projection stands for
+    leftover : (K,), the sum of squares that lies outside each frame
+    """
 
     entries: np.ndarray = field(kw_only=True)
     leftover: np.ndarray = field(kw_only=True)
 
     @classmethod
     def of(cls, runs: Runs, projected: np.ndarray, totals: np.ndarray) -> ProjectedData:
-        """``totals`` has each run's sum of squares, with that of what fills its holes."""
+        """Return the data. ``totals`` has each run's sum of squares, with its holes filled."""
         squares = np.einsum("krl,krl->k", projected, projected)
         return cls(
             ArraySource(projected, "float64"),

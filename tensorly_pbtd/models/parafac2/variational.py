@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...data.tensor import Data
-from ...inference.ascent import Stopping, ascend
 from ...parts.cores.gaussian import GaussianCore
 from ...parts.cores.nonnegative import NonNegativeCore
 from ...parts.cores.precisions import Sparse
@@ -27,15 +26,28 @@ from .least_squares import MOST_ROUNDS, LeastSquaresFit, LeastSquaresSearch
 from .projections import HeldProjections, Projections
 from .runs import FLOOR, Runs
 
-#: The same share, beyond which the sweeps must hold the common matrix as well as the frames.
+#: The share of the residual that cutting the profiles to their constraint may add. Beyond it,
+#: the sweeps must hold the common matrix as well as the frames.
 _MOST_BREACH = 0.1
 
-_CERTAIN = 1e30  # a concentration at which a frame is its mode
+#: A concentration at which a frame is its mode.
+_CERTAIN = 1e30
+
+#: What sees the state after each sweep.
+Observer = Callable[[State], bool]
 
 
 @dataclass(frozen=True, eq=False)
-class ShiftProblem:
-    """``families`` are the constraints that were asked for."""
+class Parafac2Setup:
+    """The PARAFAC2 model that was asked for, on its runs.
+
+    Attributes
+    ----------
+    families : the constraints on the scores, the profiles and the shared loadings, or None
+    is_uneven : each run has a noise level of its own
+    n_init, n_iter_max, tol : as in ``pparafac2``
+    is_held : the runs are new, so the common matrix and the shared loadings stay as they are
+    """
 
     runs: Runs
     families: tuple[Family | None, ...]
@@ -56,12 +68,14 @@ class ShiftProblem:
 
     @property
     def search(self) -> LeastSquaresSearch:
+        """The least-squares search with the same constraints."""
         first, last = (family is None or family.signed for family in self.families[::2])
         return LeastSquaresSearch(
             self.runs, (first, last), self.varying, self.is_uneven, self.rng, self.is_held
         )
 
     def _build_model(self, variances: np.ndarray) -> Model:
+        """Return the CP model of the projected runs, with priors that suit their noise."""
         families = self.families[0] or Normal(), Orthonormal(), self.families[2] or Orthonormal()
         core = GaussianCore if families[0].signed or families[2].signed else NonNegativeCore
         rates = VAGUE * variances + FLOOR * self.runs.counts / 2
@@ -71,66 +85,56 @@ class ShiftProblem:
         )
         return model.with_fixed((1, 2) * self.is_held)
 
-    def _start(self, guess: LeastSquaresFit) -> tuple[State, Data, Model]:
+    def _start(self, start: LeastSquaresFit) -> tuple[State, Data, Model]:
         """Return the engine's state for a least-squares fit."""
-        variances = guess.variances
+        variances = start.variances
         transform = Projections(runs=self.runs)
-        assert guess.frames is not None and variances is not None
-        first = transform.settle(_CERTAIN * guess.frames, self.search.fill_holes(guess))
+        assert start.frames is not None and variances is not None
+        projected = transform.settle(_CERTAIN * start.frames, self.search.fill_holes(start))
         model = replace(self._build_model(variances), transform=transform)
-        weights = np.linalg.norm(guess.amounts, axis=0) + 1e-100
+        weights = np.linalg.norm(start.amounts, axis=0) + 1e-100
         typical = variances.mean()
-        factors = guess.amounts / weights, guess.common, guess.shared
+        factors = start.amounts / weights, start.common, start.shared
         terms = Terms(structure_of(((1, 1, 1),) * len(weights)), weights, factors)
-        noise = model.likelihood.start(first.data, 1 / typical, [typical / variances])
-        return model.start(terms, replace(noise, transformed=first)), first.data, model
+        noise = model.likelihood.start(projected.data, 1 / typical, [typical / variances])
+        return model.start(terms, replace(noise, transformed=projected)), projected.data, model
 
     def _sweep(
-        self, start: tuple[State, Data, Model], slack: float, tick: Callable[[], object]
+        self, state: State, data: Data, model: Model, slack: float, observe: Observer | None
     ) -> Run:
-        run = Run(start[0], start[2])
-
-        def record(state: State) -> bool:
-            run.state = state
-            run.elbos.append(state.elbo)
-            tick()
-            return False
-
-        stopping = Stopping(self.n_iter_max, slack * self.tol * start[1].n_observed)
-        _, run.converged, run.failure, _ = ascend(*start, stopping, record)
-        if not run.elbos:
-            raise FloatingPointError(f"No sweep succeeded: {run.failure}. Try another rank.")
+        """Return the engine's sweeps from a state, to ``slack`` times the tolerance."""
+        run = Run(state, model=model)
+        run.sweep(data, self.n_iter_max, slack * self.tol * data.n_observed, observe)
         return run
 
     def _sweep_constrained(
-        self, guess: LeastSquaresFit, slack: float, tick: Callable[[], object]
+        self, start: LeastSquaresFit, slack: float, observe: Observer | None
     ) -> Run:
         """Return the sweeps with the frames held where the constraint has put them.
 
         If the common matrix then takes the profiles far out of it, that is held too.
         """
-        guess, force = self.search.constrain(guess, MOST_ROUNDS)
-        state, data, model = self._start(guess)
+        start, force = self.search.constrain(start, MOST_ROUNDS)
+        state, data, model = self._start(start)
         pushed = replace(model, transform=Projections(runs=self.runs, force=force))
         state = pushed.update_transform(state, data)
         model = replace(model, transform=HeldProjections())
-        run = self._sweep((state, data, model), slack, tick)
+        run = self._sweep(state, data, model, slack, observe)
+
         scores, common, shared = run.state.terms.factors
-        weights = run.state.core.mean
-        breach = self.search.measure_breach(
-            LeastSquaresFit(scores * weights, common, shared, guess.frames)
-        )
-        if self.is_held or np.mean(breach / guess.variances) < _MOST_BREACH:
+        swept = LeastSquaresFit(scores * run.state.core.mean, common, shared, start.frames)
+        breach = self.search.measure_breach(swept)
+        if self.is_held or np.mean(breach / start.variances) < _MOST_BREACH:
             return run
-        families = model.families[0], HeldDirections(directions=guess.common), model.families[2]
-        return self._sweep((state, data, replace(model, families=families)), slack, tick)
+        families = model.families[0], HeldDirections(directions=start.common), model.families[2]
+        return self._sweep(state, data, replace(model, families=families), slack, observe)
 
     def ascend(
-        self, guess: LeastSquaresFit, slack: float = 1.0, tick: Callable[[], object] = lambda: None
+        self, start: LeastSquaresFit, slack: float = 1.0, observe: Observer | None = None
     ) -> Run:
         """Return how the sweeps from a least-squares fit went, to ``slack`` times the tolerance."""
         if self.varying:
-            return self._sweep_constrained(guess, slack, tick)
-        start = self._start(guess)
-        del guess  # its frames are as large as a sweep's
-        return self._sweep(start, slack, tick)
+            return self._sweep_constrained(start, slack, observe)
+        state, data, model = self._start(start)
+        del start  # its frames are as large as a sweep's
+        return self._sweep(state, data, model, slack, observe)

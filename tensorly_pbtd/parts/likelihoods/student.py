@@ -62,7 +62,9 @@ def fitted_tails(errors: np.ndarray) -> tuple[float, float, float]:
     first_precision = 0.5 / max(float(np.median(errors)), 1e-300)
     first = np.log([_FIRST_DOF, first_precision])
     bounds = [np.log([_LEAST_DOF, _MOST_DOF]), (None, None)]
-    best = minimize(cost, first, jac=True, bounds=bounds, options={"ftol": 1e-13, "gtol": 1e-8})
+    # Where most errors are zero, a trial step can overflow. The optimiser then rejects it.
+    with np.errstate(over="ignore", invalid="ignore"):
+        best = minimize(cost, first, jac=True, bounds=bounds, options={"ftol": 1e-13, "gtol": 1e-8})
     return math.exp(best.x[0]), math.exp(best.x[1]), -float(best.fun) * len(errors)
 
 

@@ -64,7 +64,7 @@ def suits_kernel(data: Data, model: Model, limits: StructureLimits) -> bool:
         and type(model.core.prior) in (Sparse, Scale)  # for CP, the two are the same
         and type(model.likelihood) is Gaussian
         and (model.transform is None or type(model.transform) is Offsets)
-        and not model.observations
+        and model.closure is None
     )
     is_tensor = sum(length > 1 for length in data.shape) > 2
     is_dense = data.can_fill and (data.size <= SMALL or data.evenness >= _LEAST_OBSERVED)

@@ -102,7 +102,7 @@ def test_one_nonneg_gives_nonnegative_maps(rank, rng):
 def test_the_closure_term_against_monte_carlo_and_in_the_updates(rng):
     model = model_of("nonneg")
     closure = Closure((5, 4, 6), 2, 30.0)
-    model = replace(model, core=DiagonalCore(model.core.prior), observations=(closure,))
+    model = replace(model, core=DiagonalCore(model.core.prior), closure=closure)
     _, data, state = small_problem(model, closure.shape, [(2, 2, 1)] * 2, 0, rng)
     elbos = [(state := sweep(state, data, model)).elbo for _ in range(10)]
     assert np.diff(elbos).min() > -1e-9

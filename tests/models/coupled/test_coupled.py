@@ -12,6 +12,7 @@ from scipy.io import loadmat
 
 import matlab_bridge as mb
 from tensorly_pbtd import Priors, pcoupled, pcp
+from tensorly_pbtd.models.coupled import problem
 from tests.support import coverage, error, host, root_mean_square, slow, with_holes
 
 PATTERN = [(0, 1), (1, 0), (1, 1), (1, 1)]
@@ -162,19 +163,15 @@ def test_three_likelihoods_beat_each_alone(seed):
 
 
 def test_the_elbo_against_monte_carlo(monkeypatch, rng):
-    from tensorly_pbtd.models.coupled import problem as coupling
-
-    kept, ascend = [], coupling.ascend_members
-    monkeypatch.setattr(
-        coupling, "ascend_members", lambda *a: kept.append((a[1], ascend(*a))) or kept[-1][1]
-    )
+    kept, widen = [], problem.widen_scores
+    monkeypatch.setattr(problem, "widen_scores", lambda *given: kept.append(given) or widen(*given))
     tensors = [x[:12] for x in study(noise=1.0)[0]]
     tensors = [
         xr.DataArray(with_holes(x[at], 0.1), {"dim_0": NAMES[:12][at]})
         for x, at in zip(tensors, (slice(10), slice(2, 12)), strict=True)
     ]
     pcoupled(tensors, 2, constraints="normal", priors=Priors(noise_rate=1.0), random_state=0)
-    members, (state, *_) = kept[0]
+    state, members = kept[0]
 
     def draw_rows(q):
         covariances = np.broadcast_to(q.rows, (len(q.mean), 2, 2))
@@ -296,3 +293,36 @@ def test_pcp_points_here_and_tensorly_has_it():
     with pytest.raises(ValueError, match=r"pparafac2.*pcoupled"):
         pcp(study()[0])
     assert tl.decomposition.pcoupled is pcoupled
+
+
+def test_a_huge_rank_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr(problem.CoupledProblem, "fit_fully", lambda *_: pytest.fail("it began"))
+    with pytest.raises(MemoryError, match=r"too large.*Lower the rank"):
+        pcoupled(study()[0], 10**6)
+
+
+def test_the_scores_are_non_negative_if_one_data_set_asks_for_it():
+    positive = study(draw="standard_exponential")[0]
+    found = pcoupled(
+        {"a": positive[0], "b": positive[1]}, constraints={"b": "nonneg"}, random_state=0
+    )
+    assert {q.factors[0].family for q in found.posterior.values()} == {"nonneg"}
+
+
+def test_a_component_too_faint_for_any_one_data_set_is_found_by_all(rng):
+    scores = rng.normal(size=(200, 2))
+    tensors = [
+        scores * [1, 0.22] @ rng.choice([-1, 1], (2, 12)) + rng.normal(size=(200, 12))
+        for _ in range(8)
+    ]
+    assert all(len(pcp(x, random_state=0).effective_ranks) == 1 for x in tensors)
+    found = host(pcoupled(tensors, random_state=0).scores)
+    assert found.shape[1] == 2 and abs(np.corrcoef(found[:, 1], scores[:, 1])[0, 1]) > 0.7
+
+
+def test_the_bootstrap_does_not_depend_on_the_order_of_the_samples(rng):
+    tensors, order = study()[0], rng.permutation(40)
+    options = {"inference": "bootstrap", "n_draws": 8, "random_state": 0}
+    one, other = (pcoupled(given, **options) for given in (tensors, [x[order] for x in tensors]))
+    spreads = [host(fit[0].predict(return_std=True)[1]) for fit in (one, other)]
+    assert root_mean_square(np.log(spreads[1] / spreads[0][order])) < 0.02

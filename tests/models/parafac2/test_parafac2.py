@@ -13,7 +13,7 @@ from tensorly.parafac2_tensor import parafac2_to_slices
 
 import matlab_bridge as mb
 from tensorly_pbtd import pcp, pparafac2, to_tensor
-from tensorly_pbtd.models.parafac2 import problem as shifting
+from tensorly_pbtd.models.parafac2 import problem
 from tensorly_pbtd.models.parafac2.variances import measure_variances
 from tests.support import error, host, root_mean_square, slow, with_holes
 
@@ -142,14 +142,14 @@ def test_the_elbo_tells_whether_anything_shifts(drift):
 
 def test_the_elbo_against_monte_carlo(monkeypatch, rng):
     """One column, so that SciPy has every density. The holes are integrated over, too."""
-    kept, record = [], shifting.record_run
-    monkeypatch.setattr(shifting, "record_run", lambda *given: kept.append(given) or record(*given))
+    kept, record = [], problem.record_run
+    monkeypatch.setattr(problem, "record_run", lambda *given: kept.append(given) or record(*given))
     noisy = [
         with_holes(np.outer(rng.normal(size=n), [1, 2, 3, 1]) + rng.normal(size=(n, 4)), 0.1, n)
         for n in (5, 7, 6)
     ]
     pparafac2(noisy, 1, random_state=0)
-    (problem, run), count = kept[0], 20_000
+    (setup, run), count = kept[0], 20_000
     state, (scores, common, shared) = run.state, run.state.factors
 
     def draw_unit(field):
@@ -178,7 +178,7 @@ def test_the_elbo_against_monte_carlo(monkeypatch, rng):
     c, of_c = draw_unit(shared.own.concentration[:, 0])
     total += of_psi + of_weight + of_a + of_c - np.log(2)  # the common matrix is a sure sign
     for k, field in enumerate(state.noise.transformed.own.concentration):
-        values = problem.runs.get_matrix(k)
+        values = setup.runs.get_matrix(k)
         p, of_p = draw_unit(field[: len(values), 0])
         signal = (weight * a[:, [k]] * common.mean * p)[:, :, None] * c[:, None]
         filled = stats.norm(signal.mean(0), q.value**-0.5)
@@ -337,3 +337,57 @@ def test_one_short_file_is_still_refused(tmp_path):
 def test_refusals(change, options, message):
     with pytest.raises(ValueError, match=message):
         pparafac2(change(runs()[0]), **options)
+
+
+def wobbly_runs(seed, wobble, count=16):
+    """Runs that each have their own version of the spectra, and their signal without that."""
+    rng, (noisy, signals, _) = np.random.default_rng([seed, 5]), runs(seed, count, noise=0.003)
+    profiles = [signal @ np.linalg.pinv(SPECTRA.T) for signal in signals]
+    strays = [wobble * u @ rng.normal(size=(3, 20)) for u in profiles]
+    return [x + stray for x, stray in zip(noisy, strays, strict=True)], signals
+
+
+@pytest.mark.parametrize("resample", [0, slow(2)])
+def test_the_bootstrap_widens_the_intervals_where_the_model_is_wrong(resample):
+    def compare_widths(wobble):
+        noisy = wobbly_runs(0, wobble)[0]
+        wide = pparafac2(noisy, 3, inference="bootstrap", resample=resample, random_state=0)
+        plain = pparafac2(noisy, 3, random_state=0)
+        (low, high), (least, most) = (map(stack, fit.interval()) for fit in (wide, plain))
+        assert np.all(low <= least) and np.all(most <= high)
+        return root_mean_square(high - low) / root_mean_square(most - least)
+
+    assert compare_widths(0) < 1.6 and compare_widths(0.02) > 1.3
+
+
+def test_the_bootstrap_does_not_depend_on_the_order_of_the_runs(rng):
+    noisy, order = wobbly_runs(0, 0.02)[0], rng.permutation(16)
+    options = {"inference": "bootstrap", "n_draws": 8, "random_state": 0}
+    one, other = (pparafac2(given, 3, **options) for given in (noisy, [noisy[k] for k in order]))
+    np.testing.assert_allclose(host(other.amount_stds), host(one.amount_stds)[order], rtol=0.1)
+
+
+def test_areas_and_peaks_have_bars_of_the_size_of_their_errors():
+    errors = {"areas": [], "peaks": []}
+    for seed in range(4):
+        noisy, signals, _ = runs(seed, noise=0.02)
+        found = pparafac2(noisy, 3, random_state=0)
+        profiles = [signal @ np.linalg.pinv(SPECTRA.T) for signal in signals]
+        areas = [u.sum(0) * SPECTRA.sum(0) for u in profiles]
+        peaks = [u.max(0) * SPECTRA.max(0) for u in profiles]
+        for name, truth, estimate in (
+            ("areas", areas, (found.areas, found.area_stds)),
+            ("peaks", peaks, found.fmax(return_std=True)),
+        ):
+            mean, std = (host(part)[:, order_of(found)] for part in estimate)
+            errors[name].append((mean - truth) / std)
+    assert 0.6 < root_mean_square(errors["areas"]) < 1.5
+    assert 0.35 < root_mean_square(errors["peaks"]) < 1  # as documented, they err on the safe side
+
+
+def test_new_runs_are_judged_alike_at_any_scale_of_their_own(fit):
+    """Their noise is the fitted runs', but a tenth of the signal gives them another scale."""
+    noisy, signals, _ = runs(3)
+    faint = [x - 0.9 * signal for x, signal in zip(noisy, signals, strict=True)]
+    report = fit.diagnose(faint, new=True)
+    assert np.median(report.residuals) == pytest.approx(1, abs=0.15)
