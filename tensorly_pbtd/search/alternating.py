@@ -32,7 +32,8 @@ def solve_columns(
 
     If it must be non-negative, return a few steps of coordinate descent from ``start`` instead.
     """
-    gram = gram + (1e-14 * gram.trace() + 1e-300) * np.eye(len(gram))
+    gram = gram.copy()
+    gram.flat[:: len(gram) + 1] += 1e-14 * gram.trace() + 1e-300  # a ridge on the diagonal
     if is_signed:
         return np.linalg.solve(gram, linear.T).T
     columns = start.copy()
@@ -44,7 +45,7 @@ def solve_columns(
 
 def normalise(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the columns at unit length, and the lengths that they had."""
-    lengths = np.linalg.norm(columns, axis=0) + 1e-100
+    lengths = np.sqrt(np.vecdot(columns, columns, axis=0)) + 1e-100
     return columns / lengths, lengths
 
 
@@ -92,14 +93,18 @@ class AlternatingProblem:
         return self.bases[mode] @ columns
 
     def _update_second_and_third(
-        self, factors: Factors, owners: np.ndarray, penalty: Penalty | None
+        self, factors: Factors, owners: np.ndarray | None, penalty: Penalty | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return those two factors, of which the second has columns of unit length."""
         first, second, third = factors
         weighted = first if self.weights is None else first * self.weights[:, None]
-        overlap = (first.T @ weighted)[np.ix_(owners, owners)]
+        overlap = first.T @ weighted
         # One pass over the values gives each component a matrix, which serves both updates.
-        matrices = np.tensordot(self._lower(weighted, 0).T, self.values, 1)[owners]
+        unfolded = self._lower(weighted, 0).T @ self.values.reshape(len(self.values), -1)
+        matrices = unfolded.reshape(-1, *self.values.shape[1:])
+        if owners is not None:
+            overlap = overlap[owners][:, owners]
+            matrices = matrices[owners]
 
         linear = self._lift(np.einsum("rjk,kr->jr", matrices, self._lower(third, 2)), 1)
         gram = overlap * (third.T @ third)
@@ -134,10 +139,8 @@ class AlternatingProblem:
         With ``owners``, components share columns of the first factor, and component r has column
         ``owners[r]``. ``penalty`` pulls on the second factor.
         """
-        first = factors[0]
-        columns = np.arange(first.shape[1]) if owners is None else owners
-        second, third = self._update_second_and_third(factors, columns, penalty)
-        return self.update_first((first, second, third), owners)
+        second, third = self._update_second_and_third(factors, owners, penalty)
+        return self.update_first((factors[0], second, third), owners)
 
 
 @dataclass(eq=False)

@@ -4,6 +4,7 @@ import _thread
 import copy
 import gc
 import pickle
+import signal
 import threading
 import weakref
 from functools import partial
@@ -52,7 +53,10 @@ def test_threads_keep_to_the_limit_and_change_nothing(options, rng, monkeypatch)
 
 
 @pytest.mark.parametrize("limit", [1, 3])
-def test_ctrl_c_stops_every_thread(limit, rng, monkeypatch):
+def test_ctrl_c_stops_every_thread(limit, rng, monkeypatch, request):
+    # A shell starts a background job with the signal ignored.
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, usual))
     monkeypatch.setattr(cp, "_WORK_AT_ONCE", 0)  # so that sweeps can be counted
     X, sweeps, lock = draw((16, 12, 9), rng, 0.1), [], threading.Lock()
 

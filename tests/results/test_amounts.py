@@ -71,3 +71,14 @@ def test_unscaled_loadings_have_unscaled_bars(rng):
     share = table["component 0 std"] / table["component 0"]
     unscaled = table["component 0 unscaled std"] / table["component 0 unscaled"]
     np.testing.assert_allclose(unscaled, share)
+
+
+def test_peak_intensities_have_bars_of_the_size_of_their_errors():
+    errors = []
+    for seed in range(4):
+        tensor, _, (scores, *loadings) = nonnegative_cp((20, 15, 12), 2, 0.1, seed)
+        peaks = 1e8 * scores * loadings[0].max(0) * loadings[1].max(0)
+        mean, std = map(host, pcp(1e8 * tensor, 2, random_state=0).fmax(return_std=True))
+        order = (np.corrcoef(peaks.T, mean.T)[:2, 2:]).argmax(1)
+        errors.append((mean[:, order] - peaks) / std[:, order])
+    assert 0.6 < np.sqrt(np.mean(np.square(errors))) < 1.4

@@ -149,3 +149,11 @@ def test_blocks_on_flow_injection(data_folder):
     assert np.all(
         np.sqrt(np.mean((found.estimate - truth)[1::2] ** 2, 0)) < 0.05 * np.ptp(truth, 0)
     )
+
+
+def test_a_sample_with_few_values_gets_a_wider_interval(rng):
+    tensor, known, _ = samples(scatter=0.0005)
+    tensor[-1][rng.random(tensor.shape[1:]) < 0.93] = np.nan
+    found = calibrate(tensor, known, **FIXED)
+    widths = found.high - found.low
+    assert np.all(widths[-1] > 1.2 * widths[8:-1].max(0))

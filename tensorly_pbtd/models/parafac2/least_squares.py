@@ -148,7 +148,7 @@ class LeastSquaresSearch:
         runs = self.runs
         variances = np.maximum(runs.sum_squares(filling) - explained, 0) / runs.counts + FLOOR
         if not self.is_uneven:
-            variances[:] = np.average(variances, weights=runs.counts)
+            variances[:] = variances @ runs.counts / runs.counts.sum()
         return variances
 
     def sweep(

@@ -326,3 +326,12 @@ def test_the_bootstrap_does_not_depend_on_the_order_of_the_samples(rng):
     one, other = (pcoupled(given, **options) for given in (tensors, [x[order] for x in tensors]))
     spreads = [host(fit[0].predict(return_std=True)[1]) for fit in (one, other)]
     assert root_mean_square(np.log(spreads[1] / spreads[0][order])) < 0.02
+
+
+def test_explained_shares_and_the_bars_of_new_scores():
+    tensors, signals, _ = study()
+    found = pcoupled(tensors, random_state=0)
+    shares = [np.sum(s**2) / np.sum(x**2) for s, x in zip(signals, tensors, strict=True)]
+    np.testing.assert_allclose(found.explained.sum(0), shares, rtol=0.2)
+    _, std = found.transform([x[:5] for x in tensors], return_std=True)
+    np.testing.assert_allclose(host(std), host(found.score_stds)[:5], rtol=0.2)

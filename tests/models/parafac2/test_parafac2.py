@@ -14,7 +14,9 @@ from tensorly.parafac2_tensor import parafac2_to_slices
 import matlab_bridge as mb
 from tensorly_pbtd import pcp, pparafac2, to_tensor
 from tensorly_pbtd.models.parafac2 import problem
+from tensorly_pbtd.models.parafac2.runs import Runs
 from tensorly_pbtd.models.parafac2.variances import measure_variances
+from tensorly_pbtd.models.parafac2.variational import Parafac2Setup
 from tests.support import error, host, root_mean_square, slow, with_holes
 
 SPECTRA = np.random.default_rng(7).random((20, 3)) ** 2
@@ -391,3 +393,19 @@ def test_new_runs_are_judged_alike_at_any_scale_of_their_own(fit):
     faint = [x - 0.9 * signal for x, signal in zip(noisy, signals, strict=True)]
     report = fit.diagnose(faint, new=True)
     assert np.median(report.residuals) == pytest.approx(1, abs=0.15)
+
+
+def test_the_bootstrap_widens_the_amounts_bars():
+    noisy = wobbly_runs(0, 0.02)[0]
+    plain = pparafac2(noisy, 3, random_state=0)
+    wide = pparafac2(noisy, 3, inference="bootstrap", n_draws=8, random_state=0)
+    ratios = host(wide.amount_stds) / host(plain.amount_stds)
+    assert ratios.min() >= 1 and np.median(ratios) > 1.3
+
+
+def test_the_held_out_fit_never_sees_the_hidden_entries():
+    setup = Parafac2Setup(Runs.of(runs()[0]), (None,) * 3, False, np.random.default_rng(0))
+    posed = problem.Parafac2Problem(setup)
+    holed = posed.fit_held_out(3)
+    assert holed.projected.n_observed == pytest.approx(0.9 * setup.runs.counts.sum(), rel=0.02)
+    assert posed.measure_held_out_error(holed) > holed.relative_error
