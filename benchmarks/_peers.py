@@ -12,7 +12,6 @@ from _common import pick
 from tensorly.decomposition import non_negative_parafac_hals, parafac
 
 #: The usual reading of the core consistency, in per cent: above this a model is valid.
-VALID_CONSISTENCY = 80
 
 
 def silence() -> Any:
@@ -44,23 +43,6 @@ def fit_best_start(holed: np.ndarray, rank: int, is_nonneg: bool) -> Any:
         for seed in range(pick(3, 1))
     ]
     return min(fits, key=lambda fit: np.nansum((fit.to_tensor() - holed) ** 2))
-
-
-def choose_consistent_rank(tensor: np.ndarray, options: dict[str, Any]) -> int:
-    """Return the last rank before TLViz's core consistency of TensorLy's fit falls too low."""
-    from tlviz.model_evaluation import core_consistency
-
-    if "center" in options:
-        tensor = tensor - np.nanmean(tensor, options["center"], keepdims=True)
-    if "scale" in options:
-        others = tuple(set(range(tensor.ndim)) - {options["scale"]})
-        tensor = tensor / np.sqrt(np.nanmean(tensor**2, others, keepdims=True))
-    for rank in range(2, 10):
-        fit = fit_best_start(tensor, rank, "constraints" in options)
-        filled = np.where(np.isnan(tensor), fit.to_tensor(), tensor)
-        if not core_consistency(fit, filled) >= VALID_CONSISTENCY:
-            return rank - 1
-    return rank
 
 
 def fit_tensorlab(tensor: np.ndarray, rank: int = 12) -> Any:

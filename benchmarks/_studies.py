@@ -23,12 +23,15 @@ def _load_port_survey() -> np.ndarray:
 
 
 class Study(NamedTuple):
-    """``is_unseen`` marks a study that had no part in the design of the rules."""
+    """A tensor, its reference rank, and the options that its authors used."""
 
     load: Callable[[], np.ndarray]
     rank: int
     options: dict[str, Any]
-    is_unseen: bool = False
+
+
+def _archived(name: str) -> Callable[[], np.ndarray]:
+    return lambda: load_archive(name)["X"]
 
 
 STUDIES = {
@@ -36,17 +39,30 @@ STUDIES = {
     "IL-2": Study(lambda: np.array(tl.datasets.load_IL2data().tensor), 3, NONNEG),
     "amino acids": Study(lambda: load_mat("claus"), 3, NONNEG),
     "Dorrit": Study(lambda: load_mat("dorrit"), 4, NONNEG | {"noise": [0, (1, 2)]}),
-    "als2004": Study(lambda: load_archive("als2004")["X"], 4, NONNEG),
+    "als2004": Study(_archived("als2004"), 4, NONNEG),
     "PortSurvey": Study(_load_port_survey, 6, NONNEG | {"scale": 0}),
-    "Fujita": Study(lambda: load_archive("fujita")["X"], 3, {"center": 0, "scale": 1}),
-    "HIV": Study(lambda: load_archive("hiv")["X"], 6, {}),
-    "bread": Study(lambda: load_mat("brod_v4"), 2, {"center": 0}, True),
-    "Chasselas": Study(lambda: load_archive("chasselas")["X"], 4, NONNEG | {"scale": 0}, True),
-    "Shao": Study(lambda: load_archive("shao")["X"], 3, {"center": 0, "scale": 1}, True),
+    "Fujita": Study(_archived("fujita"), 3, {"center": 0, "scale": 1}),
+    "HIV": Study(_archived("hiv"), 6, {}),
+    "bread": Study(lambda: load_mat("brod_v4"), 2, {"center": 0}),
+    "Chasselas": Study(_archived("chasselas"), 4, NONNEG | {"scale": 0}),
+    "Shao": Study(_archived("shao"), 3, {"center": 0, "scale": 1}),
+    "kinetic": Study(_archived("kinetic"), 2, NONNEG),
+    "Sanou": Study(_archived("sanou"), 4, NONNEG),
+    "inner filter": Study(_archived("ife2"), 2, NONNEG),
+    "pesticides": Study(_archived("pesticides"), 3, NONNEG),
+    "benzaldehyde": Study(_archived("benzaldehyde"), 1, NONNEG),
+    "NMR": Study(_archived("nmr3"), 3, {}),
+    "Eel River": Study(_archived("eel"), 4, NONNEG | {"scale": 0}),
+    "TV ratings": Study(_archived("tv"), 3, {"center": [1, 2], "scale": 0}),
+    "alcohol": Study(_archived("alcohol"), 3, {"center": 1, "scale": 2}),
 }
+#: The studies whose halves are compared, each with its number of splits.
 REPLICATED = {
-    "COVID-19": STUDIES["COVID-19"],
-    "Hangzhou": Study(lambda: load_archive("hangzhou")["X"][:, :, ::3], 3, {}),
-    "Chasselas": STUDIES["Chasselas"]._replace(rank=3, options=NONNEG),
-    "Shao": STUDIES["Shao"],
+    "COVID-19": (STUDIES["COVID-19"], 4),
+    "Hangzhou": (Study(lambda: load_archive("hangzhou")["X"][:, :, ::3], 3, {}), 4),
+    "Chasselas": (STUDIES["Chasselas"]._replace(rank=3, options=NONNEG), 4),
+    "Shao": (STUDIES["Shao"], 4),
+    "kinetic": (STUDIES["kinetic"], 4),
+    "Eel River": (STUDIES["Eel River"], 4),
+    "Sanou": (STUDIES["Sanou"], 8),
 }

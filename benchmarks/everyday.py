@@ -108,7 +108,7 @@ def tensorly() -> Rows:
 def choices() -> Rows:
     yield "Data", "Rank given, s", "With the bootstrap", '`"stable"`', "`pbtd(X)`"
     for name in list_cases(("COVID-19", "IL-2", "amino acids")):
-        load, rank, options, _ = STUDIES[name]
+        load, rank, options = STUDIES[name]
         fit = partial(pcp, load(), random_state=FIRST_SEED, **options)
         calls = [
             partial(fit, rank),
@@ -123,7 +123,7 @@ def kernel() -> Rows:
     """The peer is the same call in an installation that has no compiled kernel."""
     yield "Data", '`"stable"`, s', "Times faster than without the kernel", "Rank", "Without"
     for name in list_cases(("COVID-19", "IL-2", "amino acids", "Chasselas")):
-        load, _, options, _ = STUDIES[name]
+        load, _, options = STUDIES[name]
         call = partial(pcp, load(), "stable", random_state=FIRST_SEED, **options)
         ours, seconds = timed(call)
         with patch.dict(os.environ, PBTD_KERNEL="0"):
@@ -134,7 +134,7 @@ def kernel() -> Rows:
 def optimum() -> Rows:
     """On these data many starts end at an optimum that is 31,000 nats below the best."""
     yield "Call", "Seeds within 100 nats of the best", "Largest shortfall, nats", "Seconds"
-    load, _, options, _ = STUDIES["PortSurvey"]
+    load, _, options = STUDIES["PortSurvey"]
     tensor = load()
     runs = [timed(pcp, tensor, 5, random_state=seed, **options) for seed in list_seeds(8)]
     elbos, seconds = np.transpose([(fit.elbo, seconds) for fit, seconds in runs])

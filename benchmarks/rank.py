@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 from _common import Rows, correlated_cp, format_count, list_cases, list_seeds
+from _simulations import simulate_coupled
+from learn_rank import SCORES, score
 
 from tensorly_pbtd import pcoupled, pcp
 
@@ -86,4 +88,15 @@ def synthetic() -> Rows:
         )
 
 
-TABLES = (synthetic,)
+def coupled() -> Rows:
+    """Coupled data have no weights of their own, so all their simulations are fresh."""
+    yield "Scored on", *SCORES
+    studies = [simulate_coupled(seed) for seed in list_seeds(40)]
+    fits = (
+        pcoupled(own.data, "stable", inference="variational", random_state=0) for own in studies
+    )
+    guesses = [fit.rank_probabilities for fit in fits]
+    yield "Simulations of coupled data", *score([own.rank for own in studies], guesses)
+
+
+TABLES = (synthetic, coupled)

@@ -21,13 +21,13 @@ from _common import (
     measure_coverage,
     pick,
 )
-from _peers import choose_consistent_rank, fit_best_start, fit_masked, fit_matcouply
-from _studies import NONNEG, STUDIES
+from _peers import fit_best_start, fit_masked, fit_matcouply
+from _studies import NONNEG
 from tensorly.decomposition import parafac2
 from tensorly.regression import CP_PLSR
 
 from matlab_bridge import load_tensor
-from tensorly_pbtd import calibrate, complete, pbtd, pcoupled, pcp, pparafac2, select_rank
+from tensorly_pbtd import calibrate, complete, pbtd, pcoupled, pcp, pparafac2
 
 HEADER = ("Study", "Question", "Reference", "Ours", "Best peer", "Developed on it")
 SEEDED = {"random_state": FIRST_SEED}
@@ -37,16 +37,6 @@ GOOD_SAMPLES = np.r_[0, 5:27]
 PUBLISHED_ERRORS = {"Birmingham": (13.38, 52.32), "Hangzhou": (25.90, 29.03)}
 #: The least published mean spectral angle, in radians.
 PUBLISHED_ANGLES = {"Samson": 0.027, "Jasper Ridge": 0.038}
-
-
-def ranks() -> Rows:
-    yield HEADER
-    for name, (load, rank, options, is_unseen) in list_cases(STUDIES.items()):
-        found = select_rank(load(), **options, **SEEDED)
-        low, high = found.plausible[0], found.plausible[-1]
-        ours = f"{found.rank} ({low}\N{EN DASH}{high})" if low < high else found.rank
-        peer = choose_consistent_rank(load(), options)
-        yield name, "rank", rank, ours, peer, "partly" if is_unseen else "yes"
 
 
 def predict_by_npls(tensor: np.ndarray, known: np.ndarray, is_standard: np.ndarray) -> np.ndarray:
@@ -176,4 +166,4 @@ def traffic() -> Rows:
             yield name, f"RMSE, {pattern}", "hidden", f"{rmse:.1f} ({share:.0%})", least, "yes"
 
 
-TABLES = (ranks, amounts, sources, materials, shifts, coupling, traffic)
+TABLES = (amounts, sources, materials, shifts, coupling, traffic)

@@ -39,10 +39,10 @@ def standardised_differences(one: Any, other: Any) -> np.ndarray:
 
 
 def halves() -> Rows:
-    yield "Study", "The model's bars", "Bootstrap", "Its width over that needed", "Developed on it"
-    for name, (load, rank, options, is_unseen) in list_cases(REPLICATED.items()):
+    yield "Study", "The model's bars", "Bootstrap", "Its mean", "Its width over that needed"
+    for name, ((load, rank, options), n_splits) in list_cases(REPLICATED.items()):
         tensor, runs = load(), {"variational": [], "bootstrap": []}
-        for seed in list_seeds(3):
+        for seed in list_seeds(n_splits):
             parts = np.array_split(np.random.default_rng(seed).permutation(len(tensor)), 2)
             for how, scores in runs.items():
                 fits = (
@@ -51,7 +51,8 @@ def halves() -> Rows:
                 scores.append(standardised_differences(*fits))
         shares = (format_span([np.mean(z < 1.96) for z in s], ".0%") for s in runs.values())
         width = 1.96 / np.quantile(np.concatenate(runs["bootstrap"]), 0.95)
-        yield name, *shares, f"{width:.1f}", "no" if is_unseen else "yes"
+        mean = np.mean([np.mean(z < 1.96) for z in runs["bootstrap"]])
+        yield name, *shares, f"{mean:.0%}", f"{width:.1f}"
 
 
 def signal() -> Rows:

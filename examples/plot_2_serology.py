@@ -48,11 +48,11 @@ print(selection)
 # Read the components
 # -------------------
 # No rank stands out here, as is common in biology: each further component gains a little less than
-# the last. Several ranks can be defended, so we take the lowest of them, which is easiest to read.
+# the last. Several ranks can be defended, and we take two, which is easy to read.
 #
 # A component is a pattern over the antigens times a pattern over the receptors. Each sample has a
 # score that says how much of it is there.
-rank = selection.plausible[0]
+rank = 2
 fit = pcp(X, rank, inference="bootstrap", **preparation)
 plot_loadings(fit, modes=["antigens", "receptors"])
 plt.show()

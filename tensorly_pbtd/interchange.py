@@ -25,7 +25,7 @@ from .parts.factors.fixed import Fixed
 from .parts.factors.gamma import GammaFactor
 from .parts.factors.registry import FAMILIES
 from .parts.likelihoods.registry import LIKELIHOODS
-from .results.bootstrap import Bootstrap
+from .results.bootstrap import Bootstrap, RivalRecord, Solution
 from .results.containers import (
     BlockTermTensor,
     LeastSquaresResult,
@@ -71,7 +71,9 @@ __all__ = [
     "Preprocessing",
     "Progress",
     "Ranks",
+    "RivalRecord",
     "SearchReport",
+    "Solution",
     "Structure",
     "Terms",
     "Widening",

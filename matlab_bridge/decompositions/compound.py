@@ -15,10 +15,11 @@ from ..matfile.values import cell
 from .fields import Fields
 from .labels import label_struct, read_coordinates
 from .struct_read import check_version, read_fields
-from .struct_write import FORMAT, struct_of
+from .struct_write import FORMAT, find_version, struct_of
 
 _MODELS = ("coupled", "parafac2")
-_VERSION = 3
+#: The format version that introduced these models.
+_FIRST_VERSION = 3
 _COLUMN = (-1, 1)
 
 
@@ -73,7 +74,8 @@ def compound_variables(record: CoupledFit | Parafac2Fit) -> dict[str, Any]:
 
 def compound_struct(compound: Compound) -> dict[str, Any]:
     record, dtype = compound
-    struct: dict[str, Any] = {"format": FORMAT, "format_version": float(_VERSION)}
+    version = max(_FIRST_VERSION, *map(find_version, record.fits))
+    struct: dict[str, Any] = {"format": FORMAT, "format_version": float(version)}
     if isinstance(record, CoupledFit):
         parts = zip(record.names, record.fits, record.modes, record.rows, strict=True)
         members = [
@@ -127,6 +129,8 @@ def _read_coupled(struct: Fields) -> Compound:
     names, fits, modes, rows = zip(*parts, strict=True)
     places = np.unique(np.concatenate(rows))
     struct.require(places[-1] < len(places), "members", "have rows that leave a sample out")
+    counts = {len(fit.bootstrap.rivals) for fit in fits if fit.bootstrap}
+    struct.require(len(counts) <= 1, "members", "have different numbers of rivals")
     return Compound(CoupledFit(names, fits, modes, rows, explained), dtype)
 
 
@@ -145,6 +149,10 @@ def _read_parafac2(struct: Fields) -> Compound:
         read_coordinates(run.struct("rows"), n)
         for run, n in zip(runs, lengths.tolist(), strict=True)
     )
+    for rival in fit.bootstrap.rivals if fit.bootstrap else ():
+        frames = rival.solution.frames
+        is_whole = frames is not None and frames.shape[1] == lengths.max()
+        struct.require(is_whole, "fit", "has a rival without the frames of all runs")
     varying = struct.text("varying", ("none", "nonneg", "unimodal"))
     fit = replace(fit, n_observed=struct.count("n_observed", least=1))
     std = struct.array("amount_std", count, rank, least=0)

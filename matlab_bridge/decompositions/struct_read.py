@@ -23,7 +23,9 @@ from tensorly_pbtd.interchange import (
     Posterior,
     Preprocessing,
     Progress,
+    RivalRecord,
     SearchReport,
+    Solution,
     Structure,
     Terms,
     Widening,
@@ -247,6 +249,27 @@ def _bootstrap(q: Fields, terms: Terms) -> Bootstrap:
     )
 
 
+def _rival(q: Fields, shape: tuple[int, ...]) -> RivalRecord:
+    terms = _terms(q)
+    q.require(tuple(map(len, terms.factors)) == shape, "size", "is not that of the fit")
+    share = q.number("share")
+    q.require(0 < share <= 1, "share", "is not between 0 and 1")
+    frames = None
+    if "frames" in q:
+        frames = _first_axis_back(q.array("frames", None, shape[1], shape[0]))
+    return RivalRecord(share, Solution(terms, frames))
+
+
+def _rank_probabilities(struct: Fields) -> dict[int, float]:
+    name = "rank_probabilities"
+    ranks, probabilities = struct.array(name, None, 2, least=0).T
+    struct.require(
+        np.all(ranks % 1 == 0) and np.all(np.diff(ranks) > 0), name, "has no rising ranks"
+    )
+    struct.require(abs(probabilities.sum() - 1) < 1e-6, name, "does not sum to one")
+    return dict(zip(ranks.astype(int).tolist(), probabilities.tolist(), strict=True))
+
+
 def _diagnostics(d: Fields) -> Diagnostics:
     return Diagnostics(
         r_hat=d.number("r_hat"),
@@ -321,6 +344,13 @@ def _fit(struct: Fields, model: str, terms: Terms, sampled: bool) -> Fit:
         fit = replace(fit, sum_to_one=struct.count("sum_to_one", least=1, most=len(shape)) - 1)
     if struct.text("method") == "bootstrap":
         fit = replace(fit, bootstrap=_bootstrap(struct.struct("bootstrap"), terms))
+    if fit.bootstrap is not None and "rivals" in struct:
+        rivals = tuple(_rival(own, shape) for own in struct.structs("rivals"))
+        is_rival = struct.struct("bootstrap").whole("is_rival", len(fit.bootstrap.core), most=1) > 0
+        struct.require(is_rival.any(), "rivals", "were preferred by no refit")
+        fit = replace(fit, bootstrap=replace(fit.bootstrap, rivals=rivals, is_rival=is_rival))
+    if "rank_probabilities" in struct:
+        fit = replace(fit, rank_probabilities=_rank_probabilities(struct))
     if "narrowness" in struct:
         fit = replace(fit, narrowness=float(struct.array("narrowness", 1, least=1)[0]))
     if "misfits" in struct:

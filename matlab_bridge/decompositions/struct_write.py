@@ -20,6 +20,7 @@ from tensorly_pbtd.interchange import (
     FittedLikelihood,
     NoisePosterior,
     Preprocessing,
+    RivalRecord,
     Structure,
     noise_groups,
     noise_variance,
@@ -31,7 +32,7 @@ from .layouts import factor_moments, weight_mode
 
 STRUCT_NAME = "pbtd"
 FORMAT = "tensorly-pbtd"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MOST_NOISE_ENTRIES = 2**24
 
 
@@ -140,10 +141,24 @@ def _bootstrap(refits: Bootstrap, structure: Structure) -> dict[str, Any]:
     }
 
 
+def _rival(rival: RivalRecord) -> dict[str, Any]:
+    terms, frames = rival.solution
+    fields = {
+        "share": rival.share,
+        "size": np.array([len(factor) for factor in terms.factors], float),
+        "block_ranks": np.array(terms.structure.ranks, float),
+        "factors": [{"mean": factor} for factor in terms.factors],
+        "core": {"mean": terms.core[matlab_order(terms.structure), None]},
+    }
+    if frames is not None:
+        fields["frames"] = _first_axis_last(frames)
+    return fields
+
+
 def _extras(fit: Fit) -> dict[str, Any]:
     """The fields that are left out where they do not apply."""
     fields: dict[str, Any] = {}
-    if _version(fit) > 1 or fit.likelihood.chosen or fit.likelihood.advice:
+    if find_version(fit) > 1 or fit.likelihood.chosen or fit.likelihood.advice:
         fields["likelihood"] = _likelihood(fit.likelihood)
     if fit.preprocessing is not None:
         fields["preprocessing"] = _preprocessing(fit.preprocessing)
@@ -164,6 +179,11 @@ def _extras(fit: Fit) -> dict[str, Any]:
         fields["widening"] = {"factors": modes, "core": fit.widening.core[:, None]}
     if fit.bootstrap is not None:
         fields["bootstrap"] = _bootstrap(fit.bootstrap, structure_of(fit.posterior.block_ranks))
+    if fit.bootstrap is not None and fit.bootstrap.rivals:
+        fields["bootstrap"]["is_rival"] = fit.bootstrap.is_rival
+        fields["rivals"] = [_rival(rival) for rival in fit.bootstrap.rivals]
+    if fit.rank_probabilities is not None:
+        fields["rank_probabilities"] = np.array(list(fit.rank_probabilities.items()), float)
     if fit.narrowness is not None:
         fields["narrowness"] = fit.narrowness
     if fit.misfits:
@@ -181,10 +201,12 @@ def _noise_std(fit: Fit) -> np.ndarray | None:
     return None
 
 
-def _version(fit: Fit | None) -> int:
+def find_version(fit: Fit | None) -> int:
     """The lowest that holds the result, so that earlier releases open all that they can."""
     if fit is None:
         return 1
+    if fit.rank_probabilities is not None or (fit.bootstrap and fit.bootstrap.rivals):
+        return 4
     by_slice = all(len(group) <= 1 for group in noise_groups(fit.posterior.noise))
     fitted = fit.likelihood
     steps = fit.preprocessing
@@ -247,7 +269,7 @@ def struct_of(contents: Contents, layout: str) -> dict[str, Any]:
     carrier = weight_mode(contents, layout)
     struct: dict[str, Any] = {
         "format": FORMAT,
-        "format_version": float(_version(contents.fit)),
+        "format_version": float(find_version(contents.fit)),
         "layout": layout,
         "model": contents.model,
         "method": _method(contents),

@@ -117,8 +117,8 @@ def select_rank(
 ) -> RankSelection[CPResult | BTDResult]:
     """Choose as many components as can be interpreted, and give the evidence.
 
-    A rank is a candidate if its components are all in use, do not cancel, and repeat between halves
-    of the samples. The candidate wins whose last component gained most, relative to the next one.
+    Each rank gets the probability that it is the number of sources, from a model that was learnt on
+    simulated and real studies. The most probable is chosen, with a warning if it has under 80%.
     Its fit has the bootstrap's error bars, unless ``inference`` is given.
 
     Parameters
@@ -126,7 +126,7 @@ def select_rank(
     tensor : array
         With three modes or more, and the samples along the first.
     ranks : sequence of int, optional
-        The numbers of components to try. By default they rise from one to four beyond the best,
+        The numbers of components to try. By default they rise from one to a few beyond the best,
         or up to ``max_rank``.
     block_rank : int or sequence, optional
         Count blocks of this multilinear rank instead, and compare their subspaces. With a form such
@@ -140,8 +140,8 @@ def select_rank(
     Returns
     -------
     RankSelection
-        With ``rank``, its fit ``best``, the ``plausible`` ranks, the ``reason``, ``rows`` of
-        evidence, and ``plot()``.
+        With ``rank``, its fit ``best``, the ``probabilities``, the ``plausible`` ranks, the
+        ``reason``, ``rows`` of evidence, and ``plot()``.
 
     Examples
     --------

@@ -21,18 +21,24 @@ from ..io.groups import get_own_labels, read_groups
 from ..io.labels import Labels
 from ..models.blocks.building import choose_first_likelihood, draft_model, set_up_fit
 from ..models.blocks.kernel_problem import prepare_problem
+from ..models.blocks.preparation import prepare_fit
 from ..models.blocks.problem import EngineProblem
+from ..models.blocks.refits import switch_off
 from ..models.blocks.request import Request
 from ..models.coupled.problem import CoupledProblem
+from ..models.coupled.record import CoupledFit
 from ..models.coupled.result import CoupledResult
 from ..models.samples import Samples
 from ..parts.factors.nonnegative import NonNegative
 from ..parts.factors.normal import Normal
+from ..results.probabilities import SURE, describe_probabilities
+from ..runtime.notices import warn
 from ..runtime.threads import single_thread
 from ..search.ranks import read_limits
 from ..structure.checks import as_choice, as_count, as_generator
 from ..tasks.bootstrap import add_bootstrap, warn_of_few_samples
 from ..tasks.rank.choice import choose_stable_rank
+from ..tasks.rank.rule import combine_verdicts
 from .options import CPRank, Options
 from .requests import LEAST_SAMPLES, count_draws, read_input, read_request
 
@@ -140,12 +146,13 @@ def _read_data_set(tensor: Any, rank: int | str, options: Options) -> Request:
     return read_request("cp", given, "auto", alone)
 
 
-def _choose_stable_ranks(problem: CoupledProblem) -> dict[int, Request]:
-    """Return, for each tensor by its number, the request for its own stable rank.
+def _fit_stable(problem: CoupledProblem) -> CoupledFit:
+    """Return the fit that begins with each tensor's stable rank, and warn if that is in doubt.
 
-    A matrix has none, since its components can be rotated.
+    A matrix has no stable rank, since its components can be rotated.
     """
-    stable = {}
+    starts = {}
+    verdicts = []
     for d, (request, mode) in enumerate(zip(problem.requests, problem.modes, strict=True)):
         shape = request.given.shape
         if len(shape) < 3:
@@ -155,8 +162,18 @@ def _choose_stable_ranks(problem: CoupledProblem) -> dict[int, Request]:
         samples = Samples.along(mode, shape)
         ranks = range(1, highest + 1)
         choice = choose_stable_rank(alone, samples, ranks, may_stop=True, verbose=request.verbose)
-        stable[d] = alone.continue_from(choice.best, choice.verdict.rank)
-    return stable
+        chosen = alone.continue_from(choice.best, choice.verdict.rank or 1)
+        starts[d] = prepare_fit(chosen)
+        if not choice.verdict.rank:  # it starts empty, but may still borrow from the others
+            starts[d] = starts[d]._replace(state=prepare_fit(switch_off(chosen)).state)
+        verdicts.append(choice.verdict)
+
+    found = problem.fit_fully("stable", starts)
+    probabilities = combine_verdicts(verdicts, int(found.active.any(1).sum()))
+    if max(probabilities.values()) < SURE:
+        warn(describe_probabilities(probabilities))
+    fits = tuple(replace(fit, rank_probabilities=probabilities) for fit in found.fits)
+    return replace(found, fits=fits)
 
 
 def pcoupled(tensors: Any, rank: CPRank = "auto", shared: Any = 0, **options: Any) -> CoupledResult:
@@ -227,8 +244,7 @@ def pcoupled(tensors: Any, rank: CPRank = "auto", shared: Any = 0, **options: An
     samples = _read_samples(problem, each[0].resample) if inference == "bootstrap" else None
 
     with single_thread():
-        stable = _choose_stable_ranks(problem) if rank == "stable" else {}
-        found = problem.fit_fully(rank, stable)
+        found = _fit_stable(problem) if rank == "stable" else problem.fit_fully(rank, {})
         n_draws = count_draws(each[0], is_resampled=True)
         found = add_bootstrap(problem, found, samples, n_draws, rng, each[0].verbose)
     return CoupledResult(found, requests[0].given.context)

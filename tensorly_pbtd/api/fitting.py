@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..models.blocks.cautions import warn_if_kernel_would_help
@@ -25,15 +26,18 @@ class Answer(NamedTuple):
         return self.result
 
 
-def answer_request(request: Request, started: float | None = None) -> Answer:
+def answer_request(
+    request: Request, started: float | None = None, probabilities: dict[int, float] | None = None
+) -> Answer:
     """Fit a request, and resample it if it asks for that.
 
     ``started`` is when the user's call began, on the monotonic clock, if that was earlier.
+    ``probabilities`` are those of the ranks, if the request's was chosen among them.
     """
     if started is None:
         started = time.monotonic()
     outcome = fit_model(request)
-    fit = outcome.fit
+    fit = replace(outcome.fit, rank_probabilities=probabilities)
     if request.inference == "bootstrap":
         fit = add_bootstrap(
             outcome.problem, fit, request.samples, request.n_draws, request.rng, request.verbose

@@ -56,8 +56,9 @@ def decompose(
         _, answer = select(given, options, judge=judge)
         return answer.for_user(options.return_errors)
 
+    probabilities = None
     if kind == "btd" and options.sum_to_one is not None:
-        rank, options = settle_materials(given, rank, options)
+        rank, options, probabilities = settle_materials(given, rank, options)
     if isinstance(options.n_blocks, str):
         as_choice(options.n_blocks, ("stable",), "n_blocks, unless it is a number,")
         _, answer = select(given, replace(options, n_blocks=None), block_rank=rank, judge=judge)
@@ -66,7 +67,7 @@ def decompose(
     request = read_request(kind, given, rank, options)
     if request.limits.form:
         request = settle_form(request)
-    return answer_request(request).for_user(options.return_errors)
+    return answer_request(request, probabilities=probabilities).for_user(options.return_errors)
 
 
 @overload

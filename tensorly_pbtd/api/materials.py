@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,14 @@ from ..structure.checks import as_count
 from ..tasks.rank.materials import count_materials
 from .options import Options
 from .requests import read_request
+
+
+class Materials(NamedTuple):
+    """The rank as numbers, the options with ``n_blocks``, and any probabilities of that count."""
+
+    rank: Any
+    options: Options
+    probabilities: dict[int, float] | None = None
 
 
 def _fill_form(rank: Any, shape: tuple[int, ...], options: Options) -> tuple[Any, Options]:
@@ -30,15 +38,17 @@ def _fill_form(rank: Any, shape: tuple[int, ...], options: Options) -> tuple[Any
     return tuple(own or width for own in form), replace(options, max_rank=None)
 
 
-def settle_materials(given: Input, rank: Any, options: Options) -> tuple[Any, Options]:
-    """Return the rank as numbers, and the options with the number of materials."""
+def settle_materials(given: Input, rank: Any, options: Options) -> Materials:
+    """Return the structure of an unmixing, with the materials counted if their number is open."""
     rank, options = _fill_form(rank, given.shape, options)
     is_one_rank = isinstance(rank, list | tuple | np.ndarray) and all(np.ndim(r) == 0 for r in rank)
     if not is_one_rank or options.n_blocks not in (None, "stable"):
-        return rank, options
+        return Materials(rank, options)
     request = read_request("btd", given, rank, replace(options, n_blocks=1))
     assert request.spectral_mode is not None
     if not isinstance(request.init, str):
-        return rank, replace(options, n_blocks=request.init.factors[request.spectral_mode].shape[1])
+        count = request.init.factors[request.spectral_mode].shape[1]
+        return Materials(rank, replace(options, n_blocks=count))
     with single_thread():
-        return rank, replace(options, n_blocks=count_materials(request, request.spectral_mode))
+        verdict = count_materials(request, request.spectral_mode)
+    return Materials(rank, replace(options, n_blocks=verdict.rank), verdict.probabilities)

@@ -81,20 +81,25 @@ def _read_samples(resample: Any, given: GivenRuns) -> Samples | None:
     return samples
 
 
-def _choose_rank(
+def _fit(
     problem: Parafac2Problem, rank: int | str, highest: int, verbose: bool | int
-) -> int | Parafac2Fit:
-    """Return a rank that is given, or for an open one the rough fit that is chosen."""
+) -> Parafac2Fit:
+    """Return the fit of a given rank, or of "auto" or "stable" up to ``highest``."""
     if isinstance(rank, int):
-        return rank
+        return problem.fit_fully(rank, verbose)
     free = problem.with_free_profiles()
     if rank == "auto":
-        return fit_best_rank(free, highest, verbose)
+        return problem.fit_fully(fit_best_rank(free, highest, verbose), verbose)
+
     ranks = range(1, highest + 1)
     choice = choose_stable_rank(free, free.halved_samples, ranks, may_stop=True, verbose=verbose)
-    if not choice.verdict.is_clear:
-        warn(choice.verdict.reason)
-    return choice.best
+    verdict = choice.verdict
+    if not verdict.is_clear:
+        warn(verdict.reason)
+    found = (problem if verdict.rank else free.switched_off()).fit_fully(choice.best, verbose)
+    return replace(
+        found, projected=replace(found.projected, rank_probabilities=verdict.probabilities)
+    )
 
 
 def pparafac2(
@@ -125,7 +130,7 @@ def pparafac2(
         Runs with the same columns and any numbers of rows; NaN is missing. Tables' columns are
         matched by label. In an array, rows of NaN at a slice's end are padding.
     rank : int, "auto" or "stable"
-        ``"auto"`` has the best ELBO, and ``"stable"`` follows :func:`select_rank`'s rule.
+        ``"auto"`` has the best ELBO, and ``"stable"`` is chosen as in :func:`select_rank`.
     constraints : str, sequence or dict, optional
         ``"nonneg"`` or ``"unimodal"``, for all modes or for each. Peaks that point up are
         ``["nonneg", "unimodal", "nonneg"]``.
@@ -180,7 +185,7 @@ def pparafac2(
     setup = Parafac2Setup(runs, families, bool(groups), rng, n_init, n_iter_max, tol or 0.0)
     problem = Parafac2Problem(setup)
     with single_thread():
-        found = problem.fit_fully(_choose_rank(problem, wanted, most, verbose), verbose)
+        found = _fit(problem, wanted, most, verbose)
         found = add_bootstrap(problem, found, samples, count_draws(options, True), rng, verbose)
     labelled = replace(found.projected, labels=given.labels)
     found = replace(found, projected=labelled, coordinates=given.coordinates)

@@ -13,6 +13,7 @@ from ..io.reading import Input
 from ..models.blocks.forms import FormProblem
 from ..models.blocks.kernel_problem import prepare_problem
 from ..models.blocks.problem import EngineProblem
+from ..models.blocks.refits import switch_off
 from ..models.blocks.request import Request
 from ..models.samples import ENOUGH_SAMPLES, Samples
 from ..results.fit import Fit
@@ -71,7 +72,7 @@ def _is_form(block_rank: Any) -> bool:
     return isinstance(block_rank, list | tuple) and any(isinstance(r, str) for r in block_rank)
 
 
-def _read_problem(
+def read_problem(
     given: Input, options: Options, block_rank: Any, split: int | str | None
 ) -> tuple[EngineProblem, Samples]:
     """Return the problem whose rank is to be chosen, and the samples to take halves of."""
@@ -113,7 +114,7 @@ def select(
     else:
         numbers = _read_ranks(ranks, options)
         options = replace(options, max_rank=None)
-    on_engine, halved = _read_problem(given, options, block_rank, split)
+    on_engine, halved = read_problem(given, options, block_rank, split)
     on_engine.limits(numbers[-1])  # refuses a bad one before any time is spent
 
     started = time.monotonic()
@@ -124,6 +125,18 @@ def select(
             choice = choice.judged_by(lambda fit, rank: judge(problem.record(fit, rank)))
         elif not choice.verdict.is_clear:
             warn(choice.verdict.reason)
-        rank, plausible, reason, _ = choice.verdict
-        answer = answer_request(problem.continue_from(choice.best, rank), started)
-    return RankSelection(rank, answer.result, reason, choice.rows, halved.mode, plausible), answer
+        rank, plausible, reason, probabilities, _ = choice.verdict
+        request = problem.continue_from(choice.best, rank or numbers[0])
+        answer = answer_request(request if rank else switch_off(request), started, probabilities)
+    causes = choice.name_causes(answer.result._fit.mode_names)
+    selection = RankSelection(
+        rank,
+        answer.result,
+        reason,
+        choice.rows,
+        halved.mode,
+        plausible,
+        dict(probabilities),
+        causes,
+    )
+    return selection, answer

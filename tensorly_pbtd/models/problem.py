@@ -1,6 +1,6 @@
 """What the tasks may ask of a model.
 
-A problem is one model on one checked input. The bootstrap and the halves need only a
+A problem is one model on one checked input. The bootstrap needs only a
 ``Resamplable``, which refits a model to some of its samples. The choice of rank needs a
 ``Problem``, which can also fit any rank from nothing. Neither knows which model it serves.
 """
@@ -14,6 +14,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..results.bootstrap import Solution
 from ..results.consistency import Consistency
 from ..results.estimate import Estimate
 
@@ -21,11 +22,13 @@ from ..results.estimate import Estimate
 HELD_OUT_SHARE = 0.1
 #: How many times the usual tolerance will do for a fit that is only compared with others.
 ROUGH_SLACK = 100.0
-#: The same for a refit to half of the samples. The bootstrap's refits get no slack, since one
+#: The same for a fit to half of the samples. The bootstrap's refits get no slack, since one
 #: that stops early stays too near its start.
 HALF_SLACK = 10.0
 #: The most sweeps for such a fit. One that needs more is crawling towards a degenerate optimum.
 MOST_ROUGH_SWEEPS = 100
+#: The nats by which a cold start must beat the warm one. Less is only further convergence.
+COLD_MARGIN = 1.0
 #: The ranks that are tried beyond the best, since those below the right one blend its components.
 LOOK_AHEAD = 4
 
@@ -43,25 +46,29 @@ class Draws:
     ----------
     mode : the mode of the samples
     slices : for each draw, the numbers of its slices, which may repeat
-    are_halves : the refits are only compared, so they may be rough, and other ranks will follow
+    slack : how many times the usual tolerance is enough for their fits
     """
 
     mode: int
     slices: Sequence[np.ndarray]
-    are_halves: bool = False
-
-    @property
-    def slack(self) -> float:
-        """How many times the usual tolerance is enough for a refit."""
-        return HALF_SLACK if self.are_halves else 1.0
+    slack: float = 1.0
 
 
 class Refit(NamedTuple):
-    """One data set's fit to a draw. Its factor in ``mode`` has a row for each of ``slices``."""
+    """One data set's best fit to a draw.
+
+    Attributes
+    ----------
+    mode, slices : the draw; the estimate's factor in that mode has a row for each of the slices
+    is_cold : it came from a start of its own, which clearly beat the start from the whole fit
+    extend : returns the same components with loadings for all slices, drawn or not
+    """
 
     mode: int
     slices: np.ndarray
     estimate: Estimate
+    is_cold: bool
+    extend: Callable[[], Solution]
 
 
 def do_nothing() -> None:
@@ -79,9 +86,10 @@ class Resamplable(ABC, Generic[F]):
     def refit_draws(
         self, whole: F, draws: Draws, on_fit: Callable[[], object] = do_nothing
     ) -> list[tuple[Refit, ...]]:
-        """Return, for each draw, a refit of each data set that starts from the fit to all samples.
+        """Return, for each draw, the best refit of each data set. Most models have one.
 
-        Most models have one data set. ``on_fit`` is called as each draw ends.
+        A warm start from the fit to all samples competes with cold ones, since alone it would
+        never leave that fit's optimum. ``on_fit`` is called as each draw ends.
         """
 
 
@@ -93,11 +101,18 @@ class Problem(Resamplable[E]):
     Attributes
     ----------
     look_ahead : the ranks to try beyond the best
+    n_splits : the splits into halves, whose median agreement does not turn on one unlucky sample
     always_revisits : fits are so cheap that each rank is also started from the one above it
     """
 
     look_ahead: ClassVar[int] = LOOK_AHEAD
+    n_splits: ClassVar[int] = 2
     always_revisits: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def kind(self) -> str:
+        """The name of the model, by which the coefficients that weigh its evidence are found."""
 
     @property
     @abstractmethod
@@ -128,6 +143,10 @@ class Problem(Resamplable[E]):
     @abstractmethod
     def drop_weakest(self, larger: E, rank: int) -> E:
         """Return a fit of this rank that starts from one of the next."""
+
+    @abstractmethod
+    def fit_draws(self, rank: int, draws: Draws) -> Sequence[Estimate]:
+        """Return a fit of this rank to each draw, which owes nothing to any fit of other slices."""
 
     @abstractmethod
     def fit_held_out(self, rank: int) -> E:

@@ -15,6 +15,11 @@ VAGUE = 1e-3
 CORE_RATE = 1e-2
 
 
+#: The shape of a prior on a weight's precision that no data can move, so that the weight is zero.
+#: A larger one would lose the ELBO's digits.
+CERTAIN_SHAPE = 1e9
+
+
 @dataclass(frozen=True)
 class Priors:
     """Parameters of the priors. The defaults are vague, and follow the data's units.

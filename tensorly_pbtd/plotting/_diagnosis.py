@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..results.bootstrap import AGREEING
 from ..results.diagnosis import CONSISTENT, Diagnosis
 from ..results.novelty import NewSampleDiagnosis
+from ..results.probabilities import format_probability
 from ..results.selection import RankSelection
-from ..tasks.rank.rule import REPEATING
 from ._canvas import (
     figure_of,
     given_axes,
@@ -29,6 +30,9 @@ from ._styles import PALETTE
 
 _MOST_LABELLED = 12
 _LONGEST_LABEL = 20
+
+#: A rank of lower probability gets no bar.
+_LEAST_SHOWN = 0.01
 
 
 def _panels(axes: Any, rows: int, columns: int) -> list[Axes]:
@@ -113,8 +117,22 @@ def plot_diagnosis(
     return figure_of(left)
 
 
+def _draw_probabilities(ax: Any, probabilities: dict[int, float]) -> None:
+    """Draw a bar for each rank's probability. The panel's height stands for certainty."""
+    heights = ax.get_xaxis_transform()
+    limits = ax.get_xlim(), ax.get_ylim()
+    for rank, probability in probabilities.items():
+        if probability >= _LEAST_SHOWN:
+            ax.bar(rank, probability, 0.6, color=PALETTE[1], alpha=0.35, transform=heights)
+            label = format_probability(probability)
+            ax.text(rank, 0.02, label, ha="center", fontsize="small", transform=heights)
+    left = -0.4 if probabilities[0] >= _LEAST_SHOWN else limits[0][0]
+    ax.set(xlim=(left, limits[0][1]), ylim=limits[1])
+    ax.set_title("bars: the probability of each", fontsize="small")
+
+
 def plot_selection(selection: RankSelection, *, axes: Any = None) -> Figure:
-    """Plot the evidence for each rank, with the chosen and the plausible ones marked.
+    """Plot the evidence for each rank, with its probability, and mark the plausible ones.
 
     Parameters
     ----------
@@ -156,12 +174,14 @@ def plot_selection(selection: RankSelection, *, axes: Any = None) -> Figure:
         ax.set_xlim(column("rank")[0] - 0.4, column("rank")[-1] + 0.4)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         tidy(ax)
-    for ax, limit in zip(panels[2:], (CONSISTENT, REPEATING), strict=True):
+    for ax, limit in zip(panels[2:], (CONSISTENT, AGREEING), strict=True):
         ax.axhline(limit, color="0.5", linewidth=0.8, linestyle="--")
     for row in selection:
         panels[3].plot([row.rank] * len(row.repeats), row.repeats, "_", color=PALETTE[1])
     if np.isnan(column("core_consistency")).all():
         note(panels[2], "It cannot be judged for these blocks")
+    if selection.probabilities is not None:
+        _draw_probabilities(panels[0], selection.probabilities)
     figure = figure_of(panels[0])
     if axes is None:
         figure.suptitle(wrapped(selection.reason, 700, 3), fontsize="medium")

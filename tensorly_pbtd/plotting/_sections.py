@@ -71,7 +71,7 @@ _SHARES = (
 _EXPLAINED = "A component with a share in several data sets is one that they have in common."
 _PROFILES = "Each run has its own profile of a component. All runs share the loadings."
 _MOST_SCORES = 500
-_SELECTION = "The evidence at each rank that was tried."
+_SELECTION = "The evidence at each rank that was tried. The bars show the ranks' probabilities."
 
 
 def _figure(figure: Figure, caption: str) -> str:

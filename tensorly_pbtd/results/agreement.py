@@ -39,7 +39,7 @@ def list_bases(fit: Estimate, modes: Sequence[int]) -> list[list[np.ndarray]]:
     return bases
 
 
-def _measure_congruence(one: np.ndarray, other: np.ndarray) -> float:
+def measure_congruence(one: np.ndarray, other: np.ndarray) -> float:
     """Return the root mean square cosine of the principal angles between two orthonormal bases.
 
     For single columns this is their absolute cosine. If one basis is wider, its extra directions
@@ -48,16 +48,23 @@ def _measure_congruence(one: np.ndarray, other: np.ndarray) -> float:
     return float(np.linalg.norm(one.T @ other) / np.sqrt(max(one.shape[1], other.shape[1])))
 
 
+def _measure_containment(one: np.ndarray, other: np.ndarray) -> float:
+    """Return the same, but for how far the narrower basis lies within the wider."""
+    return float(np.linalg.norm(one.T @ other) / np.sqrt(min(one.shape[1], other.shape[1])))
+
+
 def _measure_cosines(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Return the absolute cosine of each column of one matrix with each of another."""
     lengths = np.outer(np.linalg.norm(one, axis=0), np.linalg.norm(other, axis=0))
     return np.abs(one.T @ other) / np.maximum(lengths, 1e-300)
 
 
-def _tabulate_congruences(one: Estimate, other: Estimate, modes: Sequence[int]) -> np.ndarray:
+def _tabulate_congruences(
+    one: Estimate, other: Estimate, modes: Sequence[int], any_size: bool
+) -> np.ndarray:
     """Return the least congruence over the modes, for each pair of blocks in use.
 
-    Blocks of different ranks cannot be partners, and get -1.
+    Blocks of different ranks cannot be partners, and get -1, unless ``any_size`` allows it.
     """
     ours = blocks_in_use(one)
     theirs = blocks_in_use(other)
@@ -67,26 +74,29 @@ def _tabulate_congruences(one: Estimate, other: Estimate, modes: Sequence[int]) 
         cosines = [_measure_cosines(first.factors[n], second.factors[n]) for n in modes]
         return np.minimum(np.min(cosines, axis=0), 1)[np.ix_(ours, theirs)]
 
+    our_ranks = np.array(first.structure.ranks)[ours]
+    their_ranks = np.array(second.structure.ranks)[theirs]
     their_bases = list_bases(other, modes)
+    measure = _measure_containment if any_size else measure_congruence
     rows = [
-        [min(map(_measure_congruence, our_block, their_block)) for their_block in their_bases]
+        [min(map(measure, our_block, their_block)) for their_block in their_bases]
         for our_block in list_bases(one, modes)
     ]
     congruences = np.minimum(rows, 1).reshape(len(ours), len(theirs))
-    our_ranks = np.array(first.structure.ranks)[ours]
-    their_ranks = np.array(second.structure.ranks)[theirs]
-    ranks_differ = (our_ranks[:, None] != their_ranks).any(-1)
-    congruences[ranks_differ] = -1
+    if not any_size:
+        congruences[(our_ranks[:, None] != their_ranks).any(-1)] = -1
     return congruences
 
 
-def match_blocks(one: Estimate, other: Estimate, modes: Sequence[int]) -> Matches:
-    """Return the pairing of blocks of equal rank that agrees best in these modes."""
+def match_blocks(
+    one: Estimate, other: Estimate, modes: Sequence[int], any_size: bool = False
+) -> Matches:
+    """Return the pairing of blocks of equal rank, or of any size, that agrees best in the modes."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     ours = blocks_in_use(one)
     theirs = blocks_in_use(other)
-    congruences = _tabulate_congruences(one, other, modes)
+    congruences = _tabulate_congruences(one, other, modes, any_size)
     rows, columns = linear_sum_assignment(congruences, maximize=True)
     # The assignment pairs all it can, even blocks of different ranks.
     have_equal_ranks = congruences[rows, columns] >= 0
@@ -116,8 +126,8 @@ def match_halves(
     """Return, for each block of ``whole``, the congruence between its fits to two halves.
 
     A block is followed to its partner in the half ``one``, and from there to the half ``other``. It
-    gets zero if either link is missing.
+    gets zero if either link is missing. Each half may have chosen other sizes for its blocks.
     """
-    partners = match_blocks(whole, one, modes).partners
-    between_halves = match_blocks(one, other, modes).congruences
+    partners = match_blocks(whole, one, modes, any_size=True).partners
+    between_halves = match_blocks(one, other, modes, any_size=True).congruences
     return np.where(partners >= 0, between_halves[partners], 0.0)

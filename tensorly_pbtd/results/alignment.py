@@ -122,6 +122,13 @@ def _align_blocks(found: Terms, target: Terms, partners: np.ndarray, main: Fit) 
     return Terms.from_blocks(aligned)
 
 
+def align_terms(found: Terms, target: Terms, partners: np.ndarray, main: Fit) -> Terms:
+    """Return each block's partner in ``found``, aligned with it. One that has none is zero."""
+    if target.structure.is_cp and found.structure.is_cp:
+        return _align_components(found, target, partners, main)
+    return _align_blocks(found, target, partners, main)
+
+
 def align_refit(
     main: Fit, refit: Estimate, partners: np.ndarray, mode: int, slices: np.ndarray
 ) -> Terms:
@@ -131,11 +138,7 @@ def align_refit(
     has the number of its match in the refit, or -1 if the refit lost it. Such a block is zero.
     """
     terms = main.terms
-    found = refit.terms
     target = terms.with_factor(mode, terms.factors[mode][slices])
-    if terms.structure.is_cp and found.structure.is_cp:
-        aligned = _align_components(found, target, partners, main)
-    else:
-        aligned = _align_blocks(found, target, partners, main)
+    aligned = align_terms(refit.terms, target, partners, main)
     all_rows = _extend_rows(aligned.factors[mode], terms.factors[mode], slices)
     return aligned.with_factor(mode, all_rows)

@@ -15,10 +15,13 @@ from ..runtime.types import Array
 from ..structure.checks import as_level
 from ..structure.layout import Ranks
 from . import observations
+from .bootstrap import Solution
+from .containers import plain
 from .fit import Diagnostics, Fit, SearchReport
 from .indices import Indices, read_indices
 from .posterior import Posterior, map_arrays, noise_groups
 from .prediction import Positions
+from .rival import Rival
 from .summary import Table
 
 #: The arrays of the tensor's size that are held at once for a mean, and for a spread as well.
@@ -115,6 +118,10 @@ class Result(Generic[R]):
         (value,) = values
         return value
 
+    def _make_plain(self, solution: Solution) -> Any:
+        """Return some means as one of TensorLy's own containers."""
+        return plain(solution.terms, self._context, self._fit.fits[0].model == "cp")
+
     def _list_predicted(self, record: R) -> Sequence[Fit]:
         """Return the models whose signals together are the prediction."""
         return record.fits
@@ -168,6 +175,37 @@ class Result(Generic[R]):
         It is None for a given start, for PARAFAC2 and for coupled data.
         """
         return self._fit.fits[0].search
+
+    @property
+    def rank_probabilities(self) -> dict[int, float] | None:
+        """For each number of components or blocks, the probability that it is that of the sources.
+
+        It is None unless ``"stable"``, or the count of materials, chose that number.
+        """
+        probabilities = self._fit.fits[0].rank_probabilities
+        if probabilities is None:
+            return None
+        return dict(probabilities)
+
+    @property
+    def rivals(self) -> tuple[Rival, ...]:
+        """The other solutions that the bootstrap's resamples preferred, the commonest first.
+
+        Each has its ``share`` of the resamples, and a plain ``decomposition``.
+        """
+        fits = self._fit.fits
+        bootstraps = [fit.bootstrap for fit in fits if fit.bootstrap is not None]
+        if not bootstraps:
+            return ()
+        rivals = []
+        for number, record in enumerate(bootstraps[0].rivals):
+            # A data set with nothing in use has no refits, and stays empty in every rival.
+            solutions = [
+                fit.bootstrap.rivals[number].solution if fit.bootstrap else Solution(fit.terms)
+                for fit in fits
+            ]
+            rivals.append(Rival(record.share, self._collect(map(self._make_plain, solutions))))
+        return tuple(rivals)
 
     # Facts about each data set
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,20 @@ AGREEING = 0.9
 _LEAST_FREEDOM = 4
 
 
+class Solution(NamedTuple):
+    """The means of a decomposition. PARAFAC2's also has its padded ``frames``, (K, J, R)."""
+
+    terms: Terms
+    frames: np.ndarray | None = None
+
+
+class RivalRecord(NamedTuple):
+    """Other components than the fit's, and the share of the refits that preferred them."""
+
+    share: float
+    solution: Solution
+
+
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
     """The refits, matched to the main fit in order, sign, scale and rotation.
@@ -29,6 +44,8 @@ class Bootstrap:
     factors : for each mode, (n, I, R), the factor in each of n refits
     core : (n, K), the core elements in each refit
     congruence : (n, T), the least of each block with its match, over the other modes
+    rivals : the other solutions among the refits, the commonest first
+    is_rival : (n,), which refits those are; None if there are none
     """
 
     mode: int
@@ -37,6 +54,8 @@ class Bootstrap:
     factors: tuple[np.ndarray, ...]
     core: np.ndarray
     congruence: np.ndarray
+    rivals: tuple[RivalRecord, ...] = ()
+    is_rival: np.ndarray | None = None
 
     @property
     def recurrence(self) -> np.ndarray:
@@ -85,14 +104,31 @@ class Bootstrap:
         freedom = 1 / (1 / len(self.core) + 1 / max(n_samples - 1, _LEAST_FREEDOM))
         return float(special.stdtrit(freedom, 0.975) / special.ndtri(0.975))
 
-    def widen(self, posterior: Posterior) -> Posterior:
-        """Return the posterior with standard deviations that include the refits' spread."""
+    def measure_reach(self, posterior: Posterior) -> Terms:
+        """Return the standard deviations that the refits call for.
+
+        Those are their spread times Student's factor. But a rival is far from a Gaussian's tail, so
+        the 95% bars must also reach the rivals, all but those of the furthest 5% of the refits.
+        """
+        main = mean_terms(posterior)
         spread = self.measure_spread(posterior)
         margin = self.find_margin(posterior)
+        parts = [margin * own for own in (spread.core, *spread.factors)]
+        n_beyond = int(0.05 * len(self.core))
+        if self.is_rival is not None and self.is_rival.sum() > n_beyond:
+            pairs = zip((self.core, *self.factors), (main.core, *main.factors), strict=True)
+            for own, (draws, mean) in zip(parts, pairs, strict=True):
+                distances = np.sort(np.abs(draws[self.is_rival] - mean), axis=0)
+                np.maximum(own, distances[-1 - n_beyond] / special.ndtri(0.975), out=own)
+        return Terms(main.structure, parts[0], tuple(parts[1:]))
+
+    def widen(self, posterior: Posterior) -> Posterior:
+        """Return the posterior with standard deviations that include the refits' spread."""
+        spread = self.measure_reach(posterior)
         factors = []
         for mode, (q, more) in enumerate(zip(posterior.factors, spread.factors, strict=True)):
-            factors.append(replace(q, std=self.combine(q.std, margin * more, mode)))
-        core = replace(posterior.core, std=np.maximum(posterior.core.std, margin * spread.core))
+            factors.append(replace(q, std=self.combine(q.std, more, mode)))
+        core = replace(posterior.core, std=np.maximum(posterior.core.std, spread.core))
         return replace(posterior, factors=tuple(factors), core=core)
 
     def select_columns(self, layout: Structure, columns: Sequence[np.ndarray]) -> Bootstrap:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -27,3 +27,17 @@ class Estimate(Protocol):
     @property
     def relative_error(self) -> float:
         """The norm of the residual over that of the data."""
+
+
+class Means(NamedTuple):
+    """An ``Estimate`` with nothing beyond what that needs."""
+
+    terms: Terms
+    supported: tuple[np.ndarray, ...]
+    elbo: float = -np.inf
+    relative_error: float = 1.0
+
+    @classmethod
+    def of_terms(cls, terms: Terms) -> Means:
+        """Return the estimate that has all of these terms in use."""
+        return cls(terms, tuple(np.ones(width, bool) for width in terms.structure.widths))

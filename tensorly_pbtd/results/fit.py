@@ -209,6 +209,8 @@ class Fit:
         How many times too narrow the model's error bars are, if that is enough to report.
     misfits : tuple of Misfit
         The yardstick for new slices, for each mode in which it was measured.
+    rank_probabilities : dict or None
+        For each rank, its probability, if the fit's own was chosen by those.
     """
 
     model: str
@@ -231,6 +233,7 @@ class Fit:
     bootstrap: Bootstrap | None = None
     narrowness: float | None = None
     misfits: tuple[Misfit, ...] = ()
+    rank_probabilities: dict[int, float] | None = None
 
     @property
     def terms(self) -> Terms:

@@ -1,7 +1,8 @@
-"""Blocks that the data cannot tell apart."""
+"""Blocks and components that the data cannot tell apart."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from itertools import combinations
 
@@ -9,7 +10,10 @@ import numpy as np
 
 from .agreement import list_bases
 from .degeneracy import blocks_in_use
+from .estimate import Means
 from .fit import Fit
+from .likeness import Tie, find_ties, infer_variance
+from .posterior import noise_groups
 
 #: The cosine at which two directions count as one. Distinct but broad spectra reach 0.98.
 _SAME = 0.995
@@ -56,14 +60,55 @@ def _find_overlaps(fit: Fit) -> Iterator[tuple[int, int, str]]:
             yield s, t, reason
 
 
+def _find_weighted_ties(fit: Fit) -> list[Tie]:
+    """Return the ties, with each slice counted by its precision.
+
+    Noise that differs from entry to entry has no such weights, and is not judged.
+    """
+    noise = fit.posterior.noise
+    groups = noise_groups(noise)
+    likelihood = fit.likelihood
+    is_by_entry = likelihood.sigma_unit is not None or any(len(group) > 1 for group in groups)
+    if is_by_entry or not likelihood.is_direct or len(blocks_in_use(fit)) < 2:
+        return []
+    if not noise.modes:
+        return find_ties(fit, infer_variance(fit, fit.n_observed))
+    terms = fit.terms
+    for (mode,), precisions in zip(groups, noise.precision, strict=True):
+        terms = terms.with_factor(mode, terms.factors[mode] * np.sqrt(precisions)[:, None])
+    observed_share = min(fit.n_observed / math.prod(fit.shape), 1)
+    return find_ties(Means(terms, fit.supported), 1 / observed_share)
+
+
+def _describe_ties(fit: Fit) -> str | None:
+    """Return the text of a warning if some CP components can mix, and otherwise None."""
+    if any(q.family == "orthogonal" for q in fit.posterior.factors):  # that settles the rotation
+        return None
+    ties = _find_weighted_ties(fit)
+    if not ties:
+        return None
+    first, second, modes = ties[0]
+    others = ", ".join(f"{tie.first} and {tie.second}" for tie in ties[1 : 1 + _MOST_OTHER_PAIRS])
+    see_also = f" (see also {others})" if others else ""
+    names = " and ".join(fit.mode_names[mode] for mode in modes)
+    rank = tuple(1 if mode in modes else 2 for mode in range(len(fit.shape)))
+    return (
+        f"Components {first} and {second} are proportional along {names}, so they are not "
+        f"unique{see_also}. They can mix in the other modes, and no error bar allows for that. "
+        f"Their sum is unique: fit it with pbtd, as a block term of rank {rank}."
+    )
+
+
 def describe_overlap(fit: Fit) -> str | None:
     """Return the text of a warning if some blocks are not identifiable, and otherwise None.
 
-    Only block terms of three or more modes are judged, and only if none of their factors was held.
+    Only CP and block terms of three or more modes are judged, and only if no factor was held.
     """
     is_held = fit.sum_to_one is not None or any(q.family == "fixed" for q in fit.posterior.factors)
-    if fit.model != "btd" or is_held or len(fit.shape) < 3:
+    if fit.model == "tucker" or is_held or len(fit.shape) < 3:
         return None
+    if fit.model == "cp":
+        return _describe_ties(fit) if sum(length > 1 for length in fit.shape) > 2 else None
     overlaps = list(_find_overlaps(fit))
     if not overlaps:
         return None

@@ -11,6 +11,7 @@ from typing import Any, Generic
 from .base import HeldResult
 from .bootstrap import AGREEING
 from .containers import plotting
+from .probabilities import format_probability
 from .summary import Table, Tabulated
 
 
@@ -28,15 +29,19 @@ class Evidence:
     start_agreement : float
         The least congruence of any component with a fit from another start.
     repeats : tuple of float
-        For each component, its median congruence between fits to two halves of the samples.
+        For each component, its median congruence between fits to two halves of the samples, each
+        from starts of its own.
     split_half : float
         The least of ``repeats``.
     gain, lead : float or None
         The nats that the last component gained, and that over the most that further ones gain each.
+        They are None where a fit failed, by ending below that of a lower rank.
     held_out_error : float
         The relative error on a tenth of the entries, hidden from the fit.
     degenerate : bool
         Whether components cancel each other.
+    probability : float or None
+        That this rank is the number of sources.
     """
 
     rank: int
@@ -52,6 +57,7 @@ class Evidence:
     repeats: tuple[float, ...] = ()
     gain: float | None = None
     lead: float | None = None
+    probability: float | None = None
 
 
 def round_down(congruence: float) -> str:
@@ -91,17 +97,22 @@ class RankSelection(Tabulated, Generic[HeldResult]):
     Attributes
     ----------
     rank : int
-        The chosen number of components or blocks.
+        The most probable number of components or blocks. It is zero for pure noise.
     best : CPResult or BTDResult
         The fit of that rank.
     reason : str
-        Why it was chosen, in a sentence.
+        How sure that is, in a sentence or two.
     rows : tuple of Evidence
         One for each rank that was tried. ``pandas.DataFrame(selection.rows)`` makes a table.
     split : int
         The mode whose halves were compared.
     plausible : range
-        The ranks that can be defended.
+        The shortest run of ranks that holds ``rank``, and 80% of the probability.
+    probabilities : dict
+        For zero and for each rank that was tried, the probability that it is the number of sources.
+        A selection that was pickled before release 0.4 has None.
+    causes : tuple of str
+        What may lie behind extra components, such as a shift or a background.
     """
 
     rank: int
@@ -110,6 +121,8 @@ class RankSelection(Tabulated, Generic[HeldResult]):
     rows: tuple[Evidence, ...]
     split: int
     plausible: range = range(0)
+    probabilities: dict[int, float] | None = None
+    causes: tuple[str, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"plausible": range(state["rank"], state["rank"] + 1), **state})
@@ -127,11 +140,12 @@ class RankSelection(Tabulated, Generic[HeldResult]):
         return len(self.rows)
 
     def _table(self) -> Table:
-        header = [self._unit, "ELBO", "gain", "lead", "explained", "held-out error"]
+        header = [self._unit, "probability", "ELBO", "gain", "lead", "explained", "held-out error"]
         header += ["core consistency", "(N-way)", "starts", "split-half", "of each"]
         cells = [
             [
                 f"{'* ' * (row.rank == self.rank)}{row.rank}",
+                "" if row.probability is None else format_probability(row.probability),
                 f"{row.elbo:,.0f}",
                 _show(row.gain, ",.0f"),
                 _show(row.lead, ".1f"),
@@ -146,11 +160,12 @@ class RankSelection(Tabulated, Generic[HeldResult]):
             for row in self.rows
         ]
         halves = f"The halves are taken along {self.best._fit.mode_names[self.split]}"
-        if repeats := next(row.repeats for row in self.rows if row.rank == self.rank):
+        if repeats := next((row.repeats for row in self.rows if row.rank == self.rank), ()):
             noun = "component" if self._unit == "rank" else "block"
             halves += f": {describe_repeats(repeats, noun)}"
         forms = "The core consistency is given as in TLViz, and then as in the N-way toolbox."
-        return Table("Evidence for each rank", [self.reason, f"{halves}.", forms], header, cells)
+        notes = [self.reason, *self.causes, f"{halves}.", forms]
+        return Table("Evidence for each rank", notes, header, cells)
 
     def plot(self, **options: Any) -> Any:
         """The figure of :func:`tensorly_pbtd.plotting.plot_selection`; it needs Matplotlib."""

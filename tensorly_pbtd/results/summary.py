@@ -14,6 +14,7 @@ from ..structure.layout import Ranks
 from .fit import Fit
 from .identifiability import describe_overlap
 from .posterior import mean_terms, noise_groups
+from .probabilities import note_probabilities
 
 #: What a summary's title calls each ``Fit.model``.
 _TITLES = {"btd": "block-term", "cp": "CP", "tucker": "Tucker"}
@@ -222,7 +223,7 @@ def _list_cautions(fit: Fit) -> list[str]:
     overlap = describe_overlap(fit)
     if overlap:
         first_sentence = overlap.partition(". They")[0]
-        notes.append(first_sentence.replace("Blocks", "blocks", 1))
+        notes.append(first_sentence[0].lower() + first_sentence[1:])
     if _is_one_large_block(fit):
         notes.append(
             "one large block names no source: give their form, as in rank=(1, 'auto', 'auto'), "
@@ -242,7 +243,9 @@ def _list_notes(fit: Fit) -> list[str]:
         *_describe_likelihood(fit),
         _describe_residual(fit),
         *_list_cautions(fit),
+        *note_probabilities(fit.rank_probabilities),
         _describe_bars(fit),
+        *describe_rivals(fit),
     ]
 
 
@@ -272,6 +275,15 @@ def _describe_bars(fit: Fit) -> str:
         return note
     times = float(f"{fit.narrowness:.2g}")  # two digits, but written as 120 and not as 1.2e+02
     return f"{note}, about {times:g} times too narrow for these data; use inference='bootstrap'"
+
+
+def describe_rivals(fit: Fit) -> list[str]:
+    """Return a note on how often resamples preferred other components, if any did."""
+    if fit.bootstrap is None or not fit.bootstrap.rivals:
+        return []
+    n_draws = len(fit.bootstrap.core)
+    count = round(n_draws * sum(rival.share for rival in fit.bootstrap.rivals))
+    return [f"{count} of {n_draws} resamples preferred other components: see rivals"]
 
 
 def _tabulate_blocks(fit: Fit) -> tuple[list[str], list[list[str]]]:

@@ -45,7 +45,7 @@ def solve_columns(
 
 def normalise(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the columns at unit length, and the lengths that they had."""
-    lengths = np.sqrt(np.vecdot(columns, columns, axis=0)) + 1e-100
+    lengths = np.sqrt((columns * columns).sum(0)) + 1e-100
     return columns / lengths, lengths
 
 

@@ -112,12 +112,20 @@ class CountSearch(SparseSearch):
         _, overlap = _find_spare_block(blocks)
         return overlap > _SPLIT_OVERLAP
 
+    def _drop_idle(self, best: State) -> State:
+        """Return the state without the blocks that have switched off, if the rank is open."""
+        blocks = extract_supported_blocks(best)
+        if self.limits.ranks is not None or len(blocks) in (0, len(best.structure.ranks)):
+            return best
+        tidy = self._direct.trial(blocks, best.noise, -np.inf)
+        if tidy is None or tidy.elbo < best.elbo:
+            return best
+        return tidy
+
     def _finish(self, best: State) -> State:
         """Return the state with fewer blocks if that helps, and otherwise try more."""
         smaller = self._shrink(best)
-        if smaller is best:
-            return self._grow(best)
-        return smaller
+        return self._drop_idle(self._grow(best) if smaller is best else smaller)
 
     def from_terms(self, terms: Terms, warm: bool) -> State:
         terms = fitted_into(terms, self.limits, self.model, reorient=not warm)

@@ -17,6 +17,7 @@ from ..results.fit import Fit
 from ..runtime.notices import warn
 from ..runtime.progress import progress_bar
 from ..runtime.threads import single_thread
+from .rivals import add_rivals
 
 
 class Resampled(Protocol):
@@ -93,4 +94,5 @@ def add_bootstrap(
         by_draw = problem.refit_draws(record, draws, bar.update)
         by_data_set = zip(*by_draw, strict=True)
         pairs = zip(record.fits, by_data_set, strict=True)
-        return record.with_bootstraps([_gather_refits(fit, samples, own) for fit, own in pairs])
+        bootstraps = [_gather_refits(fit, samples, own) for fit, own in pairs]
+        return record.with_bootstraps(add_rivals(record.fits, by_draw, bootstraps))

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
@@ -70,7 +71,9 @@ def test_an_interferent_gets_its_own_component(options):
 def test_the_standards_choose_among_plausible_ranks(monkeypatch):
     from tensorly_pbtd.tasks.rank import choice, rule
 
-    monkeypatch.setattr(choice, "choose", lambda _: rule.Verdict(1, range(1, 4), "", False))
+    monkeypatch.setattr(
+        choice, "choose", lambda *_: rule.Verdict(1, range(1, 4), "", defaultdict(float))
+    )
     tensor, known, _ = samples(scatter=0.002)
     assert calibrate(tensor, known, constraints="nonneg", random_state=0).fit.rank >= 2
 

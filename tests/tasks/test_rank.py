@@ -1,7 +1,5 @@
 """``select_rank`` and ``rank="stable"``."""
 
-from types import SimpleNamespace
-
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -24,10 +22,8 @@ from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.models.blocks.problem import EngineProblem
 from tensorly_pbtd.models.blocks.refits import continue_from
 from tensorly_pbtd.results.containers import terms_of
-from tensorly_pbtd.results.selection import Evidence, describe_repeats
-from tensorly_pbtd.tasks.rank import ladder
+from tensorly_pbtd.results.selection import describe_repeats
 from tensorly_pbtd.tasks.rank.ladder import Ladder
-from tensorly_pbtd.tasks.rank.rule import choose
 from tests.support import error, nonnegative_cp, slow, with_holes
 
 
@@ -71,43 +67,10 @@ def test_equal_blocks_of_a_lazy_tensor():
     tensor = np.asarray(
         random_btd((26, 12, 10), (2, 2, 1), n_blocks=2, snr_db=25, random_state=0)[0]
     )
-    found = select_rank(da.from_array(tensor, 13), [1, 2, 3], block_rank=(2, 2, 1), random_state=0)
+    found = select_rank(
+        da.from_array(tensor, 13), [1, 2, 3], block_rank=(2, 2, 1), n_draws=8, random_state=0
+    )
     assert found.best.block_ranks == ((2, 2, 1),) * 2 and found.rows[1].split_half > 0.99
-
-
-def test_noise_alone():
-    with pytest.warns(UserWarning, match="No rank is stable|Nothing that varies"):
-        found = select_rank(np.random.default_rng(0).normal(size=(12, 10, 8)), random_state=0)
-    assert found.reason.startswith("No rank is stable") and found.best.effective_ranks == ()
-
-
-def rows_of(leads, halves=None, held_out=None, degenerate=()):
-    ones = [1.0] * len(leads)
-    columns = enumerate(zip(leads, halves or ones, held_out or ones, strict=True), 1)
-    return [
-        Evidence(r, r, 0, 0.9, -500, 1, half, held, r in degenerate, gain=1 / r, lead=lead)
-        for r, (lead, half, held) in columns
-    ]
-
-
-@pytest.mark.parametrize(
-    ("rows", "rank", "plausible", "words"),
-    [
-        (rows_of([0.5, 1, 20, 1, 1]), 3, [3], "Rank 3 stands out"),
-        (rows_of([0.5, 1, 3, 1, 1]), 3, [2, 3, 4], "Ranks 2 to 4 are plausible"),
-        (rows_of([0.5, 3, 20, 1], halves=[1, 1, 0.5, 1]), 2, [1, 2], "Rank 2 stands out"),
-        (rows_of([0.5, 9, 20, 1], degenerate=[3]), 2, [2], "Rank 2 stands out"),
-        (rows_of([1.9, 1.1, 1.3, 1], halves=[1, 1, 1, 0.1]), 3, [2, 3], "No rank stands out"),
-        (rows_of([9, 1.1, 1.3, 1]), 1, [1], "Rank 1 stands out"),
-        (rows_of([9, 5, 1, 1], held_out=[1, 0.5, 0.5, 0.5]), 2, [1, 2], "Rank 2 stands out"),
-        (rows_of([1, 3, 1], halves=[1, 0, 0]), 2, [1, 2, 3], "halves of the data disagree"),
-        (rows_of([0.5, 3, 1, 1], held_out=[1, 0.5, 0.5, 0.1]), 2, [1, 2, 3], "try higher"),
-    ],
-)
-def test_the_rule(rows, rank, plausible, words):
-    verdict = choose(rows)
-    assert (verdict.rank, list(verdict.plausible)) == (rank, plausible)
-    assert words in verdict.reason and verdict.is_clear == ("No rank" not in verdict.reason)
 
 
 def test_each_component_has_its_own_evidence():
@@ -194,7 +157,7 @@ def test_starts_that_agree_on_a_poor_optimum_are_overruled(
     tensor = sum(terms) + 0.01 * rng.normal(size=terms[0].shape)
 
     def with_poor_starts(problem, request, rank):
-        if rank == 2:
+        if rank == 2 and request.given.shape == tensor.shape:
             start = fit(problem, request.changed(given=read(tensor - terms[1])), rank)
             request = continue_from(request, start)
         return fit(problem, request, rank)
@@ -214,9 +177,9 @@ def test_the_halves_are_taken_along_the_mode_asked_for(rng):
     tensor = np.einsum("ir,jr,kr->ijk", *factors) + 0.01 * rng.normal(size=(14, 12, 10))
     labelled = xr.DataArray(tensor, dims=("channel", "time", "trial"))
     first = select_rank(labelled, [1, 2], random_state=0)
-    with pytest.warns(UserWarning, match="halves of the data disagree"):
-        last = select_rank(labelled, [1, 2], split="trial", random_state=0)
+    last = select_rank(labelled, [1, 2], split="trial", random_state=0)
     assert first.rows[1].split_half > 0.9 > last.rows[1].split_half
+    assert last.probabilities[2] < first.probabilities[2]
     assert "along channel" in str(first) and "along trial" in str(last) and last.split == 2
 
 
@@ -255,23 +218,10 @@ def test_each_half_keeps_its_own_mask_and_exposure(rng):
 def test_the_table_marks_components_that_cancel(rng):
     (a, b), (c, d), (e, f) = (rng.normal(size=(2, n)) for n in (14, 10, 8))
     tensor = sum(np.einsum("i,j,k->ijk", *v) for v in ((a, c, f), (a, d, e), (b, c, e)))
-    with pytest.warns(UserWarning, match="No rank stands out"):
+    with pytest.warns(UserWarning, match=r"in doubt.*cancel each other"):
         found = select_rank(tensor + 1e-3 * rng.normal(size=tensor.shape), [1, 2], random_state=0)
-    assert [row.degenerate for row in found] == [False, True] and found.rank == 1
-
-
-def test_a_poor_optimum_does_not_make_the_rank_below_it_stand_out(monkeypatch):
-    monkeypatch.setattr(ladder, "blocks_in_use", lambda fit: range(fit.rank))
-    gains = [9000, 8000, 400, 900, 10, 700, 300]  # rank 5 missed what rank 6 found
-    fits = {
-        n: SimpleNamespace(rank=n, elbo=e, relative_error=1 / np.e)
-        for n, e in enumerate(np.cumsum(gains), start=1)
-    }
-    rows = {n: Evidence(n, n, fits[n].elbo, 0.9, None, 1.0, 1.0, 0.1, False) for n in range(1, 7)}
-    problem = SimpleNamespace(n_loadings=10, count_informative=lambda fit: gains[0])
-    leads = [row.lead for row in Ladder(problem, None, fits, rows).list_rows()]
-    assert leads[1] == pytest.approx(8000 / 650) and leads[3] == pytest.approx(900 / 355)
-    assert np.argmax(leads) == 1
+    assert [row.degenerate for row in found] == [False, True]
+    assert "stands out" not in found.reason
 
 
 def test_the_split_half_is_that_of_the_worst_component(rng):
@@ -279,8 +229,7 @@ def test_the_split_half_is_that_of_the_worst_component(rng):
     factors = [rng.normal(size=(n, 3)) for n in (24, 12, 10)]
     factors[0][:, 2] = 2 * np.eye(24)[4]
     tensor = np.einsum("ir,jr,kr->ijk", *factors) + 0.05 * rng.normal(size=(24, 12, 10))
-    with pytest.warns(UserWarning, match="halves of the data disagree"):
-        (row,) = select_rank(tensor, [3], split=0, inference="variational", random_state=0).rows
+    (row,) = select_rank(tensor, [3], split=0, inference="variational", random_state=0).rows
     assert sorted(row.repeats)[1] > 0.99 and row.split_half == min(row.repeats) < 0.6
 
 

@@ -114,11 +114,19 @@ class FormProblem(EngineProblem):
 
     _finders: dict[Request, FormFinder] = field(default_factory=dict)
 
-    def limits(self, rank: int) -> StructureLimits:
-        return self.request.limits
+    def limits(self, rank: int, shape: tuple[int, ...] | None = None) -> StructureLimits:
+        limits = self.request.limits
+        if shape is None:
+            return limits
+        largest = tuple(map(min, limits.largest, shape))
+        form = tuple(own and min(own, n) for own, n in zip(limits.form, shape, strict=True))
+        return replace(limits, shape=shape, largest=largest, form=form)
 
     def fit(self, request: Request, rank: int) -> Fit:
-        finder = self._finders.setdefault(request, FormFinder(request))
+        if request not in self._finders:
+            limits = self.limits(rank, request.given.shape)
+            self._finders[request] = FormFinder(request.changed(limits=limits))
+        finder = self._finders[request]
         return fit_roughly(finder.pose(min(rank, request.limits.max_blocks)), ROUGH_SLACK)
 
     def drop_weakest(self, larger: Fit, rank: int) -> Fit:

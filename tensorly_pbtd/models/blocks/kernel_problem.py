@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,10 +16,10 @@ from ...kernels.fit import CPFit
 from ...kernels.problem import CPProblem
 from ...results.consistency import Consistency, core_consistency
 from ...results.fit import Fit
-from ...runtime.threads import single_thread
+from ...runtime.threads import side_by_side, single_thread
 from ...search.cp import coverage
 from ...search.cp.moves import Moves
-from ...search.cp.race import GIVEN_RANK_BONUS, ROUGH, Race, choose_width
+from ...search.cp.race import GIVEN_RANK_BONUS, HASTY, ROUGH, Heat, Race, choose_width
 from ...search.cp.starts import StartMaker
 from ..problem import HELD_OUT_SHARE, ROUGH_SLACK, Draws, Refit, do_nothing
 from ..samples import Samples
@@ -34,6 +34,8 @@ from .request import Request
 _STARTS = 4
 #: The same for the held-out fit, whose tensor cannot be compressed.
 _HELD_OUT_STARTS = 2
+#: The same for each half. The median over the splits forgives one that misses its optimum.
+_HALF_STARTS = 2
 
 
 @dataclass(eq=False)
@@ -50,6 +52,7 @@ class RankFits:
     steps: Preprocessing | None
     rng: np.random.Generator
     n_starts: int
+    heats: tuple[Heat, ...] = ROUGH
     _fits: dict[int, CPFit] = field(default_factory=dict)
     _compressed: dict[int, CPProblem] = field(default_factory=dict)
     _races: dict[int, Race] = field(default_factory=dict)
@@ -64,6 +67,11 @@ class RankFits:
             return None
         return cls(HeldTensor(posed.data, problem), steps, request.rng, n_starts)
 
+    def take(self, mode: int, slices: np.ndarray) -> RankFits:
+        """Return fits of some slices that know nothing of ours, and are the same for every seed."""
+        held = replace(self.held, problem=self.held.problem.take(mode, slices))
+        return RankFits(held, self.steps, np.random.default_rng(0), _HALF_STARTS, HASTY)
+
     def get_race(self, rank: int) -> Race:
         """Return the race for this rank. Any holes in its heats are filled from the rank below."""
         if rank not in self._races:
@@ -71,7 +79,7 @@ class RankFits:
             width = choose_width(rank)
             if width not in self._compressed:
                 self._compressed[width] = problem.compress(width)
-            race = Race(problem, self._compressed[width], ROUGH)
+            race = Race(problem, self._compressed[width], self.heats)
             below = self._fits.get(rank - 1)
             self._races[rank] = race if below is None else race.fill_holes(below, rank)
         return self._races[rank]
@@ -97,7 +105,8 @@ class RankFits:
             starts = maker.draw_random(rank, self.n_starts)
             starts += maker.draw_larger(race.lower(below), self.n_starts)
         best = race.run(starts).fit
-        if below is not None and race.score(below) > race.score(best):
+        # A fit that ends further below than a component can cost has failed, and is left so.
+        if below is not None and 0 < race.score(below) - race.score(best) < sum(race.problem.shape):
             best = below  # the further component is switched off
         return self._keep_better(rank, best)
 
@@ -140,15 +149,16 @@ class KernelProblem(BlockProblem[BareFit]):
     Attributes
     ----------
     whole, holed : the fits to the whole tensor, and to it less the ``hidden`` entries
-    _refits : what refits each set of draws, and keeps their compressions for the next rank
+    _halves : for each set of draws, the fits to each, which climb the ranks on their own
     """
 
+    n_splits: ClassVar[int] = 3
     always_revisits: ClassVar[bool] = True
 
     whole: RankFits
     holed: RankFits
     hidden: np.ndarray
-    _refits: dict[Draws, KernelRefits] = field(default_factory=dict)
+    _halves: dict[Draws, list[RankFits]] = field(default_factory=dict)
 
     @classmethod
     def pose(cls, request: Request) -> KernelProblem | None:
@@ -179,9 +189,12 @@ class KernelProblem(BlockProblem[BareFit]):
     def refit_draws(
         self, whole: BareFit, draws: Draws, on_fit: Callable[[], object] = do_nothing
     ) -> list[tuple[Refit, ...]]:
-        if draws not in self._refits:
-            self._refits[draws] = KernelRefits(self.whole.held, draws)
-        return self._refits[draws].fit(whole.source, on_fit)
+        return KernelRefits(self.whole.held, draws).fit(whole.source, on_fit)
+
+    def fit_draws(self, rank: int, draws: Draws) -> list[BareFit]:
+        if draws not in self._halves:
+            self._halves[draws] = [self.whole.take(draws.mode, own) for own in draws.slices]
+        return side_by_side([partial(half.fit, rank) for half in self._halves[draws]])
 
     @cached_property
     def _hidden_values(self) -> tuple[np.ndarray, np.ndarray]:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,23 +15,14 @@ from ...parts.factors.normal import Normal
 from ...parts.factors.registry import FAMILIES
 from ...parts.likelihoods.registry import likelihood_class
 from ...parts.model import Model
+from ...results.estimate import Means
 from ...results.fit import Fit
 from ...results.posterior import FactorPosterior, noise_groups
 from ...search.fitting import Setup, find_start, fit
 from ...search.limits import StructureLimits
 from ...structure.terms import Terms
-from ..problem import MOST_ROUGH_SWEEPS, Draws, Refit, Resamplable, do_nothing
+from ..problem import COLD_MARGIN, MOST_ROUGH_SWEEPS, ROUGH_SLACK, Draws
 from .recording import measure_error
-from .refits import measure_slices
-
-
-class _Means(NamedTuple):
-    """An ``Estimate`` with nothing beyond what that needs."""
-
-    terms: Terms
-    supported: tuple[np.ndarray, ...]
-    elbo: float
-    relative_error: float
 
 
 def _is_signed(q: FactorPosterior) -> bool:
@@ -42,7 +31,7 @@ def _is_signed(q: FactorPosterior) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class PlainRefits(Resamplable[Fit]):
+class PlainRefits:
     """A model with a fit's likelihood and signs under plain priors, on that fit's data.
 
     Attributes
@@ -67,29 +56,32 @@ class PlainRefits(Resamplable[Fit]):
         kind = likelihood_class(whole.likelihood.name, groups, given.sigma is not None)
         return cls(given, Model(families, core, kind(groups=groups, additive=not any(signed))))
 
-    def measure_slices(self, mode: int) -> np.ndarray:
-        return measure_slices(self.given.measure(), mode)
-
-    def _fit(self, given: Input, start: Terms, slack: float) -> _Means:
-        """Return a rough fit to some of the slices."""
+    def _fit(self, given: Input, whole: Fit, start: Terms | None, slack: float) -> Means:
+        """Return a rough fit of the whole one's structure, from a start or from a search."""
         data = self.model.likelihood.prepared(given.measure())
         model = replace(self.model, likelihood=self.model.likelihood.for_data(data))
-        limits = StructureLimits.fixed(given.shape, start.structure.ranks)
-        setup = Setup(data, model, limits, np.random.default_rng(0), start, warm=True)
+        limits = StructureLimits.fixed(given.shape, whole.posterior.block_ranks)
+        setup = Setup(data, model, replace(limits, slack=ROUGH_SLACK), np.random.default_rng(0))
+        if start is not None:
+            setup = replace(setup, init=start, warm=True)
         state = fit(setup, find_start(setup), MOST_ROUGH_SWEEPS, slack * TOLERANCE_PER_ENTRY).state
         supported = tuple(state.supported_columns())
         terms = replace(state.terms, core=state.core.mean * data.scale)
-        return _Means(terms, supported, state.elbo, measure_error(state, setup))
+        return Means(terms, supported, state.elbo, measure_error(state, setup))
 
-    def refit_draws(
-        self, whole: Fit, draws: Draws, on_fit: Callable[[], object] = do_nothing
-    ) -> list[tuple[Refit, ...]]:
+    def fit_draws(self, whole: Fit, draws: Draws) -> list[tuple[Means, bool]]:
+        """Return the better fit to each draw, of one from the whole fit and one from a search.
+
+        Each comes with whether it is the latter, whose blocks may be in another order.
+        """
         mode = draws.mode
         terms = whole.terms
-        refits: list[tuple[Refit, ...]] = []
+        fits = []
         for slices in draws.slices:
+            given = self.given.take(slices, mode)
             start = terms.with_factor(mode, terms.factors[mode][slices])
-            estimate = self._fit(self.given.take(slices, mode), start, draws.slack)
-            refits.append((Refit(mode, slices, estimate),))
-            on_fit()
-        return refits
+            warm = self._fit(given, whole, start, draws.slack)
+            cold = self._fit(given, whole, None, draws.slack)
+            is_cold = cold.elbo > warm.elbo + COLD_MARGIN
+            fits.append((cold if is_cold else warm, is_cold))
+        return fits

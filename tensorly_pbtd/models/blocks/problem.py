@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,7 +21,8 @@ from ...search.limits import StructureLimits
 from ...search.ranks import read_limits
 from ...search.residuals import Choice
 from ..problem import HELD_OUT_SHARE, ROUGH_SLACK, Draws, E, Problem, Refit, do_nothing
-from .refits import Refits, continue_from, fit_roughly, measure_slices
+from .preparation import preprocess
+from .refits import Refits, continue_from, fit_roughly, measure_slices, start_cold
 from .request import Request
 
 #: The highest rank at which ``likelihood="auto"`` is settled. It is settled once, so that the
@@ -55,6 +56,10 @@ class BlockProblem(Problem[E]):
         return self.request.given
 
     @property
+    def kind(self) -> str:
+        return "cp" if self.block_rank is None else "blocks"
+
+    @property
     def compared_modes(self) -> range:
         return range(len(self.given.shape))
 
@@ -68,8 +73,14 @@ class BlockProblem(Problem[E]):
     def measure_slices(self, mode: int) -> np.ndarray:
         return measure_slices(self.request.data, mode)
 
-    def limits(self, rank: int) -> StructureLimits:
-        """Return the structure that this rank stands for. One that cannot be fitted is refused."""
+    def limits(self, rank: int, shape: tuple[int, ...] | None = None) -> StructureLimits:
+        """Return the structure that this rank stands for. One that cannot be fitted is refused.
+
+        With ``shape``, it is for some of the slices, which may hold only smaller blocks.
+        """
+        if shape is not None and shape != self.given.shape:
+            ranks = self.limits(rank).ranks or ()
+            return StructureLimits.fixed(shape, tuple(tuple(map(min, r, shape)) for r in ranks))
         if self.block_rank is None:
             return read_limits(rank, None, None, self.given.shape, "cp")
         return read_limits(self.block_rank, rank, None, self.given.shape, "btd")
@@ -93,6 +104,8 @@ class Holdout(NamedTuple):
 class EngineProblem(BlockProblem[Fit]):
     """A problem whose fits are the engine's, which has every model."""
 
+    _halves: dict[Draws, list[Request]] = field(default_factory=dict, init=False)
+
     @cached_property
     def holdout(self) -> Holdout:
         """The split of the entries, which is the same for every rank and seed."""
@@ -101,7 +114,9 @@ class EngineProblem(BlockProblem[Fit]):
 
     def fit(self, request: Request, rank: int) -> Fit:
         """Return a rough fit of this rank, to the whole tensor or to the entries that are kept."""
-        return fit_roughly(request.changed(limits=self.limits(rank)), ROUGH_SLACK)
+        return fit_roughly(
+            request.changed(limits=self.limits(rank, request.given.shape)), ROUGH_SLACK
+        )
 
     def settle_likelihood(self, highest_rank: int) -> EngineProblem:
         """Return the problem with ``likelihood="auto"`` replaced by what one fit chooses."""
@@ -122,6 +137,21 @@ class EngineProblem(BlockProblem[Fit]):
         weakest = len(layout.ranks) - 1
         columns = [np.flatnonzero(owners != weakest) for owners in layout.column_blocks]
         return self.fit_from(larger.selected(columns), rank)
+
+    def _pose_draws(self, draws: Draws) -> list[Request]:
+        """Return the request for each draw. All are scaled as the whole, so that they compare."""
+        request, _ = preprocess(self.request)
+        smooth = tuple(mode for mode in request.smooth or () if mode != draws.mode)
+        request = start_cold(request).changed(scale=None, smooth=smooth)
+        return [
+            request.changed(given=request.given.take(own, draws.mode), rng=np.random.default_rng(0))
+            for own in draws.slices
+        ]
+
+    def fit_draws(self, rank: int, draws: Draws) -> list[Fit]:
+        if draws not in self._halves:
+            self._halves[draws] = self._pose_draws(draws)
+        return [self.fit(request, rank) for request in self._halves[draws]]
 
     def fit_held_out(self, rank: int) -> Fit:
         return self.fit(self.holdout.kept, rank)

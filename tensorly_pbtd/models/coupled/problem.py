@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ...results.degeneracy import blocks_in_use
 from ...results.diagnosis import measure_percentages
 from ...results.fit import Fit
 from ...results.residuals import measured
+from ...runtime.notices import collect_notices
 from ...runtime.progress import counting_sweeps, showing_search
 from ...search.fitting import Run, find_start
 from ...structure.algebra import column_signs
@@ -23,9 +25,17 @@ from ..blocks import cautions
 from ..blocks.building import set_up_fit
 from ..blocks.preparation import Prepared, prepare_fit
 from ..blocks.recording import add_misfits, elbo_shift, record_fit
-from ..blocks.refits import Refits, measure_slices
+from ..blocks.refits import Refits, measure_slices, start_cold
 from ..blocks.request import Request
-from ..problem import MOST_ROUGH_SWEEPS, Draws, Refit, Resamplable, do_nothing
+from ..problem import (
+    COLD_MARGIN,
+    MOST_ROUGH_SWEEPS,
+    ROUGH_SLACK,
+    Draws,
+    Refit,
+    Resamplable,
+    do_nothing,
+)
 from .means import CoupledMeans
 from .record import CoupledFit
 from .sharing import TRIAL_SLACK, SharingSearch
@@ -120,10 +130,10 @@ class CoupledProblem(Resamplable[CoupledFit]):
             return means
         return means.scale_scores(np.where(column_signs(means.scores) < 0, -1.0, 1.0))
 
-    def _prepare_alone(self, d: int, stable: Mapping[int, Request]) -> Prepared:
+    def _prepare_alone(self, d: int, stable: Mapping[int, Prepared]) -> Prepared:
         """Return the setup and the start of one data set, as if it were the only one."""
         if d in stable:
-            return prepare_fit(stable[d])
+            return stable[d]
         request = self.requests[d]
         return prepare_fit(request.changed(limits=replace(request.limits, slack=TRIAL_SLACK)))
 
@@ -137,10 +147,10 @@ class CoupledProblem(Resamplable[CoupledFit]):
                 explained[used, d] = measure_percentages(fit, data, fit.terms) / 100
         return explained
 
-    def fit_fully(self, rank: int | str, stable: Mapping[int, Request]) -> CoupledFit:
+    def fit_fully(self, rank: int | str, stable: Mapping[int, Prepared]) -> CoupledFit:
         """Return the user's own fit of this rank, or of "auto" or "stable", with its warnings.
 
-        ``stable`` has, for some data sets by number, the request for a fit at their stable rank.
+        ``stable`` has, for some data sets by number, the setup and the start at their stable rank.
         The others begin with all that stands above their noise.
         """
         first = self.requests[0]
@@ -178,6 +188,18 @@ class CoupledProblem(Resamplable[CoupledFit]):
         places = np.flatnonzero(slices >= 0)
         return places, slices[places]
 
+    def _challenge(self, warm: Trace[CoupledState], rank: int) -> list[Fit] | None:
+        """Return each data set's fit from a search of its own, if that clearly beats ``warm``."""
+        prepared = []
+        for request in self.requests:
+            limits = replace(request.limits, slack=ROUGH_SLACK)
+            prepared.append(prepare_fit(start_cold(request).changed(limits=limits)))
+        means = self._search(prepared, rank, self.requests[0].rng)
+        cold = self._sweep(means, MOST_ROUGH_SWEEPS, TOLERANCE_PER_ENTRY)
+        if cold.state.elbo > warm.state.elbo + COLD_MARGIN:
+            return self._record_members(cold, means.members, prepared)
+        return None
+
     def _refit(self, refitters: Sequence[Refits], drawn: np.ndarray) -> tuple[Refit, ...]:
         """Return each data set's part of the coupled fit to the drawn samples."""
         places, slices = zip(*(self._locate(d, drawn) for d in range(len(refitters))), strict=True)
@@ -200,7 +222,12 @@ class CoupledProblem(Resamplable[CoupledFit]):
         noises = [own.state.noise for own in prepared]
         means = CoupledMeans(members, scores, loadings, noises, np.zeros(rank))
         trace = part._sweep(means, MOST_ROUGH_SWEEPS, TOLERANCE_PER_ENTRY)
-        return tuple(map(Refit, self.modes, slices, part._record_members(trace, members, prepared)))
+        cold = part._challenge(trace, rank)
+        fits = part._record_members(trace, members, prepared) if cold is None else cold
+        return tuple(
+            Refit(own.mode, taken, fit, cold is not None, partial(own.extend, fit))
+            for own, taken, fit in zip(refitters, slices, fits, strict=True)
+        )
 
     def refit_draws(
         self, whole: CoupledFit, draws: Draws, on_fit: Callable[[], object] = do_nothing
@@ -210,6 +237,7 @@ class CoupledProblem(Resamplable[CoupledFit]):
         refits = []
         for drawn in draws.slices:
             if all(np.isin(rows, drawn).sum() > 1 for rows in self.rows):
-                refits.append(self._refit(refitters, drawn))
+                with collect_notices():
+                    refits.append(self._refit(refitters, drawn))
             on_fit()
         return refits

@@ -11,7 +11,8 @@ from ...io.coupling import Name, read_data_sets, split_by_name
 from ...results.base import NotOffered, Result, as_switch
 from ...results.containers import plotting
 from ...results.export import frame_of
-from ...results.summary import Table, describe_data_set, describe_ending
+from ...results.probabilities import note_probabilities
+from ...results.summary import Table, describe_data_set, describe_ending, describe_rivals
 from ...runtime.backends import Context, to_host
 from ...runtime.libraries import require_tables
 from ...runtime.threads import single_thread
@@ -282,7 +283,9 @@ class CoupledResult(Result[CoupledFit]):
                 for name, own in zip(names, fit.fits, strict=True)
             ),
             describe_ending(first),
+            *note_probabilities(first.rank_probabilities),
             f"error bars: {first.kind_of_bars}",
+            *describe_rivals(first),
             f"{n_used} of {self.rank} components in use, and {n_shared} shared; each explains:",
         ]
         rows = [

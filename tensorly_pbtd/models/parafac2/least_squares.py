@@ -14,7 +14,9 @@ import numpy as np
 from ...parts.factors.family import Family
 from ...search.alternating import AlternatingProblem, Penalty, converge, normalise
 from ...structure.algebra import polar
+from ...structure.layout import structure_of
 from ...structure.shapes import fit_one_peak
+from ...structure.terms import Terms
 from .runs import FLOOR, Runs
 
 #: The starts that are made, unless the user gives their number.
@@ -76,6 +78,12 @@ class LeastSquaresFit(NamedTuple):
         """Each run's loadings of its rows, (K, J, R)."""
         assert self.frames is not None
         return self.frames @ self.common
+
+    def get_terms(self, scale: float) -> Terms:
+        """Return the CP model of the projected runs, with its weights times their scale."""
+        scores, weights = normalise(self.amounts)
+        structure = structure_of(((1, 1, 1),) * len(weights))
+        return Terms(structure, scale * weights, (scores, self.common, self.shared))
 
 
 def constrain_profiles(profiles: np.ndarray, family: Family | None) -> np.ndarray:

@@ -4,15 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
+from ...parts.priors import CERTAIN_SHAPE
+from ...results.bootstrap import Solution
 from ...results.consistency import Consistency
+from ...results.estimate import Means
+from ...results.fit import Fit
 from ...runtime.progress import counting_sweeps
 from ..blocks.cautions import warn_if_degenerate, warn_if_unconverged
 from ..problem import (
+    COLD_MARGIN,
     HALF_SLACK,
     HELD_OUT_SHARE,
     MOST_ROUGH_SWEEPS,
@@ -30,6 +37,10 @@ from .variational import Parafac2Setup
 
 #: How many times the tolerance of least squares will do for the bootstrap's refits.
 _REFIT_SLACK = 30.0
+#: The starts of the search on a draw: one from the most distinct rows, and a random one.
+_COLD_STARTS = 2
+#: The sweeps that give a refit's components to the runs that were not drawn.
+_EXTENDING_SWEEPS = 30
 
 _RUNS = 0
 _COLUMNS = 2
@@ -54,6 +65,10 @@ class Parafac2Problem(Problem[Parafac2Fit]):
     setup: Parafac2Setup
 
     @property
+    def kind(self) -> str:
+        return "parafac2"
+
+    @property
     def compared_modes(self) -> tuple[int, int]:
         return _RUNS, _COLUMNS  # the frames can take up any rotation of the common matrix
 
@@ -75,6 +90,10 @@ class Parafac2Problem(Problem[Parafac2Fit]):
         scores, _, shared = self.setup.families
         return Parafac2Problem(replace(self.setup, families=(scores, None, shared)))
 
+    def switched_off(self) -> Parafac2Problem:
+        """Return the problem of the empty model, in which the prior holds every weight at zero."""
+        return Parafac2Problem(replace(self.setup, weight_shape=CERTAIN_SHAPE))
+
     def count_informative(self, fit: Parafac2Fit) -> int:
         return fit.projected.n_observed
 
@@ -90,7 +109,10 @@ class Parafac2Problem(Problem[Parafac2Fit]):
         return _search_roughly(self.setup, min(rank, highest))
 
     def fit_from(self, start: Parafac2Fit, rank: int) -> Parafac2Fit:
-        return _sweep_roughly(self.setup, start.make_start(self.setup))
+        try:
+            return _sweep_roughly(self.setup, start.make_start(self.setup))
+        except FloatingPointError:  # least squares has let spare components cancel each other
+            return self.fit_rank(rank)
 
     def drop_weakest(self, larger: Parafac2Fit, rank: int) -> Parafac2Fit:
         return self.fit_from(larger.keep_components(np.arange(larger.rank - 1)), rank)
@@ -111,21 +133,59 @@ class Parafac2Problem(Problem[Parafac2Fit]):
     def measure_consistency(self, whole: Parafac2Fit) -> Consistency:
         return measure_consistency(whole, self.setup.runs)
 
-    def _refit(self, whole: Parafac2Fit, mode: int, slices: np.ndarray, slack: float) -> Refit:
-        """Return the fit to these runs, or to these columns of all runs."""
-        runs = slices if mode == _RUNS else np.arange(len(whole.lengths))
+    def _take(self, mode: int, slices: np.ndarray) -> tuple[Parafac2Setup, Any, Any]:
+        """Return the setup of these runs, or of these columns of all runs, and where they lie."""
+        runs = slices if mode == _RUNS else np.arange(self.setup.runs.shape[_RUNS])
         columns = slices if mode == _COLUMNS else slice(None)
-        setup = replace(self.setup, runs=self.setup.runs.take(runs, columns))
-        found = _sweep_roughly(setup, whole.make_start(setup, runs, columns, slack))
-        return Refit(mode, slices, found.projected)  # its frames are large, and not needed
+        part = self.setup.runs.take(runs, columns)
+        return replace(self.setup, runs=part, n_init=_COLD_STARTS), runs, columns
+
+    def fit_draws(self, rank: int, draws: Draws) -> list[Means]:
+        """Return least-squares fits, since the engine's sweeps would hardly move the loadings."""
+        fits = []
+        for slices in draws.slices:
+            setup, *_ = self._take(draws.mode, slices)
+            search = replace(setup.search, rng=np.random.default_rng(0), slack=ROUGH_SWEEP_SLACK)
+            fit = search.run(min(rank, setup.runs.shape[_COLUMNS]), setup.n_init)
+            fits.append(Means.of_terms(fit.get_terms(setup.runs.scale)))
+        return fits
+
+    def _extend(self, refit: Fit, mode: int, slices: np.ndarray) -> Solution:
+        """Return a refit's components, with amounts and frames that are fitted to all runs."""
+        runs = self.setup.runs
+        scores, common, shared = refit.terms.factors
+        amounts = scores * refit.terms.core / runs.scale
+        if mode == _RUNS:
+            amounts = np.tile(np.abs(amounts).mean(0), (runs.shape[_RUNS], 1))
+        else:  # the columns that were not drawn have no loadings yet, so nothing can be held
+            drawn = shared
+            shared = np.zeros((runs.shape[_COLUMNS], len(common)))
+            shared[slices] = drawn
+        search = replace(self.setup.search, is_held=mode == _RUNS, slack=ROUGH_SWEEP_SLACK)
+        common = np.where(common.any(0), common, np.eye(len(common)))
+        fit = search.polish(LeastSquaresFit(amounts, common, shared), _EXTENDING_SWEEPS)
+        return Solution(fit.get_terms(runs.scale), fit.frames)
+
+    def _refit(self, whole: Parafac2Fit, mode: int, slices: np.ndarray) -> Refit:
+        """Return the better fit to a draw, of one from the whole fit and one from a search."""
+        setup, runs, columns = self._take(mode, slices)
+        best = _sweep_roughly(setup, whole.make_start(setup, runs, columns, _REFIT_SLACK))
+        is_cold = False
+        with suppress(FloatingPointError):  # a cold start that fails has lost
+            cold = _search_roughly(setup, whole.rank)
+            if (cold.elbo or 0) > (best.elbo or 0) + COLD_MARGIN:
+                best = _sweep_roughly(setup, cold.make_start(setup, slack=_REFIT_SLACK))
+                is_cold = True
+        projected = best.projected  # its frames are large, and not needed
+        extend = partial(self._extend, projected, mode, slices)
+        return Refit(mode, slices, projected, is_cold, extend)
 
     def refit_draws(
         self, whole: Parafac2Fit, draws: Draws, on_fit: Callable[[], object] = do_nothing
     ) -> list[tuple[Refit, ...]]:
-        slack = ROUGH_SWEEP_SLACK if draws.are_halves else _REFIT_SLACK
         refits: list[tuple[Refit, ...]] = []
         for slices in draws.slices:
-            refits.append((self._refit(whole, draws.mode, slices, slack),))
+            refits.append((self._refit(whole, draws.mode, slices),))
             on_fit()
         return refits
 
@@ -138,9 +198,21 @@ class Parafac2Problem(Problem[Parafac2Fit]):
             return setup.search.run(chosen.rank, setup.n_init)
         return chosen.make_start(setup)
 
+    def _is_only_noise(self, chosen: int | Parafac2Fit) -> bool:
+        """Return whether a fit with free profiles finds nothing.
+
+        A constraint holds the frames, which then fit noise without paying for it.
+        """
+        if isinstance(chosen, int):
+            free = replace(self.with_free_profiles().setup, rng=np.random.default_rng(0), n_init=1)
+            chosen = _search_roughly(free, 1)
+        return not chosen.supported[0].any()
+
     def fit_fully(self, chosen: int | Parafac2Fit, verbose: bool | int) -> Parafac2Fit:
         """Return the user's own fit, of a given rank or from a rough fit, with its warnings."""
         setup = self.setup
+        if setup.varying and self._is_only_noise(chosen):
+            return self.with_free_profiles().switched_off().fit_fully(chosen, verbose)
         starts = [self._find_start(chosen)]  # handed over, so that the sweeps can free it
         with counting_sweeps(setup.n_iter_max, verbose) as count:
             run = setup.ascend(starts.pop(), observe=count)

@@ -12,6 +12,7 @@ from ...distributions.stiefel_sampling import draw_frames
 from ...io.labels import Labels
 from ...io.runs import read_runs
 from ...results.base import NotOffered, Result, as_switch
+from ...results.bootstrap import Solution
 from ...results.containers import plotting
 from ...results.diagnosis import Diagnosis
 from ...results.export import dataset_of, frame_of
@@ -23,6 +24,7 @@ from ...runtime.backends import Context, to_host
 from ...runtime.notices import warn
 from ...runtime.threads import single_thread
 from ...runtime.types import Array, Seed
+from ...structure.algebra import polar
 from ...structure.checks import as_count, as_generator, as_mode
 from .record import Parafac2Fit
 from .recording import diagnose_new_runs, diagnose_runs, fit_new_runs
@@ -70,6 +72,13 @@ class Parafac2Result(Result[Parafac2Fit], Parafac2Tensor):
         if len(now) != len(then):
             return False
         return all(np.array_equal(a, b.astype(a.dtype)) for a, b in zip(now, then, strict=True))
+
+    def _make_plain(self, solution: Solution) -> Parafac2Tensor:
+        assert solution.frames is not None
+        # Frames from least squares are orthonormal only as far as their run is of full rank.
+        frames = [polar(own)[0] for own in self._fit.cut(solution.frames)]
+        weights = self._context.array(solution.terms.core)
+        return Parafac2Tensor((weights, self._list(solution.terms.factors), self._list(frames)))
 
     def _list_predicted(self, record: Parafac2Fit) -> list[Fit]:
         return list_single_runs(record)

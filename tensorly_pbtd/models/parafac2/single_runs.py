@@ -16,7 +16,7 @@ from .record import Parafac2Fit
 class _RunBootstrap(Bootstrap):
     """The refits of a PARAFAC2 fit, for one run. ``margin`` is that of the whole fit."""
 
-    margin: float
+    margin: float = 1.0
 
     @property
     def own_modes(self) -> tuple[int, ...]:

@@ -47,6 +47,7 @@ class Parafac2Setup:
     is_uneven : each run has a noise level of its own
     n_init, n_iter_max, tol : as in ``pparafac2``
     is_held : the runs are new, so the common matrix and the shared loadings stay as they are
+    weight_shape : that of the Gamma prior on each weight's precision
     """
 
     runs: Runs
@@ -57,6 +58,7 @@ class Parafac2Setup:
     n_iter_max: int = 10_000
     tol: float = 1e-6
     is_held: bool = False
+    weight_shape: float = VAGUE
 
     @property
     def varying(self) -> Family | None:
@@ -81,7 +83,9 @@ class Parafac2Setup:
         rates = VAGUE * variances + FLOOR * self.runs.counts / 2
         likelihood = SliceGaussian(groups=((0,),), rates=(rates,)) if self.is_uneven else Gaussian()
         model = Model(
-            families, core(Sparse(rate=CORE_RATE * float(np.median(variances)))), likelihood
+            families,
+            core(Sparse(self.weight_shape, rate=CORE_RATE * float(np.median(variances)))),
+            likelihood,
         )
         return model.with_fixed((1, 2) * self.is_held)
 

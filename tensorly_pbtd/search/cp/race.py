@@ -36,6 +36,8 @@ class Heat(NamedTuple):
 #: Least squares comes first, since a random start looks like noise and would be switched off. The
 #: priors then keep components from cancelling, which gets a fit out of a swamp sooner.
 ROUGH = (Heat(False, 25, 1e-5, 4), Heat(True, 100, 1e-5, 2))
+#: For the many draws of the samples, in which only the best start goes on.
+HASTY = (Heat(False, 25, 3e-5, 1), Heat(True, 50, 3e-5, 1))
 THOROUGH = (Heat(False, 30, 1e-5, 6), Heat(True, 80, 1e-6, 3), Heat(True, 600, 3e-7, 2))
 
 #: Directions that a compressed mode keeps. With ten, real studies lost their best optimum.
@@ -217,12 +219,17 @@ class Race:
             return fit
         return self._sweep_and_prune(fit, _MOST_LAST_SWEEPS, tolerance)
 
-    def run(self, starts: Sequence[CPFit]) -> Finalist:
-        """Return the best fit of the problem that these starts for the stand-in lead to."""
-        report(f"trying {starts[0].rank} terms", len(starts))
+    def run_heats(self, starts: Sequence[CPFit]) -> list[Finalist]:
+        """Return the fits of the stand-in that are left after all heats, best first."""
         entries = list(map(Finalist, starts))
         for heat in self.heats:
             entries = self._run_heat(entries, heat)
+        return entries
+
+    def run(self, starts: Sequence[CPFit]) -> Finalist:
+        """Return the best fit of the problem that these starts for the stand-in lead to."""
+        report(f"trying {starts[0].rank} terms", len(starts))
+        entries = self.run_heats(starts)
         # The stand-in can misjudge a close race, but not by more than this.
         least = entries[0].fit.elbo - FINALIST_GAP - 2 * self.same_optimum
         entries = [entry for entry in entries if entry.fit.elbo >= least]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Generic, NamedTuple
 
 from ...models.problem import E, Problem
@@ -12,7 +13,9 @@ from ...results.selection import Evidence
 from ...runtime.progress import progress_bar
 from ...runtime.threads import single_thread
 from ..halves import draw_halves
-from .evidence import get_elbo
+from .causes import list_causes
+from .coefficients import COEFFICIENTS
+from .evidence import choose_sample_mode, get_elbo
 from .ladder import Ladder
 from .rule import Verdict, choose, is_settled
 
@@ -20,19 +23,25 @@ from .rule import Verdict, choose, is_settled
 _IMPLAUSIBLE = 5.0
 #: The ranks in a row that must lower the ELBO to end the search, since one start may fail.
 _LOSING_RANKS = 2
+#: The most causes of extra components that a summary names.
+_MOST_CAUSES = 3
 
 
 class RankChoice(NamedTuple, Generic[E]):
-    """The rule's verdict, with the evidence for each rank that was tried and its rough fit."""
+    """The verdict, with the evidence for each rank that was tried and its rough fit.
+
+    ``sample_mode`` is the mode of the scores.
+    """
 
     verdict: Verdict
     rows: tuple[Evidence, ...]
     fits: dict[int, E]
+    sample_mode: int
 
     @property
     def best(self) -> E:
-        """The rough fit of the chosen rank."""
-        return self.fits[self.verdict.rank]
+        """The rough fit of the chosen rank, or of the lowest one if that is zero."""
+        return self.fits[self.verdict.rank or min(self.fits)]
 
     def judged_by(self, measure_cost: Callable[[E, int], float]) -> RankChoice[E]:
         """Return the choice of a judge, who gives a cost in nats for a fit and its rank.
@@ -47,6 +56,19 @@ class RankChoice(NamedTuple, Generic[E]):
         rank = min(costs, key=costs.__getitem__)
         return self._replace(verdict=self.verdict._replace(rank=rank))
 
+    def name_causes(self, mode_names: Sequence[str]) -> tuple[str, ...]:
+        """Return sentences on what may lie behind an extra component, at or just above the choice.
+
+        They are for the lowest of those ranks at which any cause shows.
+        """
+        highest = max(self.verdict.plausible[-1], self.verdict.rank + 1)
+        for row in self.rows:
+            if self.verdict.rank <= row.rank <= highest and row.in_use == row.rank:
+                causes = list_causes(self.fits[row.rank], self.sample_mode, mode_names)
+                if causes:
+                    return tuple(f"At rank {row.rank}, {own}." for own in causes[:_MOST_CAUSES])
+        return ()
+
 
 def choose_stable_rank(
     problem: Problem[E],
@@ -55,20 +77,26 @@ def choose_stable_rank(
     may_stop: bool,
     verbose: bool | int,
 ) -> RankChoice[E]:
-    """Return the rank that can be interpreted, among these rising ones.
+    """Return the probable number of sources, among zero and these rising ranks.
 
     ``samples`` are what is halved. With ``may_stop``, ranks far beyond the best are not tried.
     """
+    weights = COEFFICIENTS[problem.kind]
     with single_thread(), progress_bar(len(ranks), "ranks", verbose) as bar:
         ladder = Ladder(problem, draw_halves(problem, samples))
         for rank in ranks:
             ladder.add(rank)
             bar.update()
-            if may_stop and is_settled(ladder.list_rows(), problem.look_ahead):
+            if may_stop and is_settled(ladder.list_clues(), weights, problem.look_ahead):
                 bar.total = bar.n
                 break
-        rows = tuple(ladder.list_rows())
-    return RankChoice(choose(rows), rows, ladder.fits)
+        clues = ladder.list_clues()
+
+    verdict = choose(clues, problem.kind)
+    chances = verdict.probabilities
+    rows = tuple(replace(own.evidence, probability=chances[own.evidence.rank]) for own in clues)
+    fits = {row.rank: ladder.fits[row.rank] for row in rows}
+    return RankChoice(verdict, rows, fits, choose_sample_mode(fits[ranks[0]], samples.mode))
 
 
 def fit_best_rank(problem: Problem[E], highest_rank: int, verbose: bool | int) -> E:

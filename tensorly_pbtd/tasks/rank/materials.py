@@ -1,4 +1,4 @@
-"""The number of materials in a scene, by the rule for a stable rank."""
+"""The number of materials in a scene, with a probability for each, as for a stable rank."""
 
 from __future__ import annotations
 
@@ -9,32 +9,49 @@ import numpy as np
 from ...models.blocks import simplex
 from ...models.blocks.request import Request
 from ...models.blocks.unmixing import Scene, require_signal
+from ...results.likeness import Likeness
 from ...results.selection import Evidence
 from ...runtime.notices import warn
 from ...search.limits import StructureLimits
-from .rule import FIRST_DISCOUNT, STANDING_OUT, choose
+from .features import FIRST_DISCOUNT, Clues
+from .rule import Verdict, choose
 
-#: The most materials that are counted, and how far above the noise's edge each must stand.
+#: The most materials that are counted.
 _MOST_MATERIALS = 12
+#: How many times the edge of pure noise a direction must have, since that edge is only estimated.
 _ABOVE_NOISE = 1.3
 
 
-def _measure_repeats(pixels: np.ndarray, std: float) -> tuple[float, ...]:
-    """Return each material's cosine between the spectra of the even and of the odd pixels."""
+def _find_spectra(pixels: np.ndarray, std: float) -> np.ndarray:
+    """Return the directions of the purest pixels, a row for each material."""
+    spectra = simplex.pure_pixels(pixels, std).T @ pixels
+    return spectra / (np.linalg.norm(spectra, axis=1, keepdims=True) + 1e-300)
+
+
+def _compare_halves(pixels: np.ndarray, std: float) -> tuple[tuple[float, ...], Likeness]:
+    """Return each material's cosine between the even and the odd pixels, and the nearest twins."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
-    halves = (simplex.pure_pixels(half, std).T @ half for half in (pixels[::2], pixels[1::2]))
-    one, other = (u / (np.linalg.norm(u, axis=1, keepdims=True) + 1e-300) for u in halves)
-    return tuple((cosines := one @ other.T)[linear_sum_assignment(cosines, maximize=True)].tolist())
+    even = _find_spectra(pixels[::2], std)
+    odd = _find_spectra(pixels[1::2], std)
+    cosines = even @ odd.T
+    repeats = cosines[linear_sum_assignment(cosines, maximize=True)]
+    twins = float(np.triu(even @ even.T, 1).max())
+    return tuple(repeats.tolist()), Likeness(twins=min(twins, 1.0))
 
 
-def count_materials(request: Request, mode: int) -> int:
-    """Return the number that stands out. Pixels count alike, so that dark materials are seen."""
+def gather_clues(request: Request, mode: int) -> list[Clues]:
+    """Return what speaks for each number of materials, in a scene with its spectra in ``mode``.
+
+    A material gains what its direction of the spectra explains. All pixels count alike in that, so
+    that dark materials are seen.
+    """
     shape = request.given.shape
     data = require_signal(request.data)
-    n_pixels = math.prod(shape) // shape[mode]
     n_bands = shape[mode]
-    if (most := min(_MOST_MATERIALS, n_bands - 2, n_pixels // 4)) < 2:
+    n_pixels = math.prod(shape) // n_bands
+    most = min(_MOST_MATERIALS, n_bands - 2, n_pixels // 4)
+    if most < 2:
         raise ValueError(
             f"A scene of shape {shape} is too small to count its materials. Give n_blocks."
         )
@@ -42,21 +59,24 @@ def count_materials(request: Request, mode: int) -> int:
     lengths = np.sqrt(np.sum(scene.pixels**2, axis=1) + n_bands * scene.variance)
     energies = np.linalg.svd(scene.pixels / lengths[:, None], compute_uv=False) ** 2
     noise = scene.variance * np.sum(lengths**-2)  # in each direction
+    edge = (1 + math.sqrt(n_bands / n_pixels)) ** 2 * noise
+    in_use = int(np.sum(energies > _ABOVE_NOISE * edge))
+
+    # What is left after each number of directions, from none up
     left = np.append(np.cumsum(energies[::-1])[::-1], 0) + (n_bands - most - 1) * noise
     gains = -data.n_observed / 2 * np.diff(np.log(left))
     gains[0] /= FIRST_DISCOUNT
-    in_use = int(np.sum(energies > _ABOVE_NOISE * (1 + math.sqrt(n_bands / n_pixels)) ** 2 * noise))
-    rows = []
-    for count in range(1, most + 1):
-        repeats = (
-            _measure_repeats(scene.pixels[:, :count], math.sqrt(scene.variance))
-            if count <= in_use
-            else (0.0,)
-        )
+    gains[in_use:] = 0
+    noise_gain = (math.sqrt(n_pixels) + math.sqrt(n_bands)) ** 2 / 2
+
+    clues = []
+    for count in range(1, min(most, in_use + 1) + 1):
+        repeats: tuple[float, ...] = (0.0,)
+        likeness = Likeness()
+        if count <= in_use:
+            repeats, likeness = _compare_halves(scene.pixels[:, :count], math.sqrt(scene.variance))
         error = math.sqrt(left[count] / left[0])
-        gain, after = gains[count - 1 : count + 1].tolist()
-        lead = max(gain / (after or 1e-300), STANDING_OUT * (count == in_use))
-        row = Evidence(
+        evidence = Evidence(
             rank=count,
             in_use=min(count, in_use),
             elbo=gains[:count].sum(),
@@ -67,10 +87,16 @@ def count_materials(request: Request, mode: int) -> int:
             held_out_error=error,
             degenerate=False,
             repeats=repeats,
-            gain=gain,
-            lead=lead,
         )
-        rows.append(row)
-    if not (verdict := choose(rows)).is_clear:
+        likeness = likeness._replace(weakest=float(energies[count - 1] / energies[:count].sum()))
+        gain, next_gain = gains[count - 1 : count + 1].tolist()
+        clues.append(Clues.of(evidence, likeness, gain, next_gain, noise_gain))
+    return clues
+
+
+def count_materials(request: Request, mode: int) -> Verdict:
+    """Return the probable number of materials, and warn if that is in doubt."""
+    verdict = choose(gather_clues(request, mode), "materials", least_rank=1)
+    if not verdict.is_clear:
         warn(f"The number of materials is in doubt. {verdict.reason}")
-    return verdict.rank
+    return verdict

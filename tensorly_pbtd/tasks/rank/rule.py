@@ -1,121 +1,150 @@
-"""The rule that chooses a rank from the evidence.
+"""From the evidence to a probability for each rank, and to the choice that follows from those.
 
-A rank is a candidate if its components are all in use, do not cancel, and repeat between halves of
-the samples. The candidate wins whose last component gained most, relative to the next ones. It
-stands out if that lead is twofold.
+A logistic model says whether there is any source at all, and a conditional logit shares the rest
+among the ranks. So data on which every rank looks poor are not therefore taken for noise. Each
+score is a weighted sum of features, and ``benchmarks/learn_rank.py`` learns the weights.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import compress, product
 from typing import NamedTuple
 
-from ...models.problem import LOOK_AHEAD
-from ...results.selection import Evidence, round_down
+from scipy.special import expit, softmax
 
-#: The congruence between halves below which a component is not there at all. Published
-#: models of real data have weak components that repeat little better.
-REPEATING = 0.6
-#: The lead at which a rank stands out. Components that only approximate other structure
-#: each gain about as much as the one before.
-STANDING_OUT = 2.0
-#: The first component also carries the data's mean. On real studies of higher rank it gains
-#: about this many times what the second does.
-FIRST_DISCOUNT = 6.0
-#: A rank is plausible with this share of the best lead.
-_RIVAL_SHARE = 0.25
+from ...results.probabilities import (
+    SURE,
+    describe_probabilities,
+    find_plausible,
+    format_probability,
+)
+from .coefficients import COEFFICIENTS
+from .features import Clues, tabulate_features
+
 #: The held-out error still falls steeply while each rank leaves less than this share of it.
 _STEEP_FALL = 0.75
+#: The climb may end once the two highest ranks hold less probability than this.
+_NEGLIGIBLE = 0.04
+#: It goes at least this far beyond the best rank, since the next one's lead needs its own next.
+_LEAST_LOOK_AHEAD = 2
 
 
 class Verdict(NamedTuple):
-    """``is_clear`` says that the rank stands out, or is the only one that was tried."""
+    """The most probable rank, the plausible ones, and a sentence or two on how sure that is.
+
+    ``has_caveat`` says that the rank is in doubt whatever its probability, as the reason explains.
+    """
 
     rank: int
     plausible: range
     reason: str
-    is_clear: bool
+    probabilities: dict[int, float]
+    has_caveat: bool = False
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the rank stands out."""
+        return self.probabilities[self.rank] >= SURE and not self.has_caveat
 
 
-def find_objection(row: Evidence) -> str | None:
-    """Return why the rank is no candidate, if it is none."""
-    if row.in_use < row.rank:
-        return f"the data support only {row.in_use}"
-    if row.degenerate:
-        return "components cancel each other"
-    if row.split_half < REPEATING:
-        return f"the halves of the data disagree ({round_down(row.split_half)})"
+def weigh(all_clues: Sequence[Clues], weights: Mapping[str, float]) -> dict[int, float]:
+    """Return the probability of no source at all, and of each rank that was tried."""
+    emptiness, *scores = (
+        sum(weights[name] * value for name, value in features.items())
+        for features in tabulate_features(all_clues)
+    )
+    # A rank whose fit failed may be right, but is never chosen, since it has no fit to give.
+    has_failed = [clues.evidence.gain is None for clues in all_clues]
+    sound = [score for score, failed in zip(scores, has_failed, strict=True) if not failed]
+    ceiling = max(sound, default=math.inf) - math.log(2)
+    for number in compress(range(len(scores)), has_failed):
+        scores[number] = min(scores[number], ceiling)
+
+    probabilities = {0: float(expit(emptiness))}
+    for clues, share in zip(all_clues, softmax(scores), strict=True):
+        probabilities[clues.evidence.rank] = float(expit(-emptiness) * share)
+    return probabilities
+
+
+def _find_best(probabilities: Mapping[int, float]) -> int:
+    return max(probabilities, key=probabilities.__getitem__)
+
+
+def _is_rising(all_clues: Sequence[Clues], best: int) -> bool:
+    """Return whether the highest rank that was tried gains so much that a higher one might win."""
+    rows = [clues.evidence for clues in all_clues]
+    last = rows[-1]
+    if last.in_use < last.rank or last.rank == best:
+        return False
+    gain_of_best = next((row.gain for row in rows if row.rank >= best), None)
+    if (last.gain or 0) > (gain_of_best or math.inf):
+        return True
+    if len(rows) < 2:
+        return False
+    steps = last.rank - rows[-2].rank
+    return last.held_out_error < _STEEP_FALL**steps * rows[-2].held_out_error
+
+
+def _find_caveat(all_clues: Sequence[Clues], rank: int) -> str | None:
+    """Return why a rank cannot be trusted, however probable it is among those that were tried."""
+    chosen = next((own.evidence for own in all_clues if own.evidence.rank == rank), None)
+    if chosen is None:
+        return None
+    untried_gain = all_clues[-1].later_gain or 0.0
+    if untried_gain > (chosen.gain or math.inf) > 0 or _is_rising(all_clues, rank):
+        return "the highest still gain much: try higher ones too"
+    if chosen.degenerate:
+        return "its components cancel each other, and so cannot be interpreted"
     return None
 
 
-def _falls_steeply(row: Evidence, after: Evidence) -> bool:
-    steps = after.rank - row.rank
-    return after.held_out_error < _STEEP_FALL**steps * row.held_out_error
+def choose(all_clues: Sequence[Clues], kind: str, least_rank: int = 0) -> Verdict:
+    """Return the verdict for a kind of model. Ranks below ``least_rank`` are known to be wrong."""
+    probabilities = weigh(all_clues, COEFFICIENTS[kind])
+    possible = sum(p for rank, p in probabilities.items() if rank >= least_rank)
+    probabilities = {rank: (rank >= least_rank) * p / possible for rank, p in probabilities.items()}
+    rank = _find_best(probabilities)
+    plausible = find_plausible(probabilities)
+    caveat = _find_caveat(all_clues, rank)
+    if caveat is None:
+        return Verdict(rank, plausible, describe_probabilities(probabilities), probabilities)
+    reason = (
+        f"The rank is in doubt. Of those that were tried, {rank} is the most probable, at "
+        f"{format_probability(probabilities[rank])}. But {caveat}."
+    )
+    return Verdict(rank, plausible, reason, probabilities, has_caveat=True)
 
 
-def _get_lead(row: Evidence) -> float:
-    return row.lead or 0.0
-
-
-def _list_candidates(rows: Sequence[Evidence]) -> list[Evidence]:
-    """Return the ranks to choose among. One is no fallback, so it must stand out or be alone."""
-    first, *others = rows
-    sound = [row for row in others if row.in_use == row.rank and not row.degenerate]
-    if first.rank == 1 and sound:
-        is_clear = _get_lead(first) >= STANDING_OUT
-        if _falls_steeply(first, sound[0]) or not is_clear:
-            return [row for row in sound if not find_objection(row)] or sound
-    return [row for row in rows if not find_objection(row)]
-
-
-def _span_plausible(rows: Sequence[Evidence], candidates: list[Evidence], best: Evidence) -> range:
-    if find_objection(best):
-        return range(rows[0].rank, candidates[-1].rank + 1)
-    if _get_lead(best) < STANDING_OUT:
-        return range(candidates[0].rank, candidates[-1].rank + 1)
-    near = [
-        row.rank
-        for row in rows
-        if abs(row.rank - best.rank) <= 1
-        and not find_objection(row)
-        and max(_get_lead(row), 1) >= _RIVAL_SHARE * _get_lead(best)
-    ]
-    return range(near[0], near[-1] + 1)
-
-
-def choose(rows: Sequence[Evidence]) -> Verdict:
-    """Return the rank that the evidence favours, and the others that can be defended."""
-    if not (candidates := _list_candidates(rows)):
-        lowest = rows[0]
-        reason = f"No rank is stable, so the lowest is given, although {find_objection(lowest)}."
-        return Verdict(lowest.rank, range(lowest.rank, lowest.rank + 1), reason, False)
-    best = max(candidates, key=_get_lead)
-    rank = best.rank
-    plausible = _span_plausible(rows, candidates, best)
-    span = f"Ranks {plausible[0]} to {plausible[-1]} are plausible." * (len(plausible) > 1)
-    if objection := find_objection(best):
-        reason = f"No rank above one is stable. Rank {rank} leads, although {objection}."
-    elif _get_lead(best) < STANDING_OUT:
-        reason = f"No rank stands out. Rank {rank} gains most, relative to the next."
-    else:
-        reason = f"Rank {rank} stands out: it gains {best.lead:,.1f} times as much as the next."
-    if best is not rows[-1] and _is_rising(rows, best):
-        span += f" Rank {rows[-1].rank} still gains much: try higher ones too."
-    is_clear = not objection and _get_lead(best) >= STANDING_OUT
-    return Verdict(rank, plausible, f"{reason} {span.strip()}".strip(), is_clear)
-
-
-def _is_rising(rows: Sequence[Evidence], best: Evidence) -> bool:
-    """Return whether a rank beyond those tried might yet lead."""
-    last = rows[-1]
-    gains_more = (last.gain or 0) > (best.gain or math.inf)
-    return last.in_use == last.rank and (gains_more or _falls_steeply(*rows[-2:]))
-
-
-def is_settled(rows: Sequence[Evidence], look_ahead: int = LOOK_AHEAD) -> bool:
+def is_settled(all_clues: Sequence[Clues], weights: Mapping[str, float], look_ahead: int) -> bool:
     """Return whether ranks above these consecutive ones need not be tried."""
-    if all(row.in_use < row.rank for row in rows[-2:]):
-        return len(rows) > 1
-    best = max(_list_candidates(rows) or rows[:1], key=_get_lead)
-    return rows[-1].rank >= best.rank + look_ahead and not _is_rising(rows, best)
+    if len(all_clues) < 2:
+        return False
+    before, last = all_clues[-2:]
+    if before.is_unsupported and (last.is_unsupported or last.evidence.gain is None):
+        return True
+    probabilities = weigh(all_clues, weights)
+    best = _find_best(probabilities)
+    highest = all_clues[-1].evidence.rank
+    # A best rank of zero or one is often only the data's mean, with the sources still to come.
+    least_rank = (best if best > 1 else look_ahead) + _LEAST_LOOK_AHEAD
+    if highest < least_rank or _is_rising(all_clues, best):
+        return False
+    is_negligible = probabilities[highest] + probabilities[highest - 1] < _NEGLIGIBLE
+    return is_negligible or highest >= best + look_ahead
+
+
+def combine_verdicts(verdicts: Sequence[Verdict], fitted_rank: int) -> dict[int, float]:
+    """Return the probabilities for a coupled fit, from the verdict on each of its tensors alone.
+
+    Each tensor's error in its own rank is taken to be independent, and to add to the total.
+    """
+    totals = {fitted_rank: 1.0}
+    for verdict in verdicts:
+        combined: defaultdict[int, float] = defaultdict(float)
+        for (total, p), (rank, q) in product(totals.items(), verdict.probabilities.items()):
+            combined[max(total + rank - verdict.rank, 0)] += p * q
+        totals = combined
+    return {rank: totals.get(rank, 0.0) for rank in range(max(totals) + 1)}

@@ -266,7 +266,7 @@ def test_an_edit_that_leaves_no_decomposition(path, fits, edit):
 @pytest.mark.parametrize(
     ("part", "change", "message"),
     [
-        (None, {"format_version": 4, "core": "new"}, "format version 4.*Upgrade"),
+        (None, {"format_version": 5, "core": "new"}, "format version 5.*Upgrade"),
         (None, {"format_version": "one"}, "pbtd.format_version does not hold real"),
         (None, {"model": "cp"}, "block_ranks does not describe a cp"),
         (None, {"block_ranks": np.full((1, 3), 1e15)}, r"factors\{1\}.mean is 8x5"),
