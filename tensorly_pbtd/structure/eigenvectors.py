@@ -14,9 +14,10 @@ import numpy as np
 
 def _orthonormalise_against(columns: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Return an orthonormal basis of the part of the columns that lies outside another one."""
-    for _ in range(2):  # once is not enough if little of them is left
-        columns = np.linalg.qr(columns - basis @ (basis.T @ columns))[0]
-    return columns
+    # After convergence, projecting the basis out would leave only rounding errors, which need not
+    # be orthogonal to it. Householder's reflections give orthogonal columns whatever is left.
+    together = np.linalg.qr(np.hstack([basis, columns]))[0]
+    return together[:, basis.shape[1] :]
 
 
 def find_leading_eigenvectors(

@@ -15,3 +15,12 @@ def test_the_largest_eigenvalues_win_over_more_negative_ones(unit, noise, rng):
     found = find_leading_eigenvectors(matrix.__matmul__, rng.normal(size=(120, 5)), 10)
     np.testing.assert_allclose(found.T @ found, np.eye(5), atol=1e-8)
     np.testing.assert_allclose(np.abs(np.sum(found[:, :3] * axes[:, :3], 0)), 1, atol=1e-3)
+
+
+@pytest.mark.parametrize("n_nonzero", [0, 1, 3])
+def test_the_columns_stay_orthonormal_when_the_matrix_has_fewer_directions(n_nonzero, rng):
+    values = np.r_[np.arange(n_nonzero, 0, -1), np.zeros(40 - n_nonzero)]
+    for start in [np.eye(40, 5), rng.normal(size=(40, 5))]:
+        found = find_leading_eigenvectors(np.diag(values).__matmul__, start, 10)
+        np.testing.assert_allclose(found.T @ found, np.eye(5), atol=1e-12)
+        np.testing.assert_allclose(np.abs(np.diag(found)[:n_nonzero]), 1)
