@@ -7,8 +7,7 @@ import pytest
 from hypothesis import settings
 
 from matlab_bridge.matfile import read_v73
-from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
-from tensorly_pbtd.kernels import loading
+from tensorly_pbtd import extension, pbtd, pcp, ptucker, random_btd
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -54,8 +53,8 @@ def no_probe(monkeypatch):
 @pytest.fixture(scope="session")
 def kernel():
     """Skip a test of the compiled kernel where there is none. CI must not lose it unnoticed."""
-    if reason := loading.explain_absence():
-        if os.environ.get("CI") and not loading.is_switched_off():
+    if reason := extension.explain_absence():
+        if os.environ.get("CI") and not extension.is_switched_off():
             pytest.fail(reason)
         pytest.skip(reason)
 
@@ -63,4 +62,4 @@ def kernel():
 @pytest.fixture
 def engine_only(monkeypatch):
     """Fit as an installation without the kernel does."""
-    monkeypatch.setenv(loading.SWITCH, "0")
+    monkeypatch.setenv(extension.SWITCH, "0")

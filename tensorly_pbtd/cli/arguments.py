@@ -23,7 +23,7 @@ class _Parser(argparse.ArgumentParser):
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
         from .. import __version__
-        from ..kernels.loading import explain_absence
+        from ..extension import explain_absence
 
         print(f"pbtd {__version__}")
         if reason := explain_absence():

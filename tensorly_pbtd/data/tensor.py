@@ -22,7 +22,7 @@ from .listed import ListedSource
 from .mapped import MappedSource, Transform
 from .sources import ArraySource, Kernel, Pieces, Source
 from .tiles import TILE_ENTRIES, Filling, Tile, Weights
-from .tree import ComponentTree, Contractions, Partial, Tree
+from .tree import SMALL, BlockTree, ComponentTree, Contractions, Partial, Tree
 
 #: The least noise that can be told from rounding, relative to the root mean square. In float64 it
 #: leaves five digits for the normal equations to lose.
@@ -221,10 +221,11 @@ class Data:
         self, structure: Structure, factors: Sequence[np.ndarray], of_mask: bool = False
     ) -> Contractions:
         """Return the contractions of the tensor, or of its mask, with these factors."""
-        if structure.is_cp and self.filling is None:
-            tile = self.source.only_tile()
-            if tile is not None:
-                return ComponentTree(self, tile, factors, of_mask)
+        tile = self.source.only_tile() if self.filling is None else None
+        if tile is not None and structure.is_cp:
+            return ComponentTree(self, tile, factors, of_mask)
+        if tile is not None and structure.runs_compiled and self.size <= SMALL:
+            return BlockTree(self, tile, structure, factors, of_mask)
         return Tree(self, structure, factors, of_mask)
 
     def contract(

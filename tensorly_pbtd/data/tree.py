@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .. import extension
 from ..structure.algebra import batch_mode_dot
 from ..structure.layout import Structure
 from ..structure.terms import Terms
@@ -302,3 +303,65 @@ class ComponentTree:
         # Any mode but the pivot will do, and the latest one is at hand.
         mode = self._data.modes[-1] if self._last is None else self._last[0]
         return np.einsum("ri,ir->r", self._keeping(mode), self._factors[mode]) / self._unit
+
+
+class BlockTree:
+    """This holds the ``Contractions`` of block terms with a small tensor that is a single tile.
+
+    The tile is multiplied along the pivot, as in ``ComponentTree``. Compiled loops over the blocks
+    do the rest. They take the pivot first, and the other modes in the tile's order.
+    """
+
+    def __init__(
+        self,
+        data: Contractible,
+        tile: Tile,
+        structure: Structure,
+        factors: Sequence[np.ndarray],
+        of_mask: bool,
+    ) -> None:
+        self._data = data
+        self._tile = tile
+        self._of_mask = of_mask
+        self._unit = 1.0 if of_mask else data.scale
+        pivot = data.modes[0]
+        self._axis = tile.axes.index(pivot)
+        self._modes = (pivot, *tile.others(pivot))
+        layout, self._elements = structure.transposed(self._modes)
+        self._layout = layout.compiled
+        self._factors = [data.inward(factors[mode], mode) for mode in self._modes]
+        self._routines = extension.get_extension()
+        # The tile with the pivot contracted: (the pivot's columns, all other entries).
+        self._partial: np.ndarray | None = None
+
+    def set_factor(self, mode: int, factor: np.ndarray) -> None:
+        place = self._modes.index(mode)
+        self._factors[place] = np.ascontiguousarray(self._data.inward(factor, mode))
+        if place == 0:
+            self._partial = None
+
+    def _contract_pivot(self) -> np.ndarray:
+        """Return the tile with the pivot contracted, from a pass if its factor has changed."""
+        if self._partial is None:
+            partial = self._tile.project(self._factors[0], self._axis, self._of_mask)
+            self._partial = np.ascontiguousarray(partial).reshape(len(partial), -1)
+        return self._partial
+
+    def rows(self, mode: int, core: np.ndarray) -> np.ndarray:
+        cores = core[self._elements] / self._unit
+        place = self._modes.index(mode)
+        if place == 0:
+            design = self._routines.make_design(self._layout, cores, self._factors)
+            rows = np.ascontiguousarray(self._tile.gather(design, self._axis, self._of_mask))
+        else:
+            partial = self._contract_pivot()
+            rows = self._routines.contract_rows(self._layout, partial, cores, self._factors, place)
+        return self._data.outward(rows, mode)
+
+    def core(self) -> np.ndarray:
+        partial = self._contract_pivot()
+        projection = np.empty(len(self._elements))
+        projection[self._elements] = self._routines.project_on_elements(
+            self._layout, partial, self._factors
+        )
+        return projection / self._unit

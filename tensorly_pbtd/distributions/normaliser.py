@@ -18,19 +18,20 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-_EXPANSION_FROM = 40.0  # of hypot(order, s): the uniform expansion is then good to 1e-14
+EXPANSION_FROM = 40.0  # of hypot(order, s): the uniform expansion is then good to 1e-14
 _N_TERMS = 11
+SERIES_TERMS = 63  # below the expansion's range, later terms of the power series are rounding
 # A column begins to count as concentrated at this share of its length. For squarer frames a lower
 # one balances the errors against the exact values at 12x12.
-_ONSET = 0.5
-_SQUARER_ONSET = 0.42
+ONSET = 0.5
+SQUARER_ONSET = 0.42
 # The last column of a square frame has no curvature to spare. This much keeps the whole convex.
-_MARGIN = 0.5
+SQUARE_MARGIN = 0.5
 
 
 @lru_cache(maxsize=1)
-def _debye_coefficients() -> np.ndarray:
-    """Entry (k, j) multiplies p^(2j) in u_k(p) / p^k, by the recurrence of DLMF 10.41.9."""
+def tabulate_debye() -> np.ndarray:
+    """Return the table whose entry (k, j) multiplies p^(2j) in u_k(p) / p^k (DLMF 10.41.9)."""
     table = np.zeros((_N_TERMS, _N_TERMS))
     p = Polynomial([0.0, 1.0])
     u = Polynomial([1.0])
@@ -44,7 +45,7 @@ def _debye_coefficients() -> np.ndarray:
 def _debye_series(order: float) -> np.ndarray:
     """Coefficients of the expansion in x = 1 / hypot(order, s), and of x times its derivative."""
     series = np.zeros(3 * _N_TERMS)
-    for k, row in enumerate(_debye_coefficients()):
+    for k, row in enumerate(tabulate_debye()):
         series[k : 3 * k + 1 : 2] += row[: k + 1] * order ** (2.0 * np.arange(k + 1))
     return np.stack([series, series * np.arange(series.size)], axis=1)
 
@@ -65,7 +66,7 @@ def _sphere_expansion(order: float, s: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _sphere_series(order: float, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    k = np.arange(1.0, 64.0)
+    k = np.arange(1.0, SERIES_TERMS + 1)
     terms = np.cumprod((s[..., None] ** 2 / 4) / (k * (order + k)), axis=-1)
     total = terms.sum(-1)
     mean = s / 2 * (1 / (order + 1) + terms @ (1 / (order + 1 + k))) / (1 + total)
@@ -78,7 +79,7 @@ def sphere(length: int, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tail = np.exp(-2 * s)
         return np.log(2) - np.log1p(tail), 2 * tail / (1 + tail)
     order = length / 2 - 1
-    small = s < (_EXPANSION_FROM if order < _EXPANSION_FROM else 1.0)
+    small = s < (EXPANSION_FROM if order < EXPANSION_FROM else 1.0)
     if not small.any():
         return _sphere_expansion(order, s)
     deficit = np.empty_like(s)
@@ -136,7 +137,7 @@ def stiefel(length: int, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # Each column counts as concentrated with this probability; average the constant over counts.
     counts = list(range(length // 2 + 1, width))
     tables = _tables(length, width)
-    onset = length * (_SQUARER_ONSET if counts else _ONSET)
+    onset = length * (SQUARER_ONSET if counts else ONSET)
     share = 1 - onset / np.hypot(onset, s)
     share_slope = onset * s / np.hypot(onset, s) ** 3
     terms = 1 + share[..., None] * tables.shifts
@@ -155,8 +156,8 @@ def stiefel(length: int, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         errors = (deficits[..., None] - smaller[0]) + k / 2 * np.log(rest)[..., None]
         slopes = (gaps[..., None] - smaller[1]) - k / 2 * (y2_slope / rest)[..., None]
         if width == length:
-            errors[..., -1] += _MARGIN * s**2 / (1 + s**2) ** 1.5
-            slopes[..., -1] += _MARGIN * s * (2 - s**2) / (1 + s**2) ** 2.5
+            errors[..., -1] += SQUARE_MARGIN * s**2 / (1 + s**2) ** 1.5
+            slopes[..., -1] += SQUARE_MARGIN * s * (2 - s**2) / (1 + s**2) ** 2.5
         transform = tables.transform[counts]
         own = (errors - steps * share[..., None]) @ transform / terms
         correction = correction + (products * own.sum(-2)).sum(-1)

@@ -10,6 +10,8 @@ from ..structure.algebra import thin_svd
 from .normaliser import stiefel
 
 TINY = 1e-5  # below this concentration the mean is linear in it, to 1e-10
+#: The least length that a mean is divided by, so that what the cores absorb stays finite.
+LEAST_MEAN_LENGTH = 1e-8
 
 
 class Frames(NamedTuple):

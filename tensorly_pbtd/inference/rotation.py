@@ -6,12 +6,14 @@ keeps it from amplifying the data's rounding errors.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import extension
 from ..structure.algebra import batch_mode_dot
 
 # This many steps are taken first, to see whether there is anything to gain.
@@ -58,15 +60,21 @@ class _Turned(NamedTuple):
     ----------
     scores : ndarray of shape (blocks, D_1, ..., D_N)
         The rotated cores, in standard deviations.
-    rotations : dict
-        By mode, the rotations (blocks, D, D) that led to them from the original cores.
-    speeds : dict
-        By mode, the angles of the last step, as skew-symmetric matrices of the same shape.
+    rotations : ndarray
+        The rotations that led to them from the original cores, packed by ``_pack``.
+    speeds : ndarray
+        The angles of the last step, as skew-symmetric matrices that are packed likewise.
     """
 
     scores: np.ndarray
-    rotations: ByMode
-    speeds: ByMode
+    rotations: np.ndarray
+    speeds: np.ndarray
+
+
+def _pack(matrices: Iterable[np.ndarray]) -> np.ndarray:
+    """Return batches of matrices, (blocks, D, D), with each block's end to end in one row."""
+    rows = np.hstack([batch.reshape(len(batch), -1) for batch in matrices])
+    return np.ascontiguousarray(rows, dtype=float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +86,31 @@ class _Descent:
     floor : float
         Twice the prior's rate, in the units of the squared scores.
     planes : dict
-        By mode, booleans (blocks, D, D) that mark the pairs of columns that may turn.
+        By mode in rising order, booleans (blocks, D, D) for the pairs of columns that may turn.
     grid : float
         Half angles are rounded to a multiple of this.
+    shape : tuple of int
+        That of each core.
     """
 
     floor: float
     planes: ByMode
     grid: float
+    shape: tuple[int, ...]
+
+    @cached_property
+    def _turner(self) -> Any:
+        """What takes the steps in compiled code, or None if there is none."""
+        if not extension.is_available():
+            return None
+        planes = _pack(self.planes.values())
+        return extension.get_extension().Turner(self.shape, list(self.planes), planes, self.grid)
+
+    def unpack(self, packed: np.ndarray) -> ByMode:
+        """Return packed matrices as a batch for each mode."""
+        ends = np.cumsum([plane[0].size for plane in self.planes.values()])
+        pairs = zip(self.planes.items(), np.split(packed, ends[:-1], axis=1), strict=True)
+        return {mode: part.reshape(plane.shape) for (mode, plane), part in pairs}
 
     def _shrink(self, squares: np.ndarray) -> np.ndarray:
         """Return the share by which its best precision shrinks each element with this square."""
@@ -98,6 +123,11 @@ class _Descent:
 
         The weights are those of the next ``step``.
         """
+        if extension.is_available():
+            table = _tabulate_shrinkage(self.floor)
+            assess = extension.get_extension().assess_sparsity
+            cost, shares = assess(scores.ravel(), self.floor, table, _TABLE_STEPS)
+            return cost, shares.reshape(scores.shape)
         squares = scores * scores
         shares = self._shrink(squares)
         costs = shares * (squares + self.floor / (1 - shares)) - np.log(shares)
@@ -108,23 +138,32 @@ class _Descent:
 
         Each angle is multiplied by ``stride``, and ``momentum`` times the last one is added.
         """
+        speeds = momentum * cores.speeds
+        if self._turner is None:
+            return self._step_in_numpy(cores._replace(speeds=speeds), weights, stride)
+        rows = (np.ravel(array).reshape(len(array), -1) for array in (cores.scores, weights))
+        scores, rotations = self._turner.step(*rows, cores.rotations, speeds, stride)
+        return _Turned(scores.reshape(weights.shape), rotations, speeds)
+
+    def _step_in_numpy(self, cores: _Turned, weights: np.ndarray, stride: float) -> _Turned:
+        """Take that step, from cores whose speeds have been multiplied by the momentum."""
         scores = cores.scores
-        rotations = {}
-        speeds = {}
+        rotations = self.unpack(cores.rotations)
+        speeds = self.unpack(cores.speeds)
         parts = np.stack([weights * scores, weights, scores, scores * scores])
         for mode, plane in self.planes.items():
             rows = parts.swapaxes(2, mode + 2).reshape(4, *plane.shape[:2], -1)
             # Over each pair of slices i and j, these are the sums of w_i s_i s_j and of w_i s_j^2.
             slope, curve = rows[:2] @ rows[2:].swapaxes(2, 3)
             angles = (slope.swapaxes(1, 2) - slope) / (curve + curve.swapaxes(1, 2) + 1e-9)
-            speeds[mode] = momentum * cores.speeds[mode] + stride * plane * angles
+            speeds[mode] = speeds[mode] + stride * plane * angles
             half = np.rint(speeds[mode] / (2 * self.grid)) * self.grid
             # Cayley's transform makes an exact rotation of the skew-symmetric angles.
             eye = np.eye(plane.shape[1])
             turn = np.linalg.solve(eye - half, eye + half)
             scores = batch_mode_dot(scores, turn, mode)
-            rotations[mode] = turn @ cores.rotations[mode]
-        return _Turned(scores, rotations, speeds)
+            rotations[mode] = turn @ rotations[mode]
+        return _Turned(scores, _pack(rotations.values()), _pack(speeds.values()))
 
     def descend(self, cores: _Turned, n_steps: int, enough: float) -> tuple[_Turned, float]:
         """Take up to ``n_steps`` steps, and return the cores and their cost.
@@ -181,15 +220,15 @@ def sparsify(
     enough : float
         The gain, in nats, that would be worth having. The descent ends once it gains far less.
     """
-    planes = {mode: on[:, :, None] & on[:, None] for mode, on in alive.items()}
+    planes = {mode: on[:, :, None] & on[:, None] for mode, on in sorted(alive.items())}
     # The grid is a power of two, so fine that one of its steps hardly moves the largest score.
     grid = 2.0 ** np.floor(np.log2(0.003 / (1 + np.abs(scores).max())))
     # The floor is rounded to an eighth of an octave, so that its table can be used again.
     rounded_floor = 2.0 ** (np.rint(8 * np.log2(floor + 1e-12)) / 8)
-    descent = _Descent(rounded_floor, planes, grid)
+    descent = _Descent(rounded_floor, planes, grid, scores.shape[1:])
 
-    eyes = {mode: np.tile(np.eye(on.shape[1]), (len(on), 1, 1)) for mode, on in alive.items()}
-    at_rest = {mode: np.zeros_like(eye) for mode, eye in eyes.items()}
+    eyes = _pack(np.broadcast_to(np.eye(plane.shape[1]), plane.shape) for plane in planes.values())
+    at_rest = np.zeros_like(eyes)
     first_cost, _ = descent.assess(scores)
     cores, cost = descent.descend(_Turned(scores, eyes, at_rest), _TRIAL_STEPS, enough)
     is_far = first_cost - cost > _FAR * scores.size
@@ -200,4 +239,4 @@ def sparsify(
             cores = annealed
     if first_cost - cost > enough / 8:
         cores, cost = descent.descend(cores, _MOST_STEPS, enough / 2)
-    return cores.rotations, first_cost - cost
+    return descent.unpack(cores.rotations), first_cost - cost

@@ -1,12 +1,16 @@
 # cython: language_level=3, wraparound=False, cdivision=True, initializedcheck=False
 # cython: auto_pickle=False
-"""A whole CP fit, compiled. ``cp.py`` is the way in, and ``sweep.pxi`` the place to start reading.
+"""A whole CP fit, and the steps of a sweep over block terms, compiled.
+
+For CP, ``cp.py`` is the way in, and ``sweep.pxi`` the place to start reading. Each routine in
+``blocks/`` stands in for one in NumPy, which calls it.
 
 The files below make one extension, so that the compiler can inline across them, and so that an
 installation has all of them or none.
 """
 
 cimport cython
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.math cimport INFINITY, M_LN2, fabs, isfinite
 from libc.string cimport memcpy
 
@@ -26,6 +30,15 @@ include "weights.pxi"
 include "residuals.pxi"
 include "sweep.pxi"
 include "ascent.pxi"
+
+include "blocks/products.pxi"
+include "blocks/layout.pxi"
+include "blocks/contraction.pxi"
+include "blocks/gram.pxi"
+include "blocks/normaliser.pxi"
+include "blocks/frames.pxi"
+include "blocks/sparsity.pxi"
+include "blocks/descent.pxi"
 
 
 def truncated_moments(double location):

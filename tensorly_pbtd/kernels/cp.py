@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from ..extension import get_extension
 from ..runtime.threads import raise_if_stopped, side_by_side
 from .fit import CPFit
-from .loading import get_extension
 from .problem import CPProblem
 
 # Multiplications between two looks at Ctrl-C, which take a few hundredths of a second.

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..extension import get_extension
 from ..structure.algebra import find_leading_axes, mode_dot, principal_axes, unfold
-from .loading import get_extension
 from .modes import Mode, Rows
 
 _LARGEST_SIDE = 2**31 - 1  # of a matrix that BLAS takes; the number of its entries has no limit

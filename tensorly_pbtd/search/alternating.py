@@ -12,17 +12,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import extension
 from ..inference.ascent import Stopping, take_steps
 from ..inference.momentum import MomentumStep
 from ..inference.steps import S, Step, StepFailure
 
 #: Rounds of coordinate descent for a non-negative factor. They cost no pass over the data.
 _INNER_ROUNDS = 3
+#: No entry falls below this share of its column's largest, so that no column dies.
+_LEAST_SHARE = 1e-9
 #: The sweeps over which the gain is judged, since momentum needs some to build up.
 _WINDOW = 10
 
 #: A factor matrix for each of the three modes.
 Factors = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def _descend_columns(linear: np.ndarray, gram: np.ndarray, columns: np.ndarray) -> None:
+    """Make each column in turn the best non-negative one, in place. All arrays are contiguous."""
+    if extension.is_available():
+        descend = extension.get_extension().descend_columns
+        descend(linear, gram, columns, _INNER_ROUNDS, _LEAST_SHARE)
+        return
+    for r in list(range(len(gram))) * _INNER_ROUNDS:
+        best = columns[:, r] + (linear[:, r] - columns @ gram[r]) / gram[r, r]
+        columns[:, r] = np.maximum(best, _LEAST_SHARE * np.abs(best).max())
 
 
 def solve_columns(
@@ -37,9 +51,7 @@ def solve_columns(
     if is_signed:
         return np.linalg.solve(gram, linear.T).T
     columns = start.copy()
-    for r in list(range(len(gram))) * _INNER_ROUNDS:
-        best = columns[:, r] + (linear[:, r] - columns @ gram[r]) / gram[r, r]
-        columns[:, r] = np.maximum(best, 1e-9 * np.abs(best).max())  # so that no column dies
+    _descend_columns(np.ascontiguousarray(linear), gram, columns)
     return columns
 
 

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache, reduce
+from typing import Any
 
 import numpy as np
 
+from .. import extension
 from .algebra import batch_mode_dot
 from .layout import Group, Structure
 
-# Up to this many core elements for each shape of block, a matrix over all of them is quicker than
-# block-wise products.
+# Up to this many core elements, a matrix over all of them is quicker than block-wise products. In
+# NumPy, which makes calls for each shape of block, the limit is for each shape.
 _DENSE = 128
 # Shapes beyond this many do not raise that limit further.
 _MOST_DENSE_SHAPES = 4
@@ -30,8 +32,8 @@ class GramForm:
     """This is the quadratic form g'Ag that gives a model's sum of squares from its cores g.
 
     An entry of A is the inner product of two core elements' rank-one tensors. That is the product
-    over the modes of the Gram matrices' entries for their columns. Any matrices may take the place
-    of U'U, such as its expectation.
+    over the modes of the Gram matrices' entries for their columns. Any symmetric matrices may take
+    the place of U'U, such as its expectation.
 
     Attributes
     ----------
@@ -46,17 +48,29 @@ class GramForm:
     def __init__(self, structure: Structure, grams: Sequence[np.ndarray]) -> None:
         self.structure = structure
         self.grams = list(grams)
-        most_dense = _DENSE * min(len(structure.groups), _MOST_DENSE_SHAPES)
+        most_dense = _DENSE
+        if not structure.runs_compiled:
+            most_dense *= min(len(structure.groups), _MOST_DENSE_SHAPES)
         self.is_dense = structure.is_cp or structure.size <= most_dense
         # By mode, the Gram matrix with a row and a column for each core element.
         self._spread_out: dict[int, np.ndarray] = {}
         self._whole: np.ndarray | None = None
+        self._runs_compiled = structure.runs_compiled
+        self._compiled: Any = None
 
     def set_gram(self, mode: int, gram: np.ndarray) -> None:
         """Replace one mode's Gram matrix, and forget what was computed from it."""
         self.grams[mode] = gram
         self._whole = None
+        self._compiled = None
         self._spread_out.pop(mode, None)
+
+    def _get_compiled(self) -> Any:
+        """Return the compiled counterpart, which works on one pair of blocks at a time."""
+        if self._compiled is None:
+            layout = self.structure.compiled
+            self._compiled = extension.get_extension().BlockGrams(layout, self.grams)
+        return self._compiled
 
     def matrix(self, skip: int = -1) -> np.ndarray:
         """Return A itself, (size, size). The mode ``skip`` is left out of the product."""
@@ -95,6 +109,8 @@ class GramForm:
 
     def apply(self, core: np.ndarray) -> np.ndarray:
         """Return A @ core."""
+        if self._runs_compiled:
+            return self._get_compiled().apply(np.ascontiguousarray(core, dtype=float))
         if self.is_dense:
             if self._whole is None:
                 self._whole = self.matrix()
@@ -114,6 +130,8 @@ class GramForm:
         structure = self.structure
         if structure.is_cp:
             quadratic = self.matrix(mode) * core * core[:, None]
+        elif self._runs_compiled:
+            quadratic = self._get_compiled().find_rows(mode, np.ascontiguousarray(core, float))
         elif self.is_dense:
             placed = _tabulate_membership(structure)[mode] * core[:, None]
             quadratic = placed.T @ self.matrix(mode) @ placed

@@ -14,11 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from .algebra import batch_mode_dot
+from .. import extension
+from .algebra import batch_mode_dot, polar
 
 #: For each block, the shape of its core: its number of columns in each mode.
 Ranks = tuple[tuple[int, ...], ...]
 Index = slice | np.ndarray
+
+# With more rows, NumPy's SVD by way of the Gram matrix is quicker than the compiled one.
+_MOST_DECOMPOSED_ROWS = 2000
 
 
 def _join(slices: Sequence[slice]) -> Index:
@@ -119,9 +123,28 @@ class Structure:
         self.widths = tuple(slices[-1].stop for slices in self.columns)
         self.size: int = self.elements[-1].stop
         self.is_cp = self.size == len(ranks)
+        self._transposed: dict[tuple[int, ...], tuple[Structure, np.ndarray]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return structure_of, (self.ranks,)
+
+    @cached_property
+    def compiled(self) -> Any:
+        """The same layout, as the compiled routines take it."""
+        return extension.get_extension().BlockLayout(self.ranks)
+
+    @property
+    def runs_compiled(self) -> bool:
+        """Whether compiled loops over the blocks are to be used. CP needs no such loops."""
+        return not self.is_cp and extension.is_available()
+
+    def transposed(self, axes: tuple[int, ...]) -> tuple[Structure, np.ndarray]:
+        """Return the structure with its modes in this order, and an index of its core elements."""
+        if axes not in self._transposed:
+            cores = [core.transpose(axes) for core in self.cores(np.arange(self.size))]
+            index = np.concatenate([core.ravel() for core in cores])
+            self._transposed[axes] = Structure(tuple(core.shape for core in cores)), index
+        return self._transposed[axes]
 
     @cached_property
     def groups(self) -> list[Group]:
@@ -209,11 +232,45 @@ class Structure:
         """Multiply each core along ``mode`` by its diagonal block of ``matrix``."""
         if self.is_cp:
             return core * matrix.diagonal()
+        if self.runs_compiled:
+            return extension.get_extension().transform_cores(self.compiled, core, matrix, mode)
         result = np.empty_like(core)
         for group in self.groups:
             batch = batch_mode_dot(group.cores(core), matrix[group.diagonal(mode)], mode)
             result[group.elements] = batch.ravel()
         return result
+
+    def multiply_slices(self, left: np.ndarray, right: np.ndarray, mode: int) -> np.ndarray:
+        """Return the inner products of two sets of cores' slices along ``mode``, (R, R).
+
+        Only slices of the same block meet, so the matrix is block diagonal.
+        """
+        if self.is_cp:
+            return np.diag(left * right)
+        if self.runs_compiled:
+            return extension.get_extension().multiply_slices(self.compiled, left, right, mode)
+        matrix = np.zeros((self.widths[mode],) * 2)
+        for group in self.groups:
+            columns = group.unfolded(right, mode).swapaxes(1, 2)
+            matrix[group.diagonal(mode)] = group.unfolded(left, mode) @ columns
+        return matrix
+
+    def has_compiled_frames(self, factor: np.ndarray, mode: int) -> bool:
+        """Return whether the blocks of this factor are to be decomposed by the compiled SVD."""
+        is_tall = len(factor) >= max(rank[mode] for rank in self.ranks)
+        return is_tall and len(factor) <= _MOST_DECOMPOSED_ROWS and extension.is_available()
+
+    def split_polar(self, factor: np.ndarray, mode: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return a factor with each block made orthonormal, and the matrix that takes it back."""
+        if self.has_compiled_frames(factor, mode):
+            contiguous = np.ascontiguousarray(factor)
+            return extension.get_extension().split_polar(self.compiled, mode, contiguous)
+        frames = np.empty_like(factor)
+        stretches = np.zeros((self.widths[mode],) * 2)
+        for group in self.groups:
+            batch, stretches[group.diagonal(mode)] = polar(group.factors(factor, mode))
+            group.set_factors(frames, mode, batch)
+        return frames, stretches
 
 
 @lru_cache(maxsize=256)

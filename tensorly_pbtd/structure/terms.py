@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import extension
 from .algebra import batch_mode_dot
 from .gram import GramForm
 from .layout import Structure, structure_of
@@ -91,13 +92,18 @@ class Terms:
         the mode's factor times the design is the full tensor.
         """
         lengths = [len(self.factors[n]) for n in others]
+        factors = [self.factors[n] for n in (mode, *others)]
+        if self.structure.runs_compiled and self.core.dtype == np.float64:
+            layout, index = self.structure.transposed((mode, *others))
+            make_design = extension.get_extension().make_design
+            return make_design(layout.compiled, self.core[index], factors).reshape(-1, *lengths)
         parts = []
         for group in self.structure.groups:
             batch = group.cores(self.core).transpose(0, mode + 1, *(n + 1 for n in others))
             # The shortest modes go first, so that the batch stays small for as long as it can.
             for axis in np.argsort(lengths, kind="stable"):
-                factors = group.factors(self.factors[others[axis]], others[axis])
-                batch = batch_mode_dot(batch, factors, int(axis) + 1)
+                matrices = group.factors(factors[axis + 1], others[axis])
+                batch = batch_mode_dot(batch, matrices, int(axis) + 1)
             parts.append(batch.reshape(-1, *lengths))
         if len(parts) == 1:
             return parts[0]

@@ -1,9 +1,9 @@
 import pytest
 
-from tensorly_pbtd.kernels import loading
+from tensorly_pbtd import extension
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _kernel(kernel):
     """Every test in this folder needs it."""
-    assert loading.is_available()
+    assert extension.is_available()

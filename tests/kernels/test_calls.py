@@ -15,9 +15,9 @@ import tensorly as tl
 from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
-from tensorly_pbtd import pcp, select_rank
+from tensorly_pbtd import extension, pcp, select_rank
 from tensorly_pbtd.io.reading import read
-from tensorly_pbtd.kernels import cp, loading
+from tensorly_pbtd.kernels import cp
 from tensorly_pbtd.kernels.fit import CPFit
 from tensorly_pbtd.models.blocks import kernel_problem
 from tensorly_pbtd.results.deferred import DeferredWidening
@@ -82,7 +82,7 @@ def test_the_bootstrap_gives_the_engines_bars(missing, options, rng, monkeypatch
     start = pcp(X, 2, random_state=0, **options)
     call = partial(pcp, X, 2, init=start, inference="bootstrap", random_state=0, **options)
     ours = call()
-    monkeypatch.setenv(loading.SWITCH, "0")
+    monkeypatch.setenv(extension.SWITCH, "0")
     for own, other in zip(ours.posterior.factor_stds, call().posterior.factor_stds, strict=True):
         assert_allclose(tl.to_numpy(own), tl.to_numpy(other), rtol=0.1)
 
@@ -112,7 +112,7 @@ def test_hidden_entries_are_a_tenth_of_each_slice_and_never_reach_their_fit(rng,
     errors = [select(tensor).rows[0].held_out_error for tensor in (X, np.where(hidden, -5 * X, X))]
     assert_allclose(fits[0].terms.to_tensor(), fits[-1].terms.to_tensor(), atol=1e-9)
     assert errors[1] > 1
-    monkeypatch.setenv(loading.SWITCH, "0")
+    monkeypatch.setenv(extension.SWITCH, "0")
     assert errors[0] == pytest.approx(select(X).rows[0].held_out_error, rel=0.2)
 
 
@@ -158,7 +158,7 @@ def test_a_large_tensor_is_searched_on_its_core_and_ends_as_the_engine_does(rng,
     )
     ours = pcp(X, 2, random_state=0)
     assert len(sketches) == 1 and sketches[0] is not None
-    monkeypatch.setenv(loading.SWITCH, "0")
+    monkeypatch.setenv(extension.SWITCH, "0")
     theirs = pcp(X, 2, random_state=0)
     assert ours.elbo == pytest.approx(theirs.elbo, abs=0.1)
     assert_allclose(*(tl.to_numpy(fit.to_tensor()) / 1e9 for fit in (ours, theirs)), atol=5e-3)

@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from tensorly_pbtd.extension import get_extension
 from tensorly_pbtd.inference.sweep import sweep
 from tensorly_pbtd.io.reading import read
 from tensorly_pbtd.kernels.cp import fit_cp
 from tensorly_pbtd.kernels.fit import CPFit
-from tensorly_pbtd.kernels.loading import get_extension
 from tensorly_pbtd.kernels.modes import Rows
 from tensorly_pbtd.kernels.problem import CPPriors, CPProblem
 from tensorly_pbtd.parts.cores.gaussian import GaussianCore

@@ -86,7 +86,7 @@ def test_the_cost_of_an_element_is_that_at_its_best_precision(floor):
             return (score**2 * ratio / (1 + ratio) + np.log1p(1 / ratio) + floor * ratio) / 2
 
         best = minimize_scalar(cost, bounds=(-20, 20), method="bounded").fun
-        found = rotation._Descent(floor, {}, 1.0).assess(np.array([score]))[0]
+        found = rotation._Descent(floor, {}, 1.0, (1,)).assess(np.array([score]))[0]
         assert found == pytest.approx(best, abs=2e-3)
 
 

@@ -11,7 +11,7 @@ from ...data.tensor import Data
 from ...distributions.ceiling import REACH
 from ...inference.ascent import Trace
 from ...io.reading import FOLLOW_PRIOR, Input, warn_of_empty_slices
-from ...kernels import loading
+from ... import extension
 from ...parts.state import State
 from ...results import degeneracy
 from ...results.batches import describe_separate_batches
@@ -129,9 +129,9 @@ def warn_if_degenerate(fit: Fit) -> None:
 
 def warn_if_kernel_would_help(setup: Setup, seconds: float) -> None:
     """Warn if a slow call would have run on the kernel, unless the user has switched that off."""
-    if seconds < _SLOW_SECONDS or loading.is_switched_off():
+    if seconds < _SLOW_SECONDS or extension.is_switched_off():
         return
-    reason = loading.explain_absence()
+    reason = extension.explain_absence()
     if reason and suits_kernel(setup.data, setup.model, setup.limits):
         warn(f"This call took {seconds:.0f} s in Python, and could be far quicker. {reason}")
 

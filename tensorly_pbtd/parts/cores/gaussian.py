@@ -88,13 +88,7 @@ class GaussianCore(CoreFamily):
         if not self.signed:  # a change of basis would not keep the core non-negative
             return None
         pull = self.prior.expected(structure, core.precisions) * core.mean
-        if structure.is_cp:
-            return np.diag(pull * core.mean)
-        matrix = np.zeros((structure.widths[mode],) * 2)
-        for group in structure.groups:
-            unfolded = group.unfolded(core.mean, mode).swapaxes(1, 2)
-            matrix[group.diagonal(mode)] = group.unfolded(pull, mode) @ unfolded
-        return matrix
+        return structure.multiply_slices(pull, core.mean, mode)
 
     def _update_elements(
         self, core: Core, statistics: CoreStatistics, tau: float, psi: np.ndarray

@@ -8,6 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ... import extension
 from ...distributions.precisions import Gamma
 from ...structure.layout import Structure
 
@@ -185,6 +186,10 @@ def _find_precision_ratio(
     ``scaled_rate`` is twice the prior's rate times the evidence, and ``signal_to_noise`` is the
     squared estimate times the evidence. The ratio r solves c3 r^3 + c2 r^2 + c1 r = c0.
     """
+    if extension.is_available():
+        return extension.get_extension().solve_precision_cubics(
+            shape, scaled_rate, signal_to_noise, _MOST_NEWTON_STEPS, _NEWTON_TOLERANCE
+        )
     c3 = scaled_rate
     c2 = 2 * (scaled_rate - shape)
     c1 = scaled_rate + signal_to_noise - 1 - 4 * shape

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...structure.algebra import polar, row_products, solve_rows
+from ...structure.algebra import row_products, solve_rows
 from ..state import Factor
 from ..statistics import RowStatistics
 from .family import FactorContext, Family
@@ -45,14 +45,9 @@ class LeastSquares(Family):
         self, factor: Factor, statistics: RowStatistics, context: FactorContext
     ) -> tuple[Factor, np.ndarray | None]:
         """Return the update with each block made orthonormal, and what the cores must absorb."""
-        mode = context.mode
         mean = self.update(factor, statistics, context).mean
-        absorbed = np.zeros_like(factor.gram)
-        for group in context.structure.groups:
-            frames, stretches = polar(group.factors(mean, mode))
-            absorbed[group.diagonal(mode)] = stretches
-            group.set_factors(mean, mode, frames)
-        return Factor.point(mean), absorbed
+        frames, absorbed = context.structure.split_polar(mean, context.mode)
+        return Factor.point(frames), absorbed
 
 
 @dataclass(frozen=True, eq=False)

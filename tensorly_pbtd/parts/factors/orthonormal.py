@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import extension
 from ...distributions.normaliser import sphere
-from ...distributions.stiefel import TINY, frames, log_normaliser, variances
+from ...distributions.stiefel import LEAST_MEAN_LENGTH, TINY, frames, log_normaliser, variances
 from ...distributions.stiefel_sampling import draw_frames
 from ...structure.algebra import solve_rows
 from ...structure.layout import Structure, structure_of
@@ -18,8 +19,6 @@ from .family import FactorContext, Family, Precision
 
 # A column whose squared concentration is no higher is switched off: its mean is exactly zero.
 _SWITCHED_OFF = 1e-12
-# The least length that a mean is divided by, so that what the cores absorb stays finite.
-_LEAST_MEAN_LENGTH = 1e-8
 
 
 class Frames(NamedTuple):
@@ -39,6 +38,76 @@ class Frames(NamedTuple):
     def times(self, matrix: np.ndarray) -> Frames:
         """Return the record for the factor times a matrix, whose concentration is unknown."""
         return Frames(matrix.T @ self.ridge @ matrix)
+
+
+class Moments(NamedTuple):
+    """These are the moments of a factor whose blocks have von Mises-Fisher distributions.
+
+    Attributes
+    ----------
+    mean : ndarray of shape (I, R)
+    spread, ridge : ndarray of shape (R, R)
+        As in ``Factor`` and ``Frames``. Both are block diagonal.
+    absorbed : ndarray of shape (R, R)
+        The matrix that ``Orthonormal.posterior`` returns.
+    divergence : float
+        The KL from the uniform distribution.
+    """
+
+    mean: np.ndarray
+    spread: np.ndarray
+    ridge: np.ndarray
+    absorbed: np.ndarray
+    divergence: float
+
+
+def find_moments(
+    partition: Structure, mode: int, concentration: np.ndarray, unscaled: np.ndarray | None
+) -> Moments:
+    """Return the moments for this concentration, (I, R), with a frame for each block."""
+    if partition.has_compiled_frames(concentration, mode):
+        arrays = [u if u is None else np.ascontiguousarray(u) for u in (concentration, unscaled)]
+        return Moments(*extension.get_extension().solve_frames(partition.compiled, mode, *arrays))
+
+    width = partition.widths[mode]
+    mean = np.empty_like(concentration)
+    spread, ridge, absorbed = np.zeros((3, width, width))
+    divergence = 0.0
+    for group in partition.groups:
+        q = frames(group.factors(concentration, mode))
+        diagonal = group.diagonal(mode)
+        group.set_factors(mean, mode, q.mean)
+        spread[diagonal] = q.on_columns(q.slack)
+        ridge[diagonal] = q.on_columns(q.slack / q.softness)
+        divergence += q.divergence.sum()
+        if unscaled is not None:
+            # The mean's pseudo-inverse, from its singular vectors, times ``unscaled``.
+            lengths = np.maximum(q.lengths, LEAST_MEAN_LENGTH)
+            inverse = q.right.swapaxes(1, 2) / lengths[:, None]
+            projection = q.left.swapaxes(1, 2) @ group.factors(unscaled, mode)
+            absorbed[diagonal] = inverse @ projection
+    return Moments(mean, spread, ridge, absorbed, divergence)
+
+
+def fit_frames_in_turn(
+    partition: Structure,
+    mode: int,
+    concentration: np.ndarray,
+    mean: np.ndarray,
+    coupling: np.ndarray,
+) -> None:
+    """Take from each block's concentration what the other blocks explain, and update its mean.
+
+    ``concentration`` and ``mean``, both (I, R) and C-contiguous, are changed in place.
+    ``coupling``, (R, R), is the data's H between different blocks, and zero within each.
+    """
+    if partition.has_compiled_frames(mean, mode):
+        arrays = concentration, mean, np.ascontiguousarray(coupling)
+        extension.get_extension().fit_frames_in_turn(partition.compiled, mode, *arrays)
+        return
+    for columns in partition.columns[mode]:
+        concentration[:, columns] -= mean @ coupling[:, columns]
+        mean[:, columns] = frames(concentration[None, :, columns]).mean[0]
 
 
 def _solve_unit_vectors(
@@ -65,7 +134,7 @@ def _solve_unit_vectors(
     absorbed = np.zeros(len(strengths))
     if unscaled is not None:
         along = np.einsum("ij,ij->j", concentration, unscaled) / np.maximum(strengths, 1e-300)
-        absorbed = along / np.maximum(softness * strengths, _LEAST_MEAN_LENGTH)
+        absorbed = along / np.maximum(softness * strengths, LEAST_MEAN_LENGTH)
 
     own = Frames(np.diag(slack / softness), concentration)
     entropy = float(floored @ gap - deficit.sum())
@@ -151,30 +220,17 @@ class Orthonormal(Family):
 
         is_on = np.einsum("ij,ij->j", concentration, concentration) > _SWITCHED_OFF
         concentration = concentration * is_on
-        width = len(is_on)
-        mean = np.empty_like(concentration)
-        spread, ridge, absorbed = np.zeros((3, width, width))
-        divergence = 0.0
-        for group in partition.groups:
-            q = frames(group.factors(concentration, mode))
-            diagonal = group.diagonal(mode)
-            group.set_factors(mean, mode, q.mean)
-            spread[diagonal] = q.on_columns(q.slack)
-            ridge[diagonal] = q.on_columns(q.slack / q.softness)
-            divergence += q.divergence.sum()
-            if unscaled is not None:
-                # The mean's pseudo-inverse, from its singular vectors, times ``unscaled``.
-                lengths = np.maximum(q.lengths, _LEAST_MEAN_LENGTH)
-                inverse = q.right.swapaxes(1, 2) / lengths[:, None]
-                projection = q.left.swapaxes(1, 2) @ group.factors(unscaled, mode)
-                absorbed[diagonal] = inverse @ projection
-            if self.concentration is not None:
-                # Turn the KL from the uniform distribution into that from the prior.
-                prior = group.factors(self.concentration, mode)
-                divergence += log_normaliser(prior).sum() - np.sum(prior * q.mean)
+        mean, spread, ridge, absorbed, divergence = find_moments(
+            partition, mode, concentration, unscaled
+        )
+        if self.concentration is not None:
+            # Turn the KL from the uniform distribution into that from the prior.
+            for group in partition.groups:
+                divergence += log_normaliser(group.factors(self.concentration, mode)).sum()
+            divergence -= np.sum(self.concentration * mean)
 
         mean *= is_on
-        gram = np.where(partition.same_block[mode], np.eye(width), mean.T @ mean)
+        gram = np.where(partition.same_block[mode], np.eye(len(is_on)), mean.T @ mean)
         factor = Factor(mean, gram, spread, -float(divergence), own=Frames(ridge, concentration))
         return factor, absorbed * is_on[:, None]
 
@@ -191,9 +247,7 @@ class Orthonormal(Family):
         if len(partition.ranks) > 1:
             between_blocks = statistics.quadratic * ~partition.same_block[context.mode]
             mean = factor.mean.copy()
-            for columns in partition.columns[context.mode]:
-                concentration[:, columns] -= mean @ between_blocks[:, columns]
-                mean[:, columns] = frames(concentration[None, :, columns]).mean[0]
+            fit_frames_in_turn(partition, context.mode, concentration, mean, between_blocks)
         return self.posterior(concentration, context)[0]
 
     def _can_absorb(self, context: FactorContext) -> bool:

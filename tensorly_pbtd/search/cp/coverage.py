@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ... import extension
 from ...data.tensor import Data
 from ...data.tree import SMALL
-from ...kernels import loading
 from ...kernels.fit import CPFit
 from ...kernels.modes import Rows
 from ...kernels.problem import CPPriors, CPProblem
@@ -75,7 +75,7 @@ def suits_kernel(data: Data, model: Model, limits: StructureLimits) -> bool:
 def can_search_core(data: Data, model: Model, limits: StructureLimits) -> bool:
     """Return whether the kernel can search the compressed tensor in place of the tensor itself."""
     is_plain = data.complete and model.transform is None
-    return is_plain and loading.is_available() and suits_kernel(data, model, limits)
+    return is_plain and extension.is_available() and suits_kernel(data, model, limits)
 
 
 def can_polish(structure: Structure, data: Data, model: Model) -> bool:
@@ -85,7 +85,7 @@ def can_polish(structure: Structure, data: Data, model: Model) -> bool:
         and type(model.core) is PointCore
         and model.transform is None
     )
-    return is_plain and structure.is_cp and data.core is not None and loading.is_available()
+    return is_plain and structure.is_cp and data.core is not None and extension.is_available()
 
 
 def _list_rows(model: Model) -> list[Rows]:
@@ -132,7 +132,7 @@ def _pose_tensor(data: Data, model: Model) -> CPProblem:
 
 def pose_search(data: Data, model: Model, limits: StructureLimits) -> CPProblem | None:
     """Return the kernel's problem for the whole tensor, if the search for a start can run on it."""
-    is_covered = loading.is_available() and suits_kernel(data, model, limits)
+    is_covered = extension.is_available() and suits_kernel(data, model, limits)
     if not is_covered or data.size > _MOST_SEARCHED:
         return None
     problem = _pose_tensor(data, model)
@@ -144,7 +144,7 @@ def pose_search(data: Data, model: Model, limits: StructureLimits) -> CPProblem 
 
 def pose_refits(data: Data, model: Model, limits: StructureLimits) -> CPProblem | None:
     """Return the kernel's problem for the whole tensor, if many fits to it can run there."""
-    is_covered = loading.is_available() and suits_kernel(data, model, limits)
+    is_covered = extension.is_available() and suits_kernel(data, model, limits)
     most = _MOST_REFITTED if data.complete else _MOST_SEARCHED
     if is_covered and data.size <= most:
         return _pose_tensor(data, model)

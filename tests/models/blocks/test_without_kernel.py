@@ -3,17 +3,16 @@
 import numpy as np
 import pytest
 
-from tensorly_pbtd import pcp, ptucker, random_btd
+from tensorly_pbtd import extension, pcp, ptucker, random_btd
 from tensorly_pbtd.cli.command import main
-from tensorly_pbtd.kernels import loading
 from tensorly_pbtd.models.blocks import cautions
 
 
 @pytest.fixture(autouse=True)
 def _no_extension(monkeypatch):
-    monkeypatch.delenv(loading.SWITCH, raising=False)
-    monkeypatch.setattr(loading, "_NAME", "tensorly_pbtd.kernels._never_built")
-    monkeypatch.setattr(loading, "_import_extension", loading._import_extension.__wrapped__)
+    monkeypatch.delenv(extension.SWITCH, raising=False)
+    monkeypatch.setattr(extension, "_NAME", "tensorly_pbtd.kernels._never_built")
+    monkeypatch.setattr(extension, "_import_extension", extension._import_extension.__wrapped__)
 
 
 @pytest.fixture
@@ -38,5 +37,5 @@ def test_no_advice_where_it_would_not_help(X, monkeypatch):
     pcp(X, 2, random_state=0)
     monkeypatch.setattr(cautions, "_SLOW_SECONDS", 0)
     ptucker(X, 2, random_state=0)
-    monkeypatch.setenv(loading.SWITCH, "0")
+    monkeypatch.setenv(extension.SWITCH, "0")
     pcp(X, 2, random_state=0)

@@ -9,7 +9,7 @@ from types import ModuleType
 
 #: Set this environment variable to 0 to do without the kernel although it is installed.
 SWITCH = "PBTD_KERNEL"
-_NAME = f"{__package__}._compiled"
+_NAME = f"{__package__}.kernels._compiled"
 _REMEDY = "Install a C compiler, and then install tensorly-pbtd again."
 
 
