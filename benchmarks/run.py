@@ -24,8 +24,17 @@ from _common import DATA_VARIABLE, QUICK_VARIABLE, MissingDataError, quietly
 from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).resolve().parents[1]
-#: The tables of these groups hold no times, so they can be computed side by side.
-ACCURACY = ("studies", "uncertainty", "paper", "block_terms", "noise", "completion", "rank")
+#: The tables of these groups hold no wall-clock times, so they can be computed side by side.
+ACCURACY = (
+    "studies",
+    "uncertainty",
+    "paper",
+    "block_terms",
+    "block_search",
+    "noise",
+    "completion",
+    "rank",
+)
 TIMED = ("everyday", "speed", "large_data")
 #: The tables of this group have the same columns, and are also joined into one.
 JOINED = "studies"

@@ -281,10 +281,11 @@ def _diagnostics(d: Fields) -> Diagnostics:
 
 def _search(s: Fields, order: int) -> SearchReport:
     counts = s.count("n_starts", least=1), s.count("n_agreed", least=1)
+    is_settled = "is_settled" not in s or bool(s.count("is_settled", most=1))
     if "gap" not in s:
-        return SearchReport(*counts)
+        return SearchReport(*counts, is_settled=is_settled)
     ranks = s.whole("runner_up", None, order, least=1).tolist() if s.has("runner_up") else []
-    return SearchReport(*counts, tuple(map(tuple, ranks)), s.number("gap"))
+    return SearchReport(*counts, tuple(map(tuple, ranks)), s.number("gap"), is_settled)
 
 
 def _misfits(struct: Fields, order: int) -> tuple[Misfit, ...]:

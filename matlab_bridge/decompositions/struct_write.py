@@ -169,6 +169,8 @@ def _extras(fit: Fit) -> dict[str, Any]:
         if search.runner_up is not None:
             ranks = np.reshape(search.runner_up, (-1, len(fit.shape))).astype(float)
             fields["search"] |= {"runner_up": ranks, "gap": search.gap}
+        if not search.is_settled:
+            fields["search"] |= {"is_settled": np.False_}
     if fit.smooth_modes:
         fields["smooth"] = [
             {"mode": n + 1.0, "correlation_length": fit.posterior.factors[n].correlation_length}
@@ -206,6 +208,8 @@ def find_version(fit: Fit | None) -> int:
     if fit is None:
         return 1
     if fit.rank_probabilities is not None or (fit.bootstrap and fit.bootstrap.rivals):
+        return 4
+    if fit.search is not None and not fit.search.is_settled:
         return 4
     by_slice = all(len(group) <= 1 for group in noise_groups(fit.posterior.noise))
     fitted = fit.likelihood

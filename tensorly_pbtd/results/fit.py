@@ -52,12 +52,16 @@ class SearchReport:
         With ``rank="auto"``, the block ranks of the best other structure that was tried.
     gap : float or None
         The nats by which that one scored lower.
+    is_settled : bool
+        False if ``pbtd`` chose the blocks, and another seed is likely to choose others. The fit
+        then describes the tensor, but its blocks are not to be interpreted.
     """
 
     n_starts: int
     n_agreed: int
     runner_up: Ranks | None = None
     gap: float | None = None
+    is_settled: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -224,6 +224,8 @@ def _list_cautions(fit: Fit) -> list[str]:
     if overlap:
         first_sentence = overlap.partition(". They")[0]
         notes.append(first_sentence[0].lower() + first_sentence[1:])
+    if fit.search is not None and not fit.search.is_settled:
+        notes.append("other seeds may end in different structures: do not interpret these blocks")
     if _is_one_large_block(fit):
         notes.append(
             "one large block names no source: give their form, as in rank=(1, 'auto', 'auto'), "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from weakref import WeakSet
 
@@ -40,6 +40,11 @@ _TRIAL_TOLERANCE = 0.2
 _MOVES_PER_COLUMN = 3
 #: Moves that are allowed besides, however small the structure is.
 LEAST_MOVES = 10
+#: Moves for block terms that have used up their columns, in data of no sharp rank. Those have
+#: countless structures that score alike, and the first moves bring most of the gain.
+_MOVES_AT_THE_LIMIT = 8
+#: Their trials end at this many times the usual tolerance, and get about half the sweeps.
+_SLACK_AT_THE_LIMIT = 10.0
 #: The most turns between a likelihood's parameters and the fit. Two or three are usual.
 REFRESHES = 8
 #: A gain of fewer nats than this may be convergence alone, so it earns no further round.
@@ -55,11 +60,12 @@ class Competition:
     data : what the states are swept on: the tensor itself, or its compression
     model : the model of every state
     limits : the structures that the states may have
-    rng : the source of the moves' random draws
+    rng : the source of the random draws of further starts
     compression : of the data with their holes filled and their noise whitened. Without one, the
         only moves are prunings.
     weights : for each mode, None or the weights that whitened its slices, of shape (length,). If
         there are none at all, each state's own noise gives them.
+    leaders : the two best structures on these data, which trials record if the rank is left open
     """
 
     data: Data
@@ -68,16 +74,12 @@ class Competition:
     rng: np.random.Generator
     compression: Compression | None = None
     weights: Weights | None = None
+    leaders: Leaders = field(default_factory=Leaders)
 
     @cached_property
     def score(self) -> Score:
         """The function that compares states. Higher is better."""
         return Score(self.data, self.model, self.limits)
-
-    @cached_property
-    def leaders(self) -> Leaders:
-        """The two best structures so far, which trials record if the rank is left open."""
-        return Leaders()
 
     @cached_property
     def _converged(self) -> WeakSet[State]:
@@ -207,7 +209,7 @@ class Competition:
         whitened = reweighted(extract_supported_blocks(state), weights, 0.5)
         blocks = [conformed(block, least_squares) for block in whitened]
         variance = self._white_variance(state.noise, weights)
-        return Moves(blocks, variance, self.limits, self.model, self.compression, self.rng)
+        return Moves(blocks, variance, self.limits, self.model, self.compression)
 
     def neighbour(self, state: State) -> State | None:
         """Return a trial of the pruning or merge that should lose least, if there is any."""
@@ -240,13 +242,26 @@ class Competition:
             return winner, kind
         return None
 
+    def _is_at_the_limit(self, state: State) -> bool:
+        """Return whether block terms have used up a mode's columns, in data of no sharp rank."""
+        is_full = bool(np.greater_equal(state.structure.widths, self.limits.widths).any())
+        is_endless = self.compression is not None and not self.compression.is_sharp
+        return self.limits.seeks_blocks and is_full and is_endless
+
     def improve(self, state: State) -> State:
         """Return the state after moves between structures, taken while any raises the score."""
         if not (self.model.core.shrinks and self.model.learnt):
             return state
+        if self._is_at_the_limit(state):
+            slack = max(self.limits.slack, _SLACK_AT_THE_LIMIT)
+            hasty = replace(self, limits=replace(self.limits, slack=slack))
+            return hasty._take_moves(state, _MOVES_AT_THE_LIMIT)
+        return self._take_moves(state, LEAST_MOVES + _MOVES_PER_COLUMN * sum(self.limits.widths))
+
+    def _take_moves(self, state: State, most_moves: int) -> State:
+        """Return the state after so many moves, or fewer if none raises the score."""
         weights = self._choose_weights(state)
         last_kind = ""
-        most_moves = LEAST_MOVES + _MOVES_PER_COLUMN * sum(self.limits.widths)
         for _ in range(most_moves):
             move = self._moved(state, weights, last_kind)
             if move is not None:

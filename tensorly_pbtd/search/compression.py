@@ -230,6 +230,12 @@ class Compression:
         ends_within = all(used < size or size == length for used, size, length in modes)
         return not self.fades and ends_within
 
+    @property
+    def fills_a_mode(self) -> bool:
+        """Whether the signal has all directions of some mode, and so may have more terms."""
+        modes = zip(self.supported, self.shape, strict=True)
+        return any(1 < length == used for used, length in modes)
+
     def lifted(self, terms: Terms) -> Terms:
         """Return terms of a leading part of the core as terms of the tensor."""
         pairs = zip(self.bases, terms.factors, strict=True)

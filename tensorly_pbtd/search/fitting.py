@@ -84,17 +84,24 @@ def _top_up(state: State, setup: Setup) -> State:
     return setup.model.start(Terms.from_blocks(blocks), state.noise)
 
 
+def _move_to_kernel(search: Search) -> Search:
+    """Return the kernel's search for the same task, or this one if the kernel does not cover it."""
+    task = search.data, search.model, search.limits
+    held = coverage.pose_search(*task)
+    if held is None and not coverage.can_search_core(*task):
+        return search
+    return KernelSearch(*task, search.rng, "auto", search.n_init, search.tally, held=held)
+
+
 def _choose_search(setup: Setup) -> Search:
     """Return the search that suits the kind of data and their likelihood."""
-    task = setup.data, setup.model, setup.limits
-    parts = *task, setup.rng, "auto", setup.n_init, setup.tally
-    if isinstance(setup.init, str) and setup.init == "auto":
-        held = coverage.pose_search(*task)
-        if held is not None or coverage.can_search_core(*task):
-            return KernelSearch(*parts, held=held)
     kind: type[Search] = Search if setup.data.can_fill else SparseSearch
     kind = kind if setup.model.likelihood.has_residuals else CountSearch
-    return kind(*parts)
+    task = setup.data, setup.model, setup.limits
+    search = kind(*task, setup.rng, "auto", setup.n_init, setup.tally, _move_to_kernel)
+    if isinstance(setup.init, str) and setup.init == "auto":
+        return _move_to_kernel(search)
+    return search
 
 
 def find_start(setup: Setup, settled: bool = False) -> State:

@@ -70,6 +70,11 @@ class StructureLimits:
         """Whether every block must have rank one."""
         return math.prod(self.largest) == 1
 
+    @property
+    def seeks_blocks(self) -> bool:
+        """Whether both the number of blocks and their ranks are to be found."""
+        return self.ranks is None and not self.is_cp and self.max_blocks > 1
+
     def ration(self, effort: int) -> int:
         """Return a number of sweeps or starts, cut to about a third at a slack of a hundred."""
         return math.ceil(effort / self.slack**0.25)

@@ -1,4 +1,4 @@
-"""Proposals that change the structure in use: prune, grow, merge and split.
+"""Proposals that change the structure in use: prune, grow and merge.
 
 Each comes with a rough estimate of its gain in nats. The estimate only decides what is worth
 trying, and in which order; the score decides what is kept.
@@ -19,28 +19,20 @@ from ..parts.model import Model
 from ..structure.algebra import mode_dot, principal_axes, unfold
 from ..structure.gram import GramForm
 from ..structure.terms import Block, Terms
-from .algebraic import SPARE_MATRICES, expanded, joined
-from .blocks import COLUMN_MARGIN, conformed, rebased, truncated
+from .algebraic import joined
+from .blocks import COLUMN_MARGIN, rebased, truncated
 from .compression import Compression, noise_edge
 from .limits import StructureLimits
 from .score import element_price, priced_elements
-from .splitting import commutant, split
 
 #: Proposals of each kind that are tried. Their estimated gains rank them well.
-_PROPOSALS_PER_KIND = 3
+_PROPOSALS_PER_KIND = 2
 #: Pairs of blocks, the most overlapping first, that are looked at for a merge.
 _MERGE_PAIRS = 15
-#: The most blocks in a group that is grown from an overlapping pair.
-_LARGEST_GROUP = 10
-#: A group's unit columns span a direction if they put this much energy into it.
-_SHARED_ENERGY = 0.05
 #: Blocks share a vector in a mode if theirs have at least this cosine.
 _SHARED_COSINE = 0.9
 #: A pruning cuts the directions below this multiple of the strongest noise.
 _PRUNING_MARGIN = 1.5
-#: The parts of a split are cut below this multiple of the strongest noise. It is large because the
-#: split amplifies their noise.
-_SPLIT_MARGIN = 4.0
 #: A merged block is cut below these multiples of the strongest noise, leniently first.
 _MERGE_MARGINS = (2.0, 20.0)
 #: A new block is proposed above this multiple of the strongest noise.
@@ -51,8 +43,6 @@ _PRUNING_LENIENCY = 1.3
 #: A merge is tried if it loses up to this share of its cost, since the other blocks have yet to
 #: adapt.
 _MERGE_LENIENCY = 0.1
-#: The share of its misfit that counts against a split, whose parts have yet to adapt.
-_SPLIT_MISFIT_SHARE = 0.25
 #: A block's directions are examined if one may be worth less than this many times the block's cost.
 _EXAMINED_BELOW = 2.0
 #: Power iterations for the best rank-one term of a residual.
@@ -100,20 +90,16 @@ def _fit_rank_one(tensor: np.ndarray) -> tuple[list[np.ndarray], float]:
     return vectors, weight
 
 
-def _measure_overlap(first: Block, second: Block) -> float:
-    """Return the mean squared cosine of two blocks' subspaces, in the mode where it is largest."""
-    return max(
-        np.sum((one.T @ other) ** 2) / min(one.shape[1], other.shape[1])
-        for one, other in zip(first.factors, second.factors, strict=True)
-    )
-
-
-def _measure_share_within(spans: Sequence[np.ndarray], block: Block) -> float:
-    """Return the share of a block's columns that lies in the spans, in the mode where most does."""
-    return max(
-        np.sum((span.T @ factor) ** 2) / factor.shape[1]
-        for span, factor in zip(spans, block.factors, strict=True)
-    )
+def _measure_overlaps(terms: Terms) -> np.ndarray:
+    """Return the mean squared cosine of any two blocks' subspaces, in the mode where it peaks."""
+    structure = terms.structure
+    by_mode = []
+    for owners, factor in zip(structure.column_blocks, terms.factors, strict=True):
+        members = np.eye(len(structure.ranks))[owners]
+        widths = members.sum(0)
+        squares = members.T @ (factor.T @ factor) ** 2 @ members
+        by_mode.append(squares / np.minimum.outer(widths, widths))
+    return np.max(by_mode, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +116,6 @@ class Moves:
     limits : the structures that a proposal may have
     model : says in which modes a block's columns may be mixed
     compression : of that tensor, which gives the residual. With None, there are only prunings.
-    rng : the source of the splits' random draws
     lenient : whether to include the prunings and merges that have no hope of winning
     """
 
@@ -139,7 +124,6 @@ class Moves:
     limits: StructureLimits
     model: Model
     compression: Compression | None
-    rng: np.random.Generator
     lenient: bool = False
 
     @cached_property
@@ -162,6 +146,10 @@ class Moves:
             free_share = 1 - (len(energies) - 1) / (2 * length)
             cost += self._column_cost(mode, energies) * free_share
         return cost
+
+    @cached_property
+    def _costs(self) -> list[float]:
+        return [self._cost(block) for block in self.blocks]
 
     def _nats(self, energy: float) -> float:
         """Return what explaining this energy adds to the log likelihood."""
@@ -223,7 +211,7 @@ class Moves:
         Of those that leave the same shape, only the one that loses least is proposed.
         """
         block = self.blocks[number]
-        cost = self._cost(block)
+        cost = self._costs[number]
         # From the shape that remains, to the energy that is lost and the blocks that remain.
         options: dict[tuple[int, ...], tuple[float, list[Block]]] = {}
         options[()] = (float(np.sum(block.core**2)), [])
@@ -250,7 +238,7 @@ class Moves:
         for number, leverages in enumerate(self._find_leverages()):
             yield from self._prune_block(number, leverages)
 
-        costs = [self._cost(block) for block in self.blocks]
+        costs = self._costs
         faint = [
             number
             for number, block in enumerate(self.blocks)
@@ -320,7 +308,7 @@ class Moves:
         for mode, column in zip(modes, new_columns, strict=True):
             factors[mode] = np.hstack([factors[mode], bases[mode] @ column])
         wider = Block(core, factors)
-        promise = self._nats(weight**2) + self._cost(block) - self._cost(wider)
+        promise = self._nats(weight**2) + self._costs[number] - self._cost(wider)
         return Proposal(promise, self._replace_blocks([number], [wider]))
 
     def _add_component(self) -> Proposal | None:
@@ -356,9 +344,6 @@ class Moves:
                 if proposal is not None:
                     yield proposal
 
-    def _saved_by_splitting(self, whole: Block, parts: Sequence[Block]) -> float:
-        return self._cost(whole) - sum(map(self._cost, parts))
-
     def _list_cuts(self, parts: Sequence[Block]) -> Iterator[tuple[Sequence[int], float]]:
         """Yield ways to cut a merged block down, each as its most ranks and a noise margin.
 
@@ -384,86 +369,28 @@ class Moves:
             merged = truncated(joint, most, self.variance, margin)
             # It gains the residual within the joint subspaces, and loses what is cut off.
             gained = np.sum(merged.core**2) - np.sum(joint.core**2) + np.sum(residual**2)
-            promise = self._nats(gained) - self._saved_by_splitting(merged, parts)
-            is_hopeful = self.lenient or promise > -_MERGE_LENIENCY * self._cost(merged)
+            cost = self._cost(merged)
+            promise = self._nats(gained) - cost + sum(self._costs[number] for number in numbers)
+            is_hopeful = self.lenient or promise > -_MERGE_LENIENCY * cost
             if is_hopeful and self._has_room(numbers, [merged.core.shape]):
                 return Proposal(promise, self._replace_blocks(numbers, [merged]))
         return None
 
-    def _grow_groups(self, pair: Sequence[int]) -> Iterator[list[int]]:
-        """Yield ever larger groups of block numbers, grown from a pair.
-
-        Each step adds the block of which the group's subspaces already hold most.
-        """
-        group = list(pair)
-        while len(group) < min(len(self.blocks), _LARGEST_GROUP):
-            spans = []
-            for factors in zip(*(self.blocks[number].factors for number in group), strict=True):
-                axes, energies = principal_axes(np.hstack(factors))
-                spans.append(axes[:, energies > _SHARED_ENERGY])
-            shares = {
-                number: round(_measure_share_within(spans, block), 6)
-                for number, block in enumerate(self.blocks)
-                if number not in group
-            }
-            group = [*group, max(shares, key=shares.__getitem__)]
-            yield group
+    @cached_property
+    def _overlapping_pairs(self) -> list[tuple[int, int]]:
+        """The pairs of block numbers that may merge, the most overlapping first."""
+        if self.limits.is_cp or not self._flexible or len(self.blocks) < 2:
+            return []
+        overlaps = _measure_overlaps(Terms.from_blocks(self.blocks))
+        pairs = combinations(range(len(self.blocks)), 2)
+        return sorted(pairs, key=lambda pair: -overlaps[pair])
 
     def merges(self) -> Iterator[Proposal]:
-        """Propose to join blocks that share directions, or that the residual couples.
-
-        The most overlapping pairs come first, and then the most promising larger group.
-        """
-        if self.limits.is_cp or not self._flexible:
-            return
-        blocks = self.blocks
-        pairs = list(combinations(range(len(blocks)), 2))
-        pairs.sort(key=lambda pair: -_measure_overlap(blocks[pair[0]], blocks[pair[1]]))
-        for pair in pairs[:_MERGE_PAIRS]:
+        """Propose to join two blocks that share directions, or that the residual couples."""
+        for pair in self._overlapping_pairs[:_MERGE_PAIRS]:
             proposal = self._merge_blocks(pair)
             if proposal is not None:
                 yield proposal
-
-        # No two components of a larger block need look like a block themselves.
-        groups = set()
-        for pair in pairs[:_PROPOSALS_PER_KIND]:
-            for group in self._grow_groups(pair):
-                groups.add(tuple(sorted(group)))
-        merged = [self._merge_blocks(group) for group in sorted(groups)]
-        yield from _sort_by_promise(filter(None, merged))[:1]
-
-    def _split_block(self, number: int, mode: int, other: int) -> Proposal | None:
-        """Propose a block as two, by the algebra of two of its modes, if they would cost less."""
-        block = self.blocks[number]
-        space = commutant(block.core, mode, other, SPARE_MATRICES, self.rng)
-        core_parts = [
-            conformed(truncated(part, None, self.variance, _SPLIT_MARGIN))
-            for part in split(space, 2, self.rng)
-        ]
-        misfit = np.sum((block.core - Terms.from_blocks(core_parts).to_tensor()) ** 2)
-        parts = [expanded(part, block.factors) for part in core_parts]
-        saved = self._saved_by_splitting(block, parts)
-        if saved <= 0 or not self._has_room([number], [part.core.shape for part in parts]):
-            return None
-        lost = _SPLIT_MISFIT_SHARE * self._nats(misfit)
-        return Proposal(max(saved - lost, 0), self._replace_blocks([number], parts))
-
-    def splits(self) -> Iterator[Proposal]:
-        """Propose to part each block whose core is itself a sum of two."""
-        if len(self.blocks) >= self.limits.max_blocks or not self._flexible:
-            return
-        for number, block in enumerate(self.blocks):
-            shape = block.core.shape
-            wide_modes = [mode for mode, width in enumerate(shape) if width > 1]
-            if len(wide_modes) <= 2:  # a matrix can be split in any number of ways
-                continue
-            for first, second in combinations(wide_modes, 2):
-                if shape[first] >= shape[second]:
-                    proposal = self._split_block(number, first, second)
-                else:
-                    proposal = self._split_block(number, second, first)
-                if proposal is not None:
-                    yield proposal
 
     def proposals(self, tidy_first: bool, first: str = "") -> Iterator[tuple[str, list[Block]]]:
         """Yield the best few proposals of each kind, as the kind's name and the blocks.
@@ -475,7 +402,7 @@ class Moves:
             yield first or "tidying", self.blocks
         kinds = [self.prunings]
         if self.compression is not None:
-            kinds += [self.merges, self.splits, self.growths]
+            kinds += [self.merges, self.growths]
         kinds.sort(key=lambda kind: kind.__name__ != first)
         for kind in kinds:
             for proposal in _sort_by_promise(kind())[:_PROPOSALS_PER_KIND]:

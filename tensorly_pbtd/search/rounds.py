@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -27,6 +27,7 @@ from .given import start_from
 from .least_squares import polish, polish_all, race
 from .limits import StructureLimits
 from .restarts import Restarts
+from .sketching import compress_clear_signal
 from .start_comparison import StartComparison, same_optimum
 from .starts import (
     AGREEING_STARTS,
@@ -37,9 +38,9 @@ from .starts import (
     StartSet,
     random_terms,
 )
-from .tally import Tally
+from .tally import Leaders, Tally
 
-#: Sweeps for the CP and Tucker fits that block terms must beat. They end by converging.
+#: Sweeps for the CP fit that block terms must beat. It ends by converging.
 _RIVAL_SWEEPS = 2000
 #: Entries up to which data with holes or weights are searched as they are, not compressed.
 _DIRECT_ENTRIES = 2**20
@@ -55,9 +56,6 @@ _NONNEGATIVE_STARTS = 4
 SPARE_COLUMNS = 3
 #: Nats for each entry by which CP must trail one block at the start, for it to be left out.
 _HOPELESS_GAP_PER_ENTRY = 0.25
-#: One block is left out if it trails CP by this share of the gap at which CP would be left out.
-#: The share is small because the estimate for one block is the surer.
-_HOPELESS_SHARE = 0.2
 
 
 class CompressedView(NamedTuple):
@@ -99,6 +97,7 @@ class Search:
     method : "auto" for the whole search, or "svd" or "random" for simple starts
     n_init : the number of starts that the user asked for, or None to let the search decide
     tally : counts the starts, and those that agree, as the search goes on
+    specialise : returns the kind of search that suits narrower limits, if another kind may
     """
 
     data: Data
@@ -108,6 +107,7 @@ class Search:
     method: str = "auto"
     n_init: int | None = None
     tally: Tally = field(default_factory=Tally)
+    specialise: Callable[[Search], Search] | None = None
 
     @property
     def _is_plain(self) -> bool:
@@ -129,6 +129,16 @@ class Search:
         """The gain, in nats, that shows another optimum and not just further convergence."""
         return same_optimum(self.data.n_observed)
 
+    def _compress_if_clear(self) -> Compression | None:
+        """Return a quick compression of large data, if it shows all of a given structure."""
+        limits = self.limits
+        if not self._is_plain or limits.ranks is None or self.data.size <= _DIRECT_ENTRIES:
+            return None
+        clear = compress_clear_signal(self.data, limits.widths, self.rng)
+        if clear is None or np.less(clear.core.shape, limits.largest).any():
+            return None
+        return clear
+
     def _make_first_view(self) -> CompressedView:
         """Return the first round's view, for which no fit can fill the holes or give weights."""
         data = self.model.transformed(self.data)
@@ -140,6 +150,9 @@ class Search:
             return CompressedView(compression, working.balance, noise)
 
         weights: list[np.ndarray | None] = [None] * len(data.shape)
+        clear = self._compress_if_clear()
+        if clear is not None:
+            return CompressedView(clear, weights, likelihood.start(data, 1 / clear.variance), True)
         for mode in likelihood.modes:  # as if each slice were all noise
             weights[mode] = 1 / data.mean_squares(weights, mode)
         compression, settled = Compressor(data, weights, self.limits, self.rng).first()
@@ -216,35 +229,28 @@ class Search:
         return state.terms.blocks()
 
     def _fit_rivals(self, view: CompressedView, rng: np.random.Generator) -> list[State]:
-        """Return the CP and Tucker fits that block terms must beat, in data of no sharp rank.
+        """Return the CP fit that block terms must beat, where the core may not show their number.
 
-        Each has its own copy of ``rng``, and so is the fit that ``pcp`` or ``ptucker`` would give.
-        One that is far behind the other from the start is left out.
+        With its own ``rng``, it is the fit that ``pcp`` would give. It is left out if it is far
+        behind a single block from the start.
         """
         limits = self.limits
         model = self.model
-        seeks_blocks = limits.ranks is None and not limits.is_cp and limits.max_blocks > 1
         is_usual = model.is_homoscedastic and all(family.signed for family in model.families)
-        if not (seeks_blocks and is_usual and self.method == "auto") or view.is_clear:
+        if not (limits.seeks_blocks and is_usual and self.method == "auto"):
             return []
-
-        tucker_lead = 0.0
+        if view.is_clear and not view.compression.fills_a_mode:
+            return []
         if self._is_plain:
-            tucker_lead = Starts(view.compression, limits, self.rng).lead_of_one_block()
-        hopeless_gap = FINALIST_GAP + _HOPELESS_GAP_PER_ENTRY * self.data.n_observed
-        cp_may_win = tucker_lead < hopeless_gap
-        tucker_may_win = tucker_lead > -_HOPELESS_SHARE * hopeless_gap
-        rival_limits = []
-        if cp_may_win:
-            rival_limits.append(replace(limits, largest=(1,) * len(limits.shape)))
-        if tucker_may_win:
-            rival_limits.append(replace(limits, max_blocks=1))
+            hopeless_gap = FINALIST_GAP + _HOPELESS_GAP_PER_ENTRY * self.data.n_observed
+            if Starts(view.compression, limits, self.rng).lead_of_one_block() >= hopeless_gap:
+                return []
 
-        rivals = []
-        for narrower in rival_limits:
-            search = replace(self, limits=narrower, rng=deepcopy(rng), tally=Tally())
-            rivals.append(search.run())
-        return rivals
+        as_cp = replace(limits, largest=(1,) * len(limits.shape), form=())
+        search = replace(self, limits=as_cp, rng=rng, tally=Tally())
+        if self.specialise is not None:
+            search = self.specialise(search)
+        return [search.run()]
 
     def _enter_rival(self, competition: Competition, rival: State, noise: Noise) -> State | None:
         """Return a rival swept on the competition's data, so that its score compares."""
@@ -280,10 +286,6 @@ class Search:
             if state is not None:
                 return state
 
-        if any(len(rival.structure.ranks) == 1 for rival in rivals):
-            # That rival stands for the start with a single block.
-            starts = [start for start in starts if len(start.blocks) > 1]
-            made -= 1
         entries = [self._enter_rival(competition, rival, noise) for rival in rivals]
         entered = [entry for entry in entries if entry is not None]
         may_move = self.method == "auto" or self.limits.ranks is None
@@ -308,6 +310,7 @@ class Search:
             data=compression.as_data(),
             model=self.model.homoscedastic(),
             weights=[None] * len(weights),
+            leaders=Leaders(),
         )
         white_noise = on_core.model.likelihood.start(on_core.data, 1 / compression.variance)
         incumbent = None
@@ -315,6 +318,17 @@ class Search:
             whitened = reweighted(extract_supported_blocks(best), weights, 0.5)
             incumbent = on_core.challenge(None, whitened, white_noise)
         return self._find_winner(on_core, incumbent, white_noise, first, rivals)
+
+    def _find_stand_in(self, compression: Compression) -> Data | None:
+        """Return the compressed data, if a fit's first sweeps on them have the tensor's own ELBO.
+
+        Free factors never leave the bases, unless a prior draws them out.
+        """
+        model = self.model
+        is_free = not (self._is_rigid or model.smooth_modes or model.pinned)
+        if is_free and self.data.source.dtype == "float64":
+            return compression.as_data()
+        return None
 
     def _explains(self, state: State, view: CompressedView) -> bool:
         """Return whether the state leaves only noise of a compression that no fit would change."""
@@ -348,7 +362,7 @@ class Search:
         winner = self._on_the_core(direct, best, first, rivals)
         if self._is_plain:
             # The core's ELBO is dropped, since float32 passes over the data round it differently.
-            return replace(winner, elbo=-np.inf), True
+            return replace(winner, elbo=-np.inf, stand_in=self._find_stand_in(compression)), True
         blocks = reweighted(extract_supported_blocks(winner), weights, -0.5)
         if self._explains(winner, view):
             state = direct.state_of(blocks, noise)

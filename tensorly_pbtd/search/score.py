@@ -43,13 +43,15 @@ def element_price(limits: StructureLimits) -> float:
 def priced_elements(limits: StructureLimits, rank: Sequence[int]) -> int:
     """Return how many core elements the score charges for, in a block of this rank.
 
-    With the rank left open, a core that is a matrix pays for its diagonal and one pair beside it.
+    With the rank left open, a core that is a matrix pays for its diagonal, and unless a form was
+    given, for one pair beside it.
     """
     wide = [width for width in rank if width > 1]
-    # With one pair charged, the ELBO alone decides between two components and a 2x2 core.
-    if limits.ranks is None and len(wide) == 2:
-        return min(wide) + 2
-    return math.prod(rank)
+    if limits.ranks is not None or len(wide) != 2:
+        return math.prod(rank)
+    # With one pair charged, the ELBO alone decides between two components and a 2x2 core. A form
+    # says that such cores are expected.
+    return min(wide) + (0 if limits.form else 2)
 
 
 @dataclass(frozen=True, eq=False)

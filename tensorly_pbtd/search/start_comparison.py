@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..parts.state import Noise, State
-from .blocks import conformed, extract_supported_blocks
+from ..structure.terms import Block
+from .blocks import conformed, extract_supported_blocks, reweighted
 from .competition import ROUND_GAIN, SCORE_MARGIN, Competition
 from .least_squares import Fitted
 from .limits import StructureLimits
@@ -28,9 +29,10 @@ _REGROUPED_ELEMENTS = 800
 #: Columns that a regrouping may have beyond the compression's supported directions, since the
 #: weakest directions are in the noise.
 _UNSEEN_DIRECTIONS = 1
-#: In data of a sharp rank, a winner is regrouped only if its blocks' subspaces have this mean
-#: squared cosine.
+#: A winner is regrouped if its blocks' subspaces have this mean squared cosine.
 _ALIKE_SUBSPACES = 0.6
+#: Nats by which the winner must lead the next structure. Three are odds of twenty to one.
+_DECISIVE_GAP = 3.0
 
 
 def same_optimum(n_observed: int) -> float:
@@ -38,12 +40,8 @@ def same_optimum(n_observed: int) -> float:
     return max(ROUND_GAIN, _ROUND_GAIN_PER_ENTRY * n_observed)
 
 
-def _has_alike_subspaces(state: State) -> bool:
-    """Return whether the largest block and the others span much the same space in every mode."""
-    blocks = [conformed(block) for block in extract_supported_blocks(state)]
-    blocks.sort(key=lambda block: -block.core.size)
-    if len(blocks) < 2 or min(blocks[0].core.shape) < 2:
-        return False
+def _has_alike_subspaces(blocks: Sequence[Block]) -> bool:
+    """Return whether the first block and the others span much the same space in every mode."""
     for largest, *others in zip(*(block.factors for block in blocks), strict=True):
         span = np.linalg.qr(np.hstack(others))[0]
         squared_cosine = np.sum((span.T @ largest) ** 2) / min(span.shape[1], largest.shape[1])
@@ -121,6 +119,20 @@ class StartComparison:
             outcomes.append(Fitted(state, count))
         return best
 
+    def _may_hide_blocks(self, state: State) -> bool:
+        """Return whether more and smaller blocks, with nearly the same subspaces, might fit better.
+
+        The signs are blocks with alike subspaces, or more columns than the signal has directions.
+        """
+        compression = self.competition.compression
+        assert compression is not None
+        blocks = [conformed(block) for block in extract_supported_blocks(state)]
+        blocks.sort(key=lambda block: -block.core.size)
+        if len(blocks) < 2 or min(blocks[0].core.shape) < 2:
+            return False
+        widths = np.sum([block.core.shape for block in blocks], axis=0)
+        return bool(np.any(widths > compression.supported)) or _has_alike_subspaces(blocks)
+
     def _regrouped(self, best: State) -> Iterator[Start]:
         """Yield starts in which equal blocks share about as many columns as the winner has.
 
@@ -138,7 +150,7 @@ class StartComparison:
         # The weakest directions are in the noise, and a poor structure repeats others.
         n_columns = min(widths.max(), max(compression.supported) + _UNSEEN_DIRECTIONS)
         for side in _REGROUPED_SIDES:
-            rank = tuple(np.rint(side * widths / widths.max()).astype(int).tolist())
+            rank = tuple(np.ceil(side * widths / widths.max()).astype(int).tolist())
             n_blocks = round(n_columns / side)
             equal_ranks = (rank,) * n_blocks
             is_trivial = min(n_blocks, *rank) <= 1
@@ -162,6 +174,24 @@ class StartComparison:
             self.tally.runner_up = ranks_in_use(other)
             self.tally.gap = max(score(best) - score(other), 0.0)
         return best
+
+    def _is_settled(self, best: State) -> bool:
+        """Return whether other seeds are likely to end in the winner's blocks.
+
+        They are not if another structure scores about as well. Nor are they if the blocks leave
+        more than noise, in data that have no sharp rank or that may hide other blocks.
+        """
+        compression = self.competition.compression
+        weights = self.competition.weights
+        blocks = extract_supported_blocks(best)
+        if len(blocks) < 2 or compression is None or weights is None:
+            return True
+        if self.tally.gap is not None and self.tally.gap < _DECISIVE_GAP:
+            return False
+        if compression.is_sharp and not self._may_hide_blocks(best):
+            return True
+        maker = Starts(compression, self.competition.limits, self.competition.rng)
+        return maker.is_explained_by(reweighted(blocks, weights, 0.5))
 
     def _count_agreement(
         self, best: State, incumbent: State | None, outcomes: list[Fitted], made: int
@@ -189,8 +219,8 @@ class StartComparison:
     ) -> State:
         """Return the best state that the incumbent, the rivals and the starts lead to.
 
-        Usually only the leader after the trials is followed. With rivals, the data are hard. Then
-        the earliest entry that could still win is followed, and one more if it still could.
+        The leader after the trials is followed. With rivals, the data are hard, so it is the
+        earliest entry that could still win. A search for blocks follows one more, if that could.
 
         Parameters
         ----------
@@ -204,10 +234,11 @@ class StartComparison:
         score = competition.score
         is_open = competition.limits.ranks is None
         reach = self._reach if rivals else 0.0
+        second_reach = max(reach, FINALIST_GAP if competition.limits.seeks_blocks else 0.0)
         held = [Fitted(rival, 1) for rival in rivals]
         if incumbent is not None:
             held.insert(0, Fitted(incumbent, 0))
-        entries = self._try_starts(held, starts, noise, reach)
+        entries = self._try_starts(held, starts, noise, second_reach)
 
         # The earlier entry stays ahead unless it clearly loses, so that rounding decides nothing.
         lead = max(score(entry.state) for entry in entries)
@@ -216,9 +247,9 @@ class StartComparison:
         entries.sort(key=lambda entry: (entry is not first, -round(score(entry.state), 1)))
         best = self._follow(first.state)
         outcomes = [Fitted(best, first.starts)]
-        best = self._let_overtake(best, entries[1:], reach, outcomes)
+        best = self._let_overtake(best, entries[1:], second_reach, outcomes)
 
-        if rivals or (is_open and _has_alike_subspaces(best)):
+        if is_open and self._may_hide_blocks(best):
             regrouped = list(self._regrouped(best))
             entries = self._try_starts([Fitted(best, 0)], regrouped, noise, reach)
             best = self._let_overtake(best, entries[1:], self._reach, outcomes)
@@ -227,6 +258,8 @@ class StartComparison:
             for state, _ in outcomes:
                 competition.leaders.add(state, score(state))
             best = self._note_runner_up(best)
+        if competition.limits.seeks_blocks:
+            self.tally.is_settled = self._is_settled(best)
 
         self._count_agreement(best, incumbent, outcomes, made + len(rivals))
         return best

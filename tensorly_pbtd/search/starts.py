@@ -441,13 +441,11 @@ class Starts:
         variance = compression.energy_beyond(ranks) / compression.n_entries + compression.floor
         return -compression.n_entries / 2 * math.log(variance) - self._estimate_cost((ranks,))
 
-    def lead_of_one_block(self) -> float:
-        """Return about the nats by which the best Tucker model will beat CP.
-
-        Tucker's ranks are lowered greedily, one at a time. CP gets one short least-squares fit.
-        """
+    @cached_property
+    def _tucker_ranks(self) -> tuple[int, ...]:
+        """About the best ranks for a single block, from lowering them greedily, one at a time."""
         ranks = self._signal.shape
-        tucker_score = self._estimate_tucker_score(ranks)
+        path = [ranks]
         while max(ranks) > 1:
             smaller = [
                 (*ranks[:mode], rank - 1, *ranks[mode + 1 :])
@@ -455,14 +453,25 @@ class Starts:
                 if rank > 1
             ]
             ranks = max(smaller, key=self._estimate_tucker_score)
-            tucker_score = max(tucker_score, self._estimate_tucker_score(ranks))
+            path.append(ranks)
+        return max(path, key=self._estimate_tucker_score)
+
+    def lead_of_one_block(self) -> float:
+        """Return about the nats by which the best Tucker model will beat a short fit of CP."""
+        tucker_score = self._estimate_tucker_score(self._tucker_ranks)
         components = self._deal_directions(self.compression.leading(self._sizes))
         return tucker_score - self._estimate_score(self._polished(components))
 
     def _make_single_block(self) -> list[Block]:
-        """Return the signal as one block, cut to the limits."""
-        identities = [np.eye(length) for length in self._signal.shape]
-        return self.limits.clipped([Block(self._signal, identities)])
+        """Return the signal as one block, cut to the limits.
+
+        If it has to compete with other structures, it is also cut to the ranks that pay.
+        """
+        core = self._signal
+        if self.limits.seeks_blocks:
+            core = self._cut_to_model(self._tucker_ranks)
+        identities = [np.eye(length) for length in core.shape]
+        return self.limits.clipped([Block(core, identities)])
 
     def automatic(self, n_init: int | None) -> StartSet:
         """Return the few best of the algebraic and the random starts.

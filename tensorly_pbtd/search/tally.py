@@ -25,12 +25,14 @@ class Tally:
     n_agreed : those that reached the winner's optimum, its own included
     runner_up : the block ranks of the second best structure, if the rank was left open
     gap : the nats by which that structure scored below the winner
+    is_settled : false if other seeds are likely to end in other blocks
     """
 
     n_starts: int = 0
     n_agreed: int = 0
     runner_up: Ranks | None = None
     gap: float | None = None
+    is_settled: bool = True
 
     def count(self, made: int, agreed: int, overtook: bool) -> None:
         """Add a round in which ``made`` starts were made, and ``agreed`` reached the best optimum.

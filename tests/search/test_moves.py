@@ -35,12 +35,6 @@ def improved(competition, blocks, noise):
     return sorted(competition.improve(state).structure.ranks)
 
 
-def test_two_blocks_that_start_as_one_are_split(rng):
-    competition, noise, _ = competition_on([(3, 3, 3)] * 2, "auto", rng)
-    whole = competition.compression.signal(SHAPE)
-    assert improved(competition, [whole], noise) == [(3, 3, 3)] * 2
-
-
 def test_a_block_that_starts_as_its_slices_is_merged(rng):
     competition, noise, [(core, (a, b, c))] = competition_on([(3, 3, 3)], "auto", rng)
     slices = [Block(core[..., [k]], [a, b, c[:, [k]]]) for k in range(3)]

@@ -3,10 +3,14 @@
 import numpy as np
 import pytest
 import tensorly as tl
+from scipy.io import loadmat
 
+import matlab_bridge as mb
 from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
+from tensorly_pbtd.search import start_comparison
 from tensorly_pbtd.search.algebraic import joined
 from tensorly_pbtd.search.competition import Competition
+from tensorly_pbtd.search.cp.search import KernelSearch
 from tensorly_pbtd.search.demixing import demixing
 from tensorly_pbtd.search.start_comparison import StartComparison
 from tensorly_pbtd.search.starts import Start, Starts, StartSet
@@ -73,6 +77,47 @@ def test_block_terms_are_no_worse_than_cp_or_tucker(name):
     tensor = host(getattr(tl.datasets, name)().tensor)
     ours, *others = (f(tensor, max_rank=10, random_state=1).elbo for f in (pbtd, pcp, ptucker))
     assert ours > max(others) - 10
+
+
+def without_an_end(seed):
+    """Components that fade evenly into the noise, so that no structure is the right one."""
+    rng = np.random.default_rng(seed)
+    factors = [rng.normal(size=(length, 40)) for length in (16, 14, 12)]
+    signal = np.einsum("r,ir,jr,kr->ijk", 0.8 ** np.arange(40), *factors)
+    return 1e7 * (signal + 0.05 * rng.normal(size=signal.shape))
+
+
+def test_blocks_that_the_data_do_not_settle_are_said_to_be_so(tmp_path):
+    with pytest.warns(UserWarning) as caught:
+        fit = pbtd(without_an_end(0), max_rank=6, random_state=0)
+    assert any("not to be interpreted" in str(warning.message) for warning in caught)
+    assert not fit.search.is_settled and "different structures" in fit.summary()
+    mb.save_decomposition(tmp_path / "fit.mat", fit)
+    assert mb.load_decomposition(tmp_path / "fit.mat").search == fit.search
+    assert loadmat(tmp_path / "fit.mat", simplify_cells=True)["pbtd"]["format_version"] == 4
+
+
+@pytest.mark.filterwarnings("error")
+def test_clear_blocks_are_settled():
+    tensor = random_btd((16, 14, 12), [(3, 3, 3), (2, 2, 1)], snr_db=20, random_state=0)[0]
+    fit = pbtd(tensor, random_state=0)
+    assert fit.search.is_settled and "different structures" not in fit.summary()
+
+
+def test_a_near_tie_between_structures_is_not_settled(monkeypatch):
+    tensor = random_btd((16, 14, 12), [(3, 3, 3), (2, 2, 1)], snr_db=20, random_state=0)[0]
+    gap = pbtd(tensor, random_state=0).search.gap
+    monkeypatch.setattr(start_comparison, "_DECISIVE_GAP", gap + 1)
+    with pytest.warns(UserWarning, match="do not settle"):
+        assert not pbtd(tensor, random_state=0).search.is_settled
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_cp_rival_comes_from_the_kernel(kernel, monkeypatch):
+    searched, run = [], KernelSearch.run
+    monkeypatch.setattr(KernelSearch, "run", lambda s: searched.append(s.limits) or run(s))
+    pbtd(without_an_end(0), max_rank=4, random_state=0)
+    assert [limits.is_cp for limits in searched] == [True]
 
 
 def test_the_runner_up_is_another_structure_at_its_own_gap():

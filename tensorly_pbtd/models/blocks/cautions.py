@@ -6,12 +6,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from ... import extension
 from ...data.batches import find_separate_batches
 from ...data.tensor import Data
 from ...distributions.ceiling import REACH
 from ...inference.ascent import Trace
 from ...io.reading import FOLLOW_PRIOR, Input, warn_of_empty_slices
-from ... import extension
 from ...parts.state import State
 from ...results import degeneracy
 from ...results.batches import describe_separate_batches
@@ -125,6 +125,16 @@ def warn_if_degenerate(fit: Fit) -> None:
         warn(degeneracy.describe(pairs, fit), DegeneracyWarning)
     elif doubt := describe_overlap(fit):
         warn(doubt, DegeneracyWarning)
+
+
+def warn_if_unsettled(fit: Fit) -> None:
+    """Warn if the search for blocks is likely to end elsewhere with another seed."""
+    if fit.search is not None and not fit.search.is_settled:
+        warn(
+            "These data do not settle the blocks: other seeds may end in different structures. The "
+            "fit describes the tensor, but its blocks are not to be interpreted. For blocks that "
+            "repeat, give their form, as in rank=(1, 'auto', 'auto'), with n_blocks='stable'."
+        )
 
 
 def warn_if_kernel_would_help(setup: Setup, seconds: float) -> None:

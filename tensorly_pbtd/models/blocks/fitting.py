@@ -106,6 +106,7 @@ def fit_model(request: Request) -> Outcome:
         cautions.warn_if_beyond_counts(run, setup.data)
         record = record_fit(run, prepared, request)
         cautions.warn_if_degenerate(record)
+        cautions.warn_if_unsettled(record)
     return Outcome(record, errors, setup, FittedBlocks(request, *hold_transform(run, setup)))
 
 

@@ -2,6 +2,9 @@
 
 Such terms are CP components that share their vector in one mode. So a structure is reached by a
 wider block, by a new block, or by merging the most alike components of a CP fit.
+
+This search serves where the general one cannot: for non-negative blocks, which that cannot merge,
+for uneven noise, where it has no CP fit to merge, and for an exact number of blocks.
 """
 
 from __future__ import annotations
@@ -73,6 +76,7 @@ class FormSearch:
     mode : the mode in which each block has rank one; the search puts it first
     signed : for each of the tensor's modes, whether its factor may be negative
     most : the most columns, over all blocks
+    price : the nats that a parameter must earn
     _best : the best fit so far, for each number of blocks and of columns
     """
 
@@ -81,6 +85,7 @@ class FormSearch:
     signed: Sequence[bool]
     most: int
     rng: np.random.Generator
+    price: float = _PRICE
     _best: dict[tuple[int, int], Grouped] = field(default_factory=dict)
 
     @cached_property
@@ -220,7 +225,7 @@ class FormSearch:
 
     def score(self, fit: Grouped) -> float:
         """Return the log likelihood less the price of the parameters."""
-        return self.compression.n_entries * fit.elbo - _PRICE * self._count_parameters(fit)
+        return self.compression.n_entries * fit.elbo - self.price * self._count_parameters(fit)
 
     def choose_sizes(self, blocks: int, least_energy: float = 0.0) -> Grouped:
         """Return the blocks with all the columns that pay, and that each carry this energy."""

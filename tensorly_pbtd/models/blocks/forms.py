@@ -12,9 +12,10 @@ from ...results.fit import Fit
 from ...runtime.notices import collect_notices
 from ...runtime.progress import showing_search
 from ...runtime.threads import single_thread
-from ...search.blocks import extract_supported_blocks, reweighted
+from ...search.blocks import conformed, extract_supported_blocks, reweighted
 from ...search.limits import StructureLimits, padded
 from ...search.rounds import Search
+from ...search.tally import Tally
 from ...structure.terms import Block, Terms
 from ..problem import ROUGH_SLACK
 from . import cautions
@@ -28,6 +29,9 @@ from .request import Request
 _PILOT_RANK = 10
 #: Numbers of blocks that are tried beyond the best. Wide blocks blend less than CP's do.
 _LOOK_AHEAD = 2
+#: Nats that a parameter of a start must earn. That is about what the ELBO will charge. At a lower
+#: price, least squares goes on adding blocks to a tiny tensor.
+_START_PRICE = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,39 +73,69 @@ class FormFinder:
 
         return search, restore
 
-    def _search_within(self, most_blocks: int) -> list[Block]:
-        """Return the blocks of the general search, filled up to the ranks that were given."""
-        limits = replace(self.request.limits, max_blocks=most_blocks)
-        with collect_notices():
-            setup, state, *_ = prepare_fit(self.request.changed(limits=limits))
-        return [
-            padded(
-                Block(core * setup.data.scale, factors),
-                tuple(given or own for given, own in zip(limits.form, core.shape, strict=True)),
-            )
-            for core, factors in extract_supported_blocks(state) or state.terms.blocks()[:1]
-        ]
+    @property
+    def _has_tied_search(self) -> bool:
+        """Whether the least-squares search over tied CP components applies."""
+        return self._single_mode is not None and isinstance(self.request.init, str)
 
-    def pose(self, count: int | None = None) -> Request:
-        """Return the request for the best structure, or for ``count`` blocks of stable sizes."""
-        limits = self.request.limits
-        if self._single_mode is None or not isinstance(self.request.init, str):
-            blocks = self._search_within(count or limits.max_blocks)
-        else:
-            search, restore = self._pilot
-            if count:
-                blocks = restore(search.choose_stable_sizes(count))
-            else:
-                blocks = restore(search.choose_blocks(limits.max_blocks))
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the model is sure to be signed, with Gaussian noise of one level."""
+        request = self.request
+        is_signed = all(family is None or family.signed for family in request.constraints)
+        is_even = not request.choice.groups and request.scale is None
+        is_gaussian = request.choice.name == "gaussian" and request.given.sigma is None
+        return is_signed and not request.nonnegative_core and is_even and is_gaussian
+
+    def _fix_structure(self, blocks: list[Block], tally: Tally | None = None) -> Request:
+        """Return the request for exactly these blocks' ranks, with the blocks as its start."""
         terms = Terms.from_blocks(blocks)
-        fixed = StructureLimits.fixed(limits.shape, terms.structure.ranks)
-        return self.request.changed(limits=fixed, init=terms, warm=True, n_init=None)
+        fixed = StructureLimits.fixed(self.request.limits.shape, terms.structure.ranks)
+        return self.request.changed(limits=fixed, init=terms, warm=True, n_init=None, tally=tally)
+
+    def _search_within(self, request: Request) -> Request:
+        """Return the request for what the general search finds, with the strongest block first.
+
+        A block is filled up to the ranks that the form gives.
+        """
+        with collect_notices():
+            setup, state, *_ = prepare_fit(request)
+        form = request.limits.form
+        found = extract_supported_blocks(state) or state.terms.blocks()[:1]
+        found.sort(key=lambda block: -np.sum(conformed(block).core ** 2))
+        blocks = []
+        for core, factors in found:
+            rank = tuple(given or own for given, own in zip(form, core.shape, strict=True))
+            blocks.append(padded(Block(core * setup.data.scale, factors), rank))
+        return self._fix_structure(blocks, setup.tally)
+
+    def pose_best(self) -> Request:
+        """Return the request for the structure that the data support.
+
+        It comes from the general search, whose moves keep to the form. Where that cannot merge a
+        CP fit's components into blocks, the search over tied components gives it a start.
+        """
+        request = self.request
+        if self._has_tied_search and not self._is_plain:
+            search, restore = self._pilot
+            search = replace(search, price=_START_PRICE)
+            blocks = restore(search.choose_blocks(request.limits.max_blocks))
+            request = request.changed(init=Terms.from_blocks(blocks), warm=True)
+        return self._search_within(request)
+
+    def pose_count(self, count: int) -> Request:
+        """Return the request for ``count`` blocks of stable sizes."""
+        if self._has_tied_search:
+            search, restore = self._pilot
+            return self._fix_structure(restore(search.choose_stable_sizes(count)))
+        limits = replace(self.request.limits, max_blocks=count)
+        return self._search_within(self.request.changed(limits=limits))
 
 
 def settle_form(request: Request) -> Request:
     """Return the request with the structure that the data support, and a start."""
     with single_thread(), showing_search(request.verbose):
-        settled = FormFinder(request).pose()
+        settled = FormFinder(request).pose_best()
     cautions.warn_of_full_modes(settled.limits.widths, request.limits)
     return settled
 
@@ -127,7 +161,7 @@ class FormProblem(EngineProblem):
             limits = self.limits(rank, request.given.shape)
             self._finders[request] = FormFinder(request.changed(limits=limits))
         finder = self._finders[request]
-        return fit_roughly(finder.pose(min(rank, request.limits.max_blocks)), ROUGH_SLACK)
+        return fit_roughly(finder.pose_count(min(rank, request.limits.max_blocks)), ROUGH_SLACK)
 
     def drop_weakest(self, larger: Fit, rank: int) -> Fit:
         """Return the usual fit of one block fewer, which must not inherit the larger sizes."""

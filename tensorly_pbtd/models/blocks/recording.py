@@ -182,8 +182,9 @@ def record_fit(run: Run, prepared: Prepared, request: Request, rough: bool = Fal
     data, model = hold_transform(run, setup)
 
     search = None
-    if setup.tally.n_starts:
-        search = SearchReport(**vars(setup.tally))
+    tally = request.tally or setup.tally
+    if tally.n_starts:
+        search = SearchReport(**vars(tally))
     record = Fit(
         request.kind,
         assembly.variational(state, data, model),

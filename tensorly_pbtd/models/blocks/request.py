@@ -18,6 +18,7 @@ from ...parts.likelihoods.likelihood import Likelihood
 from ...parts.priors import Priors
 from ...search.limits import StructureLimits
 from ...search.residuals import Choice
+from ...search.tally import Tally
 from ...structure.terms import Terms
 from ..samples import Samples
 
@@ -54,6 +55,7 @@ class Request:
     init, warm : a method or terms, and whether those are an earlier posterior's means
     chooses_rank : fits of many ranks are to be compared
     samples : what is resampled and split; None if no mode is long enough
+    tally : what the search saw that found ``init``, if a search did
     """
 
     kind: str
@@ -84,6 +86,7 @@ class Request:
     return_errors: bool
     chooses_rank: bool = False
     samples: Samples | None = None
+    tally: Tally | None = None
 
     @cached_property
     def data(self) -> Data:

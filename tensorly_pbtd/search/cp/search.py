@@ -70,10 +70,8 @@ class KernelSearch(Search):
         if self._is_open and best.n_in_use:
             best = self._note_runner_up(race.fill_holes(best, best.rank), best)
         state = self._make_state(race.problem, best)
-        # Signed factors never leave the bases, so their ELBO on the core is that on the tensor.
-        is_exact = not self._is_rigid and self.data.source.dtype == "float64"
-        if self.held is None and compression is not None and is_exact:
-            return replace(state, stand_in=compression.as_data())
+        if self.held is None and compression is not None:
+            return replace(state, stand_in=self._find_stand_in(compression))
         return state
 
     def _find_best(self, race: Race, compression: Compression | None) -> CPFit:

@@ -41,6 +41,45 @@ def test_the_number_and_the_sizes_are_found(mode, draw, holes, options):
     assert sorted(fit.effective_ranks) == [tuple(np.roll([1, n, n], mode)) for n in (1, 2, 3)]
 
 
+def oscillations(seed):
+    """Damped sources of ranks 4, 2 and 1 in four channels at 20 dB, each cut into 14x14."""
+    rng = np.random.default_rng(seed)
+    time = np.arange(196)
+    waves = np.cos(np.outer([0.5, 1.01, 1.53, 0], time)) * np.exp(-0.006 * time)
+    signal = np.stack([waves[0] + waves[1], waves[2], waves[3]], axis=1) @ rng.normal(size=(3, 4))
+    return 1e-9 * (signal + 0.1 * signal.std() * rng.normal(size=signal.shape)).reshape(14, 14, 4)
+
+
+@pytest.mark.parametrize("seed", [0, 1, slow(2), slow(3), slow(4)])
+def test_a_true_form_does_as_well_as_none_on_a_tiny_tensor(seed):
+    tensor = oscillations(seed)
+    fit = pbtd(tensor, ("auto", "auto", 1), random_state=seed)
+    assert sorted(fit.block_ranks) == [(1, 1, 1), (2, 2, 1), (4, 4, 1)]
+    assert fit.effective_ranks == fit.block_ranks
+    assert fit.elbo > pbtd(tensor, random_state=seed).elbo - 1
+    assert fit.search.runner_up is not None and fit.search.is_settled
+
+
+@pytest.mark.parametrize("options", [{}, slow({"noise": [2]})])
+def test_there_may_be_more_blocks_than_the_short_mode_has_slices(options):
+    ranks = [(2, 2, 1), (2, 2, 1), (3, 3, 1), (3, 3, 1)]
+    tensor = random_btd((30, 30, 3), ranks[::-1], snr_db=25, random_state=1002)[0]
+    fit = pbtd(tensor, ("auto", "auto", 1), random_state=1002, **options)
+    assert sorted(fit.block_ranks) == ranks
+
+
+@pytest.mark.slow
+def test_non_negative_components_that_share_a_vector_are_joined():
+    rng = np.random.default_rng(3)
+    signal = 0
+    for size in (2, 2, 2, 1):
+        image = rng.random((24, size)) ** 3 @ rng.random((size, 20)) ** 3
+        signal = signal + image[..., None] * rng.random(3) ** 3
+    tensor = signal + 0.056 * signal.std() * rng.normal(size=signal.shape)
+    fit = pbtd(tensor, ("auto", "auto", 1), constraints="nonneg", random_state=3)
+    assert sorted(fit.effective_ranks) == [(1, 1, 1), *[(2, 2, 1)] * 3]
+
+
 def test_n_blocks_is_a_limit_and_other_forms_are_kept():
     assert len(pbtd(sources()[0], FORM, n_blocks=2, max_rank=8, random_state=0).block_ranks) == 2
     tensor = random_btd((12, 12, 12), [(2, 3, 3), (2, 2, 2)], snr_db=30, random_state=0)[0]
