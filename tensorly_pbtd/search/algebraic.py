@@ -26,7 +26,7 @@ _LARGEST_COMMUTANT = 2**23
 #: The most blocks that a split looks for.
 _MOST_SPLIT_BLOCKS = 20
 #: Matrices that are found beyond one for each block, to show the jump in misfit after those.
-SPARE_MATRICES = 4
+_SPARE_MATRICES = 4
 #: The most pairs of modes that a core is split by.
 _MODE_PAIRS = 4
 #: The likeliest numbers of blocks that are tried for each pair of modes.
@@ -47,7 +47,7 @@ def _find_commutants(core: np.ndarray, rng: np.random.Generator) -> Iterator[Com
         if applies and is_affordable:
             pairs.append((longer, shorter))
     for longer, shorter in pairs[:_MODE_PAIRS]:
-        count = min(shape[longer], _MOST_SPLIT_BLOCKS) + SPARE_MATRICES
+        count = min(shape[longer], _MOST_SPLIT_BLOCKS) + _SPARE_MATRICES
         yield commutant(core, longer, shorter, count, rng)
 
 

@@ -376,18 +376,13 @@ class Moves:
                 return Proposal(promise, self._replace_blocks(numbers, [merged]))
         return None
 
-    @cached_property
-    def _overlapping_pairs(self) -> list[tuple[int, int]]:
-        """The pairs of block numbers that may merge, the most overlapping first."""
-        if self.limits.is_cp or not self._flexible or len(self.blocks) < 2:
-            return []
-        overlaps = _measure_overlaps(Terms.from_blocks(self.blocks))
-        pairs = combinations(range(len(self.blocks)), 2)
-        return sorted(pairs, key=lambda pair: -overlaps[pair])
-
     def merges(self) -> Iterator[Proposal]:
         """Propose to join two blocks that share directions, or that the residual couples."""
-        for pair in self._overlapping_pairs[:_MERGE_PAIRS]:
+        if self.limits.is_cp or not self._flexible or len(self.blocks) < 2:
+            return
+        overlaps = _measure_overlaps(Terms.from_blocks(self.blocks))
+        pairs = sorted(combinations(range(len(self.blocks)), 2), key=lambda pair: -overlaps[pair])
+        for pair in pairs[:_MERGE_PAIRS]:
             proposal = self._merge_blocks(pair)
             if proposal is not None:
                 yield proposal

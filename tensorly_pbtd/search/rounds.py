@@ -97,7 +97,7 @@ class Search:
     method : "auto" for the whole search, or "svd" or "random" for simple starts
     n_init : the number of starts that the user asked for, or None to let the search decide
     tally : counts the starts, and those that agree, as the search goes on
-    specialise : returns the kind of search that suits narrower limits, if another kind may
+    specialise : a function that turns the search for the CP rival into the kernel's, where it can
     """
 
     data: Data
@@ -132,7 +132,7 @@ class Search:
     def _compress_if_clear(self) -> Compression | None:
         """Return a quick compression of large data, if it shows all of a given structure."""
         limits = self.limits
-        if not self._is_plain or limits.ranks is None or self.data.size <= _DIRECT_ENTRIES:
+        if not self._is_plain or limits.ranks is None:
             return None
         clear = compress_clear_signal(self.data, limits.widths, self.rng)
         if clear is None or np.less(clear.core.shape, limits.largest).any():
@@ -150,7 +150,7 @@ class Search:
             return CompressedView(compression, working.balance, noise)
 
         weights: list[np.ndarray | None] = [None] * len(data.shape)
-        clear = self._compress_if_clear()
+        clear = self._compress_if_clear() if data.size > _DIRECT_ENTRIES else None
         if clear is not None:
             return CompressedView(clear, weights, likelihood.start(data, 1 / clear.variance), True)
         for mode in likelihood.modes:  # as if each slice were all noise

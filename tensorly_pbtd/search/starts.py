@@ -57,7 +57,7 @@ _NOISE_DEVIATIONS = 4.0
 _ROUGH_FACTOR = 3.0
 #: Nats for each degree of freedom, when least-squares fits of different structures are ranked:
 #: about half the log of a parameter's signal-to-noise ratio, plus a half.
-_FREEDOM_COST = 2.5
+FREEDOM_COST = 2.5
 #: The most structures that go on, since their ranking by least squares is rough.
 _FINALISTS = 3
 #: Nats by which a finalist may trail the best.
@@ -389,7 +389,7 @@ class Starts:
     def _estimate_cost(self, ranks: Ranks) -> float:
         """Return about the nats that the score charges for a structure's parameters."""
         limits = self.limits
-        freedom_cost = _FREEDOM_COST * degrees_of_freedom(limits.shape, ranks)
+        freedom_cost = FREEDOM_COST * degrees_of_freedom(limits.shape, ranks)
         n_elements = sum(priced_elements(limits, rank) for rank in ranks)
         return freedom_cost + element_price(limits) * n_elements
 

@@ -21,7 +21,8 @@ from tensorly_pbtd.kernels import cp
 from tensorly_pbtd.kernels.fit import CPFit
 from tensorly_pbtd.models.blocks import kernel_problem
 from tensorly_pbtd.results.deferred import DeferredWidening
-from tensorly_pbtd.search.cp import coverage, search
+from tensorly_pbtd.search import rounds
+from tensorly_pbtd.search.cp import coverage
 from tests.support import uniform_cp
 
 
@@ -151,10 +152,10 @@ def test_a_poor_fits_offsets_do_not_lead_later_starts_back_to_it(seed):
 def test_a_large_tensor_is_searched_on_its_core_and_ends_as_the_engine_does(rng, monkeypatch):
     factors = [rng.normal(size=(n, 2)) for n in (90, 80, 70)]
     X = 1e9 * (np.einsum("ir,jr,kr->ijk", *factors) + rng.normal(size=(90, 80, 70)))
-    sketches, compress = [], search.compress_clear_signal
+    sketches, compress = [], rounds.compress_clear_signal
     monkeypatch.setattr(coverage, "_MOST_SEARCHED", 1000)
     monkeypatch.setattr(
-        search, "compress_clear_signal", lambda *a: sketches.append(compress(*a)) or sketches[-1]
+        rounds, "compress_clear_signal", lambda *a: sketches.append(compress(*a)) or sketches[-1]
     )
     ours = pcp(X, 2, random_state=0)
     assert len(sketches) == 1 and sketches[0] is not None

@@ -15,6 +15,7 @@ from ...runtime.threads import single_thread
 from ...search.blocks import conformed, extract_supported_blocks, reweighted
 from ...search.limits import StructureLimits, padded
 from ...search.rounds import Search
+from ...search.starts import FREEDOM_COST
 from ...search.tally import Tally
 from ...structure.terms import Block, Terms
 from ..problem import ROUGH_SLACK
@@ -29,9 +30,6 @@ from .request import Request
 _PILOT_RANK = 10
 #: Numbers of blocks that are tried beyond the best. Wide blocks blend less than CP's do.
 _LOOK_AHEAD = 2
-#: Nats that a parameter of a start must earn. That is about what the ELBO will charge. At a lower
-#: price, least squares goes on adding blocks to a tiny tensor.
-_START_PRICE = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +116,8 @@ class FormFinder:
         request = self.request
         if self._has_tied_search and not self._is_plain:
             search, restore = self._pilot
-            search = replace(search, price=_START_PRICE)
+            # At a lower price than the ELBO's, it would go on adding blocks to a tiny tensor.
+            search = replace(search, price=FREEDOM_COST)
             blocks = restore(search.choose_blocks(request.limits.max_blocks))
             request = request.changed(init=Terms.from_blocks(blocks), warm=True)
         return self._search_within(request)

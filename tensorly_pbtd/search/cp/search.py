@@ -19,7 +19,6 @@ from ..competition import LEAST_MOVES, SCORE_MARGIN
 from ..compression import MOST_USED_UP, Compression, compress, degrees_of_freedom
 from ..restarts import CROWDED
 from ..rounds import SPARE_COLUMNS, Search
-from ..sketching import compress_clear_signal
 from ..starts import AGREEING_STARTS, LEAST_RANDOM_STARTS, Starts
 from .coverage import lift_fit, lower_terms, pose_core
 from .moves import Moves
@@ -86,11 +85,10 @@ class KernelSearch(Search):
 
     def _compress_large(self) -> Compression:
         """Return the compression of a large, complete tensor, in as few passes as it needs."""
+        clear = self._compress_if_clear()
+        if clear is not None:
+            return clear
         widths = self.limits.widths
-        if not self._is_open:
-            clear = compress_clear_signal(self.data, widths, self.rng)
-            if clear is not None:
-                return clear
         return compress(self.data, widths, (1,) * len(widths), self.rng)
 
     def _prepare_race(self) -> tuple[Race, Compression | None]:
