@@ -11,13 +11,16 @@ from _studies import STUDIES
 
 from tensorly_pbtd import pbtd, pcp, ptucker
 
+#: Added to the usual seeds, since the search was developed on those.
+_FRESH_SEEDS = 4000
+
 
 def structure() -> Rows:
     """The last columns are of a fit that is given the true ranks, and starts from the truth."""
     yield "Data", "Exact ranks", "Error", "From the truth: exact", "Error", "ELBO less ours"
     for name, (draw, rank, options) in list_cases(SYNTHETIC.items()):
         runs = []
-        for seed in list_seeds(5):
+        for seed in (number + _FRESH_SEEDS for number in list_seeds(5)):
             tensor, truth = draw(seed)
             fit = partial(pbtd, tensor, random_state=seed, **(options or {}))
             found, ideal = fit(rank), fit(truth.block_ranks, init=truth)
