@@ -57,6 +57,11 @@ class Entries(Tile):
     mean: np.ndarray = field(default_factory=lambda: np.zeros(()))
     variance: np.ndarray = field(default_factory=lambda: np.zeros(()))
 
+    @property
+    def is_even(self) -> bool:
+        """Whether every entry has a known precision of one, so that none needs weighting."""
+        return bool(self.precision.ndim == 0 and self.precision == 1)
+
     @cached_property
     def _squared_errors(self) -> np.ndarray:
         errors = self.values - self.mean
@@ -72,6 +77,8 @@ class Entries(Tile):
     @cached_property
     def known_errors(self) -> np.ndarray:
         """The expected squared errors, times the known precisions."""
+        if self.is_even:
+            return self._squared_errors
         return self._squared_errors * self.precision
 
     def total(self, values: np.ndarray) -> float:

@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+#: Shapes from which it pays to check whether they are all equal.
+_MANY_SHAPES = 200
+
 
 class Gamma(NamedTuple):
     """Independent Gamma variables. Under Gibbs sampling, ``value`` is the draw, not the mean."""
@@ -27,12 +30,21 @@ class Gamma(NamedTuple):
         return cls(shape, rate, np.maximum(rng.gamma(shape, 1 / rate), 1e-100))
 
     @property
+    def _distinct_shape(self) -> np.ndarray:
+        """The shape, as one number if all the variables share it. Its functions are slow."""
+        is_long = self.shape.size > _MANY_SHAPES and self.shape.shape == self.rate.shape
+        if is_long and not np.ptp(self.shape):
+            return np.asarray(self.shape.flat[0])
+        return self.shape
+
+    @property
     def mean_log(self) -> np.ndarray:
-        return special.digamma(self.shape) - np.log(self.rate)
+        return special.digamma(self._distinct_shape) - np.log(self.rate)
 
     def divergence(self, shape: float, rate: float | np.ndarray) -> float:
         """Total KL from independent Gamma(shape, rate) priors."""
-        own = (self.shape - shape) * special.digamma(self.shape) - special.gammaln(self.shape)
+        own_shape = self._distinct_shape
+        own = (own_shape - shape) * special.digamma(own_shape) - special.gammaln(own_shape)
         terms = own + shape * np.log(self.rate / rate) + self.shape * (rate / self.rate - 1)
         return float(terms.sum() + terms.size * special.gammaln(shape))
 

@@ -6,17 +6,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 
 from tensorly_pbtd.data.entries import Entries
+from tensorly_pbtd.distributions.precisions import Gamma
 from tensorly_pbtd.inference.ascent import Stopping, ascend
 from tensorly_pbtd.inference.sweep import sweep
 from tensorly_pbtd.io.reading import read
+from tensorly_pbtd.parts.likelihoods.grouped import Grouped
 from tensorly_pbtd.parts.likelihoods.registry import LIKELIHOODS, likelihood_class
 from tensorly_pbtd.parts.likelihoods.student import fitted_tails
 from tensorly_pbtd.parts.moments import second_moment, variance_parts
 from tensorly_pbtd.parts.state import Core, Factor
-from tests.support import any_terms, model_of, with_holes
+from tests.support import any_terms, model_of, small_problem, with_holes
 
 SHAPE, RANKS, DRAWS = (5, 4, 3), [(2, 2, 1), (1, 1, 1)], 20_000
 
@@ -208,3 +210,30 @@ def test_degrees_of_freedom_match_scipys(rng):
     dof, _, scale = stats.t.fit(values, floc=0)
     expected = dof, scale**-2, stats.t.logpdf(values, dof, 0, scale).sum()
     assert fitted_tails(values**2) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("groups", [((0,), (1, 2)), ((1, 2), (0,))])
+def test_one_sweep_shares_the_scale_among_the_groups_at_its_best(groups, rng):
+    likelihood = Grouped(groups=groups)
+    model = replace(model_of("normal"), likelihood=likelihood)
+    _, data, state = small_problem(model, (7, 6, 5), [(1, 1, 1)], 0.1, rng)
+    noise = sweep(state, data, model).noise
+
+    def divergence(log_factor):
+        factors = np.exp([log_factor, -log_factor])
+        parts = zip(noise.precisions, factors, noise.rates, strict=True)
+        return sum(
+            Gamma.of(q.shape, q.rate * factor, None).divergence(likelihood.prior_shape, rate)
+            for q, factor, rate in parts
+        )
+
+    assert optimize.minimize_scalar(divergence).x == pytest.approx(0, abs=1e-5)
+
+
+def test_many_equal_shapes_give_what_each_gives_alone(rng):
+    rates = rng.uniform(1, 3, 300)
+    for shapes in (np.full(300, 4.0), rng.uniform(2, 5, 300)):
+        each = [Gamma.of(shape, rate, None) for shape, rate in zip(shapes, rates, strict=True)]
+        joint = Gamma.of(shapes, rates, None)
+        assert joint.divergence(2, 0.5) == pytest.approx(sum(q.divergence(2, 0.5) for q in each))
+        np.testing.assert_allclose(joint.mean_log, [q.mean_log for q in each])

@@ -47,6 +47,17 @@ def median_variance(errors: np.ndarray, counts: np.ndarray) -> float:
     return float(variances[(count - 1) // 2] + variances[count // 2]) / 2
 
 
+def _find_balance(surplus: float, first_cost: float, other_cost: float) -> float:
+    """Return the c > 0 that maximises ``surplus * log(c) - first_cost * c - other_cost / c``."""
+    if min(first_cost, other_cost) <= 0:  # priors with no rate like every scale alike
+        return 1.0
+    root = math.sqrt(surplus**2 + 4 * first_cost * other_cost)
+    # Of the quadratic's two formulas, take the one that does not cancel.
+    if surplus > 0:
+        return (surplus + root) / (2 * first_cost)
+    return 2 * other_cost / (root - surplus)
+
+
 def _has_settled(before: Noise, after: Noise) -> bool:
     """Return whether the parameters and the level of the priors' rates have hardly changed."""
     old_level = math.prod(map(np.mean, before.rates))
@@ -130,7 +141,9 @@ class Grouped(Entrywise):
         """Return a tile's pseudo-observations. If ``collapsed``, they come with their bound."""
         assert isinstance(tile, Entries)
         precisions = [q.value for q in noise.precisions]
-        weights = tile.precision * spread_over(tile, self.cells, precisions)
+        weights = spread_over(tile, self.cells, precisions)
+        if not tile.is_even:
+            weights = weights * tile.precision
         bound = 0.0
         if collapsed:
             bound, weights = self.log_density(tile, weights, noise.parameters)
@@ -158,6 +171,25 @@ class Grouped(Entrywise):
                 shape = self.prior_shape + counts / 2
                 rate = noise.rates[number] + errors / 2
                 precisions[number] = Gamma.of(shape, rate, rng)
+        return replace(noise, precisions=tuple(precisions))
+
+    def _balance_groups(self, noise: Noise) -> Noise:
+        """Return the noise with the scale shared among the groups as their priors like best.
+
+        One group may grow by any factor that another shrinks by, and the data cannot tell. Updates
+        of one group at a time would crawl in that direction.
+        """
+        precisions = list(noise.precisions)
+        for number in range(1, len(precisions)):
+            first = precisions[0]
+            other = precisions[number]
+            factor = _find_balance(
+                surplus=self.prior_shape * (first.rate.size - other.rate.size),
+                first_cost=float(np.sum(noise.rates[0] * first.value)),
+                other_cost=float(np.sum(noise.rates[number] * other.value)),
+            )
+            precisions[0] = Gamma.of(first.shape, first.rate / factor, None)
+            precisions[number] = Gamma.of(other.shape, other.rate * factor, None)
         return replace(noise, precisions=tuple(precisions))
 
     def _recentre_priors(self, entries: Data, noise: Noise) -> Noise:
@@ -232,6 +264,8 @@ class Grouped(Entrywise):
         noise = self._update_precisions(scaled, noise, rng)
         if rng is not None:  # a Gibbs scan keeps the drawn scales, and needs no bound
             return NoiseUpdate(self.with_working(scaled, noise, collapsed=False), -np.inf)
+        if self.new_mode is None:  # otherwise the fitted groups are held
+            noise = self._balance_groups(noise)
         noise = self.with_working(entries, noise)
         bound = self.working_data(entries, noise).bound()
         bound += entries.n_observed * self.log_normaliser(noise.parameters)
