@@ -13,6 +13,7 @@ from ..inference.sweep import sweep
 from ..parts.model import Model
 from ..parts.state import State
 from ..structure.terms import Block, Terms
+from .binary import BinarySearch, suits_mean_field
 from .blocks import conformed, kept_columns
 from .competition import Competition
 from .counts import CountSearch
@@ -98,8 +99,11 @@ def _choose_search(setup: Setup) -> Search:
     kind: type[Search] = Search if setup.data.can_fill else SparseSearch
     kind = kind if setup.model.likelihood.has_residuals else CountSearch
     task = setup.data, setup.model, setup.limits
+    is_automatic = isinstance(setup.init, str) and setup.init == "auto"
+    if is_automatic and suits_mean_field(*task):
+        kind = BinarySearch
     search = kind(*task, setup.rng, "auto", setup.n_init, setup.tally, _move_to_kernel)
-    if isinstance(setup.init, str) and setup.init == "auto":
+    if is_automatic:
         return _move_to_kernel(search)
     return search
 

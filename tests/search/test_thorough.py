@@ -7,15 +7,18 @@ from scipy.io import loadmat
 
 import matlab_bridge as mb
 from tensorly_pbtd import pbtd, pcp, ptucker, random_btd
-from tensorly_pbtd.search import start_comparison
+from tensorly_pbtd.io.reading import read
+from tensorly_pbtd.search import competition, start_comparison
 from tensorly_pbtd.search.algebraic import joined
 from tensorly_pbtd.search.competition import Competition
+from tensorly_pbtd.search.cp.coverage import pose_search
 from tensorly_pbtd.search.cp.search import KernelSearch
 from tensorly_pbtd.search.demixing import demixing
+from tensorly_pbtd.search.ranks import read_limits
 from tensorly_pbtd.search.start_comparison import StartComparison
 from tensorly_pbtd.search.starts import Start, Starts, StartSet
 from tensorly_pbtd.structure.terms import Block, Terms
-from tests.support import host, slow
+from tests.support import host, model_of, slow
 
 
 def test_demixing_finds_the_slices_of_low_rank(rng):
@@ -137,3 +140,24 @@ def test_starts_agree_on_clean_data_and_not_on_noise(rng):
     rugged = host(random_btd((14, 14, 14), 1, n_blocks=14, snr_db=40, random_state=0)[0])
     search = pbtd(rugged, 2, n_blocks=3, n_init=6, random_state=0).search
     assert search.n_agreed <= search.n_starts / 2
+
+
+def test_an_open_rank_leaves_costly_holes_to_the_engine(kernel, rng):
+    tensor = rng.standard_normal((50, 50, 50))
+    data = read(np.where(rng.random(tensor.shape) < 0.4, np.nan, tensor)).measure()
+    given, free = (
+        read_limits(*r, data.shape, "cp") for r in ((10, None, None), ("auto", None, 10))
+    )
+    assert pose_search(data, model_of("normal"), given) is not None
+    assert pose_search(data, model_of("normal"), free) is None
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_blocks_that_use_up_their_columns_get_few_moves(monkeypatch):
+    budgets = []
+    monkeypatch.setattr(Competition, "_take_moves", lambda _, state, n: budgets.append(n) or state)
+    pbtd(tl.datasets.load_covid19_serology().tensor[:60], max_rank=4, n_iter_max=2, random_state=0)
+    assert budgets[0] == competition._MOVES_AT_THE_LIMIT
+    budgets.clear()
+    pbtd(random_btd((9, 8, 7), 2, n_blocks=2, snr_db=30, random_state=0)[0], random_state=0)
+    assert min(budgets) > competition.LEAST_MOVES

@@ -43,6 +43,8 @@ _LEAST_OBSERVED = 0.15
 #: Multiplications in a sweep over data with holes, beyond which hundreds of them take longer than
 #: the engine's search on a filled and compressed tensor.
 _MOST_SWEEP_COST = 2**25
+#: An open rank takes about this many times the sweeps, since each rank on the way has its starts.
+_OPEN_RANK_WORK = 4
 
 
 def _is_covered_family(family: Family) -> bool:
@@ -136,8 +138,10 @@ def pose_search(data: Data, model: Model, limits: StructureLimits) -> CPProblem 
     if not is_covered or data.size > _MOST_SEARCHED:
         return None
     problem = _pose_tensor(data, model)
-    is_affordable = problem.estimate_mask_cost(limits.max_blocks) <= _MOST_SWEEP_COST
-    if is_affordable:
+    cost = problem.estimate_mask_cost(limits.max_blocks)
+    if limits.ranks is None:
+        cost *= _OPEN_RANK_WORK
+    if cost <= _MOST_SWEEP_COST:
         return problem
     return None
 
