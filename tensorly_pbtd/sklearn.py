@@ -18,7 +18,7 @@ except ImportError as error:
 
 from .api.functions import FUNCTIONS
 from .api.options import Kind
-from .io.labels import require_agreement
+from .io.as_fitted import align_with_fit
 from .io.reading import Input, read
 from .io.stacking import Gathered, gather
 from .io.tables import is_table
@@ -156,8 +156,7 @@ class TensorTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
                 f"X has samples of shape {data.array.shape[1:]}, but the fitted ones have "
                 f"{fit.shape[1:]}."
             )
-        require_agreement(data.labels, fit.labels, free=0)
-        return read(data)
+        return align_with_fit(read(data), fit.labels, free=0)
 
     def _scores(self, samples: Input) -> Scores:
         with single_thread():

@@ -67,9 +67,10 @@ def calibrate(
     ----------
     X : array
         With the samples along its first mode.
-    known : array, Series, DataFrame or dict
+    known : array, Series, DataFrame, dict or path
         A value for each sample, or a column for each analyte, with NaN for the unknowns. Names are
-        matched with the tensor's labels, and a sample that is not listed is unknown.
+        matched with the tensor's labels, and a sample that is not listed is unknown. A path is that
+        of a table with a row for each sample, as text or a workbook.
     rank : "stable", "auto", int or block ranks
         As in :func:`pcp`. A rank for each mode, or ``n_blocks``, fits blocks as :func:`pbtd` does.
         Among the plausible stable ranks, the standards' leave-one-out error decides.

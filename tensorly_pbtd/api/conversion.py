@@ -30,10 +30,10 @@ def to_tensor(
     Parameters
     ----------
     data : table, list, dict or path
-        A long table, with a row for each entry. Or a table for each sample: a list or dict of
-        tables or files, a folder, a pattern such as ``"eem/*.csv"``, or a workbook's sheets. Or a
-        ``.npy``, ``.npz``, ``.tns``, HDF5, NetCDF, Zarr, R, NIfTI or ENVI file. A text file may
-        have up to 256 MB.
+        A long table, with a row for each entry, or a wide one, whose columns of text become
+        coordinates. Or a table for each sample: a list or dict of tables or files, a folder, a
+        pattern such as ``"eem/*.csv"``, or a workbook's sheets. Or a ``.npy``, ``.npz``, ``.tns``,
+        HDF5, NetCDF, ANDI, Zarr, R, NIfTI or ENVI file. A text file may have up to 256 MB.
     modes : sequence of str, optional
         The names of the modes. In a long table they are the columns of keys; by default, those
         that are needed to tell its rows apart.

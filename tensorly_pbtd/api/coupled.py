@@ -13,11 +13,12 @@ from ..io.coupling import (
     Name,
     align_samples,
     find_shared_modes,
+    list_sample_labels,
     read_data_sets,
     require_overlap,
     split_by_name,
 )
-from ..io.groups import get_own_labels, read_groups
+from ..io.groups import read_groups
 from ..io.labels import Labels
 from ..models.blocks.building import choose_first_likelihood, draft_model, set_up_fit
 from ..models.blocks.kernel_problem import prepare_problem
@@ -120,10 +121,12 @@ def _read_samples(problem: CoupledProblem, resample: Any) -> Samples | None:
     if resample is None:
         samples = Samples(0, np.arange(count))
     else:
-        names = np.full(count, None)
-        for request, mode, rows in zip(problem.requests, problem.modes, problem.rows, strict=True):
-            own = get_own_labels(request.given.labels, mode)
-            names[rows] = list(rows if own is None else own)
+        names = np.arange(count).astype(object)
+        each = list_sample_labels([own.given.labels for own in problem.requests], problem.modes)
+        # The first data set that has a sample gives its spelling, as in the result.
+        for own, rows in reversed(list(zip(each, problem.rows, strict=True))):
+            if own is not None:
+                names[rows] = list(own)
         groups = read_groups(
             resample, "resample", Labels(("sample",), (np.array(names.tolist()),)), 0, count
         )

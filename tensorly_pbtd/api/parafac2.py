@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..io.axes import read_positions
+from ..io.labels import Labels
 from ..io.reading import Input
-from ..io.runs import GivenRuns, read_runs
+from ..io.runs import GivenRuns, read_runs, sort_rows
 from ..models.parafac2.problem import Parafac2Problem
 from ..models.parafac2.record import Parafac2Fit
 from ..models.parafac2.result import Parafac2Result
@@ -52,6 +54,14 @@ def _read_families(constraints: Constraints, names: tuple[str, ...]) -> tuple[Fa
                 f"mode {mode} has another: {constraints!r}."
             )
     return families
+
+
+def _place_families(
+    families: tuple[Family | None, ...], given: GivenRuns
+) -> tuple[Family | None, ...]:
+    """Return the families with the places of the runs and of the columns, where those have any."""
+    places = map(read_positions, (given.labels or Labels.blank(3)).coordinates)
+    return tuple(own and own.placed_at(at) for own, at in zip(families, places, strict=True))
 
 
 def _read_rank(rank: Any, max_rank: Any, given: GivenRuns) -> tuple[int | str, int]:
@@ -170,14 +180,17 @@ def pparafac2(
     if len(given.matrices) < 2:
         raise ValueError("slices has one matrix, and PARAFAC2 needs several.")
     names = given.labels.names if given.labels else ()
-    families = _read_families(constraints, names)
+    families = _place_families(_read_families(constraints, names), given)
     wanted, most = _read_rank(rank, max_rank, given)
     if (groups := read_noise(noise, 3, names)) not in ((), ((0,),)):
         raise ValueError(f"noise is {noise!r}, but pparafac2 has only [0], a level for each slice.")
     samples = _read_samples(resample, given) if is_resampled else None
     if resample is not None and not is_resampled:
         warn("resample alone does not change the error bars. Add inference='bootstrap'.")
-    runs = Runs.of(given.matrices)
+    # A profile's one peak is along its run's coordinate, so the fit sees the rows in that order.
+    has_one_peak = families[1] is not None and families[1].ordered
+    orders = sort_rows(given.coordinates if has_one_peak else (), map(len, given.matrices))
+    runs = Runs.of(given.with_rows(orders).matrices if has_one_peak else given.matrices)
     if not runs.squares.any():
         raise ValueError("Every observed entry of slices is zero, so there is nothing to fit.")
 
@@ -187,6 +200,8 @@ def pparafac2(
     with single_thread():
         found = _fit(problem, wanted, most, verbose)
         found = add_bootstrap(problem, found, samples, count_draws(options, True), rng, verbose)
+    if has_one_peak:
+        found = found.with_rows(list(map(np.argsort, orders)))
     labelled = replace(found.projected, labels=given.labels)
     found = replace(found, projected=labelled, coordinates=given.coordinates)
     return Parafac2Result(found, given.context)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..data.entries import Group
 from ..io.axes import read_smooth
-from ..io.groups import read_groups
+from ..io.groups import find_mode_of_groups, read_groups
 from ..io.reading import Input, read
 from ..models.blocks.building import choose_first_likelihood, draft_model
 from ..models.blocks.request import Request
@@ -149,15 +149,16 @@ def _read_modes(value: Any, name: str, given: Input) -> tuple[int, ...]:
 
 
 def read_samples(resample: Any, given: Input) -> Samples | None:
-    """Return the samples that ``resample`` names: a mode, or a label for each first slice."""
+    """Return the samples that ``resample`` names: a mode, or a label for each slice of one."""
     if resample is None:
         return Samples.find(given.shape)
     if isinstance(resample, str) or not np.iterable(resample):
         mode = as_mode(resample, len(given.shape), "resample", given.names)
         samples = Samples.along(mode, given.shape)
     else:
-        groups = read_groups(resample, "resample", given.labels, 0, given.shape[0])
-        samples = Samples(0, np.unique(groups, return_inverse=True)[1])
+        mode = find_mode_of_groups(resample, given.labels, usual=0)
+        groups = read_groups(resample, "resample", given.labels, mode, given.shape[mode])
+        samples = Samples(mode, np.unique(groups, return_inverse=True)[1])
     if samples.count < LEAST_SAMPLES:
         raise ValueError(
             f"resample gives {samples.count} samples, and needs at least {LEAST_SAMPLES}. Choose "

@@ -15,8 +15,8 @@ from matlab_bridge.matfile.values import size_text
 from matlab_bridge.matfile.write import write
 
 from .. import calibrate
-from ..io.groups import find_rows
-from ..io.labels import Labels
+from ..io.labels import Labels, as_coordinates
+from ..io.matching import match_labels, require_distinct
 from ..io.stacking import Gathered
 from ..results.calibration import Calibration
 from .delivery import Writer, deliver, noting_warnings
@@ -79,14 +79,13 @@ def run(arguments: Namespace) -> None:
         picture_format(arguments.plot)
     with noting_warnings() as noted:
         whole = read_input(arguments).made_full()
-        table, names = read_sample_table(path, arguments, whole.data)
+        known = read_sample_table(path, arguments, whole.data).read_amounts()
         given, options, notes = choose_subset(whole, model_options(arguments, whole), arguments)
-        import pandas as pd
-
-        dropped = np.setdiff1d(list_names(whole.data, 0), list_names(given.data, 0))
-        rows = find_rows(names, dropped, path)
-        known = pd.DataFrame(table.read_numbers(), names, table.names)
-        known = known.iloc[np.delete(np.arange(len(names)), rows[rows >= 0])]
+        names = as_coordinates(known.index)
+        require_distinct(names, path)
+        samples = list_names(whole.data, 0)
+        rows = match_labels(names, samples).rows[~np.isin(samples, list_names(given.data, 0))]
+        known = known.iloc[np.delete(np.arange(len(known)), rows[rows >= 0])]  # less the dropped
         if not arguments.quiet:
             print(
                 f"Calibrating {given.name} ({size_text(given.shape)})", *notes, sep="\n", flush=True

@@ -87,8 +87,9 @@ def noting_warnings() -> Iterator[list[str]]:
     show = warnings.showwarning
 
     def note(message: Any, *where: Any, **more: Any) -> None:
-        noted.append(str(message))
-        show(message, *where, **more)
+        if str(message) not in noted:  # each picture of a report may find the same fault
+            noted.append(str(message))
+            show(message, *where, **more)
 
     warnings.showwarning = note
     try:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..io.groups import find_rows
+from ..io.matching import find_rows
 from .arguments import UsageError, make_parser
 from .reading import model_options, read_input
 from .subsets import Subset, choose_subset, list_names, split_labels

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from matlab_bridge.matfile.errors import about
 
-from ..io.groups import find_rows, get_own_labels
-from ..io.labels import Labels, list_some
+from ..io.labels import Labels, get_own_labels, list_some
+from ..io.matching import find_rows
 from ..io.reading import read
 from ..io.stacking import Gathered
 from ..runtime.libraries import require_tables
 from ..structure.checks import as_mode
 from .reading import InputFile
+
+if TYPE_CHECKING:
+    from ..io.files.sample_tables import SampleTable
 
 
 class Subset(NamedTuple):
@@ -35,23 +38,23 @@ def list_names(data: Gathered, mode: int) -> np.ndarray:
     return own
 
 
-def read_sample_table(path: str, arguments: Namespace, data: Gathered) -> tuple[Any, np.ndarray]:
-    """Return the table, and its samples' names in the form of the tensor's."""
+def read_sample_table(path: str, arguments: Namespace, data: Gathered) -> SampleTable:
+    """Return a table that describes the slices of the first mode."""
     require_tables("Reading a table", ("pandas",))
     from ..io.files.sample_tables import SampleTable
 
-    table = SampleTable.read(path, arguments.encoding, arguments.decimal)
-    return table, table.read_samples(as_text=list_names(data, 0).dtype.kind == "U")
+    return SampleTable.read(path, list_names(data, 0), arguments.encoding, arguments.decimal)
 
 
 def _add_groups(data: Gathered, arguments: Namespace) -> Gathered:
-    table, names = read_sample_table(path := arguments.groups, arguments, data)
+    table = read_sample_table(path := arguments.groups, arguments, data)
+    names = table.read_samples()
     own = list_names(data, 0)
     if ((rows := find_rows(names, own, path)) < 0).any():
         lacking = f"it lacks the samples {list_some(own[rows < 0])}, and has {list_some(names)}"
         raise ValueError(about(path, f"{lacking}. Add them, or leave them out with --drop."))
     labels = data.labels or Labels.blank(len(data.shape))
-    if taken := set(table.names) & set(labels.names):
+    if taken := set(table.columns) & set(labels.names):
         raise ValueError(about(path, f"its column {taken.pop()!r} is a mode's name. Rename it."))
     return Gathered(data.array, labels.annotate(0, table.read_labels(rows)))
 

@@ -8,13 +8,17 @@ from typing import Any
 import numpy as np
 
 from ..runtime.libraries import is_instance
+from ..runtime.notices import warn
 from ..structure.checks import as_mode, is_whole
-from .groups import find_rows, get_own_labels
-from .labels import list_some
+from .labels import Labels, get_own_labels, list_some
+from .matching import find_rows, require_distinct
+from .modes import go_by_position
 from .reading import Input
 
 #: A data set's name: its key in a dict, or its position in a list.
 Name = int | str
+#: Below this share of the smallest data set, samples in common suggest labels that do not match.
+_FEW_IN_COMMON = 0.5
 
 
 def read_data_sets(tensors: Any) -> dict[Name, Any]:
@@ -64,17 +68,33 @@ def find_shared_modes(shared: Any, inputs: Mapping[Name, Input]) -> list[int]:
     ]
 
 
+def list_sample_labels(
+    labels: Sequence[Labels | None], modes: Sequence[int]
+) -> list[np.ndarray | None]:
+    """Return each data set's labels along its mode of the samples, or None if it has none.
+
+    pandas' default numbers count if another data set has the same numbers in another order.
+    """
+    own = [get_own_labels(each, mode) for each, mode in zip(labels, modes, strict=True)]
+    labelled = [n for n, values in enumerate(own) if values is not None]
+    for n, (each, mode) in enumerate(zip(labels, modes, strict=True)):
+        if each and any(not go_by_position(each, mode, labels[k], modes[k]) for k in labelled):
+            own[n] = each.coordinates[mode]
+    return own
+
+
 def _number_samples(labels: Mapping[Name, np.ndarray]) -> list[np.ndarray]:
     """Return a number for each sample of each data set, which is the same for the same label."""
     n_numbered = 0
     places: list[np.ndarray] = []
     for name, own in labels.items():
-        find_rows(own, own[:0], f"Data set {name!r}")  # refuses a label that repeats
+        require_distinct(own, f"Data set {name!r}")
         rows = np.full(len(own), -1)
-        for earlier_labels, earlier_rows in zip(labels.values(), places, strict=False):
-            found = find_rows(earlier_labels, own, "")
-            is_found = found >= 0
-            rows[is_found] = earlier_rows[found[is_found]]
+        for (other, other_labels), other_rows in zip(labels.items(), places, strict=False):
+            found = find_rows(other_labels, own, f"Data set {other!r}", f"data set {name!r}")
+            # A sample keeps its first match, and no two share one.
+            is_found = (found >= 0) & (rows < 0) & ~np.isin(other_rows[found], rows)
+            rows[is_found] = other_rows[found[is_found]]
 
         is_new = rows < 0
         rows[is_new] = n_numbered + np.arange(np.sum(is_new))
@@ -92,9 +112,9 @@ def align_samples(inputs: Mapping[Name, Input], modes: Sequence[int]) -> list[np
     """
     lengths = {}
     labels = {}
-    for (name, given), mode in zip(inputs.items(), modes, strict=True):
+    each = list_sample_labels([given.labels for given in inputs.values()], modes)
+    for (name, given), mode, own in zip(inputs.items(), modes, each, strict=True):
         lengths[name] = given.shape[mode]
-        own = get_own_labels(given.labels, mode)
         if own is not None:
             labels[name] = own
 
@@ -114,11 +134,23 @@ def align_samples(inputs: Mapping[Name, Input], modes: Sequence[int]) -> list[np
 def require_overlap(
     inputs: Mapping[Name, Input], modes: Sequence[int], rows: Sequence[np.ndarray]
 ) -> None:
-    """Refuse a data set that shares no sample with another. ``rows`` is from ``align_samples``."""
+    """Refuse a data set that shares no sample with another, and warn of one that shares few.
+
+    ``rows`` is from ``align_samples``.
+    """
     counts = np.bincount(np.concatenate(rows))
-    for (name, given), mode, own in zip(inputs.items(), modes, rows, strict=True):
-        if counts[own].max() == 1:
-            labels = np.asarray(get_own_labels(given.labels, mode))
+    fewest = min(map(len, rows))
+    each = list_sample_labels([given.labels for given in inputs.values()], modes)
+    for name, own_labels, own in zip(inputs, each, rows, strict=True):
+        labels = np.asarray(own_labels)
+        is_shared = counts[own] > 1
+        if 0 < is_shared.sum() < _FEW_IN_COMMON * fewest:
+            warn(
+                f"Data set {name!r} has only {is_shared.sum()} of its {len(own)} samples in common "
+                f"with the others, which lack {list_some(labels[~is_shared])}. What is shared "
+                "rests on those alone. Check their labels."
+            )
+        if not is_shared.any():
             raise ValueError(
                 f"Data set {name!r} has no sample in common with the others. Its own are "
                 f"{list_some(labels)}. Check their labels, and the mode that shared names."

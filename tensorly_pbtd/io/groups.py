@@ -9,65 +9,67 @@ import numpy as np
 
 from ..runtime.backends import to_host
 from ..runtime.libraries import is_instance
-from .labels import Labels, as_coordinates, list_some
+from .labels import Labels, as_coordinates, get_own_labels, list_some, unnamed
+from .matching import find_rows, match_labels
+from .modes import find_modes
+from .spelling import warn_of_look_alikes
+from .tables import is_table
 
 #: More groups than this cannot be told apart in a picture.
 MOST_GROUPS = 30
 #: The text of a label that is missing.
-_BLANKS = ("nan", "None", "<NA>", "NaT", "")
+_BLANKS = ("nan", "<NA>", "NaT", "")
 
 
-def split_index(values: Any) -> tuple[Any, np.ndarray | None]:
+def _read_index(values: Any) -> tuple[Any, Labels | None]:
+    """Return the values, and the labels of their first axis or None if they came with none."""
+    name = None
+    if isinstance(values, Mapping):
+        index = list(values)
+        values = list(values.values())
+    elif is_instance(values, "xarray", "DataArray") and values.ndim:
+        name = values.dims[0]
+        index = values.indexes.get(name)
+        values = values.values
+    elif is_table(values):
+        name = values.index.name
+        index = values.index
+        values = values.to_numpy()
+    else:
+        return values, None
+    coordinates = None if index is None else as_coordinates(index)
+    return values, Labels((unnamed(0) if name is None else str(name),), (coordinates,))
+
+
+def split_index(values: Any, labels: Labels | None, mode: int) -> tuple[Any, np.ndarray | None]:
     """Return the values, and the samples' names or None if they came with none.
 
     The names are a dict's keys, or the first index of an xarray or pandas object. The row numbers
-    that pandas gives by default are not names.
+    that pandas gives by default are names only if the tensor's ``labels`` along ``mode`` are the
+    same numbers.
     """
-    if isinstance(values, Mapping):
-        return list(values.values()), as_coordinates(list(values))
-    if is_instance(values, "xarray", "DataArray") and values.ndim:
-        index = values.indexes.get(values.dims[0])
-        if index is None:
-            return values.values, None
-        return values.values, as_coordinates(index)
-    if is_instance(values, "pandas", "Series") or is_instance(values, "pandas", "DataFrame"):
-        if is_instance(values.index, "pandas", "RangeIndex") and not values.index.name:
-            return values.to_numpy(), None
-        return values.to_numpy(), as_coordinates(values.index)
-    return values, None
+    bare, own = _read_index(values)
+    index = None if own is None else own.coordinates[0]
+    is_range = is_table(values) and is_instance(values.index, "pandas", "RangeIndex")
+    if is_range and not values.index.name:
+        wanted = None if labels is None else labels.coordinates[mode]
+        assert index is not None
+        if wanted is None or not match_labels(index, wanted).pairs_off:
+            return bare, None
+    return bare, index
 
 
-def find_rows(index: np.ndarray, wanted: np.ndarray, name: str) -> np.ndarray:
-    """Return the row of ``index`` that has each wanted label, or -1 where none has it.
-
-    Numbers match their text. A label that ``index`` repeats is refused, unless ``index`` equals
-    ``wanted``. ``name`` is what that error calls the owner of the index.
-    """
-    if np.array_equal(index, wanted):
-        return np.arange(len(index))
-    keys = _as_keys(index)
-    wanted_keys = _as_keys(wanted)
-    rows = {key: row for row, key in enumerate(keys)}
-    if len(rows) < len(keys):
-        repeated = next(key for row, key in enumerate(keys) if rows[key] != row)
-        raise ValueError(f"{name} lists the sample {repeated!r} twice.")
-    return np.array([rows.get(key, -1) for key in wanted_keys], int)
+def find_mode_of_groups(values: Any, labels: Labels | None, usual: int) -> int:
+    """Return the mode that has the values' name or labels, or else the ``usual`` one."""
+    own = _read_index(values)[1]
+    if own is None or labels is None:
+        return usual
+    return find_modes(own, labels, [usual])[0]
 
 
-def _as_keys(labels: np.ndarray) -> list[str]:
-    """Return the labels as text, so that 3, 3.0 and "3" are the same."""
-    if labels.dtype.kind == "M":
-        return list(np.datetime_as_string(labels, "auto"))
-    if labels.dtype.kind == "f":
-        return [str(label).removesuffix(".0") for label in labels]
-    return [str(label).strip() for label in labels]
-
-
-def get_own_labels(labels: Labels | None, mode: int) -> np.ndarray | None:
-    """Return a mode's coordinates, or None if it has none or only pandas' default numbers."""
-    if labels is None or labels.is_counted(mode):
-        return None
-    return labels.coordinates[mode]
+def _is_blank(label: Any) -> bool:
+    """Return whether a label is missing. The word "None" is the name of a group like any other."""
+    return label is None or str(label) in _BLANKS
 
 
 def read_groups(
@@ -78,7 +80,7 @@ def read_groups(
     The values are matched by the samples' names if both they and the tensor's ``labels`` have any,
     and else by position. ``name`` is the argument's name, for error messages.
     """
-    values, index = split_index(values)
+    values, index = split_index(values, labels, mode)
     if isinstance(values, list | tuple):
         array = np.array(values, dtype=object)
     else:
@@ -103,15 +105,9 @@ def read_groups(
             f"{name} needs a label for each of the {length} slices of mode {mode}, but has shape "
             f"{array.shape}."
         )
-    blank = [row for row, label in enumerate(array) if str(label) in _BLANKS]
+    blank = [row for row, label in enumerate(array) if _is_blank(label)]
     if blank:
         raise ValueError(f"{name} has no label for the slices {list_some(np.array(blank))}.")
-    return as_coordinates(array)
-
-
-def name_slice(labels: Labels | None, mode: int, index: int) -> str:
-    """Return a slice's number, and its label if it has one."""
-    values = get_own_labels(labels, mode)
-    if values is None:
-        return str(index)
-    return f"{index} ({values[index]})"
+    groups = as_coordinates(array)
+    warn_of_look_alikes(name, groups)
+    return groups

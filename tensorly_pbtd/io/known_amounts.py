@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..runtime.backends import to_host
-from ..runtime.libraries import is_instance
+from ..runtime.libraries import is_instance, require_tables
 from ..runtime.notices import warn
-from .groups import find_rows, get_own_labels, name_slice, split_index
-from .labels import Labels, list_some
+from .groups import split_index
+from .labels import Labels, get_own_labels, list_some, name_slice
+from .matching import find_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,12 +147,24 @@ def _find_slice_names(
     return None
 
 
+def _read_file(path: str, labels: Labels | None, length: int) -> Any:
+    """Return the amounts in a text file or a workbook, as a DataFrame."""
+    require_tables("Reading a table")
+    from .files.sample_tables import SampleTable
+
+    own = get_own_labels(labels, 0)
+    samples = np.arange(length) if own is None else own
+    return SampleTable.read(os.path.expanduser(path), samples).read_amounts()
+
+
 def read_known(known: Any, labels: Labels | None, length: int) -> KnownAmounts:
     """Return the amounts, matched by the samples' names if they have any, and else by position.
 
     ``labels`` are the tensor's, and ``length`` is that of its first mode.
     """
-    values, index = split_index(known)
+    if isinstance(known, str | os.PathLike):
+        known = _read_file(os.fspath(known), labels, length)
+    values, index = split_index(known, labels, 0)
     numbers = _read_numbers(values)
     shape = numbers.shape
     is_table = hasattr(known, "iloc") or hasattr(known, "dims")

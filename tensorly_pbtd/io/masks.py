@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..runtime.libraries import dask_array_module, is_instance
-from .labels import Labels, difference, go_by_position, is_in_order, modes_in, positions_in
+from .labels import Labels
+from .matching import difference, find_order, is_in_order
+from .modes import find_modes, go_by_position
 from .stacking import Gathered, gather
 
 #: For each argument, the value that does not mark an entry as observed.
@@ -39,7 +41,7 @@ def _align_by_label(mask: Any, own: Labels, labels: Labels, modes: list[int], na
         values = own.coordinates[axis]
         wanted = labels.coordinates[mode]
         assert values is not None and wanted is not None
-        order = positions_in(values, wanted)
+        order = find_order(values, wanted, name, "the tensor")
         if order is None:
             raise ValueError(
                 f"{name}'s labels along {labels.names[mode]!r} do not match the tensor's: "
@@ -94,7 +96,7 @@ def aligned_mask(mask: Any, tensor: Any, data: Gathered, name: str = "mask") -> 
             f"{name} has dimensions {own.names}, which are not all among the tensor's "
             f"{labels.names}. Rename them, or pass its values to match by position."
         )
-    modes = modes_in(own, labels)
+    modes = find_modes(own, labels)
     array = _align_by_label(array, own, labels, modes, name)
     labelled = {
         mode for axis, mode in enumerate(modes) if not go_by_position(own, axis, labels, mode)

@@ -119,6 +119,11 @@ class Input:
             return self.labels.names
         return ()
 
+    def get_coordinates(self, mode: int) -> np.ndarray | None:
+        if self.labels:
+            return self.labels.coordinates[mode]
+        return None
+
     @property
     def is_sparse(self) -> bool:
         return isinstance(self.array, SparseArray)

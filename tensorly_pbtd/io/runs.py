@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..runtime.backends import Context, to_host
+from ..runtime.libraries import is_instance
 from ..runtime.memory import require_memory
 from ..runtime.notices import warn
-from .groups import get_own_labels
-from .labels import Labels, as_coordinates, difference, is_in_order, positions_in
+from .axes import read_positions
+from .labels import Labels, as_coordinates, get_own_labels
+from .matching import difference, find_order, is_in_order
+from .modes import go_by_position
 from .reading import Input, read
 from .stacking import is_list, label_first_mode
 
@@ -35,21 +38,63 @@ class GivenRuns(NamedTuple):
 
     def with_columns(self, wanted: Labels | None) -> GivenRuns:
         """Return the runs with their columns in the order of these labels, if both have any."""
-        own = get_own_labels(self.labels, 2)
-        known = get_own_labels(wanted, 2)
-        order = _match_columns(own, known, "slices", "the fit")
+        order = _match_columns(self.labels, wanted, "slices", "the fit")
         return self._replace(matrices=[matrix[:, order] for matrix in self.matrices])
 
+    def with_rows(self, orders: Sequence[np.ndarray]) -> GivenRuns:
+        """Return the runs, each with its rows in its own one of these orders."""
+        matrices = [matrix[order] for matrix, order in zip(self.matrices, orders, strict=True)]
+        pairs = zip(self.coordinates, orders, strict=False)
+        coordinates = tuple(None if own is None else own[order] for own, order in pairs)
+        return self._replace(matrices=matrices, coordinates=coordinates)
 
-def _match_columns(own: np.ndarray | None, wanted: np.ndarray | None, name: str, other: str) -> Any:
-    """Return the index that puts columns labelled ``own`` in the order of ``wanted``.
+    def as_fitted(self, labels: Labels | None, rows: Sequence[np.ndarray | None]) -> GivenRuns:
+        """Return the runs and their rows in a fit's order, wherever they have that fit's labels."""
+        runs = self
+        if labels and self.labels and not go_by_position(self.labels, 0, labels, 0):
+            order = _find_any_order(self.labels.coordinates[0], labels.coordinates[0])
+            if order is not None:
+                matrices = [self.matrices[k] for k in order]
+                coordinates = tuple(self.coordinates[k] for k in order if self.coordinates)
+                runs = GivenRuns(matrices, self.labels.take(order, 0), coordinates, self.context)
 
-    It is a whole slice if nothing has to move. ``name`` and ``other`` are what an error calls the
+        orders = [np.arange(len(matrix)) for matrix in runs.matrices]
+        for k, (own, wanted) in enumerate(zip(runs.coordinates, rows, strict=False)):
+            order = _find_any_order(own, wanted)
+            if order is not None:
+                orders[k] = order
+        return runs.with_rows(orders)
+
+
+def _find_any_order(own: np.ndarray | None, wanted: np.ndarray | None) -> np.ndarray | None:
+    """Return the index that gives a fit's order, or None unless both have the same labels."""
+    if own is None or wanted is None:
+        return None
+    return find_order(own, wanted, "slices", "the fit")
+
+
+def sort_rows(coordinates: Sequence[np.ndarray | None], lengths: Iterable[int]) -> list[np.ndarray]:
+    """Return the order of each run's rows along its coordinate, or as stored if it has none."""
+    orders = [np.arange(length) for length in lengths]
+    for k, own in enumerate(coordinates):
+        positions = read_positions(own)
+        if positions is not None:
+            orders[k] = np.argsort(positions, kind="stable")
+    return orders
+
+
+def _match_columns(labels: Labels | None, others: Labels | None, name: str, other: str) -> Any:
+    """Return the index that puts the last mode of ``labels`` in the order of that of ``others``.
+
+    It is a whole slice if nothing has to move. ``name`` and ``other`` are what messages call the
     owners of the two sets of labels.
     """
-    if own is None or wanted is None:
+    if labels is None or others is None or go_by_position(labels, -1, others, -1):
         return slice(None)
-    if (order := positions_in(own, wanted)) is None:
+    own = labels.coordinates[-1]
+    wanted = others.coordinates[-1]
+    assert own is not None and wanted is not None
+    if (order := find_order(own, wanted, name, other)) is None:
         raise ValueError(
             f"The columns of {name} differ from those of {other}: {difference(own, wanted)}."
         )
@@ -127,6 +172,41 @@ def _label_listed_runs(items: Any, keys: list[Any], first: Labels | None) -> Lab
     return labels
 
 
+def _align_columns(inputs: list[Input], keys: list[Any]) -> tuple[list[np.ndarray], Labels | None]:
+    """Return the runs' values with their columns in one order, and the labels of that order.
+
+    It is the first run's, unless that has no labels that count.
+    """
+    leading = inputs[0].labels
+    labelled = [given.labels for given in inputs if get_own_labels(given.labels, 1) is not None]
+    if labelled and go_by_position(leading, 1, labelled[0], 1):
+        leading = labelled[0]
+
+    matrices = []
+    has_moved = False
+    unlabelled = []
+    for key, given in zip(keys, inputs, strict=True):
+        order = _match_columns(given.labels, leading, f"slices[{key!r}]", "the first")
+        matrices.append(_read_values(given)[:, order])
+        has_moved |= not isinstance(order, slice)
+        if go_by_position(given.labels, 1, leading, 1):
+            unlabelled.append(key)
+    if has_moved and unlabelled:
+        raise ValueError(
+            f"slices[{unlabelled[0]!r}] cannot be aligned: the other runs have their columns in "
+            "different orders, and it has no labels. Label every run, or put them all in one order."
+        )
+    return matrices, leading
+
+
+def _turn_like(item: Any, first: Any) -> Any:
+    """Return a ``DataArray`` with the first run's order of dimensions, if it has the same ones."""
+    are_named = all(is_instance(own, "xarray", "DataArray") for own in (item, first))
+    if are_named and set(item.dims) == set(first.dims):
+        return item.transpose(*first.dims)
+    return item
+
+
 def _read_list(items: Any, masks: Any) -> GivenRuns:
     """Return the matrices of a list or a dict, with their columns in the first one's order."""
     keys = list(items) if isinstance(items, Mapping) else list(range(len(items)))
@@ -137,22 +217,19 @@ def _read_list(items: Any, masks: Any) -> GivenRuns:
     inputs = []
     for key in keys:
         mask = None if masks is None else masks[key]
-        inputs.append(read(items[key], mask))
+        is_by_position = mask is not None and not is_instance(mask, "xarray", "DataArray")
+        item = items[key] if is_by_position else _turn_like(items[key], items[keys[0]])
+        inputs.append(read(item, mask))
 
     first = inputs[0]
-    matrices = []
     for key, given in zip(keys, inputs, strict=True):
         _require_same_columns(given, first, key)
-        values = _read_values(given)
-        own = get_own_labels(given.labels, 1)
-        wanted = get_own_labels(first.labels, 1)
-        order = _match_columns(own, wanted, f"slices[{key!r}]", "the first")
-        matrices.append(values[:, order])
+    matrices, leading = _align_columns(inputs, keys)
 
     coordinates = tuple(get_own_labels(given.labels, 0) for given in inputs)
     if all(rows is None for rows in coordinates):
         coordinates = ()
-    labels = _label_listed_runs(items, keys, first.labels)
+    labels = _label_listed_runs(items, keys, leading)
     return GivenRuns(matrices, labels, coordinates, first.context)
 
 

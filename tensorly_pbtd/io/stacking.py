@@ -16,17 +16,9 @@ from ..runtime.backends import backend_of, namespace, to_host
 from ..runtime.libraries import is_instance
 from ..runtime.memory import require_memory
 from ..runtime.notices import warn
-from .labels import (
-    Labels,
-    absent_from,
-    as_coordinates,
-    difference,
-    is_in_order,
-    labels_of,
-    modes_in,
-    positions_in,
-    unnamed,
-)
+from .labels import Labels, as_coordinates, labels_of, unnamed
+from .matching import absent_from, difference, find_order, is_in_order, match_labels
+from .modes import modes_in
 from .tables import is_table, table_labels, table_values
 
 #: NumPy's limit on the axes of an array, which also ends a list that holds itself.
@@ -242,7 +234,7 @@ def _find_orders(
     first, wanted = next(iter(known.items()))
     orders = {}
     for number, values in known.items():
-        order = positions_in(values, wanted)
+        order = find_order(values, wanted, names[number], names[first])
         if order is not None:
             orders[number] = order
         elif _are_unrelated(list(known.values())):
@@ -264,8 +256,8 @@ def _are_unrelated(coordinates: list[np.ndarray]) -> bool:
     """Return whether the items share no labels, as trials with their own clocks do."""
     first = coordinates[0]
     return all(
-        len(values) == len(absent_from(values, first)) == len(first)
-        and positions_in(values, first) is None
+        len(values) == len(first) == len(absent_from(values, first))
+        and not match_labels(values, first).pairs_off
         for values in coordinates[1:]
     )
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..runtime.libraries import is_instance
 from ..runtime.notices import warn
+from .identifiers import are_distinct_and_whole, is_one_of_a_series, look_like_codes, names_samples
 from .labels import Labels, as_coordinates, unnamed
 
 # A long table has a few keys and a few values. This also bounds the sets of columns to try.
@@ -23,6 +24,8 @@ _SHARE_OF_CHANCE_REPEATS = 0.1
 _LEAST_FILL = 0.01
 # Rows are looked at until chance would have repeated about this many.
 _TELLING_REPEATS = 25
+# Rows that show whether a column holds the samples' names.
+_JUDGED_ROWS = 500
 # What pandas' infer_dtype calls the contents of a column that can be read as numbers.
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
@@ -162,6 +165,26 @@ def key_columns(frame: Any) -> list[Any]:
     return []
 
 
+def warn_of_identifiers(frame: Any, source: str) -> None:
+    """Warn if a DataFrame has no labels for its rows, and its first column seems to hold them."""
+    is_counted = is_instance(frame.index, "pandas", "RangeIndex") and not frame.index.name
+    if frame.ndim != 2 or min(frame.shape) < 2 or not is_counted:
+        return
+    name = frame.columns[0]
+    numbers = frame.iloc[:_JUDGED_ROWS, :_MOST_LONG_COLUMNS].select_dtypes("number")
+    if numbers.empty or numbers.columns[0] != name or is_one_of_a_series(frame.columns):
+        return
+    values = numbers.to_numpy(float, na_value=np.nan)
+    is_finite = np.isfinite(values[:, 0]).all()
+    if is_finite and are_distinct_and_whole(values[:, 0]):
+        others = np.where(np.isfinite(values[:, 1:]), values[:, 1:], np.nan)
+        if names_samples(name) or look_like_codes(values[:, 0], others):
+            warn(
+                f"{source}: the column {name!r} looks like the samples' names, but is taken as a "
+                f"variable. If it names them, pass table.set_index({name!r})."
+            )
+
+
 def warn_if_long(table: Any) -> None:
     """Warn if a table of numbers seems to have a row for each entry of a tensor."""
     if table.ndim != 2:
@@ -174,6 +197,7 @@ def warn_if_long(table: Any) -> None:
         sign = f"its columns {keys!r} look like keys"
         pivot = _suggest_pivot(columns, keys, shown_keys=keys)
     else:
+        warn_of_identifiers(table, "A table is taken as a matrix")
         return
     warn(
         f"A table is taken as a {len(table)} x {len(columns)} matrix, with every column as data. "

@@ -10,8 +10,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from ..io.groups import MOST_GROUPS, read_groups
+from ..io.groups import MOST_GROUPS, find_mode_of_groups, read_groups
 from ..io.labels import Labels
+from ..io.spelling import warn_of_look_alikes
 from ._canvas import literal, shortened, tidy
 from ._modes import Mode, are_twins, label_categories
 from ._styles import PALETTE
@@ -76,14 +77,16 @@ def _find_coordinate(name: str, labels: Labels | None) -> tuple[int, np.ndarray]
 def read_plot_groups(
     group: Any, labels: Labels | None, shape: Sequence[int], mode: int = 0
 ) -> Groups | None:
-    """Return the groups along ``mode``, or along the one that their name or number shows."""
+    """Return the groups along ``mode``, or along the one that their name, labels or number show."""
     if group is None:
         return None
     if isinstance(group, str):
         mode, values = _find_coordinate(group, labels)
+        warn_of_look_alikes(f"The coordinate {group!r}", values)
     else:
         if np.size(group) != shape[mode] and list(shape).count(np.size(group)) == 1:
             mode = list(shape).index(np.size(group))
+        mode = find_mode_of_groups(group, labels, usual=mode)
         values = read_groups(group, "group", labels, mode, shape[mode])
     distinct, codes = np.unique(values, return_inverse=True)
     if len(distinct) > MOST_GROUPS:

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..io.labels import require_agreement
+from ..io.as_fitted import align_with_fit
 from ..io.reading import Input, read
 from ..models.blocks.result import BlockResult
 from ..results.indices import read_indices
@@ -71,8 +71,7 @@ def _read(fit: BlockResult, tensor: Any, mask: Any) -> Input:
     labels = fit._fit.labels
     if data.shape != fit._fit.shape:
         raise ValueError(f"tensor has shape {data.shape}, but the fit has {fit._fit.shape}.")
-    require_agreement(data.labels, labels)
-    return data
+    return align_with_fit(data, labels)
 
 
 def plot_predictions(

@@ -14,7 +14,7 @@ from ..data.entries import Entries
 from ..data.tensor import Data
 from ..inference.scoring import weighted_data
 from ..inference.uncertainty import observed_grams
-from ..io.groups import name_slice
+from ..io.labels import name_slice
 from ..parts.factors.fixed import Fixed
 from ..runtime.notices import warn
 from ..structure.terms import Terms

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..data.tensor import Data
-from ..io.groups import name_slice
-from ..io.labels import Labels, require_agreement
+from ..io.as_fitted import align_with_fit
+from ..io.labels import Labels, name_slice
 from ..io.reading import Input, read
 from ..parts.statistics import RowStatistics
 from ..runtime.notices import warn
@@ -159,11 +159,7 @@ class NewSlices:
             raise ValueError(f"exposure must be given for new slices as for the fit, which {had}.")
         fit, doubt = regrid_fit(fit, tensor, mode)
         given = read(tensor, mask, (fit.shape, mode), sigma, exposure)
-        require_agreement(given.labels, fit.labels, free=mode)
-        labels_all_modes = given.labels is not None and len(given.labels.names) == len(fit.shape)
-        if not labels_all_modes:
-            given = replace(given, labels=None)
-        return cls(fit, given, mode, doubt)
+        return cls(fit, align_with_fit(given, fit.labels, free=mode), mode, doubt)
 
     @cached_property
     def scores(self) -> Scores:

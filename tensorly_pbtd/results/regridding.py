@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..io.labels import Labels, is_in_order, modes_in, positions_in
+from ..io.labels import Labels
+from ..io.matching import match_labels
+from ..io.modes import modes_in
 from ..io.preprocessing import Preprocessing
 from ..io.stacking import gather
 from .fit import Fit
@@ -149,8 +151,7 @@ def regrid_fit(fit: Fit, tensor: Any, mode: int) -> tuple[Fit, float]:
         known = labels.coordinates[n]
         if n not in smooth_modes or known is None or wanted is None:
             continue
-        order = positions_in(wanted, known)
-        if order is not None and is_in_order(order):  # the coordinates are the fitted ones
+        if match_labels(wanted, known).pairs_off:  # the coordinates are the fitted ones
             continue
         steps = _convert_to_steps(known, wanted)
         if steps is None:

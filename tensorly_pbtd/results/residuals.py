@@ -10,7 +10,7 @@ import numpy as np
 
 from ..data.entries import Entries, spread_over
 from ..data.tensor import Data
-from ..io.labels import require_agreement
+from ..io.as_fitted import align_with_fit
 from ..io.reading import Input, read, require_observed
 from ..parts.likelihoods.sparse_poisson import exposure
 from ..parts.moments import second_moment
@@ -28,16 +28,15 @@ def in_own_units(data: Data) -> Data:
 def read_as_fitted(fit: Fit, tensor: Any, mask: Any) -> Input:
     """Read the fitted tensor again, with the ``sigma`` or ``exposure`` that the fit had.
 
-    Its shape and its labels must agree with the fit's.
+    It must have the fit's shape and labels, and is put in their order.
     """
     given = read(tensor, mask)
     if given.shape != fit.shape:
         raise ValueError(f"tensor has shape {given.shape}, but the fitted one {fit.shape}.")
-    require_agreement(given.labels, fit.labels)
+    given = align_with_fit(given, fit.labels)
     fitted = fit.likelihood
     if fitted.sigma is not None or fitted.exposure is not None:
-        given = read(tensor, given.mask, None, fitted.sigma, fitted.exposure)
-        given = replace(given, labels=None)
+        given = read(given.array, given.mask, None, fitted.sigma, fitted.exposure)
     return given
 
 

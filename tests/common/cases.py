@@ -26,6 +26,11 @@ LIKELIHOODS = ("gaussian", "student", "gaussian", "power", "gaussian", *COUNTS, 
 STD, DISPERSION, DOF = 0.1, 8.0, 4
 
 
+def shuffle_slices(array, rng, dims=None):
+    """The labelled array with the slices of these modes, or of all, in a random order."""
+    return array.isel({dim: rng.permutation(array.sizes[dim]) for dim in dims or array.dims})
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     """``arrays`` has the data, their mask, the signal, and any sigma or exposure, all labelled."""
@@ -82,11 +87,10 @@ class Case:
         return replace(self, arrays=self.arrays | arrays)
 
     def shuffled(self, rng):
-        """The same case, with its modes and each mode's slices in a random order."""
+        """The same case, with its modes in another order, and each array's slices in its own."""
         axes = self.draw_axes(rng)
-        orders = {name: rng.permutation(n) for name, n in zip(NAMES, SHAPE, strict=True)}
         arrays = {
-            name: array.isel(orders).transpose(*np.take(NAMES, axes))
+            name: shuffle_slices(array, rng).transpose(*np.take(NAMES, axes))
             for name, array in self.arrays.items()
         }
         rank = np.take(self.rank, axes, -1).tolist() if np.ndim(self.rank) else self.rank

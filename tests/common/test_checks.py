@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import matlab_bridge as mb
-from tests.common.cases import KINDS, draw_calibration_case
+from tests.common.cases import KINDS, draw_calibration_case, shuffle_slices
 
 pytestmark = pytest.mark.filterwarnings("ignore:The signal is close to the noise")
 CASES = [
@@ -68,6 +68,17 @@ def test_intervals_hold_the_observations_neither_too_seldom_nor_too_often(case):
 
 def test_the_order_of_slices_and_modes_does_not_matter(case, rng):
     assert_same_answer(moments(case), moments(case.shuffled(rng), like=case))
+
+
+def test_a_fit_takes_its_data_again_in_any_order(case, rng):
+    rows = [5, 2, 9]
+    others = [dim for dim in case.arrays["data"].dims if dim != "sample"]
+    turned = case.with_arrays(**{k: shuffle_slices(v, rng, others) for k, v in case.arrays.items()})
+    vars(turned)["fit"] = case.fit
+    np.testing.assert_allclose(turned.transform(rows), case.transform(rows), rtol=1e-6)
+    mixed = case.with_arrays(**{k: shuffle_slices(v, rng) for k, v in case.arrays.items()})
+    vars(mixed)["fit"] = case.fit
+    assert mixed.explained_variances()[0] == pytest.approx(case.explained_variances()[0])
 
 
 def test_units_do_not_matter(case):

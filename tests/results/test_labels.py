@@ -29,8 +29,10 @@ def test_new_slices_must_line_up(labelled):
         with pytest.raises(ValueError, match="Transpose it"):
             fit.transform(turned)
     for name in ("site", "lag"):
+        turned = tensor.isel({name: slice(None, None, -1)})
+        np.testing.assert_allclose(host(fit.transform(turned)), host(fit.transform(tensor)))
         with pytest.raises(ValueError, match=f"coordinates along '{name}' differ"):
-            fit.transform(tensor.isel({name: slice(None, None, -1)}))
+            fit.transform(tensor.isel({name: [0, 1, 2, 3, 4, 4]}))
 
 
 def test_an_empty_new_slice_warns(labelled):
@@ -91,14 +93,15 @@ def test_tables_must_line_up(labelled):
     frame, expected = tensor[4].to_pandas(), host(fit.transform(tensor[4]))
     for same in (frame, [frame], frame.rename_axis(None), pd.DataFrame(frame.to_numpy())):
         np.testing.assert_allclose(host(fit.transform(same)), expected)
-    for other in (frame[::-1], [frame[::-1]], frame.rename_axis(None).rename(index={"a": "z"})):
-        with pytest.raises(ValueError, match="coordinates along 'site' differ"):
-            fit.transform(other)
+    for turned in (frame[::-1], [frame[::-1]]):
+        np.testing.assert_allclose(host(fit.transform(turned)), expected)
+    with pytest.raises(ValueError, match="coordinates along 'site' differ"):
+        fit.transform(frame.rename_axis(None).rename(index={"a": "z"}))
 
 
 def test_a_fit_of_tables_with_default_labels(labelled):
     frames = [pd.DataFrame(matrix) for matrix in labelled[0].values]
     fit = pcp(frames, 2, random_state=0)
     assert fit.transform(frames[0]).shape == (1, 2)
-    with pytest.raises(ValueError, match="another order"):
-        fit.transform(frames[0].iloc[:, ::-1])
+    turned = fit.transform(frames[0].iloc[:, ::-1])
+    np.testing.assert_allclose(host(turned), host(fit.transform(frames[0])))

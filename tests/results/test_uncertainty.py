@@ -211,7 +211,7 @@ def test_changed_means_are_never_paired_with_old_moments(tensor):
         assert error(fit.interval()[0], before) == 0
         with pytest.raises(ValueError, match="changed after the fit"):
             fit.transform(tensor)
-        fit.mode_dot(tl.tensor(np.eye(9)[::-1].copy()), 1, copy=False)
+        fit.mode_dot(tl.tensor(np.eye(9)[::-1].copy(), **tl.context(fit.factors[1])), 1, copy=False)
         for method in (fit.predict, fit.interval, fit.prune, lambda fit=fit: fit.posterior):
             with pytest.raises(ValueError, match="changed after the fit"):
                 method()

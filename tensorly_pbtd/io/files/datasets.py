@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from typing import Any
 
@@ -16,7 +16,8 @@ from ...runtime.memory import require_memory, should_stay_on_disk
 from ...runtime.notices import warn
 from .choice import choose_array
 from .conventions import mask_invalid
-from .grids import with_modes
+from .grids import Grid, with_modes
+from .mass_spectra import is_andi, read_andi
 
 Modes = Sequence[str] | None
 
@@ -79,7 +80,9 @@ def _netcdf_engine(path: str) -> str:
     raise ImportError(f"{path} is a NetCDF file. Install its reader: pip install netCDF4")
 
 
-def read_netcdf(path: str, modes: Modes, values: Any) -> xarray.DataArray:
+@contextmanager
+def _open_netcdf(path: str) -> Iterator[Mapping[str, xarray.Dataset]]:
+    """Open a NetCDF file's groups, undecoded, unless it is damaged."""
     options: dict[str, Any] = {"engine": _netcdf_engine(path), "decode_cf": False}
     try:
         if options["engine"] == "scipy":
@@ -97,7 +100,22 @@ def read_netcdf(path: str, modes: Modes, values: Any) -> xarray.DataArray:
         variables = (own for group in groups.values() for own in group.variables.values())
         if is_uncompressed and sum(own.nbytes for own in variables) > os.path.getsize(path):
             raise ValueError(f"{path} is truncated: it ends before its data do. Copy it again.")
+        yield groups
+
+
+def read_netcdf(path: str, modes: Modes, values: Any) -> xarray.DataArray:
+    with _open_netcdf(path) as groups:
         return _from_groups(groups, path, modes, values, is_netcdf=True)
+
+
+def read_mass_spectra(path: str) -> Grid | None:
+    """Return the run in a NetCDF file of ANDI's layout, or None if it has another."""
+    with _open_netcdf(path) as groups:
+        for group in filter(is_andi, groups.values()):
+            return read_andi(
+                xarray.decode_cf(group, decode_times=False, decode_timedelta=False), path
+            )
+    return None
 
 
 def read_named_zarr(path: str, folders: Sequence[str], modes: Modes, name: str) -> xarray.DataArray:

@@ -14,7 +14,11 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
+_CONTROL = re.compile(r"[\0-\x08\x0e-\x19]")
+#: The letters or bytes that are looked at, to tell what a file is.
+_SAMPLED = 2000
+#: Text has hardly any control characters, and arbitrary bytes are one twelfth those.
+_MOST_CONTROL = 1 / 20
 #: The bytes that are not UTF-8, as Western Windows means them.
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _GUESSED_WORD = re.compile(r"(?<![\w\udc80-\udcff])\w*[\udc80-\udcff][\w\udc80-\udcff]*")
@@ -44,11 +48,28 @@ def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
-    head = data[:2000]
+    head = data.rstrip(b"\0")[:_SAMPLED]
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > 0.7 * len(zeros):  # digits and separators have a byte of zero
+        has_zeros = zeros.count(0) > 0.7 * len(zeros)  # digits and separators have a byte of zero
+        if has_zeros and not _has_control(head.decode(encoding, "replace")):
             return encoding
     return None
+
+
+def _has_control(text: str) -> bool:
+    return len(_CONTROL.findall(text)) > _MOST_CONTROL * len(text)
+
+
+def _refuse_binary(data: bytes, path: str, encoding: str) -> None:
+    """Refuse a file that is not text at its start, or in its middle, after a header that is."""
+    unpadded = data.rstrip(b"\0")
+    middle = len(unpadded) // 8 * 4  # at a whole letter, however wide those are
+    parts = data[:_SAMPLED], unpadded[middle : middle + _SAMPLED]
+    if any(_has_control(part.decode(encoding, "replace")) for part in parts):
+        raise ValueError(
+            f"{path} is a binary file. It is not text, a workbook, or a file of arrays that can be "
+            "read. Export it as CSV or text, from the program that wrote it."
+        )
 
 
 def _is_western(word: str) -> bool:
@@ -70,7 +91,10 @@ def _warn_if_garbled(text: str, path: str) -> None:
 
 def decode(data: bytes, path: str, encoding: str | None) -> str:
     """Return the text, by its byte-order mark, or ``encoding``, or else as UTF-8 or Western."""
-    if encoding := _marked_encoding(data) or encoding:
+    marked = _marked_encoding(data)
+    if marked is None:
+        _refuse_binary(data, path, encoding or "latin-1")
+    if encoding := marked or encoding:
         try:
             return data.decode(encoding)
         except UnicodeDecodeError as error:
@@ -78,11 +102,6 @@ def decode(data: bytes, path: str, encoding: str | None) -> str:
                 f"{path} is not {encoding} text at byte {error.start}. It may be cut short, or "
                 "need another encoding."
             ) from None
-    if len(_CONTROL.findall(head := data[:2000])) > len(head) / 20:
-        raise ValueError(
-            f"{path} is not text, a workbook, or a file of arrays that can be read. Export it as "
-            "CSV."
-        )
     text = data.decode("utf-8", "surrogateescape")
     if text.isascii() or not re.search("[\udc80-\udcff]", text):
         return text

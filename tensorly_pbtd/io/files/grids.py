@@ -2,30 +2,40 @@
 
 from __future__ import annotations
 
-import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray
 
 from ...runtime.memory import require_memory
-from ...runtime.notices import warn
-from ..labels import absent_from, is_in_order, positions_in, unnamed
+from ..labels import unnamed
+from ..matching import absent_from, find_order, is_in_order
+from ..spelling import warn_of_look_alikes
 
 SAMPLE = "sample"
 
 
 @dataclass(frozen=True, eq=False)
 class GridAxis:
-    """``places`` has the number of each label's row or column, which ``word`` names."""
+    """An axis is what a file says of one mode.
+
+    Attributes
+    ----------
+    word : what its slices are called in the file, such as "row"
+    places : the number of each label's row or column
+    annotations : further coordinates by name, such as a column of each sample's group
+    omits_zeros : whether a label is left out where all its values are zero
+    """
 
     name: str | None = None
     labels: np.ndarray | None = None
     word: str = "position"
     places: np.ndarray | None = None
+    annotations: Mapping[str, np.ndarray] = field(default_factory=dict)
+    omits_zeros: bool = False
 
     def place(self, label: Any) -> str:
         assert self.labels is not None
@@ -42,24 +52,18 @@ def shown(label: Any) -> str:
     return str(label)
 
 
-def _warn_of_look_alikes(source: str, mode: str, labels: np.ndarray | None) -> None:
-    """Warn of labels that differ only in case, spacing, width or a final full stop."""
-    spellings: dict[str, str] = {}
-    for label in labels.tolist() if labels is not None and labels.dtype.kind == "U" else ():
-        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
-        if (other := spellings.setdefault(plain, label)) != label:
-            warn(
-                f"{source} has both {other!r} and {label!r} along {mode!r}, which are kept as "
-                "separate slices. If they mean the same, spell them alike."
-            )
-            return
-
-
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """A grid is an array with its axes. An image's ``affine`` takes its indices to space."""
+
     source: str
     values: Any
     axes: tuple[GridAxis, ...]
+    affine: np.ndarray | None = None
+
+    def with_axis(self, mode: int, axis: GridAxis) -> Grid:
+        """Return the grid with another axis for one mode."""
+        return replace(self, axes=(*self.axes[:mode], axis, *self.axes[mode + 1 :]))
 
     def _taken(self, mode: int, order: np.ndarray) -> Grid:
         if is_in_order(order):
@@ -67,9 +71,9 @@ class Grid:
         axis = self.axes[mode]
         assert axis.labels is not None
         places = order if axis.places is None else axis.places[order]
-        axis = replace(axis, labels=axis.labels[order], places=places)
-        axes = (*self.axes[:mode], axis, *self.axes[mode + 1 :])
-        return Grid(self.source, np.take(self.values, order, mode), axes)
+        annotations = {name: values[order] for name, values in axis.annotations.items()}
+        axis = replace(axis, labels=axis.labels[order], places=places, annotations=annotations)
+        return replace(self.with_axis(mode, axis), values=np.take(self.values, order, mode))
 
     def tidied(self) -> Grid:
         """Return the grid with numbers and dates rising. No label may stand twice."""
@@ -101,7 +105,8 @@ class Grid:
                 )
             if own.labels is None or wanted.labels is None:
                 continue
-            if (order := positions_in(own.labels, wanted.labels)) is None:
+            order = find_order(own.labels, wanted.labels, self.source, other.source)
+            if order is None:
                 raise self._other_labels(other, own, wanted)
             grid = grid._taken(mode, order)
         if grid.values.shape != other.values.shape:
@@ -145,11 +150,18 @@ class Grid:
         for name, axis in zip(
             modes if modes and not set(modes) & set(names) else names, self.axes, strict=True
         ):
-            _warn_of_look_alikes(self.source, name, axis.labels)
+            warn_of_look_alikes(self.source, axis.labels, along=name)
         labelled = xarray.DataArray(self.values, dims=names)
         pairs = zip(names, self.axes, strict=True)
         labelled = labelled.assign_coords({n: a.labels for n, a in pairs if a.labels is not None})
-        return with_modes(labelled, modes)
+        labelled = with_modes(labelled, modes)
+        # A mode keeps its name if ``modes`` only reorders them, and else takes the new one.
+        dims = names if set(names) == set(labelled.dims) else labelled.dims
+        for dim, axis in zip(dims, self.axes, strict=True):
+            for name, values in axis.annotations.items():
+                if name not in labelled.dims:
+                    labelled = labelled.assign_coords({name: (dim, values)})
+        return labelled
 
 
 def with_modes(array: xarray.DataArray, modes: Sequence[str] | None) -> xarray.DataArray:
@@ -167,6 +179,16 @@ def with_modes(array: xarray.DataArray, modes: Sequence[str] | None) -> xarray.D
     return array.rename(dict(zip(array.dims, modes, strict=True))).rename(array.name)
 
 
+def _keep_common_annotations(axes: Sequence[GridAxis], standard: GridAxis) -> GridAxis:
+    """Return the standard axis with only the further coordinates on which all samples agree."""
+    common = {
+        name: values
+        for name, values in standard.annotations.items()
+        if all(np.array_equal(axis.annotations.get(name, ()), values) for axis in axes)
+    }
+    return replace(standard, annotations=common)
+
+
 def stacked(source: str, samples: Mapping[Any, Grid], labels: np.ndarray | None) -> Grid:
     """Return the samples along a new first mode. One that differs from most is blamed."""
 
@@ -178,5 +200,10 @@ def stacked(source: str, samples: Mapping[Any, Grid], labels: np.ndarray | None)
     signatures = list(map(signature, grids))
     standard = grids[signatures.index(Counter(signatures).most_common(1)[0][0])]
     require_memory(8 * len(grids) * standard.values.size, source, "Read fewer samples.")
-    values = np.stack([grid.aligned_with(standard).values for grid in grids])
-    return Grid(source, values, (GridAxis(SAMPLE, labels), *standard.axes))
+    aligned = [grid.aligned_with(standard) for grid in grids]
+    axes = [
+        _keep_common_annotations([grid.axes[mode] for grid in aligned], axis)
+        for mode, axis in enumerate(standard.axes)
+    ]
+    values = np.stack([grid.values for grid in aligned])
+    return Grid(source, values, (GridAxis(SAMPLE, labels), *axes))

@@ -14,13 +14,13 @@ import numpy as np
 
 from ..times import time_positions
 from .cells import as_labels, is_number
-from .grids import Grid, GridAxis, stacked
+from .grids import SAMPLE, Grid, GridAxis, stacked
 from .sheets import MARGIN, Sheet
 
 _WELL = re.compile(r"[A-P](?:0?[1-9]|1[0-9]|2[0-4])")
 _PLATE_TIME = re.compile(r"(?i)time(?: ?[\[(]\w+[\])])?")
 _PLATE_NOTE = re.compile(r"(?i)T\W? ?[\xb0\xba].*|temp.*|cycle.*")
-_CARY_SCAN = re.compile(r"(.*)_E[XM]_([0-9]+(?:[.,][0-9]+)?)")
+_CARY_SCAN = re.compile(r"(?P<sample>.*)_(?P<kind>E[XM])_(?P<fixed>[0-9]+(?:[.,][0-9]+)?)")
 _MOST_GRIDS = 2  # scans that together have this many times the longest one's points share no grid
 
 
@@ -71,10 +71,31 @@ def _cary_axis(sheet: Sheet, row: int, columns: Sequence[int]) -> GridAxis:
     """Return the scans' fixed wavelengths if all are of one sample, and otherwise their names."""
     names = sheet.cells[row, columns]
     found = [match for name in names if (match := _CARY_SCAN.fullmatch(str(name)))]
-    if len(found) < len(names) or len({match[1] for match in found}) > 1:
+    if len(found) < len(names) or len({match["sample"] for match in found}) > 1:
         return sheet.column_axis(row, columns)
     places = np.add(columns, sheet.first_column)
-    return GridAxis(None, as_labels([match[2] for match in found], sheet.source), "column", places)
+    return GridAxis(
+        None, as_labels([match["fixed"] for match in found], sheet.source), "column", places
+    )
+
+
+def _part_samples(scans: Grid) -> Grid:
+    """Return Cary's scans with a first mode of samples, if their names show several of each."""
+    names = scans.axes[-1].labels
+    if len(scans.axes) < 2 or names is None:
+        return scans
+    found = [match for name in names if (match := _CARY_SCAN.fullmatch(str(name)))]
+    if len(found) < len(names) or len({match["kind"] for match in found}) > 1:
+        return scans  # some are no scans, or excitation and emission scans are mixed
+    samples = list(dict.fromkeys(match["sample"] for match in found))
+    fixed = as_labels([match["fixed"] for match in found], scans.source)
+    wavelengths, columns = np.unique(fixed, return_inverse=True)
+    if len(wavelengths) == 1 or len(samples) == len(found):  # each scan is a sample of its own
+        return scans
+    values = np.full((len(samples), len(scans.values), len(wavelengths)), np.nan)
+    values[[samples.index(match["sample"]) for match in found], :, columns] = scans.values.T
+    axes = GridAxis(SAMPLE, np.array(samples)), scans.axes[0], GridAxis(None, wavelengths, "column")
+    return Grid(scans.source, values, axes)
 
 
 def read_edinburgh(sheet: Sheet) -> Grid | None:
@@ -99,7 +120,8 @@ def read_cary_columns(sheet: Sheet) -> Grid | None:
     if len(cells) < 4 or "Z Axis" not in cells[0, :3] or (cells[1:3, 0] != "").any():
         return None
     columns = np.flatnonzero(cells[1] != "").tolist()
-    return _scans(sheet, _scan_rows(sheet, 3), columns, _cary_axis(sheet, 1, columns), cells[0, 0])
+    across = _cary_axis(sheet, 1, columns)
+    return _part_samples(_scans(sheet, _scan_rows(sheet, 3), columns, across, cells[0, 0]))
 
 
 def read_column_pairs(sheet: Sheet) -> Grid | None:
@@ -120,7 +142,7 @@ def read_column_pairs(sheet: Sheet) -> Grid | None:
         own = [row for row in rows if (cells[row, column : column + 2] != "").any()]
         along = sheet.row_axis(own, column, x)
         scans.append(Grid(sheet.source, sheet.numbers(own, [column + 1])[:, 0], (along,)).tidied())
-    return _side_by_side(sheet, scans, _cary_axis(sheet, 0, range(0, width, 2)))
+    return _part_samples(_side_by_side(sheet, scans, _cary_axis(sheet, 0, range(0, width, 2))))
 
 
 def _side_by_side(sheet: Sheet, scans: Sequence[Grid], across: GridAxis) -> Grid:

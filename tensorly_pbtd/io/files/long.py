@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -15,6 +15,7 @@ import pandas as pd
 from ...runtime.memory import require_memory
 from ...runtime.notices import warn
 from ..labels import as_coordinates
+from ..spelling import warn_of_look_alikes
 from ..tables import key_columns
 from ..times import time_positions
 from .cells import as_labels, as_numbers, is_missing, is_number, is_text, natural_key, trimmed
@@ -27,6 +28,11 @@ _MOST_LISTED = 12
 _ROW_NUMBERS = re.compile(
     r"(?i)unnamed: 0|\.\.\.1|x|#|index|(?:row|record|obs)?[ _.]?(?:id|no\.?|nr\.?)?"
 )
+
+
+def is_row_number_name(name: Any) -> bool:
+    """Return whether a column's name is one that programs and people give the rows' numbers."""
+    return bool(_ROW_NUMBERS.fullmatch(str(name)))
 
 
 def _plain(name: Any) -> str:
@@ -83,8 +89,8 @@ class Columns:
 
     def without_row_numbers(self) -> Columns:
         """Return the table less a first column that only numbers its rows."""
-        is_index = len(self.names) > 3 and _ROW_NUMBERS.fullmatch(str(self.names[0]))
-        if not (is_index and _are_row_numbers(self.columns[0].to_numpy()[:MARGIN])):
+        is_index = len(self.names) > 3 and is_row_number_name(self.names[0])
+        if not (is_index and are_row_numbers(self.columns[0].to_numpy()[:MARGIN])):
             return self
         if not self.columns[0].is_unique:
             return self
@@ -110,7 +116,7 @@ def columns_of_frame(table: Any, source: str) -> Columns:
     return Columns(source, [*names, *frame.columns], columns, rows)
 
 
-def _are_row_numbers(cells: Any) -> bool:
+def are_row_numbers(cells: Any) -> bool:
     """Return whether the cells are distinct whole numbers, as a table's rows keep in any order."""
     texts = [str(cell) for cell in cells[:MARGIN]]
     return len(set(texts)) == len(texts) > 1 and all(map(str.isdecimal, texts))
@@ -131,7 +137,7 @@ def _header(sheet: Sheet, wanted: Sequence[Any]) -> int | None:
         if len(cells) >= width and any(map(is_number, cells)):
             break
         # R and pandas give the column of row numbers no name.
-        is_numbered = row[0] == "" and _are_row_numbers(head[number + 1 :, 0])
+        is_numbered = row[0] == "" and are_row_numbers(head[number + 1 :, 0])
         if len(set(cells)) == len(cells) >= max(width - is_numbered, 2):
             named.append(number)
     if named:
@@ -175,6 +181,12 @@ def _count(codes: Sequence[np.ndarray]) -> int:
         joint += own
     joint.sort()
     return int(np.count_nonzero(joint[1:] != joint[:-1])) + bool(len(joint))
+
+
+def count_keys(table: Columns, keys: Sequence[int]) -> tuple[int, int]:
+    """Return how many combinations of these columns' labels occur, and how many could."""
+    codes = [table.codes(n) for n in keys]
+    return _count(codes), math.prod(int(own.max()) + 1 for own in codes)
 
 
 def guess_keys(table: Columns, taken: Sequence[int] = ()) -> list[int]:
@@ -230,15 +242,17 @@ def looks_long(table: Columns, is_open: bool) -> bool:
         return bool(
             key_columns(pd.DataFrame({n: c.to_numpy() for n, c in enumerate(table.columns)}))
         )
-    codes = [table.codes(n) for n in keys]
-    cells = math.prod(int(own.max()) + 1 for own in codes)
+    n_distinct, n_cells = count_keys(table, keys)
     # Columns of small counts repeat themselves too, but fill their grid thinly and by chance.
-    return not table.holds_numbers(0) or cells < 2 * _count(codes) > 1.8 * len(table.rows)
+    return not table.holds_numbers(0) or n_cells < 2 * n_distinct > 1.8 * len(table.rows)
 
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """Each row's labels, as positions among the distinct ``labels``, and its values."""
+    """Each row's labels, as positions among the distinct ``labels``, and its values.
+
+    A table with a single key is a wide one, and ``annotations`` has its further text by that key.
+    """
 
     source: str
     names: list[str]
@@ -247,6 +261,7 @@ class Records:
     values: np.ndarray
     variables: list[str] | None
     place: Callable[[int], str]
+    annotations: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 def _value_columns(table: Columns, values: Any, keys: Sequence[int]) -> tuple[list[int], bool]:
@@ -320,6 +335,21 @@ def frame_numbers(
     return as_numbers(cells, place, **marks)
 
 
+def _read_annotations(
+    table: Columns, codes: np.ndarray, used: Sequence[int]
+) -> dict[str, np.ndarray]:
+    """Return the unused columns of text, in the order of a key that has these ``codes``."""
+    annotations = {}
+    for n, column in enumerate(table.columns):
+        if n in used or table.holds_numbers(n) or not any(map(is_text, column.iloc[:MARGIN])):
+            continue
+        cells = column.iloc[np.argsort(codes)].tolist()
+        texts = np.array(["NA" if pd.isna(cell) or cell == "" else str(cell) for cell in cells])
+        warn_of_look_alikes(f"{table.source}, column {table.names[n]!r}", texts)
+        annotations[str(table.names[n])] = texts
+    return annotations
+
+
 def records_of(table: Columns, modes: Sequence[Any] | None, values: Any) -> Records:
     if not len(table.rows):
         raise ValueError(f"{table.source} has a header, but no rows.")
@@ -356,6 +386,7 @@ def records_of(table: Columns, modes: Sequence[Any] | None, values: Any) -> Reco
         frame_numbers([table.columns[n] for n in chosen], cell_place, **marks),
         [str(table.names[n]) for n in chosen] if is_mode else None,
         row_place,
+        _read_annotations(table, codes[0], [*keys, *chosen]) if len(keys) == 1 else {},
     )
 
 
@@ -414,6 +445,7 @@ def pivoted(records: Records) -> Grid:
     values = np.full((math.prod(shape), width), np.nan)
     values[flat] = records.values
     axes = [GridAxis(n or None, own) for n, own in zip(records.names, records.labels, strict=True)]
+    axes[0] = replace(axes[0], annotations=records.annotations)
     if records.variables is None:
         return Grid(records.source, values.reshape(shape), tuple(axes))
     axes.append(GridAxis(VARIABLE, np.array(records.variables)))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime.libraries import import_reader
+from ..identifiers import is_one_of_a_series
 from .cells import as_labels
 from .choice import choose_array
 from .grids import Grid, GridAxis
@@ -75,8 +76,34 @@ class _Constructors(dict[str, Any]):
         return value
 
 
+def _list_members(found: dict[str, Any], name: str) -> dict[str, Any]:
+    """Return the arrays and data frames that the list of this name holds itself, by their names."""
+    parts = {key: key.rpartition("/") for key in found}
+    return {parts[key][2]: own for key, own in found.items() if parts[key][0] == name}
+
+
+def _find_runs(found: dict[str, Any]) -> dict[str, Any] | None:
+    """Return the members of the file's one list of like tables, or None if it has no such list.
+
+    Their names differ only in a number, or else there are several with the same columns. A pair
+    such as ``X`` and ``Y`` is no list of runs.
+    """
+    lists = []
+    for name in dict.fromkeys(key.rpartition("/")[0] for key in found):
+        members = _list_members(found, name)
+        widths = {np.shape(own.values)[1:] for own in members.values()}
+        if is_one_of_a_series(list(members)) or (len(members) > 2 and len(widths) == 1):
+            lists.append(members)
+    if len(lists) == 1:
+        return lists[0]
+    return None
+
+
 def read_r_object(path: str, values: Any) -> tuple[Any, Any]:
-    """Return the file's array or data frame, and ``values`` unless that named it."""
+    """Return the file's array or data frame, and ``values`` unless that named it.
+
+    A list of runs is returned as a dict.
+    """
     rdata = import_reader("rdata", path, "a file of R's")
     try:
         parsed = rdata.parser.parse_file(path)
@@ -99,6 +126,14 @@ def read_r_object(path: str, values: Any) -> tuple[Any, Any]:
     arrays = {name: own.values for name, own in found.items() if isinstance(own, Grid)}
     if isinstance(values, str) and values.replace("$", "/") in found:
         return found[values.replace("$", "/")], None
+    if isinstance(values, str) and (runs := _list_members(found, values.replace("$", "/"))):
+        return runs, None
+    # The variables of a workspace are no list, whereas a file from saveRDS may itself be one.
+    is_list = parsed.object.info.type.name == "VEC"
+    in_lists = {key: own for key, own in found.items() if is_list or "/" in key}
+    has_tensor = len(arrays) == 1 or any(array.ndim > 2 for array in arrays.values())
+    if values is None and not has_tensor and (listed := _find_runs(in_lists)):
+        return listed, None
     if arrays or not found:
         return found[choose_array(path, arrays, values)], None
     if len(found) > 1:

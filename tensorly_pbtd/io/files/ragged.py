@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from ...runtime.notices import warn
-from ..labels import positions_in
+from ..matching import match_labels
 from .grids import Grid, GridAxis
 
 _LEAST_LENGTHS = 3  # with fewer, one file may just have been cut off
@@ -19,7 +18,7 @@ def _differ(one: GridAxis, other: GridAxis) -> bool:
     return (
         one.labels is not None
         and other.labels is not None
-        and positions_in(one.labels, other.labels) is None
+        and not match_labels(one.labels, other.labels).pairs_off
     )
 
 
@@ -76,7 +75,9 @@ def pad_runs(source: str, grids: Sequence[Grid], is_asked: bool) -> list[Grid]:
         values[own] = run.values
         padded.append(
             Grid(
-                run.source, values, (replace(run.axes[0], labels=labels, places=None), run.axes[1])
+                run.source,
+                values,
+                (GridAxis(run.axes[0].name, labels, run.axes[0].word), run.axes[1]),
             )
         )
     if not is_asked:

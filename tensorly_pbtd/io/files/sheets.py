@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from array import array
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ class Sheet:
     first_column : the number that an editor shows for the first column
     separator : of a text file
     decimal : the decimal mark, if the user has named it
+    chosen : if only some columns were kept, the number that an editor shows for each
     """
 
     source: str
@@ -44,10 +45,11 @@ class Sheet:
     first_column: int = 1
     separator: str | None = None
     decimal: str | None = None
+    chosen: np.ndarray | None = None
 
     @classmethod
     def of(
-        cls, source: str, rows: Iterable[tuple[int, Sequence[Any]]], **conventions: str | None
+        cls, source: str, rows: Iterable[tuple[int, Sequence[Any]]], **conventions: Any
     ) -> Sheet:
         """Return the sheet of these rows, each given as its number and its cells."""
         flat = list[Any]()
@@ -74,11 +76,27 @@ class Sheet:
         cells = cells[:, start : used[-1] + 1]
         return cls(source, cells, np.asarray(numbers), lengths - start, start + 1, **conventions)
 
+    def number_columns(self, columns: Any) -> Any:
+        """Return the numbers that an editor shows for these columns, or for one."""
+        if self.chosen is None:
+            return np.add(columns, self.first_column)
+        return self.chosen[columns]
+
+    def select(self, rows: np.ndarray, columns: list[int]) -> Sheet:
+        """Return the sheet of these rows and columns, in this order."""
+        return replace(
+            self,
+            cells=self.cells[np.ix_(rows, np.array(columns))],
+            rows=self.rows[rows],
+            lengths=np.greater.outer(self.lengths[rows], columns).sum(1),
+            chosen=self.number_columns(columns),
+        )
+
     def place(self, row: int, column: int | None = None) -> str:
         where = f"{self.source}, row {self.rows[row]}"
         if column is None:
             return where
-        return f"{where}, column {column + self.first_column}"
+        return f"{where}, column {self.number_columns(column)}"
 
     @property
     def label_decimal(self) -> str:
@@ -116,8 +134,16 @@ class Sheet:
         return self.axis(self.cells[rows, column], name, "row", self.rows[rows])
 
     def column_axis(self, row: int, columns: Any, name: Any = "") -> GridAxis:
-        places = np.add(columns, self.first_column)
-        return self.axis(self.cells[row, columns], name, "column", places)
+        return self.axis(self.cells[row, columns], name, "column", self.number_columns(columns))
+
+    def read_coordinate(self, rows: Any, column: int) -> np.ndarray:
+        """Return a column's cells as a further coordinate. A blank is NA, or NaN among numbers."""
+        cells = self.cells[rows, column]
+        has_holes = any(map(is_missing, cells)) and any(map(is_number, cells))
+        if has_holes and not any(map(is_text, cells)):
+            return self.numbers(rows, [column])[:, 0]
+        filled = ["NA" if cell == "" else cell for cell in cells]
+        return as_labels(filled, self.source, self.label_decimal)
 
     def warn_of_numbers(self, skipped: Iterable[int]) -> None:
         """Warn of the first of these rows that has too many numbers for a note."""

@@ -9,7 +9,7 @@ import re
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -25,9 +25,10 @@ from ..stacking import Gathered, is_list
 from ..tables import is_table
 from . import arrays
 from .cells import natural_key, trimmed
-from .datasets import from_dataset, read_netcdf
+from .datasets import from_dataset, read_mass_spectra, read_netcdf
+from .envi import find_envi_header, read_envi
 from .grids import Grid, GridAxis, with_modes
-from .images import find_envi_header, read_envi, read_nifti
+from .images import read_nifti
 from .long import VARIABLE, Records
 from .no_table import NoTable
 from .npy import NPY_MARK
@@ -57,10 +58,9 @@ _ARRAY_READERS = {
     "npz": arrays.read_npz,
     "hdf5": arrays.read_hdf5,
     "netcdf": read_netcdf,
-    "nifti": read_nifti,
-    "envi": read_envi,
     "zarr": arrays.read_zarr,
 }
+_IMAGE_READERS = {"nifti": read_nifti, "envi": read_envi}
 Part = Grid | Records
 
 
@@ -176,13 +176,37 @@ class Loader:
             return grid_of_samples(path, parts, True, self.ragged)
         return parts.popitem()[1]
 
+    def _read_run(self, path: str, kind: str) -> Grid | None:
+        """Return the mass spectra that a NetCDF file holds, or None if it holds none."""
+        if kind == "netcdf" and self.values is None:
+            return read_mass_spectra(path)
+        return None
+
+    def _runs(self, path: str, members: Mapping[str, Any]) -> Grid:
+        """Return the members of one of R's lists as samples."""
+        reader = Reader(self.modes, None, samples=True)
+        parts = {}
+        for name, member in members.items():
+            source = f"{path}, {name!r}"
+            is_array = isinstance(member, Grid)
+            parts[name] = (
+                replace(member, source=source) if is_array else reader.read(member, source)
+            )
+        return grid_of_samples(path, parts, True, self.ragged)
+
     def _file(self, path: str, samples: bool) -> Part:
         kind = find_kind(path)
         if kind in ("text", "npz") and (listed := read_listed_tensor(path, self.values)):
             return _listed_grid(listed, path)
         if kind == "r":
             table, values = read_r_object(path, self.values)
+            if isinstance(table, dict):
+                return self._runs(path, table)
             return Reader(self.modes, values, samples).read(table, path)
+        if kind in _IMAGE_READERS:
+            return _IMAGE_READERS[kind](path)
+        if (run := self._read_run(path, kind)) is not None:
+            return run
         if kind == "text":
             return self._sheet(read_text(path, self.encoding, self.decimal), samples)
         if kind == "workbook":
@@ -221,7 +245,11 @@ class Loader:
         return self._files(source, in_order, True)
 
     def _folder(self, path: str) -> Grid:
-        names = [name for name in os.listdir(path) if name.lower().endswith(_SAMPLE_SUFFIXES)]
+        entries = os.listdir(path)
+        names = [name for name in entries if name.lower().endswith(_SAMPLE_SUFFIXES)]
+        # An instrument's runs count where no table does, since tables may be exported from them.
+        if all(_NOTES.fullmatch(name) for name in names):
+            names += [name for name in entries if name.lower().endswith(".cdf")]
         return self._found(path, [os.path.join(path, name) for name in names])
 
     def _item(self, item: Any, name: str) -> Part:
@@ -261,6 +289,8 @@ class Loader:
                 listed := read_listed_tensor(path, self.values)
             ):
                 return self._named(_listed_grid(listed, path))
+            if (run := self._read_run(path, kind)) is not None:
+                return self._named(run)
             if kind in _ARRAY_READERS:
                 return _ARRAY_READERS[kind](path, self.modes, self.values)
             return self._named(grid_of(self._file(path, False)))

@@ -12,8 +12,16 @@ import pandas as pd
 from ..labels import as_coordinates
 from ..stacking import gather
 from ..tables import is_table
-from .cells import as_labels, is_text, without_unit
+from .annotated import (
+    choose_variables,
+    has_keys,
+    has_text_and_numbers,
+    read_annotated_sheet,
+    split_frame,
+)
+from .cells import as_labels, without_unit
 from .grids import SAMPLE, Grid, GridAxis, stacked
+from .images import orient_alike
 from .instruments import INSTRUMENTS
 from .long import (
     Columns,
@@ -26,9 +34,11 @@ from .long import (
     pivoted,
     records_of,
 )
+from .mass_spectra import fill_absent_masses
 from .nested import read_map, read_stacked_header
 from .ragged import pad_runs
 from .sheets import Sheet
+from .shimadzu import read_lab_solutions
 from .wide import read_matrix
 
 
@@ -42,13 +52,10 @@ def _frame_axis(index: Any, word: str, source: str) -> GridAxis:
 
 
 def _frame_matrix(table: Any, source: str) -> Grid:
-    if table.ndim == 2 and isinstance(table.index, pd.RangeIndex) and table.shape[1] > 1:
-        first = table.iloc[:, 0]
-        is_unnamed = str(first.name) == "Unnamed: 0"  # as read_csv leaves a blank corner
-        if is_unnamed or (len(first) and all(map(is_text, first))):
-            table = table.iloc[:, 1:].set_axis(
-                pd.Index(first).rename(None if is_unnamed else first.name)
-            )
+    """Return a Series or a DataFrame as a grid. Its columns of text label its rows."""
+    notes: dict[str, np.ndarray] = {}
+    if table.ndim == 2 and len(table):
+        table, notes = split_frame(table, source)
     frame = table.to_frame() if table.ndim == 1 else table
     if frame.empty:
         raise ValueError(f"{source} is an empty table.")
@@ -58,8 +65,19 @@ def _frame_matrix(table: Any, source: str) -> Grid:
         return f"{source}, row {frame.index[row]}, column {frame.columns[column]!r}"
 
     values = frame_numbers([column for _, column in frame.items()], place).reshape(table.shape)
-    axes = map(_frame_axis, table.axes, ("row", "column"), [source] * 2)
-    return Grid(source, values, tuple(axes)).tidied()
+    rows, *columns = map(_frame_axis, table.axes, ("row", "column"), [source] * 2)
+    return Grid(source, values, (replace(rows, annotations=notes), *columns)).tidied()
+
+
+def _is_long(table: Columns, is_open: bool) -> bool:
+    """Return whether a table has keys, although nobody named them. See ``looks_long``."""
+    table = table.without_row_numbers()
+    if looks_long(table, is_open):
+        return True
+    has_repeated_text = len(table.names) > 2 and not (
+        table.holds_numbers(0) or table.columns[0].is_unique
+    )
+    return has_repeated_text and has_keys(table, None)
 
 
 def array_grid(array: Any, source: str) -> Grid:
@@ -101,25 +119,56 @@ class Reader:
             return self.modes[1:]
         return self.modes
 
+    @property
+    def _asks_for_variables(self) -> bool:
+        """Whether ``values`` is a list of columns or a pattern, which make a mode."""
+        if isinstance(self.values, str):
+            return "*" in self.values
+        return isinstance(self.values, list | tuple | pd.Index | np.ndarray)
+
+    def _read_wide(
+        self, table: Any, source: str, columns: Columns | None, keys: Sequence[Any] | None
+    ) -> Grid | None:
+        """Return a wide table that has columns of text or chosen variables, or None for another."""
+        if self.values is not None and not self._asks_for_variables:
+            return None
+        if columns is not None:
+            # A matrix has two modes, which its columns do not name.
+            is_keyed = keys is not None and (len(keys) > 2 or columns.has(keys))
+            if is_keyed or not len(columns.rows):
+                return None
+            if has_keys(columns.without_row_numbers(), self.values):
+                return None
+
+        matrix = None
+        if isinstance(table, Sheet):
+            matrix = read_annotated_sheet(table)
+            if matrix is None and self._asks_for_variables:
+                matrix = read_matrix(table)
+        elif table.ndim == 2 and (self._asks_for_variables or has_text_and_numbers(table)):
+            matrix = _frame_matrix(table, source)
+        if matrix is not None and self._asks_for_variables:
+            return choose_variables(matrix, self.values)
+        return matrix
+
     def read(self, table: Any, source: str) -> Grid | Records:
         if not (isinstance(table, Sheet) or is_table(table)):
             if isinstance(table, Grid):
                 return table
             return array_grid(table, source).tidied()
         if isinstance(table, Sheet) and self.values is None:
-            for read_layout in (*INSTRUMENTS, read_stacked_header, read_map):
+            for read_layout in (read_lab_solutions, *INSTRUMENTS, read_stacked_header, read_map):
                 if (grid := read_layout(table)) is not None:
                     return grid
-        if (columns := self._columns(table, source)) is not None:
-            keys = self._keys(columns)
-            if keys is None and is_table(table) and table.index.nlevels > 1:
-                keys = columns.names[: table.index.nlevels]
+        columns = self._columns(table, source)
+        keys = None if columns is None else self._keys(columns)
+        if columns is not None and keys is None and is_table(table) and table.index.nlevels > 1:
+            keys = columns.names[: table.index.nlevels]
+        if (matrix := self._read_wide(table, source, columns, keys)) is not None:
+            return matrix
+        if columns is not None:
             is_named = keys is not None and len(keys) > 1 and columns.has(keys)
-            if (
-                self.values is not None
-                or is_named
-                or looks_long(columns.without_row_numbers(), keys is None)
-            ):
+            if self.values is not None or is_named or _is_long(columns, is_open=keys is None):
                 return records_of(columns, keys, self.values)
         if not isinstance(table, Sheet):
             return _frame_matrix(table, source)
@@ -145,7 +194,8 @@ def grid_of_samples(
     labels = as_coordinates(pd.Index(list(parts), tupleize_cols=False)) if is_labelled else None
     records = [part for part in parts.values() if isinstance(part, Records)]
     if len(records) < len(parts):
-        grids = pad_runs(source, list(map(grid_of, parts.values())), ragged)
+        grids = fill_absent_masses(orient_alike(list(map(grid_of, parts.values()))))
+        grids = pad_runs(source, grids, ragged)
         return stacked(source, dict(zip(parts, grids, strict=True)), labels)
     whole = joined(source, records)
     if all(len(part.labels[0]) == 1 for part in records) and len(whole.labels[0]) == len(parts):

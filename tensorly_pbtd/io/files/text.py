@@ -7,7 +7,7 @@ import itertools
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 from ...runtime.memory import require_memory
@@ -24,6 +24,8 @@ _SAMPLED_CELLS = 50  # of each row, to choose the separator
 #: Rows count this many times under a header of their length. Cut at its space, "run 12,5" has more
 #: digits in a number than cut at its comma, and only the header tells.
 _HEADED = 4
+#: Columns from which a line with a number for each is more likely their header than a title.
+_LEAST_RECUT = 3
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _MOST_SHARED = 2**17  # spellings that are remembered, so that cells that repeat share one string
 
@@ -54,7 +56,7 @@ def _is_value(cell: str) -> bool:
     return is_number(cell) or is_moment(cell)
 
 
-def _merit(text: str, separator: str) -> int:
+def _merit(text: str, separator: str, is_value: Callable[[str], bool]) -> int:
     """Return how much of the text this separator cuts into values, in rows of one length."""
     letters = Counter[int]()
     headed = set[int]()
@@ -62,7 +64,7 @@ def _merit(text: str, separator: str) -> int:
     try:
         for _, row in itertools.islice(_rows(text, separator), MARGIN):
             cells = row if len(row) <= _SAMPLED_CELLS else row[:: len(row) // _SAMPLED_CELLS]
-            count = len(row) * sum(map(len, filter(_is_value, cells))) // (len(cells) or 1)
+            count = len(row) * sum(map(len, filter(is_value, cells))) // (len(cells) or 1)
             if count and above == len(row) and not letters[len(row)]:
                 headed.add(len(row))
             letters[len(row)] += count
@@ -71,6 +73,51 @@ def _merit(text: str, separator: str) -> int:
         return 0
     merits = (n * (_HEADED if size in headed else 1) for size, n in letters.items() if size > 1)
     return max(merits, default=0)
+
+
+def _count_even_rows(text: str, separator: str) -> int:
+    """Return how many rows this separator cuts into one number of cells. Spaces cut any words."""
+    try:
+        lengths = Counter(len(row) for _, row in itertools.islice(_rows(text, separator), MARGIN))
+    except csv.Error:
+        return 0
+    return max((n for size, n in lengths.items() if size > 1 and separator != " "), default=0)
+
+
+def _choose_separator(text: str, is_name: Callable[[str], bool] | None) -> str:
+    """Return the separator that cuts the text into the most values, or else most evenly.
+
+    ``is_name`` says whether a cell is a sample's name, which then counts as a value.
+    """
+
+    def is_value(cell: str) -> bool:
+        return _is_value(cell) or (is_name is not None and is_name(cell))
+
+    merits = {mark: _merit(text, mark, is_value) for mark in _SEPARATORS}
+    if is_name is not None and not any(merits.values()):
+        merits = {mark: _count_even_rows(text, mark) for mark in _SEPARATORS}
+    return max(merits, key=merits.__getitem__)
+
+
+def _with_header_cut(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """Return rows that tabs cut, with a header of numbers above them cut at its spaces.
+
+    A header of words needs no such help, since it makes spaces the separator.
+    """
+    lengths = Counter(len(row) for _, row in rows if len(row) > 1 and any(row))
+    width = max(lengths, key=lengths.__getitem__, default=0)
+    first = next((n for n, (_, row) in enumerate(rows) if len(row) == width and any(row)), 0)
+    above = next((n for n in reversed(range(first)) if any(rows[n][1])), None)
+    if above is None or width < _LEAST_RECUT:
+        return rows
+    number, cells = rows[above]
+    words = " ".join(cells).split()
+    has_label_for_each = len(words) in (width - 1, width) and all(
+        map(is_number, words[1 - width :])
+    )
+    if has_label_for_each and len(cells) < width - 1:
+        rows[above] = (number, [""] * (width - len(words)) + words)
+    return rows
 
 
 def _with_corner(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
@@ -85,7 +132,13 @@ def _with_corner(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]
     return rows
 
 
-def read_text(path: str, encoding: str | None, decimal: str | None) -> Sheet:
+def read_text(
+    path: str,
+    encoding: str | None,
+    decimal: str | None,
+    is_name: Callable[[str], bool] | None = None,
+) -> Sheet:
+    """Return a text file's cells. ``is_name`` knows the samples, in a table that describes them."""
     require_size(os.path.getsize(path), path)
     with open(path, "rb") as file:
         text = decode(file.read(), path, encoding)
@@ -94,12 +147,12 @@ def read_text(path: str, encoding: str | None, decimal: str | None) -> Sheet:
         separator = declared[1]
         text = text[declared.end() :]
     else:
-        head = text[: 2**20]
-        separator = max(_SEPARATORS, key=lambda mark: _merit(head, mark))
+        separator = _choose_separator(text[: 2**20], is_name)
     try:
         rows = _rows(text, separator)
         first = list(itertools.islice(rows, 4 * MARGIN))
-        first = _with_corner(first) if any(any(row) for _, row in first) else first
+        if any(any(row) for _, row in first):
+            first = _with_corner(_with_header_cut(first) if separator == "\t" else first)
         return Sheet.of(path, itertools.chain(first, rows), separator=separator, decimal=decimal)
     except csv.Error as error:
         raise ValueError(f"{path} is not a table: {error}. Look for an unclosed quote.") from None

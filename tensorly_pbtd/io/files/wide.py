@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ...runtime.notices import warn
+from ..identifiers import are_distinct_and_whole, is_one_of_a_series, look_like_codes, names_samples
 from .cells import as_number, is_missing, is_number, is_reading, is_text
 from .grids import Grid, GridAxis
 from .nested import refuse_unnamed_keys, split_stacked_scans
@@ -26,6 +28,7 @@ _NAME_OF_A_MODE = re.compile(
     r"(?i).*\\.*|(?:sample|subject|name|id|label|channel|well|site|gene|time|day|wavelength|nm)s?"
     r"(?:[ _]?(?:id|name)| ?[(\[].*)?"
 )
+_LEAST_CODES = 2  # one number is distinct whatever it means
 _BARE_TITLES = 2  # rows of numbers alone that may stand above a table, such as a run and a year
 _UNEVENNESS = 0.02  # of a step, from labels that were rounded
 
@@ -34,6 +37,12 @@ def _steps(cells: Any) -> np.ndarray:
     """Return the steps between neighbours, with NaN beside what is not a number."""
     points, commas = ([as_number(cell, mark) for cell in cells] for mark in ".,")
     return np.diff(np.array(commas if None in points else points, float))
+
+
+def _read_loosely(cells: np.ndarray) -> np.ndarray:
+    """Return the cells as numbers to judge them by, with NaN for any that is none."""
+    numbers = [as_number(cell, ".") or as_number(cell, ",") for cell in cells.flat]
+    return np.array(numbers, float).reshape(cells.shape)
 
 
 def _is_monotonic(cells: Any) -> bool:
@@ -266,17 +275,56 @@ class _Layout:
             is_scan = self.width == 2 and len(first) >= _LEAST_MONOTONIC and _is_monotonic(first)
             how = "is evenly spaced" if is_axis else "rises or falls"
             if is_axis := is_axis or (is_scan and not _is_monotonic(second)):
-                place = f"{self.sheet.source}, column {self.sheet.first_column}"
+                place = f"{self.sheet.source}, column {self.sheet.number_columns(0)}"
                 warn(f"{place} {how}, so it is taken as the rows' labels.")
+            elif self._has_codes(cells):
+                warn(
+                    f"{self._first_column} looks like the samples' names, but is taken as a "
+                    "variable. To make it their names, add a header that calls it 'id'."
+                )
             return is_axis
         header = self.sheet.cells[self.header, : self.width]
         if self._has_values(self.header):
             return not (len(header) > 2 and _has_equal_steps(header)) or _is_monotonic(first)
-        if header[0] == "" or _is_monotonic(first) or any(map(is_text, first)):
+        if header[0] == "" or any(map(is_text, first)) or _is_monotonic(first):
             return True
-        # Distinct whole numbers beside measurements are codes.
-        is_whole = [np.all(np.nan_to_num(_steps(column)) % 1 == 0) for column in (first, second)]
-        return len(set(first)) == len(first) and is_whole == [True, False]
+        return not is_one_of_a_series(header) and self._has_unsorted_labels(header[0], cells)
+
+    @property
+    def _first_column(self) -> str:
+        """Where the first column stands, for a message."""
+        return f"{self.sheet.source}, column {self.sheet.number_columns(0)}"
+
+    def _has_codes(self, cells: np.ndarray) -> bool:
+        """Return whether the first column of these rows looks like codes, by its values alone."""
+        first = _read_loosely(cells[:, 0])
+        if len(first) < _LEAST_CODES or not are_distinct_and_whole(first):
+            return False
+        return look_like_codes(first, _read_loosely(cells[:, self._filled[:_JUDGED_CELLS]]))
+
+    def _has_unsorted_labels(self, name: Any, cells: np.ndarray) -> bool:
+        """Return whether unsorted numbers label these rows, and say so where that is a guess."""
+        if not are_distinct_and_whole(_read_loosely(cells[:, 0])):
+            if names_samples(name):
+                warn(
+                    f"{self._first_column}, {name!r}, has a number twice, a hole or decimals, so "
+                    "it is taken as a variable. If it names the samples, give each its own."
+                )
+            return False
+        if names_samples(name) or _NAME_OF_A_MODE.fullmatch(str(name)):
+            return True
+        if self._has_codes(cells):
+            warn(
+                f"{self._first_column}, {name!r}, holds distinct whole numbers unlike the rest, so "
+                "it is taken as the samples' names. If it is a variable, put a column of names "
+                "before it."
+            )
+            return True
+        warn(
+            f"{self._first_column}, {name!r}, holds distinct whole numbers, and is taken as a "
+            "variable. If they are the samples' names, call the column 'id'."
+        )
+        return False
 
 
 def _require_one_block(sheet: Sheet, header: int | None) -> None:
@@ -316,8 +364,17 @@ def _account_for_margins(layout: _Layout) -> None:
         warn(f"{sheet.place(row)}, {sheet.cells[row, 0]!r}, is not a row of data, and is left out.")
 
 
-def read_matrix(sheet: Sheet) -> Grid:
-    """Return the matrix; or a vector, if the table has labels and a single column of values."""
+def find_rows_of_matrix(sheet: Sheet) -> tuple[int | None, range]:
+    """Return the row of the matrix's header, or None if it has none, and its rows of values."""
+    layout = _Layout(sheet)
+    return layout.header, layout.body
+
+
+def read_matrix(sheet: Sheet, notes: Mapping[str, np.ndarray] | None = None) -> Grid:
+    """Return the matrix; or a vector, if the table has labels and a single column of values.
+
+    ``notes`` are further coordinates of its rows of values, by name.
+    """
     layout = _Layout(sheet)
     header = layout.header
     body = layout.body
@@ -335,6 +392,7 @@ def read_matrix(sheet: Sheet) -> Grid:
     corner = str(top[0]) if first and header is not None else ""
     names = [part.strip() for part in re.split(r"\\", corner, maxsplit=1)] + [""]
     rows = sheet.row_axis(body, 0, names[0]) if first else GridAxis(word="row")
+    rows = replace(rows, annotations=notes or {})
     if first and len(columns) == 1:
         return Grid(sheet.source, values[:, 0], (rows,)).tidied()
     across = (
@@ -343,4 +401,4 @@ def read_matrix(sheet: Sheet) -> Grid:
     matrix = Grid(sheet.source, values, (rows, across))
     if not first and header is None:
         refuse_unnamed_keys(matrix)
-    return (matrix if first else split_stacked_scans(matrix)).tidied()
+    return (matrix if first or notes else split_stacked_scans(matrix)).tidied()

@@ -7,12 +7,14 @@ import re
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 
+from ...runtime.libraries import import_reader
 from ...runtime.notices import warn
 from .cells import is_number, trimmed
 from .no_table import NoTable
@@ -81,14 +83,28 @@ def _open_document_layouts(archive: zipfile.ZipFile) -> Iterator[tuple[str, _Lay
         yield _attribute(table, "name"), _Layout(_attribute(table, "style-name") in hidden)
 
 
+def _choose_engine(path: str) -> Any:
+    """Return openpyxl for a file that it reads, and else None, which leaves it to pandas."""
+    if zipfile.is_zipfile(path) and find_spec("openpyxl"):
+        with zipfile.ZipFile(path) as archive:
+            if "xl/workbook.xml" in archive.namelist():
+                return "openpyxl"
+    return None
+
+
 def _read_layouts(path: str, book: pd.ExcelFile) -> dict[str, _Layout]:
     if book.engine == "xlrd":
         return {sheet.name: _Layout(sheet.visibility != 0) for sheet in book.book.sheets()}
-    readers = {"openpyxl": _excel_layouts, "odf": _open_document_layouts}
-    if book.engine not in readers:
-        return {}
-    with zipfile.ZipFile(path) as archive:
-        return dict(readers[book.engine](archive))
+    if zipfile.is_zipfile(path):  # whichever engine pandas chose for it
+        with zipfile.ZipFile(path) as archive:
+            if "xl/workbook.xml" in archive.namelist():
+                return dict(_excel_layouts(archive))
+            if "content.xml" in archive.namelist():
+                return dict(_open_document_layouts(archive))
+    if book.engine == "calamine":
+        visible = import_reader("python_calamine", path, "a workbook").SheetVisibleEnum.Visible
+        return {own.name: _Layout(own.visible != visible) for own in book.book.sheets_metadata}
+    return {}
 
 
 def _cell(value: Any) -> Any:
@@ -123,8 +139,8 @@ def read_workbook(path: str, decimal: str | None) -> dict[str, Sheet | NoTable]:
             require_size(sum(part.file_size for part in parts), path)
     try:
         with open(path, "rb") as file:
-            book = pd.ExcelFile(file)
-            frames = book.parse(None, header=None, dtype=object, na_filter=False)
+            book = pd.ExcelFile(file, engine=_choose_engine(path))
+            frames = pd.read_excel(book, None, header=None, dtype=object, na_filter=False)
             layouts = _read_layouts(path, book)
     except (ImportError, MemoryError):
         raise

@@ -13,6 +13,7 @@ from dataclasses import replace
 
 from ...data.residuals import other_modes
 from ...data.tensor import Data
+from ...io.axes import read_positions
 from ...parts.cores.diagonal import DiagonalCore
 from ...parts.cores.family import CoreFamily
 from ...parts.cores.gaussian import GaussianCore
@@ -150,9 +151,12 @@ def _adapt_to_sparse(model: Model, request: Request) -> Model:
 
 
 def _add_factor_priors(draft: Draft) -> list[Family]:
-    """Return the draft's families with any smooth prior, and any concentration that was given."""
+    """Return the draft's families with their rows' places, any smoothness and any concentration."""
     request = draft.request
     families = list(draft.families)
+    for mode, family in enumerate(families):
+        if family.ordered:
+            families[mode] = family.placed_at(read_positions(request.given.get_coordinates(mode)))
     for mode, axis in request.axes.items():
         families[mode] = make_smooth(families[mode], axis)
     for mode, matrix in enumerate(request.priors.concentration or ()):

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...inference.scoring import NewRows
-from ...io.coupling import Name, align_samples
-from ...io.groups import get_own_labels
+from ...io.coupling import Name, align_samples, list_sample_labels
 from ...io.labels import Labels, as_coordinates
 from ...parts.state import Factor
 from ...parts.statistics import RowStatistics
@@ -81,7 +80,7 @@ class CoupledFit:
             for fit, mode in zip(self.fits, self.modes, strict=True)
         ]
         name = next((labels.names[0] for labels in own if labels.is_named(0)), "sample")
-        values = [get_own_labels(labels, 0) for labels in own]
+        values = list_sample_labels(own, [0] * len(own))
         samples = None if all(v is None for v in values) else self._gather_column(values)
         keys = dict.fromkeys(key for labels in own for key in labels.annotations_of(0))
         further = {k: self._gather_column([x.annotations_of(0).get(k) for x in own]) for k in keys}

@@ -138,7 +138,9 @@ class Parafac2Problem(Problem[Parafac2Fit]):
         runs = slices if mode == _RUNS else np.arange(self.setup.runs.shape[_RUNS])
         columns = slices if mode == _COLUMNS else slice(None)
         part = self.setup.runs.take(runs, columns)
-        return replace(self.setup, runs=part, n_init=_COLD_STARTS), runs, columns
+        first, varying, last = self.setup.families
+        families = first and first.for_rows(runs), varying, last and last.for_rows(columns)
+        return replace(self.setup, runs=part, families=families, n_init=_COLD_STARTS), runs, columns
 
     def fit_draws(self, rank: int, draws: Draws) -> list[Means]:
         """Return least-squares fits, since the engine's sweeps would hardly move the loadings."""

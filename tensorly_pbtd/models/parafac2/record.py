@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ...distributions.stiefel import frames, row_covariances
+from ...io.runs import sort_rows
 from ...parts.factors.registry import FAMILIES
-from ...results.bootstrap import Bootstrap
+from ...results.bootstrap import Bootstrap, RivalRecord, Solution
 from ...results.export import Loadings, loadings_of
 from ...results.fit import Fit
 from ...results.misfits import Yardstick
@@ -19,6 +20,14 @@ from ...structure.terms import Terms
 from .least_squares import MOST_SWEEPS, LeastSquaresFit, constrain_profiles
 from .runs import FLOOR, Runs
 from .variational import Parafac2Setup
+
+
+def _reorder_rows(padded: np.ndarray, orders: Sequence[np.ndarray]) -> np.ndarray:
+    """Return a copy of a padded array, (K, J, R), with each run's own rows in another order."""
+    reordered = padded.copy()
+    for k, order in enumerate(orders):
+        reordered[k, : len(order)] = padded[k, order]
+    return reordered
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +123,22 @@ class Parafac2Fit:
             return self.projections @ self.common
         mean = frames(self.concentration, self.lengths).mean @ self.common
         is_inside = np.arange(mean.shape[1])[:, None] < self.lengths[:, None, None]
-        return constrain_profiles(mean, FAMILIES[self.varying]()) * is_inside
+        orders = sort_rows(self.coordinates, self.lengths)
+        along = constrain_profiles(_reorder_rows(mean, orders), FAMILIES[self.varying]())
+        return _reorder_rows(along, list(map(np.argsort, orders))) * is_inside
+
+    def with_rows(self, orders: Sequence[np.ndarray]) -> Parafac2Fit:
+        """Return the fit with each run's rows in its own one of these orders."""
+        projected = self.projected
+        if projected.bootstrap is not None:
+            rivals = []
+            for share, (terms, own) in projected.bootstrap.rivals:
+                assert own is not None
+                rivals.append(RivalRecord(share, Solution(terms, _reorder_rows(own, orders))))
+            bootstrap = replace(projected.bootstrap, rivals=tuple(rivals))
+            projected = replace(projected, bootstrap=bootstrap)
+        concentration = _reorder_rows(self.concentration, orders)
+        return replace(self, projected=projected, concentration=concentration)
 
     def cut(self, padded: np.ndarray) -> list[np.ndarray]:
         """Return each run's own rows of an array that is padded to the longest."""

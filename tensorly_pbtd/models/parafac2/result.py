@@ -10,7 +10,7 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 
 from ...distributions.stiefel_sampling import draw_frames
 from ...io.labels import Labels
-from ...io.runs import read_runs
+from ...io.runs import read_runs, sort_rows
 from ...results.base import NotOffered, Result, as_switch
 from ...results.bootstrap import Solution
 from ...results.containers import plotting
@@ -154,8 +154,11 @@ class Parafac2Result(Result[Parafac2Fit], Parafac2Tensor):
             draws.append(Parafac2Tensor(parts))
         return draws
 
-    def _read(self, slices: Any, mask: Any) -> tuple[Runs, Labels | None]:
-        """Return some runs, or a single one, with their columns in the fitted order."""
+    def _read(self, slices: Any, mask: Any, is_new: bool = True) -> tuple[Runs, Labels | None]:
+        """Return some runs, or a single one, with their columns in the fitted order.
+
+        Unless they are new, the runs and their rows are put in the fitted order too.
+        """
         if getattr(slices, "ndim", 0) == 2:
             slices = [slices]
             mask = None if mask is None else [mask]
@@ -167,7 +170,13 @@ class Parafac2Result(Result[Parafac2Fit], Parafac2Tensor):
                 f"slices need {self.shape[0][1]} columns and at least {self.rank} rows, but have "
                 f"{width} columns and as few as {shortest} rows."
             )
-        return Runs.of(given.with_columns(self._intact().projected.labels).matrices), given.labels
+        record = self._intact()
+        given = given.with_columns(record.projected.labels)
+        if not is_new:
+            given = given.as_fitted(record.projected.labels, record.coordinates)
+        elif record.varying is not None:  # any one peak is along the run's coordinate
+            given = given.with_rows(sort_rows(given.coordinates, map(len, given.matrices)))
+        return Runs.of(given.matrices), given.labels
 
     def transform(self, slices: Any, *, mask: Any = None, return_std: bool = False) -> Array:
         """The scores of new runs, on the scale of the first factor. Nothing is refitted.
@@ -202,7 +211,7 @@ class Parafac2Result(Result[Parafac2Fit], Parafac2Tensor):
         self, slices: Any, *, mask: Any = None, new: bool = False
     ) -> Diagnosis | NewSampleDiagnosis:
         """Explained variance, core consistency and outlying runs; with ``new``, of other ones."""
-        runs, labels = self._read(slices, mask)
+        runs, labels = self._read(slices, mask, is_new=new)
         record = self._fit
         with single_thread():
             if new:

@@ -129,6 +129,14 @@ class Family(ABC):
         """Return the family for a factor that is cut down to the marked columns."""
         return self
 
+    def placed_at(self, positions: np.ndarray | None) -> Family:
+        """Return the family for rows that lie at these positions, if their order matters to it."""
+        return self
+
+    def for_rows(self, rows: np.ndarray | slice) -> Family:
+        """Return the family for a factor that has only these of the rows."""
+        return self
+
     def prior_directions(self) -> np.ndarray | None:
         """Return the directions that the user has drawn the columns to, if any."""
         return None

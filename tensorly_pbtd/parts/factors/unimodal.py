@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -44,22 +44,42 @@ class Unimodal(NonNegative):
     """This family is a non-negative one in which each column's means have a single peak.
 
     The prior is that of ``NonNegative``. Only the choice of the posterior is constrained.
+
+    Attributes
+    ----------
+    positions : where each row lies along the mode, or None if the rows are in that order
     """
 
     name = "unimodal"
     priors = ("constant", "scale", "ard")
     ordered = True
+    positions: np.ndarray | None = field(default=None, kw_only=True)
+
+    def placed_at(self, positions: np.ndarray | None) -> Unimodal:
+        return replace(self, positions=positions)
+
+    def for_rows(self, rows: np.ndarray | slice) -> Unimodal:
+        if self.positions is None:
+            return self
+        return self.placed_at(self.positions[rows])
+
+    def _fit_peak(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the nearest column that has one peak along the rows' positions."""
+        if self.positions is None:
+            return fit_one_peak(values[None], weights[None])[0]
+        order = np.argsort(self.positions, kind="stable")
+        return fit_one_peak(values[None, order], weights[None, order])[0][np.argsort(order)]
 
     def restrict(
         self, old: Factor, column: int, shift: np.ndarray, precision: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the parameters of a column with one peak, near the unconstrained ones."""
         locations = shift / precision
-        peaked_shift = precision * fit_one_peak(locations[None], precision[None])[0]
+        peaked_shift = precision * self._fit_peak(locations, precision)
         if np.ptp(precision):
             # With unequal precisions, the means need not be in the order of their locations.
             mean, variance, _ = truncated.moments(peaked_shift, precision, np.inf)
-            peaked_mean = fit_one_peak(mean[None], 1 / variance[None])[0]
+            peaked_mean = self._fit_peak(mean, 1 / variance)
             peaked_shift = _find_shift(peaked_mean, precision, peaked_shift)
 
         # The regression is not exact, so the old column stays if it has the higher ELBO.
