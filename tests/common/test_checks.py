@@ -72,12 +72,14 @@ def test_the_order_of_slices_and_modes_does_not_matter(case, rng):
 
 def test_a_fit_takes_its_data_again_in_any_order(case, rng):
     rows = [5, 2, 9]
+    expected = case.transform(rows)
+    fitted = {name: value for name, value in vars(case).items() if name in ("fit", "calibration")}
     others = [dim for dim in case.arrays["data"].dims if dim != "sample"]
     turned = case.with_arrays(**{k: shuffle_slices(v, rng, others) for k, v in case.arrays.items()})
-    vars(turned)["fit"] = case.fit
-    np.testing.assert_allclose(turned.transform(rows), case.transform(rows), rtol=1e-6)
+    vars(turned).update(fitted)
+    np.testing.assert_allclose(turned.transform(rows), expected, rtol=1e-6)
     mixed = case.with_arrays(**{k: shuffle_slices(v, rng) for k, v in case.arrays.items()})
-    vars(mixed)["fit"] = case.fit
+    vars(mixed).update(fitted)
     assert mixed.explained_variances()[0] == pytest.approx(case.explained_variances()[0])
 
 

@@ -155,7 +155,13 @@ def test_an_open_rank_leaves_costly_holes_to_the_engine(kernel, rng):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_blocks_that_use_up_their_columns_get_few_moves(monkeypatch):
     budgets = []
-    monkeypatch.setattr(Competition, "_take_moves", lambda _, state, n: budgets.append(n) or state)
+
+    def note_budget(self, state, most_moves):
+        if self.limits.seeks_blocks:  # without the kernel, the CP rival takes moves too
+            budgets.append(most_moves)
+        return state
+
+    monkeypatch.setattr(Competition, "_take_moves", note_budget)
     pbtd(tl.datasets.load_covid19_serology().tensor[:60], max_rank=4, n_iter_max=2, random_state=0)
     assert budgets[0] == competition._MOVES_AT_THE_LIMIT
     budgets.clear()
