@@ -120,7 +120,8 @@ def test_large_tensors_agree_across_backends_layouts_and_precisions(missing):
     tensor = with_holes(tensor, missing)
     fit = pbtd(tl.tensor(tensor), 2, n_blocks=2, random_state=0)
     with tl.backend_context("numpy"):
-        assert_same(fit, pbtd(np.asfortranarray(tensor), 2, n_blocks=2, random_state=0), atol=1e-6)
+        on_host = pbtd(np.asfortranarray(tensor), 2, n_blocks=2, random_state=0)
+    assert_same(fit, on_host, atol=1e-6)
     single = pbtd(tl.tensor(tensor.astype("float32")), 2, n_blocks=2, random_state=0)
     assert {
         host(part).dtype for part in (single.core, single.factors[0], single.posterior.core.std)
