@@ -21,7 +21,7 @@ from ..spelling import as_written, warn_of_look_alikes
 from ..tables import warn_of_identifiers
 from .cells import as_number, is_missing, is_number, is_reading
 from .grids import Grid
-from .long import VARIABLE, Columns, count_keys, guess_keys
+from .long import VARIABLE, Columns, count_keys, guess_keys, lists_columns
 from .sheets import MARGIN, Sheet
 from .wide import find_rows_of_matrix, read_matrix
 
@@ -82,7 +82,7 @@ def has_keys(table: Columns, values: Any) -> bool:
     In a wide table of small counts, some columns may tell the rows apart by chance. But that takes
     many of them, and they fill their grid thinly.
     """
-    listed = values if isinstance(values, list | tuple | pd.Index | np.ndarray) else ()
+    listed = values if lists_columns(values) else ()
     keys = guess_keys(table, [table.require(name, "values") for name in listed])
     numeric = [n for n in range(len(table.names)) if table.holds_numbers(n)]
     has_names = any(

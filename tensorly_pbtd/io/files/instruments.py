@@ -73,7 +73,7 @@ def _cary_axis(sheet: Sheet, row: int, columns: Sequence[int]) -> GridAxis:
     found = [match for name in names if (match := _CARY_SCAN.fullmatch(str(name)))]
     if len(found) < len(names) or len({match["sample"] for match in found}) > 1:
         return sheet.column_axis(row, columns)
-    places = np.add(columns, sheet.first_column)
+    places = sheet.number_columns(columns)
     return GridAxis(
         None, as_labels([match["fixed"] for match in found], sheet.source), "column", places
     )

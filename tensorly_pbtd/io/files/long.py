@@ -264,10 +264,15 @@ class Records:
     annotations: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
+def lists_columns(values: Any) -> bool:
+    """Return whether the argument ``values`` is a list of columns, and not one name or pattern."""
+    return isinstance(values, list | tuple | pd.Index | np.ndarray)
+
+
 def _value_columns(table: Columns, values: Any, keys: Sequence[int]) -> tuple[list[int], bool]:
     """Return the columns of values, and whether they are to form a mode."""
     free = [n for n in range(len(table.names)) if n not in keys]
-    if isinstance(values, list | tuple | pd.Index | np.ndarray):
+    if lists_columns(values):
         return [table.require(name, "values") for name in values], True
     if isinstance(values, str) and "*" in values and table.position(values) is None:
         found = [n for n in free if fnmatchcase(str(table.names[n]), values)]

@@ -103,7 +103,7 @@ def read_stacked_header(sheet: Sheet) -> Grid | None:
     if not (rows := _rows_to_footer(sheet, start)):
         return None
     keys = [sheet.row_axis(rows, n, name) for n, name in enumerate(key_names)]
-    places = np.add(columns, sheet.first_column)
+    places = sheet.number_columns(columns)
     axes = [
         sheet.axis(own, n, "column", places) for own, n in zip(levels, level_names, strict=True)
     ]

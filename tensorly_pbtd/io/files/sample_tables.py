@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -31,15 +32,18 @@ _LEAST_AMOUNTS = 2
 def _make_name_test(samples: np.ndarray) -> Callable[[Any], bool]:
     """Return a function that says whether a cell could be one of these samples."""
     spellings = set(map(simplify_spelling, as_written(samples)))
+    exact = set(samples.tolist())
 
+    @cache  # each separator that is tried asks about much the same cells
     def is_name(cell: Any) -> bool:
         if simplify_spelling(str(cell)) in spellings:
             return True
         if samples.dtype.kind == "M":
             return not is_number(cell) and (not isinstance(cell, str) or is_moment(cell))
         numbers = [number for mark in ".," if (number := as_number(cell, mark)) is not None]
-        is_possible = samples.dtype.kind in "iuf" and bool(numbers)
-        return is_possible and bool(match_labels(samples, np.array(numbers)).is_found.any())
+        if samples.dtype.kind == "f" and numbers:  # only these can have been rounded
+            return bool(match_labels(samples, np.array(numbers)).is_found.any())
+        return not exact.isdisjoint(numbers)
 
     return is_name
 
@@ -47,8 +51,7 @@ def _make_name_test(samples: np.ndarray) -> Callable[[Any], bool]:
 def _mark_names(sheet: Sheet, is_name: Callable[[Any], bool]) -> np.ndarray:
     """Return, for each cell of the sheet's first rows, whether it could be a sample's name."""
     head = sheet.cells[:MARGIN]
-    known = {cell: is_name(cell) for cell in set(head.flat)}
-    return np.array([known[cell] for cell in head.flat]).reshape(head.shape)
+    return np.array(list(map(is_name, head.flat))).reshape(head.shape)
 
 
 def _find_header(sheet: Sheet, first_sample: int) -> int | None:

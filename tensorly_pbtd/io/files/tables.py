@@ -30,6 +30,7 @@ from .long import (
     columns_of_sheet,
     frame_numbers,
     joined,
+    lists_columns,
     looks_long,
     pivoted,
     records_of,
@@ -124,7 +125,7 @@ class Reader:
         """Whether ``values`` is a list of columns or a pattern, which make a mode."""
         if isinstance(self.values, str):
             return "*" in self.values
-        return isinstance(self.values, list | tuple | pd.Index | np.ndarray)
+        return lists_columns(self.values)
 
     def _read_wide(
         self, table: Any, source: str, columns: Columns | None, keys: Sequence[Any] | None

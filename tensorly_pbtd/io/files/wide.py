@@ -275,8 +275,7 @@ class _Layout:
             is_scan = self.width == 2 and len(first) >= _LEAST_MONOTONIC and _is_monotonic(first)
             how = "is evenly spaced" if is_axis else "rises or falls"
             if is_axis := is_axis or (is_scan and not _is_monotonic(second)):
-                place = f"{self.sheet.source}, column {self.sheet.number_columns(0)}"
-                warn(f"{place} {how}, so it is taken as the rows' labels.")
+                warn(f"{self._first_column} {how}, so it is taken as the rows' labels.")
             elif self._has_codes(cells):
                 warn(
                     f"{self._first_column} looks like the samples' names, but is taken as a "
