@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..structure.terms import Block, Terms
 from .blocks import extract_supported_blocks
 from .competition import Competition
 from .limits import StructureLimits
-from .mean_field import fit_mean_field
+from .mean_field import STEPS, fit_mean_field
 from .rounds import SPARE_COLUMNS, Search
 from .score import Score
 from .start_comparison import same_optimum
@@ -26,6 +27,8 @@ _COSTLY_PASS = 2**25
 #: The spread of the log odds beyond which the usual starts fail. They work on a first guess of
 #: them, which cannot tell a probability of 1 in 50 from a smaller one.
 _SATURATED_SPREAD = 4.0
+#: Steps of the fit that shows that spread. An unsaturated one is then within 2% of its last value.
+_PROBING_STEPS = 100
 #: The most entries that are copied for the mean-field fit, which then holds about 700 MB.
 _MOST_ENTRIES = 2**24
 #: A component whose log odds have a smaller norm than this says nothing about any entry.
@@ -68,10 +71,10 @@ class BinarySearch(Search):
     components. Its fields are those of ``Search``.
     """
 
-    def _find_components(self) -> list[Block]:
+    def _find_components(self, rng: np.random.Generator, n_steps: int = STEPS) -> list[Block]:
         """Return the strongest components of a mean-field fit that had some to spare."""
         rank = self.limits.max_blocks
-        factors = fit_mean_field(*self.data.read_whole(), rank + SPARE_COLUMNS, self.rng)
+        factors = fit_mean_field(*self.data.read_whole(), rank + SPARE_COLUMNS, rng, n_steps)
         core = np.ones((1,) * len(factors))
         blocks = [
             Block(core, [factor[:, [column]] for factor in factors])
@@ -105,11 +108,10 @@ class BinarySearch(Search):
         return self._enter(extract_supported_blocks(state), whole)
 
     def run(self, given: State | None = None) -> State:
-        first = self._find_components()
-        if not _is_saturated(first):
+        if not _is_saturated(self._find_components(deepcopy(self.rng), _PROBING_STEPS)):
             return super().run(given)
-        further = [self._find_components() for _ in range((self.n_init or 1) - 1)]
-        states = [self._follow(blocks) for blocks in (first, *further)]
+        starts = [self._find_components(self.rng) for _ in range(self.n_init or 1)]
+        states = [self._follow(blocks) for blocks in starts]
 
         score = Score(self.data, self.model, self.limits)
         best = max(states, key=score)

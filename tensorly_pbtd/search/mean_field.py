@@ -21,7 +21,7 @@ from dataclasses import dataclass
 import numpy as np
 
 #: Steps of a fit. Large log odds grow slowly, and each step spares the engine dearer ones.
-_STEPS = 1200
+STEPS = 1200
 #: How far a loading moves in a step at most, in standard deviations of its prior.
 _STEP_LENGTH = 0.12
 #: The shares of Adam's running mean and mean square that are kept from step to step.
@@ -110,7 +110,11 @@ class Adam:
 
 
 def fit_mean_field(
-    values: np.ndarray, observed: np.ndarray | None, rank: int, rng: np.random.Generator
+    values: np.ndarray,
+    observed: np.ndarray | None,
+    rank: int,
+    rng: np.random.Generator,
+    n_steps: int = STEPS,
 ) -> list[np.ndarray]:
     """Return the CP factors of the log odds of zeros and ones, from a random start.
 
@@ -130,7 +134,7 @@ def fit_mean_field(
     variances = [np.zeros_like(mean) for mean in means]
     memories = [Adam() for _ in means]
 
-    for _ in range(_STEPS):
+    for _ in range(n_steps):
         signal = Components.of(means)
         squared = Components.of([mean**2 for mean in means])
         second = Components.of([m**2 + v for m, v in zip(means, variances, strict=True)])
