@@ -257,6 +257,7 @@ def test_a_diagnosis_is_that_of_the_full_tensor(rng, monkeypatch, fill):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_vast_counts_have_their_rank_chosen_and_are_diagnosed(rng):
     group = rng.integers(0, 2, 9000)
     events = [group * 40 + rng.integers(0, 14, 9000) for _ in range(3)]

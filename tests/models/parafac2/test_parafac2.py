@@ -349,7 +349,7 @@ def wobbly_runs(seed, wobble, count=16):
     return [x + stray for x, stray in zip(noisy, strays, strict=True)], signals
 
 
-@pytest.mark.parametrize("resample", [0, slow(2)])
+@pytest.mark.parametrize("resample", [slow(0), slow(2)])
 def test_the_bootstrap_widens_the_intervals_where_the_model_is_wrong(resample):
     def compare_widths(wobble):
         noisy = wobbly_runs(0, wobble)[0]
