@@ -17,8 +17,9 @@ from tensorly_pbtd.inference import gauss_newton_step
 from tensorly_pbtd.models.blocks.forms import FormFinder
 from tensorly_pbtd.search import competition, starts
 from tensorly_pbtd.search.moves import Moves
+from tensorly_pbtd.search.regrouping import Regrouping
 from tensorly_pbtd.search.rounds import Search
-from tensorly_pbtd.search.start_comparison import StartComparison, same_optimum
+from tensorly_pbtd.search.start_comparison import same_optimum
 
 
 class Outcome(NamedTuple):
@@ -48,7 +49,7 @@ SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "tied components": lambda: patch.object(FormFinder, "_has_tied_search", False),
     "algebraic starts": lambda: _silence(starts, "splits"),
     "demixing": lambda: _silence(starts.Starts, "_demix_short_mode"),
-    "regrouping": lambda: _silence(StartComparison, "_regrouped"),
+    "regrouping": lambda: _silence(Regrouping, "_list_structures"),
     "the detour": lambda: patch.object(competition, "can_relax", lambda *_: False),
     "Gauss-Newton steps": lambda: patch.object(
         gauss_newton_step.NewtonSweep, "_measure_crawl", lambda *_: None

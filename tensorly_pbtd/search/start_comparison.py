@@ -2,35 +2,21 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..parts.state import Noise, State
-from ..structure.terms import Block
-from .blocks import conformed, extract_supported_blocks, reweighted
+from .blocks import extract_supported_blocks, reweighted
 from .competition import ROUND_GAIN, SCORE_MARGIN, Competition
 from .least_squares import Fitted
-from .limits import StructureLimits
+from .regrouping import Regrouping, may_hide_blocks
 from .starts import FINALIST_GAP, FINALIST_GAP_PER_ENTRY, Start, Starts
 from .tally import Tally, ranks_in_use
 
 #: Nats for each entry by which two optima must differ, where that is more than ``ROUND_GAIN``.
 _ROUND_GAIN_PER_ENTRY = 1e-3
-#: A winner's columns are regrouped into equal blocks whose widest mode has each of these ranks.
-_REGROUPED_SIDES = (2, 3, 4, 6)
-#: The most columns in a mode of a winner that is regrouped. With more, each regrouping takes as
-#: long as the whole first search.
-_REGROUPED_COLUMNS = 14
-#: The most core elements of a winner that is regrouped, which also bounds the time.
-_REGROUPED_ELEMENTS = 800
-#: Columns that a regrouping may have beyond the compression's supported directions, since the
-#: weakest directions are in the noise.
-_UNSEEN_DIRECTIONS = 1
-#: A winner is regrouped if its blocks' subspaces have this mean squared cosine.
-_ALIKE_SUBSPACES = 0.6
 #: Nats by which the winner must lead the next structure. Three are odds of twenty to one.
 _DECISIVE_GAP = 3.0
 
@@ -38,17 +24,6 @@ _DECISIVE_GAP = 3.0
 def same_optimum(n_observed: int) -> float:
     """Return the nats within which two fits count as one optimum, apart from convergence."""
     return max(ROUND_GAIN, _ROUND_GAIN_PER_ENTRY * n_observed)
-
-
-def _has_alike_subspaces(blocks: Sequence[Block]) -> bool:
-    """Return whether the first block and the others span much the same space in every mode."""
-    for largest, *others in zip(*(block.factors for block in blocks), strict=True):
-        span = np.linalg.qr(np.hstack(others))[0]
-        squared_cosine = np.sum((span.T @ largest) ** 2) / min(span.shape[1], largest.shape[1])
-        by_chance = span.shape[1] / len(span)
-        if squared_cosine < max(_ALIKE_SUBSPACES, by_chance):
-            return False
-    return True
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,46 +94,6 @@ class StartComparison:
             outcomes.append(Fitted(state, count))
         return best
 
-    def _may_hide_blocks(self, state: State) -> bool:
-        """Return whether more and smaller blocks, with nearly the same subspaces, might fit better.
-
-        The signs are blocks with alike subspaces, or more columns than the signal has directions.
-        """
-        compression = self.competition.compression
-        assert compression is not None
-        blocks = [conformed(block) for block in extract_supported_blocks(state)]
-        blocks.sort(key=lambda block: -block.core.size)
-        if len(blocks) < 2 or min(blocks[0].core.shape) < 2:
-            return False
-        widths = np.sum([block.core.shape for block in blocks], axis=0)
-        return bool(np.any(widths > compression.supported)) or _has_alike_subspaces(blocks)
-
-    def _regrouped(self, best: State) -> Iterator[Start]:
-        """Yield starts in which equal blocks share about as many columns as the winner has.
-
-        Blocks with nearly the same subspaces look like fewer, larger ones, and no move parts them.
-        """
-        competition = self.competition
-        limits = competition.limits
-        compression = competition.compression
-        assert compression is not None
-        ranks = ranks_in_use(best)
-        widths = np.sum(ranks, axis=0)
-        n_elements = sum(map(math.prod, ranks))
-        if not 0 < n_elements <= _REGROUPED_ELEMENTS or widths.max() > _REGROUPED_COLUMNS:
-            return
-        # The weakest directions are in the noise, and a poor structure repeats others.
-        n_columns = min(widths.max(), max(compression.supported) + _UNSEEN_DIRECTIONS)
-        for side in _REGROUPED_SIDES:
-            rank = tuple(np.ceil(side * widths / widths.max()).astype(int).tolist())
-            n_blocks = round(n_columns / side)
-            equal_ranks = (rank,) * n_blocks
-            is_trivial = min(n_blocks, *rank) <= 1
-            if is_trivial or equal_ranks == ranks or limits.slots(equal_ranks) is None:
-                continue
-            fixed = StructureLimits.fixed(limits.shape, equal_ranks)
-            yield Starts(compression, fixed, competition.rng).automatic(None).starts[0]
-
     def _note_runner_up(self, best: State) -> State:
         """Tally the second best structure and its gap, and return the better of the two states."""
         competition = self.competition
@@ -188,7 +123,7 @@ class StartComparison:
             return True
         if self.tally.gap is not None and self.tally.gap < _DECISIVE_GAP:
             return False
-        if compression.is_sharp and not self._may_hide_blocks(best):
+        if compression.is_sharp and not may_hide_blocks(best, compression):
             return True
         maker = Starts(compression, self.competition.limits, self.competition.rng)
         return maker.is_explained_by(reweighted(blocks, weights, 0.5))
@@ -249,10 +184,14 @@ class StartComparison:
         outcomes = [Fitted(best, first.starts)]
         best = self._let_overtake(best, entries[1:], second_reach, outcomes)
 
-        if is_open and self._may_hide_blocks(best):
-            regrouped = list(self._regrouped(best))
-            entries = self._try_starts([Fitted(best, 0)], regrouped, noise, reach)
-            best = self._let_overtake(best, entries[1:], self._reach, outcomes)
+        compression = competition.compression
+        assert compression is not None
+        if is_open and may_hide_blocks(best, compression):
+            regrouping = Regrouping(compression, competition.limits, competition.rng)
+            regrouped = regrouping.make_starts(best)
+            entries = self._try_starts([Fitted(best, 0)], regrouped, noise, reach)[1:]
+            entries.sort(key=lambda entry: -round(score(entry.state), 1))
+            best = self._let_overtake(best, entries, self._reach, outcomes)
             made += len(regrouped)
         if is_open:
             for state, _ in outcomes:

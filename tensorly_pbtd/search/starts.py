@@ -114,6 +114,18 @@ def random_terms(
     return Terms.from_blocks(blocks)
 
 
+def _estimate_cost(ranks: Ranks, limits: StructureLimits) -> float:
+    """Return about the nats that the score charges for a structure's parameters."""
+    freedom_cost = FREEDOM_COST * degrees_of_freedom(limits.shape, ranks)
+    n_elements = sum(priced_elements(limits, rank) for rank in ranks)
+    return freedom_cost + element_price(limits) * n_elements
+
+
+def estimate_score(state: State, limits: StructureLimits) -> float:
+    """Return about the score that a least-squares fit will have, up to a constant."""
+    return round(state.elbo - _estimate_cost(state.structure.ranks, limits), 3)
+
+
 @dataclass(frozen=True, eq=False)
 class Starts:
     """This is the maker of starts from one compression, which keeps the best by least squares.
@@ -386,17 +398,6 @@ class Starts:
                 break
         return state
 
-    def _estimate_cost(self, ranks: Ranks) -> float:
-        """Return about the nats that the score charges for a structure's parameters."""
-        limits = self.limits
-        freedom_cost = FREEDOM_COST * degrees_of_freedom(limits.shape, ranks)
-        n_elements = sum(priced_elements(limits, rank) for rank in ranks)
-        return freedom_cost + element_price(limits) * n_elements
-
-    def _estimate_score(self, state: State) -> float:
-        """Return about the score that a least-squares fit will have, up to a constant."""
-        return round(state.elbo - self._estimate_cost(state.structure.ranks), 3)
-
     def _fit_each_structure(self) -> tuple[list[Fitted], int]:
         """Return the best fit of each structure that the algebra suggests, and how many were made.
 
@@ -426,20 +427,24 @@ class Starts:
             fits += ranked(map(Fitted, trials))
             made += len(trials)
 
-        fits.sort(key=lambda fit: -self._estimate_score(fit.state))
+        fits.sort(key=lambda fit: -estimate_score(fit.state, self.limits))
         leader = fits[0].state
         gap = FINALIST_GAP
         if not self._leaves_only_noise(leader):
             gap = max(gap, FINALIST_GAP_PER_ENTRY * self.compression.n_entries)
-        least = self._estimate_score(leader) - gap
-        finalists = [fit for fit in fits[:_FINALISTS] if self._estimate_score(fit.state) > least]
+        least = estimate_score(leader, self.limits) - gap
+        finalists = [
+            fit for fit in fits[:_FINALISTS] if estimate_score(fit.state, self.limits) > least
+        ]
         return self._finished(finalists, made)
 
     def _estimate_tucker_score(self, ranks: tuple[int, ...]) -> float:
         """Return about the score of the core's leading part of this shape, as one block."""
         compression = self.compression
         variance = compression.energy_beyond(ranks) / compression.n_entries + compression.floor
-        return -compression.n_entries / 2 * math.log(variance) - self._estimate_cost((ranks,))
+        return -compression.n_entries / 2 * math.log(variance) - _estimate_cost(
+            (ranks,), self.limits
+        )
 
     @cached_property
     def _tucker_ranks(self) -> tuple[int, ...]:
@@ -460,7 +465,7 @@ class Starts:
         """Return about the nats by which the best Tucker model will beat a short fit of CP."""
         tucker_score = self._estimate_tucker_score(self._tucker_ranks)
         components = self._deal_directions(self.compression.leading(self._sizes))
-        return tucker_score - self._estimate_score(self._polished(components))
+        return tucker_score - estimate_score(self._polished(components), self.limits)
 
     def _make_single_block(self) -> list[Block]:
         """Return the signal as one block, cut to the limits.

@@ -15,7 +15,7 @@ from tensorly_pbtd.search.cp.coverage import pose_search
 from tensorly_pbtd.search.cp.search import KernelSearch
 from tensorly_pbtd.search.demixing import demixing
 from tensorly_pbtd.search.ranks import read_limits
-from tensorly_pbtd.search.start_comparison import StartComparison
+from tensorly_pbtd.search.regrouping import Regrouping
 from tensorly_pbtd.search.starts import Start, Starts, StartSet
 from tensorly_pbtd.structure.terms import Block, Terms
 from tests.support import host, model_of, slow
@@ -60,8 +60,8 @@ def test_blocks_with_nearly_the_same_subspaces_are_regrouped(apart, rng, monkeyp
         )
         for _ in range(3)
     ]
-    calls, regrouped = [], StartComparison._regrouped
-    monkeypatch.setattr(StartComparison, "_regrouped", lambda *a: calls.append(1) or regrouped(*a))
+    calls, regrouped = [], Regrouping.make_starts
+    monkeypatch.setattr(Regrouping, "make_starts", lambda *a: calls.append(1) or regrouped(*a))
     # The moves are off and the one start joins two blocks, so only regrouping can part them.
     monkeypatch.setattr(Competition, "improve", lambda _, state: state)
     tensor = noisy(blocks, 40, rng)
@@ -71,6 +71,21 @@ def test_blocks_with_nearly_the_same_subspaces_are_regrouped(apart, rng, monkeyp
     monkeypatch.setattr(Starts, "_structures", lambda *_: StartSet([start], 1))
     fit = pbtd(tensor, random_state=0)
     assert (fit.block_ranks == ((3, 3, 3),) * 3) if apart < 1 else not calls
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:These data do not settle")
+def test_alike_blocks_are_parted_where_their_algebra_is_lost_in_the_noise():
+    rng = np.random.default_rng(1)
+    shared = [frame(40, 3, rng) for _ in range(3)]
+    blocks = [
+        Block(
+            rng.normal(size=(3, 3, 3)),
+            [np.linalg.qr(u + 0.18 * frame(40, 3, rng))[0] for u in shared],
+        )
+        for _ in range(3)
+    ]
+    assert pbtd(noisy(blocks, 15, rng), random_state=0).block_ranks == ((3, 3, 3),) * 3
 
 
 @pytest.mark.slow
