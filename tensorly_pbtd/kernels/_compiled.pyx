@@ -1,9 +1,9 @@
 # cython: language_level=3, wraparound=False, cdivision=True, initializedcheck=False
 # cython: auto_pickle=False
-"""A whole CP fit, and the steps of a sweep over block terms, compiled.
+"""A whole CP fit, the steps of a sweep over block terms, and a sweep of PARAFAC2, compiled.
 
 For CP, ``cp.py`` is the way in, and ``sweep.pxi`` the place to start reading. Each routine in
-``blocks/`` stands in for one in NumPy, which calls it.
+``blocks/`` and ``parafac2.pxi`` stands in for one in NumPy, which calls it.
 
 The files below make one extension, so that the compiler can inline across them, and so that an
 installation has all of them or none.
@@ -39,6 +39,8 @@ include "blocks/normaliser.pxi"
 include "blocks/frames.pxi"
 include "blocks/sparsity.pxi"
 include "blocks/descent.pxi"
+
+include "parafac2.pxi"
 
 
 def truncated_moments(double location):

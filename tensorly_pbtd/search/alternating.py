@@ -21,6 +21,8 @@ from ..inference.steps import S, Step, StepFailure
 _INNER_ROUNDS = 3
 #: No entry falls below this share of its column's largest, so that no column dies.
 _LEAST_SHARE = 1e-9
+#: Both, as the compiled descent takes them.
+DESCENT = _INNER_ROUNDS, _LEAST_SHARE
 #: The sweeps over which the gain is judged, since momentum needs some to build up.
 _WINDOW = 10
 
@@ -32,7 +34,7 @@ def _descend_columns(linear: np.ndarray, gram: np.ndarray, columns: np.ndarray) 
     """Make each column in turn the best non-negative one, in place. All arrays are contiguous."""
     if extension.is_available():
         descend = extension.get_extension().descend_columns
-        descend(linear, gram, columns, _INNER_ROUNDS, _LEAST_SHARE)
+        descend(linear, gram, columns, *DESCENT)
         return
     for r in list(range(len(gram))) * _INNER_ROUNDS:
         best = columns[:, r] + (linear[:, r] - columns @ gram[r]) / gram[r, r]

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import extension
 from ...parts.factors.family import Family
-from ...search.alternating import AlternatingProblem, Penalty, converge, normalise
+from ...search.alternating import DESCENT, AlternatingProblem, Penalty, converge, normalise
 from ...structure.algebra import polar
 from ...structure.layout import structure_of
 from ...structure.shapes import fit_one_peak
@@ -151,21 +152,18 @@ class LeastSquaresSearch:
             return 1 / fit.variances
         return np.ones(len(fit.amounts))
 
-    def _measure_variances(self, explained: np.ndarray, filling: np.ndarray) -> np.ndarray:
-        """Return each run's residual variance, from the sum of squares that is explained in it."""
-        runs = self.runs
-        variances = np.maximum(runs.sum_squares(filling) - explained, 0) / runs.counts + FLOOR
+    def _measure_variances(self, residuals: np.ndarray) -> np.ndarray:
+        """Return each run's noise variance, from the sums of their squared residuals."""
+        counts = self.runs.counts
+        variances = np.maximum(residuals, 0) / counts + FLOOR
         if not self.is_uneven:
-            variances[:] = variances @ runs.counts / runs.counts.sum()
+            variances[:] = variances @ counts / counts.sum()
         return variances
 
-    def sweep(
-        self, fit: LeastSquaresFit, target: np.ndarray | None = None, pull: float = 0.0
-    ) -> LeastSquaresFit:
-        """Return the fit with new frames, and then one CP sweep over the projected runs.
-
-        The profiles are drawn to any ``target``, (K, J, R), with the strength ``pull``.
-        """
+    def _sweep_in_numpy(
+        self, fit: LeastSquaresFit, target: np.ndarray | None, pull: float
+    ) -> tuple[np.ndarray, ...]:
+        """Return the three factors and the frames after a sweep, and each run's squared error."""
         runs = self.runs
         filling = self.fill_holes(fit)
         weights = self._weigh_runs(fit)
@@ -189,9 +187,38 @@ class LeastSquaresSearch:
             (amounts, common, shared), explained = projected.sweep(factors, penalty=penalty)
             shared, lengths = normalise(shared)
             amounts = amounts * lengths
+        return amounts, common, shared, frames, runs.sum_squares(filling) - explained
 
-        variances = self._measure_variances(explained, filling)
-        cost = float(runs.counts @ np.log(variances) / 2)
+    def _sweep_on_kernel(
+        self, fit: LeastSquaresFit, target: np.ndarray | None, pull: float
+    ) -> tuple[np.ndarray, ...]:
+        """Return what ``_sweep_in_numpy`` does, from compiled code."""
+        runs = self.runs
+        sweep = extension.get_extension().RunSweep(
+            runs.values, runs.basis, runs.squares, self._weigh_runs(fit), *fit[:3]
+        )
+        frames = None if fit.frames is None else np.ascontiguousarray(fit.frames)
+        pulls = None
+        if target is not None:
+            target = np.ascontiguousarray(target)
+            pulls = np.ascontiguousarray(_weigh_pull(fit, pull)[:, 0])
+        sweep.update_frames(runs.holes, frames, target, pulls)
+        if not self.is_held:
+            sweep.update_common_and_shared(self.signed[1], DESCENT)
+        sweep.update_amounts(self.signed[0], DESCENT, not self.is_held)
+        return tuple(sweep.results)
+
+    def sweep(
+        self, fit: LeastSquaresFit, target: np.ndarray | None = None, pull: float = 0.0
+    ) -> LeastSquaresFit:
+        """Return the fit with new frames, and then one CP sweep over the projected runs.
+
+        The profiles are drawn to any ``target``, (K, J, R), with the strength ``pull``.
+        """
+        sweep = self._sweep_on_kernel if extension.is_available() else self._sweep_in_numpy
+        amounts, common, shared, frames, residuals = sweep(fit, target, pull)
+        variances = self._measure_variances(residuals)
+        cost = float(self.runs.counts @ np.log(variances) / 2)
         return LeastSquaresFit(amounts, common, shared, frames, variances, cost)
 
     def polish(self, fit: LeastSquaresFit, n_sweeps: int) -> LeastSquaresFit:

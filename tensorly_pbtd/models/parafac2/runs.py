@@ -26,13 +26,13 @@ class Runs:
     ----------
     values : (K, J, L), over ``scale``; zero at the holes and beyond each run's length
     lengths : (K,), the rows of each run
-    holes : the run, the row and the column of each missing entry, in order
+    holes : (3, n_holes), the run, the row and the column of each missing entry, in order
     basis : (L, M); if given, the values are those of complete matrices times it
     """
 
     values: np.ndarray
     lengths: np.ndarray
-    holes: tuple[np.ndarray, ...]
+    holes: np.ndarray
     scale: float
     basis: np.ndarray | None = None
 
@@ -46,7 +46,7 @@ class Runs:
             missing = np.isnan(matrix)
             values[k, : len(matrix)] = np.where(missing, 0, matrix)
             holes.append(np.array([np.full(missing.sum(), k), *np.nonzero(missing)], np.int32))
-        runs = cls(values, lengths, tuple(np.hstack(holes)), scale or 1.0)
+        runs = cls(values, lengths, np.hstack(holes), scale or 1.0)
         if scale is None:
             size = max(values.max(), -values.min()) or 1.0
             values /= size  # so that the squares are finite
@@ -106,7 +106,8 @@ class Runs:
             basis = np.linalg.svd(rows, full_matrices=False)[2][:width].T
         else:
             basis = np.linalg.eigh(rows.T @ rows)[1][:, -width:]
-        return replace(self, values=(rows @ basis).reshape(*self.shape[:2], -1), basis=basis)
+        values = (rows @ basis).reshape(*self.shape[:2], -1)
+        return replace(self, values=values, basis=np.ascontiguousarray(basis))
 
     def fill_holes(self, profiles: np.ndarray, shared: np.ndarray) -> np.ndarray:
         """Return the values at the holes of the model with these profiles, (K, J, R)."""
