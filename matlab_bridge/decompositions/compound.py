@@ -17,6 +17,7 @@ from .labels import label_struct, read_coordinates
 from .struct_read import check_version, read_fields
 from .struct_write import FORMAT, find_version, struct_of
 
+_SCALED_RUNS_VERSION = 4  # earlier releases would not centre or scale new runs
 _MODELS = ("coupled", "parafac2")
 #: The format version that introduced these models.
 _FIRST_VERSION = 3
@@ -75,6 +76,8 @@ def compound_variables(record: CoupledFit | Parafac2Fit) -> dict[str, Any]:
 def compound_struct(compound: Compound) -> dict[str, Any]:
     record, dtype = compound
     version = max(_FIRST_VERSION, *map(find_version, record.fits))
+    if isinstance(record, Parafac2Fit) and record.projected.preprocessing is not None:
+        version = max(version, _SCALED_RUNS_VERSION)
     struct: dict[str, Any] = {"format": FORMAT, "format_version": float(version)}
     if isinstance(record, CoupledFit):
         parts = zip(record.names, record.fits, record.modes, record.rows, strict=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from ..runtime.libraries import require_tables
@@ -21,6 +21,8 @@ def to_tensor(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     ragged: bool = False,
+    blank: Any = None,
+    keep: Mapping[str | int, tuple[float | None, float | None]] | None = None,
 ) -> xarray.DataArray:
     """A labelled tensor from tables or from a file. It needs pandas and xarray.
 
@@ -47,6 +49,12 @@ def to_tensor(
     ragged : bool
         The samples are runs of unequal length, for :func:`pparafac2`. They are padded with NaN
         along the second mode. Where most lengths differ, that is done anyway, with a warning.
+        Runs that were scanned at different rates are brought to one.
+    blank : optional
+        The name of a sample, along the first mode. It is subtracted from the others, and dropped.
+    keep : dict, optional
+        The range to keep of some modes' coordinates, such as ``{"time": (2.6, 2.8)}``. The ends
+        are included, and None leaves one open. Runs with their own clocks are cut by those.
 
     Returns
     -------
@@ -71,6 +79,7 @@ def to_tensor(
     """
     require_tables("to_tensor")
     from ..io.files.sources import Loader
+    from ..io.files.windows import drop_blank, keep_ranges
 
     if isinstance(modes, str) or (modes is not None and len(set(modes)) < len(modes)):
         raise ValueError(f"modes must be a list of distinct names, but is {modes!r}.")
@@ -80,6 +89,10 @@ def to_tensor(
         codecs.lookup(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"encoding is {encoding!r}, which is unknown. Try 'cp1252'.") from None
-    return Loader(None if modes is None else list(modes), values, encoding, decimal, ragged).load(
-        data
-    )
+    loader = Loader(None if modes is None else list(modes), values, encoding, decimal, ragged)
+    array = loader.load(data)
+    if keep is not None:
+        array = keep_ranges(array, keep)
+    if blank is not None:
+        array = drop_blank(array, blank)
+    return array

@@ -36,7 +36,7 @@ _WORDS = {
     r"(?<= )n_iter_max\b(?![./]\w)|^n_iter_max(?= )": "--max-iter",
 }
 _NOT_FOR_EITHER = ("blocks", "split", "sum_to_one", "init")
-_NOT_FOR_PARAFAC2 = ("likelihood", "sigma", "exposure", "smooth", "center", "scale")
+_NOT_FOR_PARAFAC2 = ("likelihood", "sigma", "exposure", "smooth")
 
 
 def _report(kind: str, message: object) -> None:

@@ -13,6 +13,7 @@ from ..runtime.libraries import is_instance
 from ..runtime.memory import require_memory
 from ..runtime.notices import warn
 from .axes import read_positions
+from .clocks import bring_to_step, find_common_step, get_clocks
 from .labels import Labels, as_coordinates, get_own_labels
 from .matching import difference, find_order, is_in_order
 from .modes import go_by_position
@@ -43,10 +44,38 @@ class GivenRuns(NamedTuple):
 
     def with_rows(self, orders: Sequence[np.ndarray]) -> GivenRuns:
         """Return the runs, each with its rows in its own one of these orders."""
+        if all(map(is_in_order, orders)):
+            return self
         matrices = [matrix[order] for matrix, order in zip(self.matrices, orders, strict=True)]
         pairs = zip(self.coordinates, orders, strict=False)
         coordinates = tuple(None if own is None else own[order] for own, order in pairs)
         return self._replace(matrices=matrices, coordinates=coordinates)
+
+    @property
+    def names(self) -> np.ndarray:
+        """The runs' labels, or their numbers."""
+        own = get_own_labels(self.labels, 0)
+        if own is None:
+            return np.arange(len(self.matrices))
+        return own
+
+    def at_step(self, step: float | None) -> GivenRuns:
+        """Return the runs with this time between two scans, as far as their clocks are known."""
+        matrices, clocks = bring_to_step(self.matrices, self.coordinates, self.names, step)
+        return self._replace(matrices=matrices, coordinates=tuple(clocks))
+
+    def padded_to(self, least_rows: int) -> GivenRuns:
+        """Return the runs with rows of NaN after any that is too short to have a frame."""
+        matrices = list(self.matrices)
+        coordinates = list(self.coordinates)
+        for k, matrix in enumerate(self.matrices):
+            n_added = least_rows - len(matrix)
+            if n_added <= 0:
+                continue
+            matrices[k] = np.pad(matrix, ((0, n_added), (0, 0)), constant_values=np.nan)
+            if coordinates:
+                coordinates[k] = _extend_clock(coordinates[k], n_added, self.coordinates)
+        return self._replace(matrices=matrices, coordinates=tuple(coordinates))
 
     def as_fitted(self, labels: Labels | None, rows: Sequence[np.ndarray | None]) -> GivenRuns:
         """Return the runs and their rows in a fit's order, wherever they have that fit's labels."""
@@ -64,6 +93,14 @@ class GivenRuns(NamedTuple):
             if order is not None:
                 orders[k] = order
         return runs.with_rows(orders)
+
+
+def _extend_clock(clock: Any, n_added: int, clocks: Sequence[np.ndarray | None]) -> Any:
+    """Return a clock that goes on at the rate of all ``clocks``, or None if it cannot."""
+    step = find_common_step(clocks)
+    if step is None or clock is None or clock.dtype.kind not in "iuf":
+        return None
+    return np.append(clock, clock.max() + step * np.arange(1, n_added + 1))
 
 
 def _find_any_order(own: np.ndarray | None, wanted: np.ndarray | None) -> np.ndarray | None:
@@ -141,7 +178,11 @@ def _read_array(tensor: Any, mask: Any) -> GivenRuns:
     if given.labels is not None:
         labels = _drop_row_labels(given.labels)
     rows = get_own_labels(given.labels, 1)
-    coordinates = () if rows is None else tuple(rows[: len(matrix)] for matrix in matrices)
+    clocks = get_clocks(tensor) if rows is None else [rows] * len(matrices)
+    coordinates: tuple[np.ndarray, ...] = ()
+    if clocks is not None:
+        pairs = zip(clocks, matrices, strict=True)
+        coordinates = tuple(clock[: len(matrix)] for clock, matrix in pairs)
     return GivenRuns(matrices, labels, coordinates, given.context)
 
 

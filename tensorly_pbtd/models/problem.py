@@ -132,6 +132,10 @@ class Problem(Resamplable[E]):
         """Return the blocks of a fit of this rank, with those that are switched off."""
         return rank
 
+    def count_twins(self, fit: E) -> int:
+        """Return how many of a fit's components only repeat a source that another one has."""
+        return 0
+
     @abstractmethod
     def fit_rank(self, rank: int) -> E:
         """Return a fit of this rank, from a search of its own."""

@@ -26,6 +26,8 @@ _LEAST_FREEDOM = 9
 _USUAL_SPREAD = 0.5
 #: The least typical misfit, as a share of the data's mean square. Exact data are fitted no closer.
 _RESOLVED = 1e-12
+#: The share of their mean by which scores are taken to vary at least, for data without noise.
+_LEAST_VARIATION = 1e-4
 #: Log misfits are clipped at this many robust standard deviations, so that a bad fitted slice does
 #: not set the limit.
 _CLIP = 3.0
@@ -53,6 +55,22 @@ def measure_leverage(fit: Fit, mode: int, scores: np.ndarray) -> np.ndarray:
     """Return each row's leverage on the fitted rows of this mode, in the supported columns."""
     used = fit.supported[mode]
     return outliers.distances(scores[:, used], fit.posterior.factors[mode].mean[:, used])
+
+
+def measure_remoteness(fit: Fit, mode: int, scores: np.ndarray) -> np.ndarray:
+    """Return each row's leverage in a regression on the fitted rows that has an intercept.
+
+    That measures from the fitted rows' mean. From zero, a row could be many of their standard
+    deviations away and still seem near, as long as it lay in the direction of that mean.
+    """
+    used = fit.supported[mode]
+    q = fit.posterior.factors[mode]
+    fitted = q.mean[:, used]
+    centre = fitted.mean(0)
+    # Scores that hardly vary are still known only as well as the noise allows.
+    blur = np.hypot.reduce(q.std[:, used], axis=0) + _LEAST_VARIATION * np.abs(centre)
+    reference = np.vstack([fitted - centre, np.diag(blur)])
+    return 1 / len(fitted) + outliers.distances(scores[:, used] - centre, reference)
 
 
 def measure_slices(
@@ -147,17 +165,19 @@ def find_residual_limits(misfit: Misfit, freedom: np.ndarray) -> np.ndarray:
 
 
 def find_leverage_limit(fit: Fit, mode: int) -> float:
-    """Return the leverage above which a new slice is an extrapolation.
+    """Return the ``measure_remoteness`` above which a new slice is an extrapolation.
 
     It is Hotelling's limit, or the largest leverage that a fitted slice has on the others if that
     is more. With too few fitted slices, or no column in use, it is infinite.
     """
-    leverage = measure_leverage(fit, mode, fit.posterior.factors[mode].mean)
+    leverage = measure_remoteness(fit, mode, fit.posterior.factors[mode].mean)
+    count = len(leverage)
     width = int(fit.supported[mode].sum())
-    freedom = len(leverage) - width + 1
+    freedom = count - width
     if freedom < 2 or not width:
         return math.inf
-    hotelling = width / freedom * special.fdtri(width, freedom, 1 - _FALSE_ALARM)
+    quantile = special.fdtri(width, freedom, 1 - _FALSE_ALARM)
+    hotelling = 1 / count + (1 + 1 / count) * width / freedom * quantile
     # A slice with leverage h among all slices has h / (1 - h) on the others.
     largest_left_out = leverage.max() / max(1 - leverage.max(), 1e-12)
     return float(max(hotelling, largest_left_out))

@@ -23,6 +23,7 @@ from .misfits import (
     find_residual_limits,
     get_misfit,
     measure_leverage,
+    measure_remoteness,
     measure_slices,
 )
 from .new_slices import Scores, scores
@@ -52,7 +53,7 @@ class NewSampleDiagnosis:
         The mean squared residual, in units of a typical fitted sample's, and the most that a clean
         sample may have. Above it, the sample holds something that the model lacks.
     leverage : array
-        How far the scores lie from those of the fitted samples.
+        How far the scores lie from the mean of the fitted samples', for their spread.
     leverage_limit : float
         Above it, the sample is an extrapolation.
     outliers : list of int
@@ -268,12 +269,13 @@ class NewSlices:
         ratios, limits, _ = self._judged
         leverage_limit = find_leverage_limit(self.fit, self.mode)
         squares = squared_residuals(self._with_rows(self.scores.mean), self._data, self.mode)
-        is_outlier = (ratios > limits) | (self._leverage > leverage_limit)
+        leverage = measure_remoteness(self.fit, self.mode, self.scores.mean)
+        is_outlier = (ratios > limits) | (leverage > leverage_limit)
         return NewSampleDiagnosis(
             explained_variance=float(1 - squares.sum() / (self._data.sum_squares or 1)),
             residuals=ratios,
             residual_limit=limits,
-            leverage=self._leverage,
+            leverage=leverage,
             leverage_limit=leverage_limit,
             outliers=np.flatnonzero(is_outlier).tolist(),
             _labels=self.given.labels and self.given.labels.select_modes([self.mode]),

@@ -11,6 +11,7 @@ import numpy as np
 import xarray
 
 from ...runtime.memory import require_memory
+from ..clocks import name_clocks
 from ..labels import unnamed
 from ..matching import absent_from, find_order, is_in_order
 from ..spelling import warn_of_look_alikes
@@ -28,6 +29,7 @@ class GridAxis:
     places : the number of each label's row or column
     annotations : further coordinates by name, such as a column of each sample's group
     omits_zeros : whether a label is left out where all its values are zero
+    clock : the times of a run's rows, where runs share no labels. In a stack, a row for each run.
     """
 
     name: str | None = None
@@ -36,6 +38,7 @@ class GridAxis:
     places: np.ndarray | None = None
     annotations: Mapping[str, np.ndarray] = field(default_factory=dict)
     omits_zeros: bool = False
+    clock: np.ndarray | None = None
 
     def place(self, label: Any) -> str:
         assert self.labels is not None
@@ -161,6 +164,8 @@ class Grid:
             for name, values in axis.annotations.items():
                 if name not in labelled.dims:
                     labelled = labelled.assign_coords({name: (dim, values)})
+            if axis.clock is not None and axis.clock.ndim == 2:
+                labelled = labelled.assign_coords({name_clocks(dim): ((dims[0], dim), axis.clock)})
         return labelled
 
 
@@ -205,5 +210,7 @@ def stacked(source: str, samples: Mapping[Any, Grid], labels: np.ndarray | None)
         _keep_common_annotations([grid.axes[mode] for grid in aligned], axis)
         for mode, axis in enumerate(standard.axes)
     ]
+    if standard.axes and standard.axes[0].clock is not None:
+        axes[0] = replace(axes[0], clock=np.array([grid.axes[0].clock for grid in aligned]))
     values = np.stack([grid.values for grid in aligned])
     return Grid(source, values, (GridAxis(SAMPLE, labels), *axes))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...runtime.notices import warn
+from ..clocks import bring_to_step, find_common_step
 from ..matching import match_labels
 from .grids import Grid, GridAxis
 
@@ -43,6 +45,22 @@ def _find_varying_axis(grids: Sequence[Grid]) -> int | None:
     return None
 
 
+def _has_numbers(run: Grid) -> bool:
+    labels = run.axes[0].labels
+    return labels is not None and labels.dtype.kind in "iuf"
+
+
+def _bring_to_one_rate(runs: Sequence[Grid]) -> list[Grid]:
+    """Return the runs with one time between their scans, as far as their clocks are known."""
+    clocks = [run.axes[0].labels for run in runs]
+    names = np.array([os.path.basename(run.source) for run in runs])
+    parts = bring_to_step([run.values for run in runs], clocks, names, find_common_step(clocks))
+    return [
+        Grid(run.source, values, (GridAxis(run.axes[0].name, clock, run.axes[0].word), run.axes[1]))
+        for run, values, clock in zip(runs, *parts, strict=True)
+    ]
+
+
 def _place_rows(runs: Sequence[Grid]) -> tuple[np.ndarray | None, list[np.ndarray]]:
     """Return a common grid if each run is an unbroken stretch of one, and each run's rows."""
     labels = [own for run in runs if (own := run.axes[0].labels) is not None]
@@ -67,19 +85,20 @@ def pad_runs(source: str, grids: Sequence[Grid], is_asked: bool) -> list[Grid]:
     if not is_asked and (len(counts) < _LEAST_LENGTHS or 2 * counts.max() > len(grids)):
         return list(grids)
     runs = [Grid(g.source, g.values.T, g.axes[::-1]) if axis else g for g in grids]
+    runs = _bring_to_one_rate(runs)
     labels, rows = _place_rows(runs)
     length = 1 + max(int(own.max()) for own in rows)
+    has_own_clocks = labels is None and all(map(_has_numbers, runs))
     padded = []
     for run, own in zip(runs, rows, strict=True):
         values = np.full((length, run.values.shape[1]), np.nan)
         values[own] = run.values
-        padded.append(
-            Grid(
-                run.source,
-                values,
-                (GridAxis(run.axes[0].name, labels, run.axes[0].word), run.axes[1]),
-            )
-        )
+        clock = None
+        if has_own_clocks:
+            clock = np.full(length, np.nan)
+            clock[own] = run.axes[0].labels
+        along = GridAxis(run.axes[0].name, labels, run.axes[0].word, clock=clock)
+        padded.append(Grid(run.source, values, (along, run.axes[1])))
     if not is_asked:
         warn(f"{source} has runs of unequal length, which are padded with NaN for pparafac2.")
     return padded

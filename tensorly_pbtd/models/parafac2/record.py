@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from ...distributions.stiefel import frames, row_covariances
 from ...io.runs import sort_rows
 from ...parts.factors.registry import FAMILIES
+from ...results.amounts import unscale_loadings
 from ...results.bootstrap import Bootstrap, RivalRecord, Solution
 from ...results.export import Loadings, loadings_of
 from ...results.fit import Fit
@@ -162,14 +163,15 @@ class Parafac2Fit:
         std = bootstrap.combine(self.amount_std, margin * spread, mode=0)
         return replace(self, projected=replace(self.projected, bootstrap=bootstrap), amount_std=std)
 
+    def list_residuals(self, runs: Runs) -> Iterator[np.ndarray]:
+        """Yield each run's residuals over the runs' scale, with NaN at its holes."""
+        amounts = self.amounts / runs.scale
+        for k, profiles in enumerate(self.cut(self.profiles)):
+            yield runs.get_matrix(k) - profiles * amounts[k] @ self.shared.T
+
     def measure_residuals(self, runs: Runs) -> np.ndarray:
         """Return each run's sum of squared residuals, over the square of the runs' scale."""
-        amounts = self.amounts / runs.scale
-        squares = []
-        for k, profiles in enumerate(self.cut(self.profiles)):
-            residuals = runs.get_matrix(k) - profiles * amounts[k] @ self.shared.T
-            squares.append(np.nansum(residuals**2))
-        return np.array(squares)
+        return np.array([np.nansum(residuals**2) for residuals in self.list_residuals(runs)])
 
     def measure_misfits(self, runs: Runs) -> Yardstick:
         """Return each run's mean squared residual in the data's units, with its freedom."""
@@ -197,15 +199,18 @@ class Parafac2Fit:
         """
         profile_sums = self.profiles.sum(1)
         row_areas = self.amounts * profile_sums
-        loading_sums = self.shared.sum(0)
+        loadings, loading_stds = unscale_loadings(self.projected, 2)
+        loading_sums = loadings.sum(0)
 
         # Each row's noise reaches a profile through the inverse of the loadings' Gram matrix.
         used = self.supported[0]
         inflation = np.zeros(len(used))
         inflation[used] = np.linalg.pinv(self.shared[:, used].T @ self.shared[:, used]).diagonal()
         of_profiles = np.outer(self.lengths * self.noise_variances, inflation)
-        of_amounts = (self.amount_std * profile_sums) ** 2
-        of_loadings = np.sum(self.projected.marginals.factors[2].std ** 2, axis=0)
+        # A run that shows no peak has no profile to speak of, but may hide one of the usual shape.
+        usual_sums = np.median(np.abs(profile_sums), axis=0)
+        of_amounts = (self.amount_std * np.maximum(np.abs(profile_sums), usual_sums)) ** 2
+        of_loadings = np.sum(loading_stds**2, axis=0)
 
         variance = (of_amounts + of_profiles) * loading_sums**2 + row_areas**2 * of_loadings
         return row_areas * loading_sums, np.sqrt(variance)
@@ -213,9 +218,10 @@ class Parafac2Fit:
     def measure_peak_intensities(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each component's most extreme value in each run, and its standard deviation."""
         components = np.arange(self.rank)
-        peak = np.abs(self.shared).argmax(0), components
-        loading = self.shared[peak]
-        loading_std = self.projected.marginals.factors[2].std[peak]
+        loadings, loading_stds = unscale_loadings(self.projected, 2)
+        peak = np.abs(loadings).argmax(0), components
+        loading = loadings[peak]
+        loading_std = loading_stds[peak]
 
         height = np.zeros_like(self.amounts)
         height_std = np.zeros_like(self.amounts)

@@ -20,10 +20,11 @@ from ...results.misfits import (
     find_leverage_limit,
     find_residual_limits,
     get_misfit,
-    measure_leverage,
+    measure_remoteness,
     summarise_yardstick,
 )
 from ...results.novelty import NewSampleDiagnosis
+from ...results.patterns import measure_pattern
 from ...results.residuals import measured
 from ...search.fitting import Run
 from .least_squares import MOST_SWEEPS, LeastSquaresFit
@@ -104,11 +105,29 @@ def finish_record(found: Parafac2Fit, runs: Runs) -> Parafac2Fit:
     )
     widening = Widening(tuple(np.maximum(ratio, 1) for ratio in ratios), np.ones(len(common.std)))
     misfits = tuple(filter(None, [summarise_yardstick(found.measure_misfits(runs), 0)]))
+    # As much of what the model lacks may have gone into an amount as is left in the residual.
+    patterns = np.array([measure_pattern(residual) for residual in found.list_residuals(runs)])
     return replace(
         found,
         projected=replace(found.projected, widening=widening, misfits=misfits),
-        amount_std=std,
+        amount_std=np.hypot(std, runs.scale * np.outer(np.sqrt(patterns), found.supported[0])),
     )
+
+
+def _set_up_new_runs(found: Parafac2Fit, runs: Runs) -> Parafac2Setup:
+    """Return the model of new runs, in which each has its own noise level."""
+    first = NonNegative() if found.projected.posterior.factors[0].shift is not None else None
+    families = first, FAMILIES[found.varying]() if found.varying else None, None
+    return Parafac2Setup(runs, families, True, np.random.default_rng(0), is_held=True)
+
+
+def polish_new_runs(found: Parafac2Fit, runs: Runs) -> LeastSquaresFit:
+    """Return the least-squares fit of new runs to the same common matrix and shared loadings."""
+    is_signed = bool(np.any(found.amounts < -3 * found.amount_std))
+    search = replace(_set_up_new_runs(found, runs).search, signed=(is_signed, True))
+    typical = np.abs(found.amounts).mean(0) * found.supported[0] / runs.scale + 1e-9
+    start = LeastSquaresFit(np.tile(typical, (runs.shape[0], 1)), found.common, found.shared)
+    return search.polish(start, MOST_SWEEPS)
 
 
 def fit_new_runs(found: Parafac2Fit, runs: Runs) -> Parafac2Fit:
@@ -116,15 +135,8 @@ def fit_new_runs(found: Parafac2Fit, runs: Runs) -> Parafac2Fit:
 
     Each has its own noise level, so one that fits badly gets wide bars.
     """
-    used = found.supported[0]
-    is_signed = bool(np.any(found.amounts < -3 * found.amount_std))
-    first = NonNegative() if found.projected.posterior.factors[0].shift is not None else None
-    families = first, FAMILIES[found.varying]() if found.varying else None, None
-    setup = Parafac2Setup(runs, families, True, np.random.default_rng(0), is_held=True)
-    typical = np.abs(found.amounts).mean(0) * used / runs.scale + 1e-9
-    search = replace(setup.search, signed=(is_signed, True))
-    start = LeastSquaresFit(np.tile(typical, (runs.shape[0], 1)), found.common, found.shared)
-    new = record_run(setup, setup.ascend(search.polish(start, MOST_SWEEPS)))
+    setup = _set_up_new_runs(found, runs)
+    new = record_run(setup, setup.ascend(polish_new_runs(found, runs)))
     precisions = np.concatenate([1 / found.noise_variances, _measure_precisions(new, runs)])
     std = _measure_stds(found, np.vstack([found.amounts, new.amounts]), precisions)[0]
     return replace(new, amount_std=std[len(found.amounts) :])
@@ -139,9 +151,8 @@ def diagnose_new_runs(
     ratios = means / misfit.typical
     limits = find_residual_limits(misfit, freedom)
     weights = found.projected.posterior.core.mean
-    leverage = measure_leverage(
-        found.projected, 0, new.amounts / np.where(weights, weights, np.inf)
-    )
+    scores = new.amounts / np.where(weights, weights, np.inf)
+    leverage = measure_remoteness(found.projected, 0, scores)
     most = find_leverage_limit(found.projected, 0)
     flagged = np.flatnonzero((ratios > limits) | (leverage > most)).tolist()
     explained = 1 - new.relative_error**2
@@ -156,9 +167,9 @@ def measure_consistency(found: Parafac2Fit, runs: Runs) -> Consistency:
     share = found.projected.relative_error * math.sqrt(
         math.prod(slices.shape) / found.projected.n_observed
     )
-    return consistency_of(
-        replace(found.projected, relative_error=share), measured(found.projected, slices)
-    )
+    # The runs are centred and scaled already.
+    fit = replace(found.projected, relative_error=share, preprocessing=None)
+    return consistency_of(fit, measured(fit, slices))
 
 
 def diagnose_runs(found: Parafac2Fit, runs: Runs) -> Diagnosis:

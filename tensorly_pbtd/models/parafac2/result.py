@@ -9,6 +9,7 @@ import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from ...distributions.stiefel_sampling import draw_frames
+from ...io.clocks import find_common_step
 from ...io.labels import Labels
 from ...io.runs import read_runs, sort_rows
 from ...results.base import NotOffered, Result, as_switch
@@ -29,6 +30,7 @@ from ...structure.checks import as_count, as_generator, as_mode
 from .record import Parafac2Fit
 from .recording import diagnose_new_runs, diagnose_runs, fit_new_runs
 from .runs import Runs
+from .scaling import apply_steps
 from .single_runs import list_single_runs
 
 
@@ -162,7 +164,10 @@ class Parafac2Result(Result[Parafac2Fit], Parafac2Tensor):
         if getattr(slices, "ndim", 0) == 2:
             slices = [slices]
             mask = None if mask is None else [mask]
-        given = read_runs(slices, mask)
+        record = self._intact()
+        given = read_runs(slices, mask).at_step(find_common_step(record.coordinates))
+        if not is_new:
+            given = given.padded_to(self.rank)
         width = given.matrices[0].shape[1]
         shortest = min(map(len, given.matrices))
         if width != self.shape[0][1] or shortest < self.rank:
@@ -170,13 +175,12 @@ class Parafac2Result(Result[Parafac2Fit], Parafac2Tensor):
                 f"slices need {self.shape[0][1]} columns and at least {self.rank} rows, but have "
                 f"{width} columns and as few as {shortest} rows."
             )
-        record = self._intact()
         given = given.with_columns(record.projected.labels)
         if not is_new:
             given = given.as_fitted(record.projected.labels, record.coordinates)
         elif record.varying is not None:  # any one peak is along the run's coordinate
             given = given.with_rows(sort_rows(given.coordinates, map(len, given.matrices)))
-        return Runs.of(given.matrices), given.labels
+        return Runs.of(apply_steps(record.projected.preprocessing, given.matrices)), given.labels
 
     def transform(self, slices: Any, *, mask: Any = None, return_std: bool = False) -> Array:
         """The scores of new runs, on the scale of the first factor. Nothing is refitted.

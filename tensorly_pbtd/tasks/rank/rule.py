@@ -30,6 +30,8 @@ _STEEP_FALL = 0.75
 _NEGLIGIBLE = 0.04
 #: It goes at least this far beyond the best rank, since the next one's lead needs its own next.
 _LEAST_LOOK_AHEAD = 2
+#: The chance that twins are distinct sources after all, as isomers can be.
+_TWINS_ARE_SOURCES = 0.2
 
 
 class Verdict(NamedTuple):
@@ -101,9 +103,27 @@ def _find_caveat(all_clues: Sequence[Clues], rank: int) -> str | None:
     return None
 
 
-def choose(all_clues: Sequence[Clues], kind: str, least_rank: int = 0) -> Verdict:
-    """Return the verdict for a kind of model. Ranks below ``least_rank`` are known to be wrong."""
-    probabilities = weigh(all_clues, COEFFICIENTS[kind])
+def join_twins(probabilities: Mapping[int, float], twins: Mapping[int, int]) -> dict[int, float]:
+    """Return the probabilities of the numbers of sources, given each rank's count of twins."""
+    joined = dict(probabilities)
+    for rank in sorted(twins, reverse=True):
+        if twins[rank] and rank - twins[rank] in joined:
+            joined[rank - twins[rank]] += (1 - _TWINS_ARE_SOURCES) * joined[rank]
+            joined[rank] *= _TWINS_ARE_SOURCES
+    return joined
+
+
+def choose(
+    all_clues: Sequence[Clues],
+    kind: str,
+    least_rank: int = 0,
+    twins: Mapping[int, int] | None = None,
+) -> Verdict:
+    """Return the verdict for a kind of model. Ranks below ``least_rank`` are known to be wrong.
+
+    ``twins`` counts, for each rank, the components that only repeat another's source.
+    """
+    probabilities = join_twins(weigh(all_clues, COEFFICIENTS[kind]), twins or {})
     possible = sum(p for rank, p in probabilities.items() if rank >= least_rank)
     probabilities = {rank: (rank >= least_rank) * p / possible for rank, p in probabilities.items()}
     rank = _find_best(probabilities)
