@@ -199,6 +199,7 @@ def _add_subset(parser: argparse.ArgumentParser) -> None:
     add(
         "--keep", action="append", metavar="MODE=LOW:HIGH", help="keep a range, as emission=300:500"
     )
+    add("--blank", metavar="LABEL", help="subtract this sample from the others, and leave it out")
     add(
         "--groups", metavar="FILE", help="a table with a row for each sample, such as its treatment"
     )
@@ -314,9 +315,20 @@ def _add_calibrate_arguments(calibrate: argparse.ArgumentParser) -> None:
         help="a table with the standards' names, and a column of amounts for each analyte",
     )
     calibrate.add_argument("--known", dest="table", metavar="FILE", help="the same, as a flag")
+    calibrate.add_argument(
+        "--internal-standard",
+        metavar="SOURCE",
+        help="what divides each sample's signal: the range of its peak, as time=3.7:3.8; a column "
+        "of KNOWN; or a table of its own",
+    )
     _add_subset(calibrate)
     add = calibrate.add_argument_group("model").add_argument
-    add("--rank", type=_rank, default="stable", help="stable (default), auto, 3, or 1,2,2")
+    add(
+        "--model",
+        choices=("parafac2",),
+        help="for peaks that shift; its defaults are --rank auto and --constraints nonneg",
+    )
+    add("--rank", type=_rank, help="stable (default), auto, 3, or 1,2,2")
     add("--blocks", type=_blocks, metavar="N", help="blocks of that rank, or stable")
     _add_model(add, "the best for the standards", "none")
 

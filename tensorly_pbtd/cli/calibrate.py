@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import os
+import re
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,34 +17,35 @@ from matlab_bridge.matfile.errors import about
 from matlab_bridge.matfile.values import size_text
 from matlab_bridge.matfile.write import write
 
-from .. import calibrate
-from ..io.labels import Labels, as_coordinates
+from .. import calibrate, pcp, pparafac2
+from ..io.labels import Labels, as_coordinates, list_some
 from ..io.matching import match_labels, require_distinct
 from ..io.stacking import Gathered
 from ..results.calibration import Calibration
 from .delivery import Writer, deliver, noting_warnings
 from .pictures import picture_format, write_plot
-from .reading import model_options, read_input
+from .reading import InputFile, model_options, read_input
 from .spreadsheets import Row, as_cells, check_spreadsheet, write_csv, write_workbook
-from .subsets import choose_subset, list_names, read_sample_table
+from .subsets import choose_subset, list_names, read_sample_table, split_item
 from .targets import beside_input, check_targets, existing_inputs
 
 
+def _as_cell(value: float) -> float | None:
+    return None if np.isnan(value) else float(value)
+
+
 def _list_rows(result: Calibration, data: Gathered) -> Iterator[Row]:
+    """Yield the header, and a row for each sample and analyte."""
     known = result._known
     further = data.labels.annotations_of(0) if data.labels else {}
-    yield ["sample", "analyte", "known", "estimate", "low", "high", "detection limit", *further]
-    for name, *notes, i in zip(
-        *map(as_cells, (list_names(data, 0), *further.values())), range(data.shape[0]), strict=True
-    ):
+    header = ["sample", "analyte", "known", "estimate", "low", "high", "detection limit"]
+    yield [*header, *further, "sample detection limit"]
+    columns = map(as_cells, (list_names(data, 0), *further.values()))
+    for i, (name, *notes) in enumerate(zip(*columns, strict=True)):
         for a, line in enumerate(result._lines):
             figures = known.values[i, a], *result._table[:, i, a], line.detection_limit
-            yield [
-                name,
-                known.names[a],
-                *(None if np.isnan(v) else float(v) for v in figures),
-                *notes,
-            ]
+            own_limit = _as_cell(result._limits[i, a])
+            yield [name, known.names[a], *map(_as_cell, figures), *notes, own_limit]
 
 
 def _save(path: str, result: Calibration, data: Gathered, summary: str) -> None:
@@ -60,16 +64,78 @@ def _save(path: str, result: Calibration, data: Gathered, summary: str) -> None:
             | {
                 "known": result._known.values,
                 "detection_limit": limits,
+                "sample_detection_limit": result._limits,
                 "level": result.level,
                 "labels": label_structs(labels),
             },
         )
 
 
+def _name_samples(data: Gathered) -> Gathered:
+    """Return the data with a name for each sample, which is its number if it had none."""
+    labels = data.labels or Labels.blank(len(data.shape))
+    named = replace(labels, coordinates=(list_names(data, 0), *labels.coordinates[1:]))
+    return Gathered(data.array, named)
+
+
+def _read_table(path: str, arguments: Namespace, whole: Gathered, kept: Gathered) -> Any:
+    """Return a table's numbers for the samples, without the rows of those that were left out."""
+    table = read_sample_table(path, arguments, whole).read_amounts()
+    names = as_coordinates(table.index)
+    require_distinct(names, path)
+    samples = list_names(whole, 0)
+    rows = match_labels(names, samples).rows[~np.isin(samples, list_names(kept, 0))]
+    return table.iloc[np.delete(np.arange(len(table)), rows[rows >= 0])]
+
+
+def _fit_internal_standard(arguments: Namespace, whole: InputFile) -> Any:
+    """Return the fit of the range that ``--internal-standard`` gives, in place of ``--keep``'s."""
+    window = arguments.internal_standard
+    mode = split_item(window, "internal-standard", whole.data)[0]
+    others = [own for own in arguments.keep or () if split_item(own, "keep", whole.data)[0] != mode]
+    subset = choose_subset(whole, {}, Namespace(**vars(arguments) | {"keep": [*others, window]}))
+    data = _name_samples(subset.given.data)
+    options = {"constraints": "nonneg", "inference": "variational", "random_state": arguments.seed}
+    if arguments.model == "parafac2":
+        return pparafac2(data, **options)
+    return pcp(data, "stable" if len(data.shape) > 2 else 1, **options)
+
+
+def _read_internal_standard(
+    arguments: Namespace, whole: InputFile, kept: Gathered, known: Any
+) -> tuple[Any, Any]:
+    """Return what ``calibrate`` takes as its internal standard, and the known amounts beside it."""
+    source = arguments.internal_standard
+    if source is None:
+        return None, known
+    if source in known.columns:
+        return known[source], known.drop(columns=source)
+    if os.path.exists(source):
+        return _read_table(source, arguments, whole.data, kept), known
+    if not re.fullmatch(r".+=.*:.*", source):
+        raise ValueError(
+            f"--internal-standard is {source!r}, which is not a range such as time=3.7:3.8, nor a "
+            f"file, nor one of the columns {list_some(as_coordinates(known.columns))}."
+        )
+    return _fit_internal_standard(arguments, whole), known
+
+
+def _calibrate(
+    arguments: Namespace, data: Gathered, known: Any, internal: Any, options: dict[str, Any]
+) -> Calibration:
+    options = {k: v for k, v in options.items() if k != "noise" or v != "homoscedastic"}
+    shared = {"level": arguments.level, "internal_standard": internal}
+    if arguments.model == "parafac2":
+        options = {"constraints": "nonneg", "inference": "variational"} | options
+        return calibrate(pparafac2(data, arguments.rank or "auto", **options), known, **shared)
+    rank = arguments.rank or "stable"
+    return calibrate(data, known, rank, n_blocks=arguments.blocks, **shared, **options)
+
+
 def run(arguments: Namespace) -> None:
     path = arguments.known or arguments.table
     output = arguments.output or beside_input(arguments.file, "_amounts.csv")
-    inputs = existing_inputs(arguments, path, arguments.groups)
+    inputs = existing_inputs(arguments, path, arguments.groups, arguments.internal_standard)
     check_targets({"output": output, "plot": arguments.plot}, inputs, arguments.force)
     if not output.lower().endswith((".mat", ".csv", ".xlsx")):
         raise ValueError(about(output, "amounts are written as .csv, .xlsx or .mat."))
@@ -79,24 +145,15 @@ def run(arguments: Namespace) -> None:
         picture_format(arguments.plot)
     with noting_warnings() as noted:
         whole = read_input(arguments).made_full()
-        known = read_sample_table(path, arguments, whole.data).read_amounts()
         given, options, notes = choose_subset(whole, model_options(arguments, whole), arguments)
-        names = as_coordinates(known.index)
-        require_distinct(names, path)
-        samples = list_names(whole.data, 0)
-        rows = match_labels(names, samples).rows[~np.isin(samples, list_names(given.data, 0))]
-        known = known.iloc[np.delete(np.arange(len(known)), rows[rows >= 0])]  # less the dropped
+        data = _name_samples(given.data)
+        known = _read_table(path, arguments, whole.data, data)
         if not arguments.quiet:
             print(
                 f"Calibrating {given.name} ({size_text(given.shape)})", *notes, sep="\n", flush=True
             )
-        options = {k: v for k, v in options.items() if k != "noise" or v != "homoscedastic"}
-        labels = given.data.labels or Labels.blank(len(given.shape))
-        named = replace(labels, coordinates=(list_names(given.data, 0), *labels.coordinates[1:]))
-        data = Gathered(given.data.array, named)
-        result = calibrate(
-            data, known, arguments.rank, arguments.level, n_blocks=arguments.blocks, **options
-        )
+        internal, known = _read_internal_standard(arguments, whole, data, known)
+        result = _calibrate(arguments, data, known, internal, options)
     summary = "\n".join([result.summary(), *notes, *noted])
     save = partial(_save, result=result, data=data, summary=summary)
     writers: dict[str, Writer] = {output: save}

@@ -30,6 +30,10 @@ _WORDS = {
     r"(?<= )max_rank\b(?![./]\w)|^max_rank(?= )": "--max-rank",
     r"n_blocks='stable'": "--blocks stable",
     r"pass ragged=True": "use --model parafac2",
+    r"Use calibrate\(pparafac2\(X\), known\)": "Use --model parafac2",
+    r"constraints='nonneg'": "--constraints nonneg",
+    r"^(keep|blank)(?= (leaves|is) )": r"--\1",
+    r"^internal_standard": "--internal-standard",
     r"^sum_to_one(?=[ =])": "--sum-to-one",
     r"^(split|center|scale|smooth|noise)(?= must name| names)": r"--\1",
     r"use pcp with rank='stable', or select_rank": "use --rank stable",
@@ -46,12 +50,16 @@ def _report(kind: str, message: object) -> None:
     print(f"pbtd: {kind}: {line}", file=sys.stderr)
 
 
+def _refuse_flags(arguments: argparse.Namespace, unused: Sequence[str], what: str) -> None:
+    if given := [name for name in unused if getattr(arguments, name) is not None]:
+        raise UsageError(f"--{given[0].replace('_', '-')} does not apply to {what}.")
+
+
 def _check_fit(arguments: argparse.Namespace) -> None:
     if arguments.more or arguments.model == "parafac2":
         what = "several files" if arguments.more else "--model parafac2"
         unused = _NOT_FOR_EITHER + (() if arguments.more else _NOT_FOR_PARAFAC2)
-        if given := [name for name in unused if getattr(arguments, name) is not None]:
-            raise UsageError(f"--{given[0].replace('_', '-')} does not apply to {what}.")
+        _refuse_flags(arguments, unused, what)
         if arguments.layout != "toolbox" or (
             arguments.more and arguments.model not in (None, "cp")
         ):
@@ -76,6 +84,8 @@ def _run(arguments: argparse.Namespace) -> None:
     elif arguments.command == "calibrate":
         if (arguments.known is None) == (arguments.table is None):
             raise UsageError("calibrate needs one table of known amounts after FILE.")
+        if arguments.model is not None:
+            _refuse_flags(arguments, ("blocks", *_NOT_FOR_PARAFAC2), "--model parafac2")
         from .calibrate import run
     else:
         _check_fit(arguments)

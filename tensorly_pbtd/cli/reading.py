@@ -18,6 +18,7 @@ from matlab_bridge.tensors.runs import read_unequal_runs
 from matlab_bridge.tensors.sources import column_major, read_shape
 
 from .. import to_tensor
+from ..io.clocks import get_clocks
 from ..io.files.no_table import NoTable
 from ..io.files.npy import NPY_MARK, map_npy
 from ..io.files.sparse_files import read_listed_tensor
@@ -29,11 +30,19 @@ from ..runtime.memory import should_stay_on_disk
 
 
 class InputFile(NamedTuple):
-    """``name`` is for messages. ``axes`` has the file's mode for each, if they were reordered."""
+    """An input file is a tensor as the command has read it.
+
+    Attributes
+    ----------
+    name : for messages
+    axes : the file's mode for each of the tensor's, if they were reordered
+    clocks : (n_runs, n_rows), if the samples are runs that each have their own times
+    """
 
     data: Gathered
     name: str
     axes: tuple[int, ...] = ()
+    clocks: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -132,7 +141,9 @@ def _read(path: str, variable: str | None, shape: Any, table: dict[str, Any]) ->
     except NoTable as error:
         raise ValueError(f"{error} And it is not a MAT-file.") from None
     data = _reshaped(gather(labelled, path), shape, path)
-    return _with_modes(data, modes if shape else None, path, path)
+    if shape:
+        return _with_modes(data, modes, path, path)
+    return InputFile(data, path, clocks=get_clocks(labelled))
 
 
 def read_input(arguments: Namespace) -> InputFile:

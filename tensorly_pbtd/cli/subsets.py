@@ -1,4 +1,4 @@
-"""``--drop``, ``--keep`` and ``--groups``: which slices are fitted, and what is known of them."""
+"""The flags that say which slices are fitted, less what blank, and what is known of them."""
 
 from __future__ import annotations
 
@@ -10,9 +10,11 @@ import numpy as np
 
 from matlab_bridge.matfile.errors import about
 
+from ..io.blanks import find_blank, subtract_blank
+from ..io.clocks import cut_runs, find_inside
 from ..io.labels import Labels, get_own_labels, list_some
 from ..io.matching import find_rows
-from ..io.reading import read
+from ..io.reading import lazy_or_on_host, read
 from ..io.stacking import Gathered
 from ..runtime.libraries import require_tables
 from ..structure.checks import as_mode
@@ -71,31 +73,71 @@ def _find_dropped(own: np.ndarray, text: str, name: str) -> np.ndarray:
     return rows >= 0
 
 
+def _read_range(text: str) -> tuple[float, float]:
+    try:
+        low, high = text.split(":")
+        return float(low or "-inf"), float(high or "inf")
+    except ValueError:
+        raise ValueError(f"--keep has {text!r}, which is not a range such as 300:500.") from None
+
+
 def _find_outside(own: np.ndarray, text: str, name: str) -> np.ndarray:
     if own.dtype.kind not in "iuf":
         raise ValueError(
             f"--keep needs a numeric axis, but {name} has {list_some(own)}. Use --drop."
         )
-    try:
-        low, high = text.split(":")
-        return ~((own >= float(low or "-inf")) & (own <= float(high or "inf")))
-    except ValueError:
-        raise ValueError(f"--keep has {text!r}, which is not a range such as 300:500.") from None
+    low, high = _read_range(text)
+    return ~((own >= low) & (own <= high))
 
 
-def _mark_slices(data: Gathered, arguments: Namespace) -> tuple[dict[int, np.ndarray], list[str]]:
+def _name_modes(data: Gathered) -> tuple[str, ...]:
+    return (data.labels or Labels.blank(len(data.shape))).names
+
+
+def split_item(item: str, flag: str, data: Gathered) -> tuple[int, str]:
+    """Return the mode that an item such as ``time=2:3`` names, and the text after it."""
+    names = _name_modes(data)
+    key, sign, text = item.partition("=")
+    if not sign or (flag == "drop" and key not in names and not key.isdecimal()):
+        return 0, item
+    return as_mode(int(key) if key.isdecimal() else key, len(names), f"--{flag}", names), text
+
+
+def _keep_own_times(given: InputFile, items: list[str]) -> tuple[InputFile, list[str], list[str]]:
+    """Return the runs cut by their own clocks, the items of ``--keep`` that remain, and notes."""
+    remaining = []
+    notes = []
+    for item in items:
+        mode, text = split_item(item, "keep", given.data)
+        if given.clocks is None or mode != 1:
+            remaining.append(item)
+            continue
+        name = _name_modes(given.data)[mode]
+        is_inside = find_inside(given.clocks, *_read_range(text), name)
+        values, clocks = cut_runs(given.data.array, given.clocks, is_inside)
+        given = given._replace(data=Gathered(values, given.data.labels), clocks=clocks)
+        notes.append(f"Kept along {name}: {text.replace(':', ' to ')}, by each run's own clock.")
+    return given, remaining, notes
+
+
+def _subtract_blank(given: InputFile, name: str) -> tuple[InputFile, np.ndarray]:
+    """Return every sample less the blank, and a mask of that one."""
+    data = given.made_full().data
+    index = find_blank(name, list_names(data, 0))
+    values = subtract_blank(lazy_or_on_host(data.array), index, given.clocks)
+    return given._replace(data=Gathered(values, data.labels)), np.arange(len(values)) == index
+
+
+def _mark_slices(
+    data: Gathered, dropped: list[str], kept: list[str]
+) -> tuple[dict[int, np.ndarray], list[str]]:
     """Return which slices of each mode are left out, and the same in words."""
-    names = (data.labels or Labels.blank(len(data.shape))).names
+    names = _name_modes(data)
     marks = dict[int, np.ndarray]()
     notes = []
-    for flag, find in (("drop", _find_dropped), ("keep", _find_outside)):
-        for item in getattr(arguments, flag) or ():
-            key, sign, text = item.partition("=")
-            if not sign or (flag == "drop" and key not in names and not key.isdecimal()):
-                key = "0"
-                text = item
-            number = int(key) if key.isdecimal() else key
-            mode = as_mode(number, len(names), f"--{flag}", names)
+    for flag, items, find in (("drop", dropped, _find_dropped), ("keep", kept, _find_outside)):
+        for item in items:
+            mode, text = split_item(item, flag, data)
             found = find(own := list_names(data, mode), text, names[mode])
             marks[mode] = found | marks.get(mode, False)
             if marks[mode].all():
@@ -122,7 +164,14 @@ def _leave_out(given: InputFile, options: dict[str, Any], marks: dict[int, np.nd
 
 
 def choose_subset(given: InputFile, options: dict[str, Any], arguments: Namespace) -> Subset:
-    marks, notes = _mark_slices(given.data, arguments)
+    """Return the input as ``--keep``, ``--drop``, ``--blank`` and ``--groups`` leave it."""
+    given, kept, notes = _keep_own_times(given, arguments.keep or [])
+    marks, more_notes = _mark_slices(given.data, arguments.drop or [], kept)
+    notes += more_notes
+    if arguments.blank is not None:
+        given, is_blank = _subtract_blank(given, arguments.blank)
+        marks[0] = is_blank | marks.get(0, False)
+        notes.append(f"Subtracted from the other samples, and left out: {arguments.blank}.")
     if marks:
         given, options, _ = _leave_out(given, options, marks)
     if arguments.groups is not None:

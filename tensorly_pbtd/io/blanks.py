@@ -27,22 +27,22 @@ def find_blank(blank: Any, samples: np.ndarray) -> int:
 
 
 def subtract_blank(values: Any, index: int, clocks: np.ndarray | None) -> Any:
-    """Return the other samples less the one at ``index``, and warn if that loses any values.
+    """Return every sample less the one at ``index``, and warn if that loses any values.
 
     With ``clocks``, the blank is read at each run's own times.
     """
     if values.dtype.kind != "f":  # unsigned counts would wrap around
         values = values.astype(float)
-    kept = np.delete(np.arange(len(values)), index)
-    others = values[kept]
     if clocks is None:
-        result = others - values[index]
+        result = values - values[index]
     else:
         rows = ~np.isnan(clocks[index])
+        if rows.sum() < 2:
+            raise ValueError("The blank has fewer than two scans in the range that is kept.")
         blank = values[index, rows], clocks[index, rows]
-        result = others - np.array([read_at(*blank, np.nan_to_num(own)) for own in clocks[kept]])
+        result = values - np.array([read_at(*blank, np.nan_to_num(own)) for own in clocks])
 
-    is_lost = np.isnan(result) & ~np.isnan(others)
+    is_lost = np.isnan(result) & ~np.isnan(values)
     if n_lost := int(is_lost.sum()):
         warn(f"The blank lacks {n_lost:,} of the values that other samples have. Those are NaN.")
     return result

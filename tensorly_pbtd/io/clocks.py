@@ -124,11 +124,21 @@ def stack_padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return stack
 
 
+def find_inside(places: np.ndarray, low: float, high: float, name: Any) -> np.ndarray:
+    """Return a mask of the places in a range along the mode ``name``. There must be some."""
+    is_inside = (places >= low) & (places <= high)
+    if not is_inside.any():
+        raise ValueError(
+            f"keep leaves no slice along {name}: it asks for {low:g} to {high:g}, but the data go "
+            f"from {np.nanmin(places):g} to {np.nanmax(places):g}."
+        )
+    return is_inside
+
+
 def cut_runs(
-    runs: np.ndarray, clocks: np.ndarray, low: float, high: float
+    runs: np.ndarray, clocks: np.ndarray, is_inside: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a stack of runs and their clocks, each cut to its own times in this range."""
-    is_inside = (clocks >= low) & (clocks <= high)
+    """Return a stack of runs and their clocks, each cut to the rows that the mask has for it."""
     return (
         stack_padded([run[rows] for run, rows in zip(runs, is_inside, strict=True)]),
         stack_padded([clock[rows] for clock, rows in zip(clocks, is_inside, strict=True)]),

@@ -66,7 +66,7 @@ class KnownAmounts:
         return row
 
 
-def _read_numbers(values: Any) -> np.ndarray:
+def _read_numbers(values: Any, name: str) -> np.ndarray:
     """Return a vector or matrix of floats, with NaN for what is masked, None or ``pandas.NA``."""
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
@@ -81,11 +81,13 @@ def _read_numbers(values: Any) -> np.ndarray:
         filled = [np.nan if str(cell) in ("None", "<NA>") else cell for cell in cells.flat]
         numbers = np.array(filled, float)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"known must hold numbers, with NaN for the unknowns: {error}.") from None
+        raise ValueError(
+            f"{name} must hold numbers, with NaN for any that are not known: {error}."
+        ) from None
     if np.isinf(numbers).any() or cells.ndim not in (1, 2) or not cells.size:
         raise ValueError(
-            "known must be a vector, or have a column for each analyte, of finite numbers and NaN. "
-            f"Its shape is {cells.shape}."
+            f"{name} must be a vector, or a table with a row for each sample, of finite numbers "
+            f"and NaN. Its shape is {cells.shape}."
         )
     return numbers.reshape(cells.shape)
 
@@ -102,21 +104,21 @@ def _name_analytes(known: Any, count: int) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
-def _match_samples(index: np.ndarray, own: np.ndarray) -> np.ndarray:
+def _match_samples(index: np.ndarray, own: np.ndarray, name: str) -> np.ndarray:
     """Return the row of the known amounts for each slice, or -1 where it has none.
 
     ``index`` names the rows of the amounts, and ``own`` the tensor's slices.
     """
-    rows = find_rows(index, own, "known")
+    rows = find_rows(index, own, name)
     strangers = np.delete(index, rows[rows >= 0])
     if len(strangers) == len(index):
         raise ValueError(
-            f"known names the samples {list_some(index)}, but the tensor's are {list_some(own)}. "
-            "Use the same names, or pass its values to match by position."
+            f"{name} names the samples {list_some(index)}, but the tensor's are "
+            f"{list_some(own)}. Use the same names, or pass its values to match by position."
         )
     if len(strangers):
         warn(
-            f"known has samples that the tensor lacks, which are left out: {list_some(strangers)}."
+            f"{name} has samples that the tensor lacks, which are left out: {list_some(strangers)}."
         )
     return rows
 
@@ -157,15 +159,15 @@ def _read_file(path: str, labels: Labels | None, length: int) -> Any:
     return SampleTable.read(os.path.expanduser(path), samples).read_amounts()
 
 
-def read_known(known: Any, labels: Labels | None, length: int) -> KnownAmounts:
-    """Return the amounts, matched by the samples' names if they have any, and else by position.
+def read_by_sample(known: Any, name: str, labels: Labels | None, length: int) -> KnownAmounts:
+    """Return some numbers, matched by the samples' names if they have any, and else by position.
 
-    ``labels`` are the tensor's, and ``length`` is that of its first mode.
+    ``name`` is the argument's. ``labels`` are the tensor's, and ``length`` is its first mode's.
     """
     if isinstance(known, str | os.PathLike):
         known = _read_file(os.fspath(known), labels, length)
     values, index = split_index(known, labels, 0)
-    numbers = _read_numbers(values)
+    numbers = _read_numbers(values, name)
     shape = numbers.shape
     is_table = hasattr(known, "iloc") or hasattr(known, "dims")
     if shape == (1, length) and index is None and not is_table:  # MATLAB's row
@@ -176,7 +178,7 @@ def read_known(known: Any, labels: Labels | None, length: int) -> KnownAmounts:
     form = known.copy() if is_table else shape
     own = _find_slice_names(labels, index, len(numbers), length)
     if index is not None and own is not None:
-        found = _match_samples(index, own)
+        found = _match_samples(index, own, name)
         if is_table and len(index) == length and found.min() >= 0:
             rows = np.argsort(found)  # the table has every sample, so answers keep its order
         elif isinstance(known, Mapping):
@@ -187,11 +189,16 @@ def read_known(known: Any, labels: Labels | None, length: int) -> KnownAmounts:
 
     if len(numbers) != length:
         raise ValueError(
-            f"known needs a row for each of the {length} samples along the first mode, with NaN "
-            f"for the unknowns, but has shape {shape}."
+            f"{name} needs a row for each of the {length} samples along the first mode, with NaN "
+            f"for any that is not known, but has shape {shape}."
         )
-    names = _name_analytes(known, numbers.shape[1])
-    for name, column in zip(names, numbers.T, strict=True):
+    return KnownAmounts(numbers, _name_analytes(known, numbers.shape[1]), labels, form, rows)
+
+
+def read_known(known: Any, labels: Labels | None, length: int) -> KnownAmounts:
+    """Return the known amounts, in which each analyte must have a standard."""
+    amounts = read_by_sample(known, "known", labels, length)
+    for name, column in zip(amounts.names, amounts.values.T, strict=True):
         if not np.nan_to_num(column).any():
             raise ValueError(f"known has no standard that holds any {name}. Give at least one.")
-    return KnownAmounts(numbers, names, labels, form, rows)
+    return amounts

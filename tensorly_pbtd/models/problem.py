@@ -16,6 +16,7 @@ import numpy as np
 
 from ..results.bootstrap import Solution
 from ..results.consistency import Consistency
+from ..results.degeneracy import blocks_in_use
 from ..results.estimate import Estimate
 
 #: The share of the entries that a held-out fit does not see.
@@ -132,8 +133,12 @@ class Problem(Resamplable[E]):
         """Return the blocks of a fit of this rank, with those that are switched off."""
         return rank
 
-    def count_twins(self, fit: E) -> int:
-        """Return how many of a fit's components only repeat a source that another one has."""
+    def count_sources(self, fit: E) -> int:
+        """Return the components in use, of which any that are one source count once."""
+        return len(blocks_in_use(fit))
+
+    def count_splits(self, fit: E) -> int:
+        """Return how many of a fit's components are spent on splitting a source into parts."""
         return 0
 
     @abstractmethod

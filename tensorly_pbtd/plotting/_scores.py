@@ -92,7 +92,7 @@ def plot_scores(
 def _draw_line(ax: Axes, calibration: Calibration, analyte: int) -> None:
     line = calibration._lines[analyte]
     known = calibration._known
-    estimate, _, high = calibration._table[:, np.isnan(known.values[:, analyte]), analyte]
+    estimate, low, high = calibration._table[:, np.isnan(known.values[:, analyte]), analyte]
     seen = np.concatenate([[0], line.amounts, estimate])
     x = np.linspace(seen.min(), seen.max(), 50)
     ax.plot(x, line.respond(x), color="0.4", linewidth=1)
@@ -105,12 +105,11 @@ def _draw_line(ax: Axes, calibration: Calibration, analyte: int) -> None:
         if line.detection_limit < x[-1]:
             ax.axvline(line.detection_limit, color="0.4", linestyle=":", label="detection limit")
     ax.plot(line.amounts, line.responses, "o", color=PALETTE[0], label="standards")
-    margins = np.nan_to_num(high - estimate)
+    margins = np.nan_to_num([estimate - low, high - estimate])
     style = {"color": PALETTE[5], "markerfacecolor": "none"}
     ax.errorbar(estimate, line.respond(estimate), xerr=margins, fmt="D", label="unknowns", **style)  # type: ignore[arg-type]
-    noun = "component" if calibration.fit._fit.model == "cp" else "block"
     ax.set_xlabel(literal(shortened([known.names[analyte]], 2 * _LONGEST_LABEL)[0]))
-    ax.set_ylabel(f"signal of {noun} {calibration.components[analyte]}")
+    ax.set_ylabel(f"signal of {calibration._name_source(analyte)}")
     ax.locator_params(axis="x", nbins=5)
     tidy(ax)
 

@@ -10,7 +10,7 @@ import xarray
 
 from ...structure.checks import as_mode
 from ..blanks import find_blank, subtract_blank
-from ..clocks import cut_runs, get_clocks, name_clocks
+from ..clocks import cut_runs, find_inside, get_clocks, name_clocks
 from ..labels import as_coordinates, list_some
 
 
@@ -25,30 +25,18 @@ def _read_range(ends: Any, name: Any) -> tuple[float, float]:
         ) from None
 
 
-def _require_some(is_inside: np.ndarray, places: np.ndarray, name: Any, ends: Any) -> None:
-    if not is_inside.any():
-        raise ValueError(
-            f"keep leaves no slice along {name}: it asks for {ends[0]:g} to {ends[1]:g}, but the "
-            f"data go from {np.nanmin(places):g} to {np.nanmax(places):g}."
-        )
-
-
 def _keep_range(array: xarray.DataArray, dim: Any, low: float, high: float) -> xarray.DataArray:
     """Return the slices along a dimension whose coordinate lies in a range."""
     clocks = get_clocks(array)
     if clocks is not None and dim == array.dims[1]:
-        _require_some((clocks >= low) & (clocks <= high), clocks, dim, (low, high))
-        values, clocks = cut_runs(array.values, clocks, low, high)
+        values, clocks = cut_runs(array.values, clocks, find_inside(clocks, low, high, dim))
         cut = array.isel({dim: slice(values.shape[1])}).copy(data=values)
         return cut.assign_coords({name_clocks(dim): (array.dims[:2], clocks)})
 
     if dim not in array.coords or array[dim].dtype.kind not in "iuf":
         has = list_some(as_coordinates(array[dim].values)) if dim in array.coords else "no labels"
         raise ValueError(f"keep needs a numeric axis, but {dim} has {has}.")
-    places = array[dim].values
-    is_inside = (places >= low) & (places <= high)
-    _require_some(is_inside, places, dim, (low, high))
-    return array.isel({dim: np.flatnonzero(is_inside)})
+    return array.isel({dim: np.flatnonzero(find_inside(array[dim].values, low, high, dim))})
 
 
 def keep_ranges(array: xarray.DataArray, keep: Any) -> xarray.DataArray:
@@ -66,4 +54,4 @@ def drop_blank(array: xarray.DataArray, blank: Any) -> xarray.DataArray:
     dim = array.dims[0]
     index = find_blank(blank, as_coordinates(array[dim].values))
     values = subtract_blank(array.data, index, get_clocks(array))
-    return array.drop_isel({dim: index}).copy(data=values)
+    return array.copy(data=values).drop_isel({dim: index})

@@ -45,14 +45,17 @@ def _measure_rows(matrix: np.ndarray) -> np.ndarray:
 
 def _find_cut_runs(rows: Sequence[np.ndarray], end: int) -> list[int]:
     """Return the runs whose row at this end is within a peak, from the sizes of their rows."""
-    usual = np.median([own[end] for own in rows if len(own)])
-    return [
-        k
-        for k, own in enumerate(rows)
-        if len(own)
-        and own[end] > _ABOVE_THE_BASELINE * max(usual, own.min())
-        and own[end] > _WITHIN_THE_PEAK * own.max()
-    ]
+    recorded = {k: own for k, own in enumerate(rows) if len(own)}
+    usual_end, usual_length = np.median([(own[end], len(own)) for own in recorded.values()], axis=0)
+    usual_peak = np.mean([own.max() for own in recorded.values()])
+    cut = []
+    for k, own in recorded.items():
+        # In a faint run of full length, a drifting baseline is as high as any peak.
+        peak = own.max() if len(own) < usual_length else max(own.max(), usual_peak)
+        is_raised = own[end] > _ABOVE_THE_BASELINE * max(usual_end, own.min())
+        if is_raised and own[end] > _WITHIN_THE_PEAK * peak:
+            cut.append(k)
+    return cut
 
 
 def find_faults(matrices: Sequence[np.ndarray], least_rows: int) -> dict[int, str]:

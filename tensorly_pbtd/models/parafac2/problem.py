@@ -33,7 +33,7 @@ from .least_squares import ROUGH_SWEEP_SLACK, LeastSquaresFit
 from .record import Parafac2Fit
 from .recording import finish_record, measure_consistency, record_run
 from .runs import Runs
-from .twins import group_twins, warn_of_twins
+from .twins import count_splits, group_twins, warn_of_twins
 from .variational import Parafac2Setup
 
 #: How many times the tolerance of least squares will do for the bootstrap's refits.
@@ -95,8 +95,11 @@ class Parafac2Problem(Problem[Parafac2Fit]):
         """Return the problem of the empty model, in which the prior holds every weight at zero."""
         return Parafac2Problem(replace(self.setup, weight_shape=CERTAIN_SHAPE))
 
-    def count_twins(self, fit: Parafac2Fit) -> int:
-        return sum(len(group) - 1 for group in group_twins(fit))
+    def count_sources(self, fit: Parafac2Fit) -> int:
+        return len(group_twins(fit))
+
+    def count_splits(self, fit: Parafac2Fit) -> int:
+        return count_splits(fit)
 
     def count_informative(self, fit: Parafac2Fit) -> int:
         return fit.projected.n_observed

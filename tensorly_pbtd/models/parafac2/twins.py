@@ -6,19 +6,25 @@ Precise data split a peak all the same, where the detector is not quite linear.
 
 from __future__ import annotations
 
+import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ...results.degeneracy import blocks_in_use
+from ...results.degeneracy import block_products, blocks_in_use
 from ...results.likeness import tabulate_likeness
 from ...runtime.notices import DegeneracyWarning, warn
 from .record import Parafac2Fit
 
-#: Spectra with this cosine are one, wherever their peaks lie.
-_ONE_SPECTRUM = 0.995
-#: So are spectra with this cosine, if their profiles have the next. Distinct compounds can be as
-#: alike in one of the two, but are then far apart in the other.
-_ALIKE_SPECTRA = 0.95
-_ALIKE_PROFILES = 0.9
+#: The spectra of twins have at least this cosine.
+_ALIKE_SPECTRA = 0.9
+#: They are also nearer than this, in the product of one less that cosine and one less that of their
+#: profiles. In the real runs that set it, split peaks had up to 0.005, and compounds from 0.014.
+_TWINS_DISTANCE = 0.008
+#: Their amounts have at least this rank correlation, which those of similar compounds need not.
+_RISING_TOGETHER = 0.5
+#: Spectra with this cosine are one, whatever the amounts do.
+_ONE_SPECTRUM = 0.999
+#: Twins add up if their sum keeps this share of their separate sums of squares.
+_ADDING_UP = 0.5
 
 
 def group_twins(found: Parafac2Fit) -> list[list[int]]:
@@ -28,9 +34,27 @@ def group_twins(found: Parafac2Fit) -> list[list[int]]:
         return []
     # The common matrix has the cross products of every run's profiles.
     profiles, spectra = (tabulate_likeness(found, mode) for mode in (1, 2))
-    are_one_peak = (spectra > _ALIKE_SPECTRA) & (profiles > _ALIKE_PROFILES)
-    count, labels = connected_components(are_one_peak | (spectra > _ONE_SPECTRUM))
+    are_near = (spectra > _ALIKE_SPECTRA) & ((1 - spectra) * (1 - profiles) < _TWINS_DISTANCE)
+    places = np.abs(found.amounts[:, used]).argsort(0).argsort(0)
+    rise_together = np.corrcoef(places.T) > _RISING_TOGETHER
+    count, labels = connected_components((are_near & rise_together) | (spectra > _ONE_SPECTRUM))
     return [used[labels == label].tolist() for label in range(count)]
+
+
+def count_splits(found: Parafac2Fit) -> int:
+    """Return how many components are spent on splitting an analyte into parts that add up.
+
+    Twins that cancel each other are no such parts. A rank that is too low can have those too.
+    """
+    used = blocks_in_use(found)
+    products = block_products(found)
+    count = 0
+    for group in group_twins(found):
+        places = np.searchsorted(used, group)
+        own = products[np.ix_(places, places)]
+        if own.sum() > _ADDING_UP * own.trace():
+            count += len(group) - 1
+    return count
 
 
 def warn_of_twins(found: Parafac2Fit) -> None:

@@ -85,6 +85,24 @@ def _explain_pair(
     return f"are twins along {names[closest]}, and may be one source"
 
 
+def find_shifted_twins(fit: Estimate, components: Sequence[int]) -> int | None:
+    """Return the mode along which one of these components has a shifted twin, if any does.
+
+    The fit has three modes, with the samples along the first.
+    """
+    used = blocks_in_use(fit)
+    if not fit.terms.structure.is_cp:
+        return None
+    # Twins whose scores are proportional make one shape, which is the same in every sample.
+    vary_apart = tabulate_likeness(fit, 0) < _TWINS
+    for mode, other in ((1, 2), (2, 1)):
+        are_twins = (tabulate_likeness(fit, other) > _SHIFTED_TWINS) & vary_apart
+        for pair in np.argwhere(are_twins & np.isin(used, components)):
+            if _differ_by_a_shift(fit.terms.factors[mode][:, used[pair]]):
+                return mode
+    return None
+
+
 def list_causes(fit: Estimate, sample_mode: int, names: Sequence[str]) -> list[str]:
     """Return a phrase for each component, or pair, that looks like something other than a source.
 

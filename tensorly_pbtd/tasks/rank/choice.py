@@ -23,7 +23,7 @@ from .rule import Verdict, choose, is_settled
 _IMPLAUSIBLE = 5.0
 #: The ranks in a row that must lower the ELBO to end the search, since one start may fail.
 _LOSING_RANKS = 2
-#: The same where some raise it with twins, which a rank below the right one can have too.
+#: The same where some raise it with twins that cancel, as a rank below the right one can.
 _RANKS_WITH_TWINS = 3
 #: The most causes of extra components that a summary names.
 _MOST_CAUSES = 3
@@ -94,7 +94,7 @@ def choose_stable_rank(
                 break
         clues = ladder.list_clues()
 
-    twins = {rank: problem.count_twins(ladder.fits[rank]) for rank in ladder.findings}
+    twins = {rank: problem.count_splits(ladder.fits[rank]) for rank in ladder.findings}
     verdict = choose(clues, problem.kind, 0, twins)
     chances = verdict.probabilities
     rows = tuple(replace(own.evidence, probability=chances[own.evidence.rank]) for own in clues)
@@ -105,24 +105,22 @@ def choose_stable_rank(
 def fit_best_rank(problem: Problem[E], highest_rank: int, verbose: bool | int) -> E:
     """Return the rough fit of best ELBO, from ranks that rise until that has stopped improving.
 
-    It is ``rank="auto"`` for a model whose own search cannot add and drop components. A fit that
-    splits a source into twins does not count.
+    It is ``rank="auto"`` for a model whose own search cannot add and drop components. A fit with
+    twins does not count. One that splits a source ends the search, since all that is left to find
+    is then fainter than the model's own faults.
     """
     with single_thread(), progress_bar(highest_rank - 1, "ranks", verbose) as bar:
         best = problem.fit_rank(1)
         best_rank = 1
-        patience = _LOSING_RANKS
         for rank in range(2, highest_rank + 1):
             found = problem.fit_rank(rank)
             is_better = len(blocks_in_use(found)) == rank and get_elbo(found) > get_elbo(best)
-            if is_better and problem.count_twins(found):
-                patience = _RANKS_WITH_TWINS
-            elif is_better:
+            if is_better and problem.count_sources(found) == rank:
                 best = found
                 best_rank = rank
-                patience = _LOSING_RANKS
             bar.update()
-            if rank - best_rank >= patience:
+            patience = _RANKS_WITH_TWINS if is_better else _LOSING_RANKS
+            if rank - best_rank >= patience or (is_better and problem.count_splits(found)):
                 bar.total = bar.n
                 break
     return best

@@ -20,6 +20,10 @@ from .rule import Verdict, choose
 _MOST_MATERIALS = 12
 #: How many times the edge of pure noise a direction must have, since that edge is only estimated.
 _ABOVE_NOISE = 1.3
+#: A pixel is dark below this share of a bright one's length, where its noise would count tenfold.
+_DARK = 0.3
+#: The quantile of the lengths that is bright, however much of the scene lies in shadow.
+_BRIGHT_QUANTILE = 0.7
 
 
 def _find_spectra(pixels: np.ndarray, std: float) -> np.ndarray:
@@ -40,11 +44,40 @@ def _compare_halves(pixels: np.ndarray, std: float) -> tuple[tuple[float, ...], 
     return tuple(repeats.tolist()), Likeness(twins=min(twins, 1.0))
 
 
+def _find_edge(n_pixels: int, n_bands: int) -> float:
+    """Return the energy of the strongest direction in noise, over that of an average one."""
+    return (1 + math.sqrt(n_bands / n_pixels)) ** 2
+
+
+def _find_lit_pixels(pixels: np.ndarray, variance: float, n_bands: int) -> np.ndarray:
+    """Return a mask of the pixels that have a say in the count.
+
+    All count alike there, which magnifies the noise of dark ones. That is the price of seeing a
+    dark material. It is not paid for pixels that are mostly noise, nor for mere shadow, which
+    holds nothing that the bright pixels lack.
+    """
+    squares = np.sum(pixels**2, axis=1)
+    is_dark = squares < _DARK**2 * np.quantile(squares, _BRIGHT_QUANTILE)
+    if not is_dark.any():
+        return ~is_dark
+
+    def find_directions(rows: np.ndarray) -> np.ndarray:
+        _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
+        edge = _find_edge(len(rows), n_bands) * len(rows) * variance
+        return axes[sizes**2 > _ABOVE_NOISE * edge]
+
+    axes = find_directions(pixels[~is_dark])
+    dark = pixels[is_dark]
+    if not len(find_directions(dark - dark @ axes.T @ axes)):
+        return ~is_dark
+    return ~is_dark | (squares > (n_bands + pixels.shape[1]) * variance)
+
+
 def gather_clues(request: Request, mode: int) -> list[Clues]:
     """Return what speaks for each number of materials, in a scene with its spectra in ``mode``.
 
-    A material gains what its direction of the spectra explains. All pixels count alike in that, so
-    that dark materials are seen.
+    A material gains what its direction of the spectra explains. All lit pixels count alike in that,
+    so that dark materials are seen.
     """
     shape = request.given.shape
     data = require_signal(request.data)
@@ -56,15 +89,17 @@ def gather_clues(request: Request, mode: int) -> list[Clues]:
             f"A scene of shape {shape} is too small to count its materials. Give n_blocks."
         )
     scene = Scene(data, StructureLimits.fixed(shape, ((1, 1, 1),) * (most + 1)), mode, request.rng)
-    lengths = np.sqrt(np.sum(scene.pixels**2, axis=1) + n_bands * scene.variance)
-    energies = np.linalg.svd(scene.pixels / lengths[:, None], compute_uv=False) ** 2
+    is_lit = _find_lit_pixels(scene.pixels, scene.variance, n_bands)
+    pixels = scene.pixels[is_lit]
+    n_pixels = len(pixels)
+    lengths = np.sqrt(np.sum(pixels**2, axis=1) + n_bands * scene.variance)
+    energies = np.linalg.svd(pixels / lengths[:, None], compute_uv=False) ** 2
     noise = scene.variance * np.sum(lengths**-2)  # in each direction
-    edge = (1 + math.sqrt(n_bands / n_pixels)) ** 2 * noise
-    in_use = int(np.sum(energies > _ABOVE_NOISE * edge))
+    in_use = int(np.sum(energies > _ABOVE_NOISE * _find_edge(n_pixels, n_bands) * noise))
 
     # What is left after each number of directions, from none up
     left = np.append(np.cumsum(energies[::-1])[::-1], 0) + (n_bands - most - 1) * noise
-    gains = -data.n_observed / 2 * np.diff(np.log(left))
+    gains = -data.n_observed * is_lit.mean() / 2 * np.diff(np.log(left))
     gains[0] /= FIRST_DISCOUNT
     gains[in_use:] = 0
     noise_gain = (math.sqrt(n_pixels) + math.sqrt(n_bands)) ** 2 / 2
@@ -74,7 +109,7 @@ def gather_clues(request: Request, mode: int) -> list[Clues]:
         repeats: tuple[float, ...] = (0.0,)
         likeness = Likeness()
         if count <= in_use:
-            repeats, likeness = _compare_halves(scene.pixels[:, :count], math.sqrt(scene.variance))
+            repeats, likeness = _compare_halves(pixels[:, :count], math.sqrt(scene.variance))
         error = math.sqrt(left[count] / left[0])
         evidence = Evidence(
             rank=count,

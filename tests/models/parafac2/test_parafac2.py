@@ -328,7 +328,7 @@ def test_one_short_file_is_still_refused(tmp_path):
         (lambda x: [m.T for m in x], {}, "transpose them"),
         (lambda x: x[0], {}, "three-way"),
         (lambda x: x[:1], {}, "one matrix"),
-        (lambda x: [x[0][:2], *x], {"rank": 3}, "at most 2"),
+        (lambda x: [m[:2] for m in x], {"rank": 3}, "at most 2"),
         (lambda x: [np.nan * x[0], *x], {}, "Slice 0"),
         (lambda x: [0 * m for m in x], {}, "zero"),
         (lambda x: x, {"noise": [2]}, "only"),
