@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import tensorly as tl
-from _common import Rows, correlated_cp, format_count, list_cases, list_seeds
-from _simulations import simulate_coupled
+from _common import Rows, correlated_cp, format_count, list_cases, list_seeds, pick
+from _simulations import simulate_coupled, simulate_runs
 from learn_rank import SCORES, score
 
-from tensorly_pbtd import pcoupled, pcp
+from tensorly_pbtd import pcoupled, pcp, pparafac2
 
 
 def draw_signal(rng: np.random.Generator, shape: tuple[int, ...], rank: int) -> np.ndarray:
@@ -99,4 +99,14 @@ def coupled() -> Rows:
     yield "Simulations of coupled data", *score([own.rank for own in studies], guesses)
 
 
-TABLES = (synthetic, coupled)
+def runs() -> Rows:
+    """The whole call, in which twins count as one source, on simulations that set no weight."""
+    yield "Scored on", *SCORES
+    studies = [simulate_runs(seed) for seed in list_seeds(40)]
+    options = {"inference": "variational", "max_rank": pick(6, 2), "n_iter_max": 20}
+    fits = (pparafac2(own.data, "stable", random_state=0, **options) for own in studies)
+    guesses = [fit.rank_probabilities for fit in fits]
+    yield "Simulations of runs, by `pparafac2`", *score([own.rank for own in studies], guesses)
+
+
+TABLES = (synthetic, coupled, runs)

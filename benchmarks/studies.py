@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import scipy.io
+import xarray as xr
 from _common import (
     FIRST_SEED,
     Rows,
     correlate_worst,
     error,
     find_file,
+    format_count,
     hide_entries,
     list_cases,
+    list_seeds,
     load_archive,
     load_mat,
     match_components,
@@ -27,7 +31,7 @@ from tensorly.decomposition import parafac2
 from tensorly.regression import CP_PLSR
 
 from matlab_bridge import load_tensor
-from tensorly_pbtd import calibrate, complete, pbtd, pcoupled, pcp, pparafac2
+from tensorly_pbtd import calibrate, complete, pbtd, pcoupled, pcp, pparafac2, to_tensor
 
 HEADER = ("Study", "Question", "Reference", "Ours", "Best peer", "Developed on it")
 SEEDED = {"random_state": FIRST_SEED}
@@ -52,20 +56,74 @@ def predict_by_npls(tensor: np.ndarray, known: np.ndarray, is_standard: np.ndarr
 def amounts() -> Rows:
     yield HEADER
     included = load_tensor(find_file("dorrit.mat"), labelled=True)  # as its owners cleaned it
+    in_dorrit = load_mat("dorrit", "Y")[included["Sample_number"].values - 1]
+    flow, in_flow = load_mat("fia"), load_mat("fia", "y")
+    mixture = (in_dorrit / in_dorrit.std(0))[:, :2].sum(1, keepdims=True)
+    dyes = load_archive("ife2")
     sets = {
-        "Flow Injection": (load_mat("fia"), load_mat("fia", "y")),
-        "Dorrit": (included.values, load_mat("dorrit", "Y")[included["Sample_number"].values - 1]),
+        "Flow Injection": (flow, in_flow, NONNEG, "yes"),
+        "Dorrit": (included.values, in_dorrit, NONNEG, "yes"),
+        "Flow Injection, a sum of two": (
+            flow,
+            in_flow[:, [0]] + in_flow[:, [2]],
+            NONNEG,
+            "in part",
+        ),
+        "Dorrit, a sum of two": (included.values, mixture, NONNEG, "in part"),
+        "two dyes": (dyes["X"].astype(float), dyes["truth0"], NONNEG, "no"),
+        "bread's salt": (load_mat("brod_v4"), load_mat("brod_v4", "salt").reshape(-1, 1), {}, "no"),
     }
-    for name, (tensor, known) in list_cases(sets.items()):
-        is_standard = np.arange(len(known)) % 2 == 0
-        standards = np.where(is_standard[:, None], known, np.nan)
-        found = calibrate(tensor, standards, pick("stable", 3), **NONNEG, **SEEDED)
-        ours = np.sqrt(np.mean((found.estimate - known)[~is_standard] ** 2, axis=0))
-        errors = (
-            rmse / known.std(0) for rmse in (ours, predict_by_npls(tensor, known, is_standard))
+    for name, (tensor, known, options, is_seen) in list_cases(sets.items()):
+        is_unknown = np.arange(len(known)) % 2 == 1
+        standards = np.where(is_unknown[:, None], np.nan, known)
+        found = calibrate(tensor, standards, pick("stable", 3), **options, **SEEDED)
+        rmse = np.sqrt(np.mean((found.estimate - known)[is_unknown] ** 2, axis=0))
+        ours, theirs = (
+            ", ".join(f"{share:.0%}" for share in errors / known.std(0))
+            for errors in (rmse, predict_by_npls(tensor, known, ~is_unknown))
         )
-        cells = (", ".join(f"{share:.0%}" for share in shares) for shares in errors)
-        yield name, "error of amounts", "known", *cells, "yes"
+        share = measure_coverage((found.low[is_unknown], found.high[is_unknown]), known[is_unknown])
+        yield name, "error of amounts", "known", f"{ours} ({share:.0%})", theirs, is_seen
+
+
+def yields() -> Rows:
+    yield HEADER
+    plate = load_archive("cyanation")
+    runs = xr.DataArray(plate["X"], {name: plate[name] for name in ("run", "time", "nm")})
+    product, standard = (
+        to_tensor(runs, blank="gradient_97", keep={"time": window})
+        for window in ((2.60, 2.80), (3.69, 3.84))
+    )
+    is_product = np.char.startswith(plate["standards"], "product")
+    percent = is_product * plate["standard_amounts"] / 0.06 * 100
+    known = dict(zip(plate["standards"], percent, strict=True))
+    reference = plate["mocca_yield_percent"]
+
+    errors, shares = [], []
+    for seed in list_seeds(5):
+        fit = partial(pparafac2, rank=pick("auto", 1), random_state=seed, **NONNEG)
+        found = calibrate(fit(product), known, internal_standard=fit(standard))
+        errors.append(np.sqrt(np.mean((found.estimate[:84] - reference) ** 2)))
+        # The reference is rounded to whole points.
+        shares.append(measure_coverage((found.low[:84] - 0.5, found.high[:84] + 0.5), reference))
+    ratios = product.sum(("time", "nm")) / standard.sum(("time", "nm"))
+    line = np.polyfit(ratios.sel(run=list(known)), percent, 1)
+    plain = np.sqrt(np.mean((np.polyval(line, ratios[:84]) - reference) ** 2))
+    ours = f"{min(errors):.1f} to {max(errors):.1f} ({np.mean(shares):.0%})"
+    yield "cyanation", "RMSE of yields", "MOCCA's", ours, f"{plain:.1f}", "yes"
+
+
+def faults() -> Rows:
+    yield HEADER
+    wafers = load_archive("etch")
+    runs = np.split(wafers["rows"].astype(float), np.cumsum(wafers["lengths"])[:-1])
+    is_faulty = wafers["faulty"]
+    is_fitted = ~is_faulty & (np.cumsum(~is_faulty) % 2 == 1)
+    fitted = list(compress(runs, is_fitted))
+    fit = pparafac2(fitted, pick(5, 1), center=[0, 1], scale=2, **SEEDED)
+    is_flagged = np.isin(np.arange(len(runs)), fit.diagnose(runs, new=True).outliers)
+    found, false = (format_count(is_flagged[own]) for own in (is_faulty, ~is_faulty & ~is_fitted))
+    yield "etch", "faulty wafers", "known", f"{found} ({false})", "", "no"
 
 
 def sources() -> Rows:
@@ -166,4 +224,4 @@ def traffic() -> Rows:
             yield name, f"RMSE, {pattern}", "hidden", f"{rmse:.1f} ({share:.0%})", least, "yes"
 
 
-TABLES = (amounts, sources, materials, shifts, coupling, traffic)
+TABLES = (amounts, yields, faults, sources, materials, shifts, coupling, traffic)

@@ -79,7 +79,7 @@ def to_tensor(
     """
     require_tables("to_tensor")
     from ..io.files.sources import Loader
-    from ..io.files.windows import drop_blank, keep_ranges
+    from ..io.files.windows import cut_and_subtract
 
     if isinstance(modes, str) or (modes is not None and len(set(modes)) < len(modes)):
         raise ValueError(f"modes must be a list of distinct names, but is {modes!r}.")
@@ -90,9 +90,4 @@ def to_tensor(
     except LookupError:
         raise ValueError(f"encoding is {encoding!r}, which is unknown. Try 'cp1252'.") from None
     loader = Loader(None if modes is None else list(modes), values, encoding, decimal, ragged)
-    array = loader.load(data)
-    if keep is not None:
-        array = keep_ranges(array, keep)
-    if blank is not None:
-        array = drop_blank(array, blank)
-    return array
+    return cut_and_subtract(loader.load(data), keep, blank)

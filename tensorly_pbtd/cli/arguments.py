@@ -15,6 +15,13 @@ class UsageError(Exception):
     """The arguments are wrong, whatever the files hold."""
 
 
+class _Default(str):
+    """A default that other flags may overrule, unlike the same word from the user."""
+
+
+DEFAULT_RANK = _Default("stable")
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message.rstrip('.')}. See {self.prog} --help.")
@@ -49,6 +56,8 @@ def _limits(text: str) -> int | list[int]:
 
 
 def _rank(text: str) -> Any:
+    if text is DEFAULT_RANK:
+        return text
     if text.strip().lower() in ("auto", "stable"):
         return text.strip().lower()
     if "auto" in (parts := re.split(r"\s*,\s*", text.strip("[]() ").lower())):
@@ -328,7 +337,7 @@ def _add_calibrate_arguments(calibrate: argparse.ArgumentParser) -> None:
         choices=("parafac2",),
         help="for peaks that shift; its defaults are --rank auto and --constraints nonneg",
     )
-    add("--rank", type=_rank, help="stable (default), auto, 3, or 1,2,2")
+    add("--rank", type=_rank, default=DEFAULT_RANK, help="stable (default), auto, 3, or 1,2,2")
     add("--blocks", type=_blocks, metavar="N", help="blocks of that rank, or stable")
     _add_model(add, "the best for the standards", "none")
 

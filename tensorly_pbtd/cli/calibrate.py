@@ -22,6 +22,7 @@ from ..io.labels import Labels, as_coordinates, list_some
 from ..io.matching import match_labels, require_distinct
 from ..io.stacking import Gathered
 from ..results.calibration import Calibration
+from .arguments import DEFAULT_RANK
 from .delivery import Writer, deliver, noting_warnings
 from .pictures import picture_format, write_plot
 from .reading import InputFile, model_options, read_input
@@ -127,15 +128,16 @@ def _calibrate(
     shared = {"level": arguments.level, "internal_standard": internal}
     if arguments.model == "parafac2":
         options = {"constraints": "nonneg", "inference": "variational"} | options
-        return calibrate(pparafac2(data, arguments.rank or "auto", **options), known, **shared)
-    rank = arguments.rank or "stable"
-    return calibrate(data, known, rank, n_blocks=arguments.blocks, **shared, **options)
+        rank: Any = "auto" if arguments.rank is DEFAULT_RANK else arguments.rank
+        return calibrate(pparafac2(data, rank, **options), known, **shared)
+    return calibrate(data, known, arguments.rank, n_blocks=arguments.blocks, **shared, **options)
 
 
 def run(arguments: Namespace) -> None:
     path = arguments.known or arguments.table
     output = arguments.output or beside_input(arguments.file, "_amounts.csv")
-    inputs = existing_inputs(arguments, path, arguments.groups, arguments.internal_standard)
+    inputs = existing_inputs(arguments, path, arguments.groups)
+    inputs += filter(os.path.exists, filter(None, [arguments.internal_standard]))
     check_targets({"output": output, "plot": arguments.plot}, inputs, arguments.force)
     if not output.lower().endswith((".mat", ".csv", ".xlsx")):
         raise ValueError(about(output, "amounts are written as .csv, .xlsx or .mat."))

@@ -10,7 +10,7 @@ import numpy as np
 
 from matlab_bridge.matfile.errors import about
 
-from ..io.blanks import find_blank, subtract_blank
+from ..io.blanks import find_blank, subtract_blank, warn_of_losses
 from ..io.clocks import cut_runs, find_inside
 from ..io.labels import Labels, get_own_labels, list_some
 from ..io.matching import find_rows
@@ -120,14 +120,6 @@ def _keep_own_times(given: InputFile, items: list[str]) -> tuple[InputFile, list
     return given, remaining, notes
 
 
-def _subtract_blank(given: InputFile, name: str) -> tuple[InputFile, np.ndarray]:
-    """Return every sample less the blank, and a mask of that one."""
-    data = given.made_full().data
-    index = find_blank(name, list_names(data, 0))
-    values = subtract_blank(lazy_or_on_host(data.array), index, given.clocks)
-    return given._replace(data=Gathered(values, data.labels)), np.arange(len(values)) == index
-
-
 def _mark_slices(
     data: Gathered, dropped: list[str], kept: list[str]
 ) -> tuple[dict[int, np.ndarray], list[str]]:
@@ -163,17 +155,39 @@ def _leave_out(given: InputFile, options: dict[str, Any], marks: dict[int, np.nd
     return Subset(given._replace(data=Gathered(whole.array, whole.labels)), options | known, [])
 
 
-def choose_subset(given: InputFile, options: dict[str, Any], arguments: Namespace) -> Subset:
-    """Return the input as ``--keep``, ``--drop``, ``--blank`` and ``--groups`` leave it."""
+def _cut(
+    given: InputFile, options: dict[str, Any], arguments: Namespace, blank: int | None
+) -> Subset:
+    """Return the input as ``--keep`` and ``--drop`` leave it, and without any blank."""
     given, kept, notes = _keep_own_times(given, arguments.keep or [])
     marks, more_notes = _mark_slices(given.data, arguments.drop or [], kept)
-    notes += more_notes
-    if arguments.blank is not None:
-        given, is_blank = _subtract_blank(given, arguments.blank)
-        marks[0] = is_blank | marks.get(0, False)
-        notes.append(f"Subtracted from the other samples, and left out: {arguments.blank}.")
+    if blank is not None:
+        marks[0] = (np.arange(given.shape[0]) == blank) | marks.get(0, False)
     if marks:
         given, options, _ = _leave_out(given, options, marks)
+    return Subset(given, options, notes + more_notes)
+
+
+def _cut_less_blank(given: InputFile, options: dict[str, Any], arguments: Namespace) -> Subset:
+    """Return the same, with the sample that ``--blank`` names subtracted from the others."""
+    data = given.made_full().data
+    blank = find_blank(arguments.blank, list_names(data, 0))
+    values = lazy_or_on_host(data.array)
+    before, after = (
+        _cut(given._replace(data=Gathered(own, data.labels)), options, arguments, blank)
+        for own in (values, subtract_blank(values, blank, given.clocks))
+    )
+    warn_of_losses(before.given.data.array, after.given.data.array)
+    note = f"Subtracted from the other samples, and left out: {arguments.blank}."
+    return after._replace(notes=[*after.notes, note])
+
+
+def choose_subset(given: InputFile, options: dict[str, Any], arguments: Namespace) -> Subset:
+    """Return the input as ``--keep``, ``--drop``, ``--blank`` and ``--groups`` leave it."""
+    if arguments.blank is None:
+        given, options, notes = _cut(given, options, arguments, None)
+    else:
+        given, options, notes = _cut_less_blank(given, options, arguments)
     if arguments.groups is not None:
         given = given._replace(data=_add_groups(given.data, arguments))
     return Subset(given, options, notes)

@@ -27,22 +27,23 @@ def find_blank(blank: Any, samples: np.ndarray) -> int:
 
 
 def subtract_blank(values: Any, index: int, clocks: np.ndarray | None) -> Any:
-    """Return every sample less the one at ``index``, and warn if that loses any values.
+    """Return every sample less the one at ``index``.
 
     With ``clocks``, the blank is read at each run's own times.
     """
     if values.dtype.kind != "f":  # unsigned counts would wrap around
         values = values.astype(float)
     if clocks is None:
-        result = values - values[index]
-    else:
-        rows = ~np.isnan(clocks[index])
-        if rows.sum() < 2:
-            raise ValueError("The blank has fewer than two scans in the range that is kept.")
-        blank = values[index, rows], clocks[index, rows]
-        result = values - np.array([read_at(*blank, np.nan_to_num(own)) for own in clocks])
+        return values - values[index]
+    rows = ~np.isnan(clocks[index])
+    if rows.sum() < 2:
+        raise ValueError("blank is a run of a single scan, which cannot be read at other times.")
+    blank = values[index, rows], clocks[index, rows]
+    return values - np.array([read_at(*blank, np.nan_to_num(own)) for own in clocks])
 
-    is_lost = np.isnan(result) & ~np.isnan(values)
+
+def warn_of_losses(before: Any, after: Any) -> None:
+    """Warn if the subtraction of a blank has left holes in the part of the data that is kept."""
+    is_lost = np.isnan(after) & ~np.isnan(before)
     if n_lost := int(is_lost.sum()):
         warn(f"The blank lacks {n_lost:,} of the values that other samples have. Those are NaN.")
-    return result

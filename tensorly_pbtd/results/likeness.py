@@ -37,7 +37,7 @@ def tabulate_likeness(fit: Estimate, mode: int) -> np.ndarray:
     return np.minimum([[measure_congruence(a, b) for b in bases] for a in bases], 1)
 
 
-def _measure_second_direction(fit: Estimate, pair: Sequence[int], mode: int) -> float:
+def measure_second_direction(fit: Estimate, pair: Sequence[int], mode: int) -> float:
     """Return the sum of squares that two components lose if they must share a column in a mode."""
     grams = [factor[:, pair].T @ factor[:, pair] for factor in fit.terms.factors]
     weights = fit.terms.core[pair]
@@ -70,7 +70,7 @@ def find_ties(fit: Estimate, variance: float) -> list[Tie]:
             mode
             for mode in range(order)
             if cosines[mode][s, t] > _LEAST_TIED_COSINE
-            and _measure_second_direction(fit, pair, mode)
+            and measure_second_direction(fit, pair, mode)
             < _MOST_UNTIED_NOISE * variance * lengths[mode]
         ]
         if modes and order - len(modes) <= 2:

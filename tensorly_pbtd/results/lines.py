@@ -38,10 +38,11 @@ def choose_knee(amounts: np.ndarray, freedom: int, weigh: Callable[[float], floa
     sizes = np.abs(amounts[amounts != 0])
     n_steps = math.ceil(math.log(sizes.max() / sizes.min(), _KNEE_STEP))
     knees = np.geomspace(sizes.max(), sizes.min() / _KNEE_STEP, n_steps + 2)
-    best = float(max(knees, key=weigh))
-    if weigh(best) > weigh(math.inf) + _WEIGHTING_GAIN:
-        return best
-    return math.inf
+    evidence = np.array([weigh(knee) for knee in knees])
+    if evidence.max() < weigh(math.inf) + _WEIGHTING_GAIN:
+        return math.inf
+    # A knee that is too low makes a blank seem surer than it is, so the mean leans to high ones.
+    return float(special.softmax(evidence) @ np.sqrt(knees)) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +162,9 @@ class Line:
     def find_margins(self, amounts: np.ndarray, level: float, more: Any = 0.0) -> np.ndarray:
         """Return the intervals' half widths. ``more`` is a response's further variance."""
         variance = self.scatter**2 * self._inflate(amounts) + more / self.slope**2
-        return special.stdtrit(max(self.freedom, 1), (1 + level) / 2) * np.sqrt(variance)
+        # The low standards show one end of a growing scatter, and the high ones the other.
+        freedom = self.freedom / (1 + math.isfinite(self.knee))
+        return special.stdtrit(max(freedom, 1), (1 + level) / 2) * np.sqrt(variance)
 
     @property
     def detection_limit(self) -> float:

@@ -92,6 +92,37 @@ def test_calibration(pbtd):
     assert pbtd("calibrate x.nc")[0] == 2
 
 
+def test_yields_from_a_folder_of_runs(pbtd, rng):
+    truth, volumes = np.array([1, 2, 4, 3, 1.5, 0]), np.append(rng.uniform(0.7, 1.3, 5), 0)
+    Path("plate").mkdir()
+    for k, amounts in enumerate(np.column_stack([truth * volumes, volumes])):
+        time = pd.Index(np.arange(0.013 * k, 30, 0.5).round(3), name="time")
+        peaks = np.exp(-(((time.values[:, None] - [8, 22] - rng.uniform(-1, 1)) / 1.5) ** 2))
+        signal = peaks * amounts @ [[1, 2, 3, 1], [2, 1, 0, 1]] + time.values[:, None] / 10
+        run = pd.DataFrame(rng.normal(signal, 0.002), time, [210, 220, 230, 240])
+        run.to_csv(f"plate/w{k}.csv")
+    table = pd.DataFrame({"yield": [1, 2, 4, None, None], "volume": volumes[:5]})
+    table.set_axis([f"w{k}" for k in range(5)])[::-1].to_csv("both.csv")
+    for column in table:
+        pd.read_csv("both.csv", index_col=0)[[column]].to_csv(f"{column}.csv")
+
+    line = "--model parafac2 --blank w5 --keep time=2:14 --seed 0 --force -q --internal-standard"
+    for known, source in (("yield", "time=16:28"), ("both", "volume"), ("yield", "volume.csv")):
+        assert pbtd(f"calibrate plate {known}.csv {line} {source}")[0] == 0
+        found = pd.read_csv("plate_amounts.csv")
+        np.testing.assert_allclose(found["estimate"], truth[:5], rtol=0.01)
+        assert found["sample detection limit"].between(0, 0.5).all()
+    status, _, message = pbtd(f"calibrate plate yield.csv {line} volum")
+    assert status == 1 and "nor one of the columns 'yield'" in message
+
+
+def test_a_blank_is_subtracted_from_any_input(pbtd):
+    np.save("x.npy", TENSOR + 1e6)
+    assert pbtd(f"fit x.npy {CP.replace('nonneg', 'none')} --blank 0 --drop 3 -q")[0] == 0
+    expected = np.delete(TENSOR - TENSOR[0], [0, 3], 0)
+    assert np.abs(host(mb.load_decomposition("x_fit.mat").to_tensor()) - expected).max() < 5e3
+
+
 def test_several_files(pbtd):
     rng = np.random.default_rng(0)
     counts = rng.poisson(4e8 * TRUTH @ rng.random((2, 9)))
@@ -126,4 +157,4 @@ def test_parafac2_from_a_folder_and_from_a_cell(pbtd):
     one, other = (loadmat(f"{name}_fit.mat")["areas"] for name in ("runs", "cell"))
     np.testing.assert_allclose(one, other, rtol=1e-3)
     np.testing.assert_allclose(pd.read_csv("l.csv")["component 2 area"][:10], one[:, 2])
-    assert pbtd(f"fit runs {line} --center 0")[0] == 2
+    assert pbtd(f"fit runs {line} --smooth 1")[0] == 2

@@ -58,9 +58,9 @@ def test_leverage_and_its_limit(fit):
         host(fit.transform(new)),
         host(fit.factors[0]),
     )
-    np.testing.assert_allclose(
-        found.leverage, np.diag(scores @ np.linalg.inv(fitted.T @ fitted) @ scores.T)
-    )
+    scores, fitted = (np.column_stack([np.ones(len(own)), own]) for own in (scores, fitted))
+    textbook = np.diag(scores @ np.linalg.inv(fitted.T @ fitted) @ scores.T)
+    np.testing.assert_allclose(found.leverage, textbook, rtol=1e-3)
     assert found.outliers == [3] and "extrapolates" in str(found)
 
 
@@ -122,3 +122,15 @@ def test_other_days_need_a_smooth_mode():
     fit = pcp(cohort(np.arange(0, 60, 4), 0)[0], 2, random_state=0)
     with pytest.raises(ValueError, match="coordinates along 'day' differ"):
         fit.transform(cohort(np.arange(1, 61, 4), 1)[0])
+
+
+def test_samples_far_from_the_fitted_mean_stand_out_in_any_direction(rng):
+    loadings = rng.random((12, 2)), rng.random((9, 2))
+
+    def measure(scores):
+        return 1e-6 * rng.normal(np.einsum("ir,jr,kr->ijk", scores, *loadings), 1e-3)
+
+    fit = pcp(measure(rng.normal(5, 0.1, (20, 2))), 2, constraints="nonneg", random_state=0)
+    new = 5 + 0.1 * np.array([[10, 10], [-10, -10], [40, 40], [-30, -30], [1, -1]])
+    found = fit.diagnose(measure(new), new=True)
+    assert found.outliers == [0, 1, 2, 3] and np.all(found.leverage[:4] > found.leverage_limit)

@@ -33,6 +33,8 @@ _PLAIN = {
     ".": str.maketrans("", "", "," + _GROUP_MARKS),
     ",": str.maketrans(",", ".", "." + _GROUP_MARKS),
 }
+#: Nearly every cell is such a number, and this is several times quicker to match than a spelling.
+_USUAL_NUMBER = re.compile(r"-?[0-9]+(?:[.,][0-9]+)?(?:[eE][-+]?[0-9]+)?")
 _WITH_UNIT = re.compile(r"(.*[0-9])(?: ?(nm)| ([^\W\d][^\s]*))")
 
 
@@ -68,6 +70,8 @@ def as_number(cell: Any, decimal: str) -> float | None:
 
 
 def is_number(cell: Any) -> bool:
+    if isinstance(cell, str) and _USUAL_NUMBER.fullmatch(cell):
+        return True
     return as_number(cell, ".") is not None or as_number(cell, ",") is not None
 
 

@@ -58,6 +58,8 @@ def _is_value(cell: str) -> bool:
 
 def _merit(text: str, separator: str, is_value: Callable[[str], bool]) -> int:
     """Return how much of the text this separator cuts into values, in rows of one length."""
+    if separator not in text and not (separator == " " and "\t" in text):
+        return 0
     letters = Counter[int]()
     headed = set[int]()
     above = 0

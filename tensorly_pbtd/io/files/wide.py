@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,8 @@ class _Layout:
     def _has_values(self, row: int) -> bool:
         """Return whether the row is mostly numbers. Its spoilt cells are reported later."""
         cells = self._after_label(row)
-        return sum(map(is_number, cells)) >= max(sum(map(is_text, cells)), 1)
+        others = list(filterfalse(is_number, cells))
+        return len(cells) - len(others) >= max(sum(map(is_text, others)), 1)
 
     @cached_property
     def _value_rows(self) -> list[int]:

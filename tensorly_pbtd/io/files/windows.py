@@ -9,9 +9,12 @@ import numpy as np
 import xarray
 
 from ...structure.checks import as_mode
-from ..blanks import find_blank, subtract_blank
+from ..blanks import find_blank, subtract_blank, warn_of_losses
 from ..clocks import cut_runs, find_inside, get_clocks, name_clocks
 from ..labels import as_coordinates, list_some
+
+#: The coordinate that marks the blank while samples may be cut away around it.
+_IS_BLANK = "is the blank"
 
 
 def _read_range(ends: Any, name: Any) -> tuple[float, float]:
@@ -39,7 +42,7 @@ def _keep_range(array: xarray.DataArray, dim: Any, low: float, high: float) -> x
     return array.isel({dim: np.flatnonzero(find_inside(array[dim].values, low, high, dim))})
 
 
-def keep_ranges(array: xarray.DataArray, keep: Any) -> xarray.DataArray:
+def _keep_ranges(array: xarray.DataArray, keep: Any) -> xarray.DataArray:
     """Return the array within the range that ``keep`` gives for each of some modes."""
     if not isinstance(keep, Mapping):
         raise TypeError(f"keep must be a dict such as {{'time': (2.6, 2.8)}}, but is {keep!r}.")
@@ -49,9 +52,18 @@ def keep_ranges(array: xarray.DataArray, keep: Any) -> xarray.DataArray:
     return array
 
 
-def drop_blank(array: xarray.DataArray, blank: Any) -> xarray.DataArray:
-    """Return the other samples along the first mode, less the one of this name."""
+def cut_and_subtract(array: xarray.DataArray, keep: Any, blank: Any) -> xarray.DataArray:
+    """Return the array as ``to_tensor``'s two arguments leave it. Either may be None."""
+    keep = {} if keep is None else keep
+    kept = _keep_ranges(array, keep)
+    if blank is None:
+        return kept
+    # The blank comes first, since reading it at a window's ends needs the scans beyond them.
     dim = array.dims[0]
     index = find_blank(blank, as_coordinates(array[dim].values))
-    values = subtract_blank(array.data, index, get_clocks(array))
-    return array.copy(data=values).drop_isel({dim: index})
+    subtracted = array.copy(data=subtract_blank(array.data, index, get_clocks(array)))
+    is_blank = array[dim].copy(data=np.arange(len(array)) == index)
+    subtracted = _keep_ranges(subtracted.assign_coords({_IS_BLANK: is_blank}), keep)
+    warn_of_losses(kept.data, subtracted.data)
+    others = np.flatnonzero(~subtracted[_IS_BLANK].values)
+    return subtracted.isel({dim: others}).drop_vars(_IS_BLANK)

@@ -29,6 +29,8 @@ _ABORTED = 0.25
 _ABOVE_THE_BASELINE = 4.0
 #: That row must also reach this share of the run's strongest. A lower tail does no harm.
 _WITHIN_THE_PEAK = 0.15
+#: A run has peaks if each row has this share of the one before it. Noise has none.
+_LIKE_NEIGHBOURS = 0.6
 #: Faults are in at most this share of the runs. What more runs have in common is their design.
 _MOST_FAULTY = 1 / 3
 #: The most runs that the warning names.
@@ -43,8 +45,19 @@ def _measure_rows(matrix: np.ndarray) -> np.ndarray:
     return sizes[sizes > 0]
 
 
-def _find_cut_runs(rows: Sequence[np.ndarray], end: int) -> list[int]:
-    """Return the runs whose row at this end is within a peak, from the sizes of their rows."""
+def _has_peaks(matrix: np.ndarray) -> bool:
+    """Return whether the rows are like their neighbours, as they are within a peak."""
+    matrix = matrix / np.nanmax(np.abs(matrix))
+    before, after = matrix[:-1], matrix[1:]
+    products = before * after
+    squares = before[~np.isnan(products)] ** 2
+    return bool(np.nansum(products) > _LIKE_NEIGHBOURS * squares.sum())
+
+
+def _find_cut_runs(
+    matrices: Sequence[np.ndarray], rows: Sequence[np.ndarray], end: int
+) -> list[int]:
+    """Return the runs whose row at this end is within a peak. ``rows`` has their rows' sizes."""
     recorded = {k: own for k, own in enumerate(rows) if len(own)}
     usual_end, usual_length = np.median([(own[end], len(own)) for own in recorded.values()], axis=0)
     usual_peak = np.mean([own.max() for own in recorded.values()])
@@ -53,7 +66,7 @@ def _find_cut_runs(rows: Sequence[np.ndarray], end: int) -> list[int]:
         # In a faint run of full length, a drifting baseline is as high as any peak.
         peak = own.max() if len(own) < usual_length else max(own.max(), usual_peak)
         is_raised = own[end] > _ABOVE_THE_BASELINE * max(usual_end, own.min())
-        if is_raised and own[end] > _WITHIN_THE_PEAK * peak:
+        if is_raised and own[end] > _WITHIN_THE_PEAK * peak and _has_peaks(matrices[k]):
             cut.append(k)
     return cut
 
@@ -68,8 +81,8 @@ def find_faults(matrices: Sequence[np.ndarray], least_rows: int) -> dict[int, st
     suspects = {
         "is all zero": [k for k, own in enumerate(rows) if not len(own)],
         "has too few rows": np.flatnonzero(is_short).tolist(),
-        "ends within a peak": _find_cut_runs(rows, -1),
-        "begins within a peak": _find_cut_runs(rows, 0),
+        "ends within a peak": _find_cut_runs(matrices, rows, -1),
+        "begins within a peak": _find_cut_runs(matrices, rows, 0),
     }
     faults: dict[int, str] = {}
     for fault, runs in suspects.items():

@@ -207,9 +207,10 @@ class Parafac2Fit:
         inflation = np.zeros(len(used))
         inflation[used] = np.linalg.pinv(self.shared[:, used].T @ self.shared[:, used]).diagonal()
         of_profiles = np.outer(self.lengths * self.noise_variances, inflation)
-        # A run that shows no peak has no profile to speak of, but may hide one of the usual shape.
+        # A run of which next to nothing is known has no profile, but may hide the usual one.
         usual_sums = np.median(np.abs(profile_sums), axis=0)
-        of_amounts = (self.amount_std * np.maximum(np.abs(profile_sums), usual_sums)) ** 2
+        is_known = 4 * self.amount_std**2 < np.mean(self.amounts**2, axis=0)
+        of_amounts = (self.amount_std * np.where(is_known, profile_sums, usual_sums)) ** 2
         of_loadings = np.sum(loading_stds**2, axis=0)
 
         variance = (of_amounts + of_profiles) * loading_sums**2 + row_areas**2 * of_loadings

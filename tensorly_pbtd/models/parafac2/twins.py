@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ...results.degeneracy import block_products, blocks_in_use
-from ...results.likeness import tabulate_likeness
+from ...results.likeness import measure_second_direction, tabulate_likeness
 from ...runtime.notices import DegeneracyWarning, warn
 from .record import Parafac2Fit
 
@@ -23,6 +23,11 @@ _TWINS_DISTANCE = 0.008
 _RISING_TOGETHER = 0.5
 #: Spectra with this cosine are one, whatever the amounts do.
 _ONE_SPECTRUM = 0.999
+#: Two components are a peak and its distortion if their profiles have this cosine, their amounts
+#: this rank correlation, and one spectrum would miss less than the next share of their norm. Those
+#: two can mix freely, so their own spectra may be anything.
+_SHADOWING = 0.8
+_DISTORTION = 0.05
 #: Twins add up if their sum keeps this share of their separate sums of squares.
 _ADDING_UP = 0.5
 
@@ -35,9 +40,16 @@ def group_twins(found: Parafac2Fit) -> list[list[int]]:
     # The common matrix has the cross products of every run's profiles.
     profiles, spectra = (tabulate_likeness(found, mode) for mode in (1, 2))
     are_near = (spectra > _ALIKE_SPECTRA) & ((1 - spectra) * (1 - profiles) < _TWINS_DISTANCE)
-    places = np.abs(found.amounts[:, used]).argsort(0).argsort(0)
-    rise_together = np.corrcoef(places.T) > _RISING_TOGETHER
-    count, labels = connected_components((are_near & rise_together) | (spectra > _ONE_SPECTRUM))
+    amounts = np.abs(found.amounts[:, used])
+    correlations = np.corrcoef(amounts.argsort(0).argsort(0).T)
+    are_twins = (are_near & (correlations > _RISING_TOGETHER)) | (spectra > _ONE_SPECTRUM)
+
+    shadowing = np.triu((profiles > _SHADOWING) & (correlations > _SHADOWING), 1)
+    for pair in np.argwhere(shadowing):
+        energy = block_products(found)[np.ix_(pair, pair)].sum()
+        if measure_second_direction(found, used[pair], 2) < _DISTORTION**2 * energy:
+            are_twins[tuple(pair)] = True
+    count, labels = connected_components(are_twins, directed=False)
     return [used[labels == label].tolist() for label in range(count)]
 
 
@@ -62,8 +74,8 @@ def warn_of_twins(found: Parafac2Fit) -> None:
     twins = next((group for group in group_twins(found) if len(group) > 1), None)
     if twins:
         warn(
-            f"Components {', '.join(map(str, twins[:-1]))} and {twins[-1]} have nearly the same "
-            "spectrum, and may be one analyte. If so, only the sum of their areas has a meaning. "
+            f"Components {', '.join(map(str, twins[:-1]))} and {twins[-1]} are so alike that "
+            "they may be one analyte. If so, only the sum of their areas has a meaning. "
             "calibrate takes that sum. Or lower the rank.",
             DegeneracyWarning,
         )

@@ -58,7 +58,9 @@ def measure_variances(
         reduced += rest.T @ rest
         variances[at] = inverse.diagonal(axis1=1, axis2=2)[:, :rank]
         leans.append(lean[:, :rank].copy())
-    covariance = np.linalg.pinv(reduced, _RIDGE, hermitian=True)
+    # At rank one nothing trades, and even the largest curvature is rounding error.
+    is_flat = reduced.trace() < _RIDGE * np.sum(precisions @ amounts**2)
+    covariance = np.linalg.pinv(0 * reduced if is_flat else reduced, _RIDGE, hermitian=True)
     variances += np.concatenate([np.sum(lean @ covariance * lean, axis=2) for lean in leans])
     within = covariance[rank**2 :, rank**2 :].reshape((rank,) * 4)
     outside = _invert((amounts.T * precisions @ amounts) * (common.T @ common)).diagonal()

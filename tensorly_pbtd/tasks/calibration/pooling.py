@@ -52,7 +52,8 @@ def pool_amounts(chosen: Match, others: Sequence[Match], level: float) -> Amount
     limits = np.array([reading.detection_limits for reading in readings])
     costs = np.array([[reading.cost] for reading in readings])
 
-    weights = special.softmax(-_TEMPERING * costs - 2 * np.log(margins + 1e-300), axis=0)
+    log_precisions = -2 * np.log(margins + 1e-300)
+    weights = special.softmax(log_precisions - _TEMPERING * costs, axis=0)
     estimate = np.sum(weights * estimates, axis=0)
     differences = special.ndtri((1 + level) / 2) * (estimates - estimate)
     margin = np.hypot.reduce(np.sqrt(weights) * np.hypot(margins, differences), axis=0)

@@ -22,8 +22,9 @@ from ...results.lines import PredictionLine, choose_knee, grow_variance
 _SIGNAL_RATIOS = 10.0 ** np.arange(-1, 7)
 #: Those of the other components' weights, over the leading one's. The first is a plain line.
 _SHARES = (0.0, 1e-3, 1e-2, 1e-1, 1.0)
-#: The nats by which the standards must favour further components, since a line is simpler to read.
-_LEAST_GAIN = 0.5
+#: The nats by which the standards must favour further components: odds of twenty to one. A
+#: regression that a few standards favour by luck has intervals that are far too narrow.
+_LEAST_GAIN = 3.0
 #: The standards that it takes to tell two weights and a constant from chance.
 _LEAST_STANDARDS = 5
 #: A component has no weight if some sample lies this many of the standards' deviations away in it.

@@ -26,6 +26,8 @@ _BEYOND_THE_STANDARDS = 2.0
 _ABOVE_NOISE = 2.0
 #: Peaks shift if moving each sample's model along one mode would remove this share of the residual.
 _SHIFTED_SHARE = 0.3
+#: They also do if profiles of each sample's own would leave only this share of it.
+_LEFT_BY_OWN_PROFILES = 0.05
 #: A mode with fewer slices than this has no slope to speak of.
 _LEAST_LENGTH = 8
 
@@ -120,6 +122,26 @@ class Residuals:
         along = np.nansum(slopes * residuals, axis=(1, 2))
         return float(along @ along / (np.nansum(residuals**2) or 1))
 
+    def _measure_unshared(self, residuals: np.ndarray, mode: int) -> float:
+        """Return the share of the residual that profiles of each sample's own would leave.
+
+        They lie along this mode, and keep the loadings of the other. Noise leaves a share of one.
+        """
+        spectra = unscale_terms(self.fit).factors[3 - mode][:, self.fit.supported[3 - mode]]
+        length, rank = spectra.shape
+        if length < 2 * rank:
+            return 1.0
+        rows = np.moveaxis(np.nan_to_num(residuals), 3 - mode, -1).reshape(-1, length)
+        within = np.sum((rows @ np.linalg.qr(spectra)[0]) ** 2) / (np.sum(rows**2) or 1)
+        return float((1 - within) * length / (length - rank))
+
+    def _shows_shift(self, residuals: np.ndarray, mode: int) -> bool:
+        """Return whether the residual is of small shifts along a mode, or else of large ones."""
+        if self.fit.shape[mode] < _LEAST_LENGTH:
+            return False
+        are_small = self._measure_shifted_share(residuals, mode) > _SHIFTED_SHARE
+        return are_small or self._measure_unshared(residuals, mode) < _LEFT_BY_OWN_PROFILES
+
     def find_shifted_mode(self, blocks: Sequence[int]) -> int | None:
         """Return the mode along which peaks shift, in a tensor that PARAFAC2 could fit.
 
@@ -128,9 +150,7 @@ class Residuals:
         shape = self.fit.shape
         if len(shape) != 3 or is_matrix(shape):
             return None
-        if self._residuals is not None:
-            for mode in (1, 2):
-                is_long = shape[mode] >= _LEAST_LENGTH
-                if is_long and self._measure_shifted_share(self._residuals, mode) > _SHIFTED_SHARE:
-                    return mode
+        for mode in (1, 2):
+            if self._residuals is not None and self._shows_shift(self._residuals, mode):
+                return mode
         return find_shifted_twins(self.fit, blocks)

@@ -24,6 +24,9 @@ _ABOVE_NOISE = 1.3
 _DARK = 0.3
 #: The quantile of the lengths that is bright, however much of the scene lies in shadow.
 _BRIGHT_QUANTILE = 0.7
+#: Dark pixels hold a material of their own if they have this many times the bright ones' share
+#: along some direction. A shadow may fall more on one material than on another.
+_ABOVE_SHADOW = 5.0
 
 
 def _find_spectra(pixels: np.ndarray, std: float) -> np.ndarray:
@@ -61,14 +64,11 @@ def _find_lit_pixels(pixels: np.ndarray, variance: float, n_bands: int) -> np.nd
     if not is_dark.any():
         return ~is_dark
 
-    def find_directions(rows: np.ndarray) -> np.ndarray:
-        _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
-        edge = _find_edge(len(rows), n_bands) * len(rows) * variance
-        return axes[sizes**2 > _ABOVE_NOISE * edge]
-
-    axes = find_directions(pixels[~is_dark])
     dark = pixels[is_dark]
-    if not len(find_directions(dark - dark @ axes.T @ axes)):
+    directions = pixels[~is_dark] / np.sqrt(squares[~is_dark, None])
+    as_shadow = squares[is_dark].sum() * directions.T @ directions / len(directions)
+    beyond_shadow = np.linalg.eigvalsh(dark.T @ dark - _ABOVE_SHADOW * as_shadow)[-1]
+    if beyond_shadow < _ABOVE_NOISE * _find_edge(len(dark), n_bands) * len(dark) * variance:
         return ~is_dark
     return ~is_dark | (squares > (n_bands + pixels.shape[1]) * variance)
 

@@ -217,3 +217,18 @@ def test_typical_pixels_on_samson(data_folder):
     order, angles = matched(fit.factors[2], truth["spectra"])
     assert angles.mean() < 0.025 and len(fit.block_ranks) == 3
     assert np.sqrt(np.mean((maps_of(fit)[..., order] - truth["abundances"]) ** 2)) < 0.07
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("light", "dark_material"), [(0.0, False), (0.05, False), (0.05, True)])
+def test_shadow_has_no_say_in_the_count_but_a_dark_material_has(light, dark_material, rng):
+    centres = [0.2, 0.5, 0.8]
+    spectra = np.exp(-(((np.linspace(0, 1, 40)[:, None] - centres) / 0.9) ** 2))
+    scene = rng.dirichlet([0.2] * 3, (32, 32)) @ spectra.T
+    if dark_material:
+        scene[:8] = 1 + np.sin(np.arange(40))
+    scene[:8] *= light
+    scene = 1e5 * rng.normal(scene, 0.005)
+    fit = pbtd(scene, (2, 2, 1), sum_to_one=2, n_iter_max=2, random_state=0)
+    assert fit.rank_probabilities[3 + dark_material] > (0.05 if dark_material else 0.6)
+    assert len(fit.block_ranks) >= 3
