@@ -5,9 +5,9 @@ Chromatography: from a folder of runs to yields
 Each run is a table of elution times by wavelengths. The peaks come earlier in some runs than in
 others, and the runs differ in length, so CP cannot describe them. PARAFAC2 can.
 
-**The data are simulated**, with three compounds whose peaks overlap: a product, a by-product, and an
-internal standard of which every well got the same amount. The cyanation plate in :doc:`/accuracy`
-is real data of this kind.
+**The data are simulated**, with three compounds whose peaks overlap: a product, a by-product, and
+an internal standard of which every well got the same amount. The cyanation plate in
+:doc:`/accuracy` is real data of this kind.
 """
 
 # %%
