@@ -35,7 +35,7 @@ ACCURACY = (
     "completion",
     "rank",
 )
-TIMED = ("everyday", "speed", "large_data")
+TIMED = ("everyday", "cohorts", "speed", "large_data")
 #: The tables of this group have the same columns, and are also joined into one.
 JOINED = "studies"
 

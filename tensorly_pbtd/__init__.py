@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .api.coupled import pcoupled
     from .api.estimators import PBTD, PCP, PTucker
     from .api.functions import btd, pbtd, pcp, ptucker
+    from .api.groups import compare_groups
     from .api.parafac2 import pparafac2
     from .api.synthetic import random_btd
     from .models.blocks.result import BTDResult, CPResult
@@ -43,6 +44,7 @@ __all__ = [
     "Priors",
     "btd",
     "calibrate",
+    "compare_groups",
     "compare_models",
     "complete",
     "pbtd",
@@ -63,6 +65,7 @@ _HOMES = {
     "api.coupled": "pcoupled",
     "api.estimators": "PBTD PCP PTucker",
     "api.functions": "btd pbtd pcp ptucker",
+    "api.groups": "compare_groups",
     "api.parafac2": "pparafac2",
     "api.synthetic": "random_btd",
     "parts.priors": "Priors",

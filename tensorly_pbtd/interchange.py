@@ -17,6 +17,7 @@ from tensorly.tucker_tensor import TuckerTensor
 
 from .io.preprocessing import Preprocessing
 from .models.blocks.result import BlockResult, result_of
+from .models.coupled.covariance import ScorePrior
 from .models.coupled.record import CoupledFit
 from .models.coupled.result import CoupledResult
 from .models.parafac2.record import Parafac2Fit
@@ -72,6 +73,7 @@ __all__ = [
     "Progress",
     "Ranks",
     "RivalRecord",
+    "ScorePrior",
     "SearchReport",
     "Solution",
     "Structure",

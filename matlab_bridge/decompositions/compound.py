@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorly_pbtd.interchange import Compound, Contents, CoupledFit, Fit, Parafac2Fit
+from tensorly_pbtd.interchange import Compound, Contents, CoupledFit, Fit, Parafac2Fit, ScorePrior
 
 from ..matfile.nodes import Node
 from ..matfile.values import cell
@@ -17,7 +17,7 @@ from .labels import label_struct, read_coordinates
 from .struct_read import check_version, read_fields
 from .struct_write import FORMAT, find_version, struct_of
 
-_SCALED_RUNS_VERSION = 4  # earlier releases would not centre or scale new runs
+_LATER_VERSION = 4  # for a learnt prior on the scores, or for centred or scaled runs
 _MODELS = ("coupled", "parafac2")
 #: The format version that introduced these models.
 _FIRST_VERSION = 3
@@ -58,6 +58,7 @@ def compound_variables(record: CoupledFit | Parafac2Fit) -> dict[str, Any]:
     if isinstance(record, CoupledFit):
         scores, std = record.gather_scores()
         found = {"scores": scores, "scores_std": std, "explained": record.explained}
+        found["correlations"] = record.correlations
         samples = label_struct("", record.tabulate_scores().labels)["values"]
         return found | {"samples": samples, "datasets": _list_data_sets(record)}
     areas, std = record.measure_areas()
@@ -76,8 +77,9 @@ def compound_variables(record: CoupledFit | Parafac2Fit) -> dict[str, Any]:
 def compound_struct(compound: Compound) -> dict[str, Any]:
     record, dtype = compound
     version = max(_FIRST_VERSION, *map(find_version, record.fits))
-    if isinstance(record, Parafac2Fit) and record.projected.preprocessing is not None:
-        version = max(version, _SCALED_RUNS_VERSION)
+    later = record.prior if isinstance(record, CoupledFit) else record.projected.preprocessing
+    if later is not None:
+        version = max(version, _LATER_VERSION)
     struct: dict[str, Any] = {"format": FORMAT, "format_version": float(version)}
     if isinstance(record, CoupledFit):
         parts = zip(record.names, record.fits, record.modes, record.rows, strict=True)
@@ -90,6 +92,8 @@ def compound_struct(compound: Compound) -> dict[str, Any]:
             }
             for name, fit, mode, rows in parts
         ]
+        if record.prior is not None:
+            struct |= {"score_mean": record.prior.mean, "score_covariance": record.prior.covariance}
         return struct | {"model": "coupled", "members": members, "explained": record.explained}
     projected = record.projected
     coordinates = record.coordinates or (None,) * len(record.lengths)
@@ -134,7 +138,19 @@ def _read_coupled(struct: Fields) -> Compound:
     struct.require(places[-1] < len(places), "members", "have rows that leave a sample out")
     counts = {len(fit.bootstrap.rivals) for fit in fits if fit.bootstrap}
     struct.require(len(counts) <= 1, "members", "have different numbers of rivals")
-    return Compound(CoupledFit(names, fits, modes, rows, explained), dtype)
+    prior = None
+    if struct.has("score_covariance"):
+        rank = len(explained)
+        prior = ScorePrior(
+            struct.array("score_mean", rank), struct.array("score_covariance", rank, rank)
+        )
+        is_definite = np.linalg.eigvalsh(prior.covariance)[0] > -1e-12 * prior.covariance.max()
+        struct.require(
+            is_definite and prior.covariance.diagonal().all(),
+            "score_covariance",
+            "is no covariance",
+        )
+    return Compound(CoupledFit(names, fits, modes, rows, explained, prior), dtype)
 
 
 def _read_parafac2(struct: Fields) -> Compound:

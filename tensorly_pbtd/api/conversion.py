@@ -21,6 +21,7 @@ def to_tensor(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     ragged: bool = False,
+    duplicates: Literal["mean", "sum"] | None = None,
     blank: Any = None,
     keep: Mapping[str | int, tuple[float | None, float | None]] | None = None,
 ) -> xarray.DataArray:
@@ -50,6 +51,9 @@ def to_tensor(
         The samples are runs of unequal length, for :func:`pparafac2`. They are padded with NaN
         along the second mode. Where most lengths differ, that is done anyway, with a warning.
         Runs that were scanned at different rates are brought to one.
+    duplicates : "mean" or "sum", optional
+        How to join a long table's rows with the same keys, such as two samples on one day. By
+        default they are refused.
     blank : optional
         The name of a sample, along the first mode. It is subtracted from the others, and dropped.
     keep : dict, optional
@@ -85,9 +89,12 @@ def to_tensor(
         raise ValueError(f"modes must be a list of distinct names, but is {modes!r}.")
     if decimal is not None:
         as_choice(decimal, (".", ","), "decimal")
+    if duplicates is not None:
+        as_choice(duplicates, ("mean", "sum"), "duplicates")
     try:
         codecs.lookup(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"encoding is {encoding!r}, which is unknown. Try 'cp1252'.") from None
-    loader = Loader(None if modes is None else list(modes), values, encoding, decimal, ragged)
+    names = None if modes is None else list(modes)
+    loader = Loader(names, values, encoding, decimal, ragged, duplicates)
     return cut_and_subtract(loader.load(data), keep, blank)

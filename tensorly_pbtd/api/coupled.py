@@ -206,7 +206,8 @@ def pcoupled(tensors: Any, rank: CPRank = "auto", shared: Any = 0, **options: An
     Returns
     -------
     CoupledResult
-        With ``scores``, ``explained``, ``transform``, ``plot()``, and each data set's result.
+        With ``scores``, ``explained``, ``correlations``, ``transform``, ``predict``, ``plot()``,
+        and each data set's result.
 
     Examples
     --------
@@ -250,4 +251,4 @@ def pcoupled(tensors: Any, rank: CPRank = "auto", shared: Any = 0, **options: An
         found = _fit_stable(problem) if rank == "stable" else problem.fit_fully(rank, {})
         n_draws = count_draws(each[0], is_resampled=True)
         found = add_bootstrap(problem, found, samples, n_draws, rng, each[0].verbose)
-    return CoupledResult(found, requests[0].given.context)
+    return CoupledResult(found.with_prior(problem.present), requests[0].given.context)

@@ -157,6 +157,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="a long table's column, or columns, of values",
     )
+    add("--duplicates", choices=("mean", "sum"), help="join a long table's rows with the same keys")
     add("--decimal", choices=(".", ","), metavar="MARK", help=". or , where a table does not tell")
     add("--encoding", metavar="NAME", help="of a table that is not Unicode or Western, as cp1251")
 
@@ -294,6 +295,14 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FILE", help="save the overview figure, as .png, .pdf or .svg")
     add("--report", metavar="FILE", help="write one .html page to send to a colleague")
     add("--group", metavar="NAME", help="the column to colour by; default: the first of --groups")
+    add("--compare", action="store_true", help="test which components differ between those groups")
+    add("--covariates", type=_names, metavar="NAMES", help="compare, and allow for these columns")
+    add(
+        "--top",
+        type=partial(_whole, least=1),
+        metavar="N",
+        help="list each component's N largest loadings, in the modes whose slices have names",
+    )
     _add_running(add)
 
 

@@ -23,6 +23,7 @@ from matlab_bridge.matfile.values import size_text
 from .. import pbtd, pcoupled, pcp, pparafac2, ptucker, select_rank
 from ..data.sparse import NeedsFullTensor
 from ..io.groups import MOST_GROUPS
+from .conclusions import Conclusions, check_comparison
 from .delivery import Writer, deliver, noting_warnings
 from .loadings import write_loadings
 from .pictures import picture_format, require_matplotlib, write_plot
@@ -72,6 +73,12 @@ def _choose_group(arguments: Namespace, columns: Mapping[str, Any]) -> str | Non
             f"{MOST_GROUPS} labels. Those are: {', '.join(few) or 'none'}."
         )
     return arguments.group or (few[0] if few and arguments.groups else None)
+
+
+def _settle_groups(arguments: Namespace, given: InputFile) -> None:
+    columns = _get_annotations(given)
+    arguments.group = _choose_group(arguments, columns)
+    check_comparison(arguments, columns)
 
 
 def _list_running_options(arguments: Namespace) -> dict[str, Any]:
@@ -170,6 +177,7 @@ def _write_report(arguments: Namespace, outcome: _Outcome, path: str) -> None:
         notes=outcome.warnings,
         call=shlex.join(["pbtd", *arguments.words]),
         group=arguments.group,
+        covariates=arguments.covariates,
     )
     with replacing(path) as file:
         file.write(page.encode())
@@ -177,19 +185,25 @@ def _write_report(arguments: Namespace, outcome: _Outcome, path: str) -> None:
 
 def _write_files(arguments: Namespace, outcome: _Outcome) -> None:
     fit = outcome.fit
+    conclusions = Conclusions.draw(arguments, fit)
 
     def save_mat(path: str) -> None:
         save_decomposition(path, fit, arguments.layout)
 
     writers: dict[str, Writer] = {arguments.output: save_mat}
     for path in _spreadsheets(arguments):
-        writers[path] = partial(write_loadings, result=fit, summary=outcome.text())
+        writers[path] = partial(
+            write_loadings, result=fit, summary=outcome.text(), further=conclusions.list_sheets()
+        )
     if arguments.plot is not None:
         draw = fit.plot if arguments.more else partial(fit.plot, group=arguments.group)
         writers[arguments.plot] = partial(write_plot, draw)
     if arguments.report is not None:
         writers[arguments.report] = partial(_write_report, arguments, outcome)
-    deliver(writers, save_mat, fit.summary(), arguments.quiet)
+    summary = "\n\n".join([fit.summary(), *conclusions.list_texts()])
+    deliver(writers, save_mat, summary, arguments.quiet)
+    if conclusions.failure is not None:
+        raise conclusions.failure
 
 
 def _note(notes: list[str], arguments: Namespace, noted: list[str]) -> None:
@@ -202,7 +216,7 @@ def _fit_one(arguments: Namespace, noted: list[str]) -> _Outcome:
     init = None if arguments.init is None else load_decomposition(arguments.init)
     whole = read_input(arguments)
     given, options, notes = choose_subset(whole, model_options(arguments, whole), arguments)
-    arguments.group = _choose_group(arguments, _get_annotations(given))
+    _settle_groups(arguments, given)
     _note(notes, arguments, noted)
     for path in _spreadsheets(arguments):
         check_spreadsheet(path, given.shape)
@@ -220,7 +234,7 @@ def _fit_one(arguments: Namespace, noted: list[str]) -> _Outcome:
 def _fit_several(arguments: Namespace, noted: list[str]) -> _Outcome:
     subsets, options = read_several(arguments)
     inputs = {name: subset.given for name, subset in subsets.items()}
-    arguments.group = _choose_group(arguments, _get_annotations(next(iter(inputs.values()))))
+    _settle_groups(arguments, next(iter(inputs.values())))
     _note(
         [f"{name}: {note}" for name, own in subsets.items() for note in own.notes], arguments, noted
     )

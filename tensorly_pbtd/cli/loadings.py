@@ -102,7 +102,10 @@ def _list_coupled(record: CoupledFit) -> list[Loadings]:
     return tables
 
 
-def write_loadings(path: str, result: Any, summary: str) -> None:
+def write_loadings(
+    path: str, result: Any, summary: str, further: Iterable[tuple[str, Iterable[Row]]] = ()
+) -> None:
+    """Write the loadings. A workbook also gets the summary, and then the ``further`` sheets."""
     is_plain = (compound := compound_of(result)) is None
     if compound is None:
         tables = _tables(fit := result._fit)
@@ -121,4 +124,5 @@ def write_loadings(path: str, result: Any, summary: str) -> None:
         sheets.append(("weights" if fit.model == "cp" else "core", _core_rows(fit, fit.mode_names)))
     if has_matrices and len((table := tabulate_matrices(fit)).labels) < MOST_ROWS:
         sheets.append(("matrices", _mode_rows(table)))
-    write_workbook(path, [*sheets, ("summary", ([line] for line in summary.splitlines()))])
+    sheets.append(("summary", ([line] for line in summary.splitlines())))
+    write_workbook(path, [*sheets, *further])

@@ -28,6 +28,9 @@ from ..io.stacking import Gathered, gather
 from ..runtime.libraries import is_instance
 from ..runtime.memory import should_stay_on_disk
 
+#: The flags that are arguments of ``to_tensor``.
+TABLE_FLAGS = ("modes", "values", "decimal", "encoding", "duplicates")
+
 
 class InputFile(NamedTuple):
     """An input file is a tensor as the command has read it.
@@ -147,7 +150,7 @@ def _read(path: str, variable: str | None, shape: Any, table: dict[str, Any]) ->
 
 
 def read_input(arguments: Namespace) -> InputFile:
-    table = {name: getattr(arguments, name) for name in ("modes", "values", "decimal", "encoding")}
+    table = {name: getattr(arguments, name) for name in TABLE_FLAGS}
     if getattr(arguments, "model", None) == "parafac2":
         table["ragged"] = True
         if (
@@ -166,7 +169,7 @@ def _read_companion(source: str, arguments: Namespace, shape: tuple[int, ...]) -
     is_matlab = is_mat(path)
     table = {"decimal": arguments.decimal, "encoding": arguments.encoding}
     if not (is_matlab or path.lower().endswith(".npy")):
-        table["modes"] = arguments.modes
+        table |= {"modes": arguments.modes, "duplicates": arguments.duplicates}
     data = _read(path, variable, None, table).made_full().data
     if arguments.shape and np.prod(data.shape) == np.prod(shape):
         return _read(path, variable, shape, table).made_full().data.array

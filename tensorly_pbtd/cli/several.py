@@ -10,11 +10,11 @@ import numpy as np
 
 from ..io.matching import find_rows
 from .arguments import UsageError, make_parser
-from .reading import model_options, read_input
+from .reading import TABLE_FLAGS, model_options, read_input
 from .subsets import Subset, choose_subset, list_names, split_labels
 
 _OWN_OPTIONS = ("max_rank", "constraints", "noise", "likelihood", "sigma", "exposure", "smooth")
-_READING = ("variable", "shape", "modes", "values", "decimal", "encoding")
+_READING = ("variable", "shape", *TABLE_FLAGS)
 _OWN_FLAGS = (*_OWN_OPTIONS, "center", "scale", "shared", "drop", "keep", *_READING)
 
 

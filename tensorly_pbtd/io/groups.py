@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -111,3 +111,31 @@ def read_groups(
     groups = as_coordinates(array)
     warn_of_look_alikes(name, groups)
     return groups
+
+
+def find_coordinate(name: str, labels: Labels | None, argument: str) -> tuple[int, np.ndarray]:
+    """Return the first mode that has a coordinate of this name, and its values."""
+    found: dict[str, tuple[int, np.ndarray]] = {}
+    for mode, values in enumerate(labels.coordinates if labels else ()):
+        assert labels is not None
+        own = {} if values is None else {labels.names[mode]: values}
+        for key, column in (own | {**labels.annotations_of(mode)}).items():
+            found.setdefault(key, (mode, column))
+    if name not in found:
+        known = f"It has {', '.join(map(repr, found))}" if found else "Give a label for each sample"
+        raise ValueError(f"{argument} is {name!r}, but the fit has no such coordinate. {known}.")
+    return found[name]
+
+
+def locate_groups(
+    group: Any, labels: Labels | None, shape: Sequence[int], usual: int = 0
+) -> tuple[int, np.ndarray]:
+    """Return the mode that the groups' name, labels or number show, and each slice's group."""
+    if isinstance(group, str):
+        mode, values = find_coordinate(group, labels, "group")
+        warn_of_look_alikes(f"The coordinate {group!r}", values)
+        return mode, values
+    if np.size(group) != shape[usual] and list(shape).count(np.size(group)) == 1:
+        usual = list(shape).index(np.size(group))
+    mode = find_mode_of_groups(group, labels, usual)
+    return mode, read_groups(group, "group", labels, mode, shape[mode])

@@ -9,6 +9,7 @@ try:
 except ImportError as error:
     raise ImportError("Plots need Matplotlib. Install it with: pip install matplotlib") from error
 
+from ._conclusions import plot_features, plot_groups
 from ._coupled import plot_coupled
 from ._diagnosis import plot_diagnosis, plot_selection
 from ._evidence import plot_comparison, plot_elbo
@@ -27,6 +28,8 @@ __all__ = [
     "plot_coupled",
     "plot_diagnosis",
     "plot_elbo",
+    "plot_features",
+    "plot_groups",
     "plot_loadings",
     "plot_materials",
     "plot_overview",

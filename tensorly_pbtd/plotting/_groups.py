@@ -10,9 +10,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from ..io.groups import MOST_GROUPS, find_mode_of_groups, read_groups
+from ..io.groups import MOST_GROUPS, locate_groups
 from ..io.labels import Labels
-from ..io.spelling import warn_of_look_alikes
 from ._canvas import literal, shortened, tidy
 from ._modes import Mode, are_twins, label_categories
 from ._styles import PALETTE
@@ -60,34 +59,13 @@ class Groups:
         )
 
 
-def _find_coordinate(name: str, labels: Labels | None) -> tuple[int, np.ndarray]:
-    found: dict[str, tuple[int, np.ndarray]] = {}
-    for mode, values in enumerate(labels.coordinates if labels else ()):
-        assert labels is not None
-        own = {} if values is None else {labels.names[mode]: values}
-        found = {
-            key: (mode, v) for key, v in (own | {**labels.annotations_of(mode)}).items()
-        } | found
-    if name not in found:
-        known = f"It has {', '.join(map(repr, found))}" if found else "Give a label for each sample"
-        raise ValueError(f"group is {name!r}, but the fit has no such coordinate. {known}.")
-    return found[name]
-
-
 def read_plot_groups(
     group: Any, labels: Labels | None, shape: Sequence[int], mode: int = 0
 ) -> Groups | None:
     """Return the groups along ``mode``, or along the one that their name, labels or number show."""
     if group is None:
         return None
-    if isinstance(group, str):
-        mode, values = _find_coordinate(group, labels)
-        warn_of_look_alikes(f"The coordinate {group!r}", values)
-    else:
-        if np.size(group) != shape[mode] and list(shape).count(np.size(group)) == 1:
-            mode = list(shape).index(np.size(group))
-        mode = find_mode_of_groups(group, labels, usual=mode)
-        values = read_groups(group, "group", labels, mode, shape[mode])
+    mode, values = locate_groups(group, labels, shape, mode)
     distinct, codes = np.unique(values, return_inverse=True)
     if len(distinct) > MOST_GROUPS:
         raise ValueError(

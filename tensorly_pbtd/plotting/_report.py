@@ -7,7 +7,7 @@ from html import escape
 from typing import Any
 
 from .._version import __version__
-from ._sections import list_sections
+from ._sections import list_conclusions, list_sections
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -52,6 +52,7 @@ def html_report(
     notes: Sequence[str] = (),
     call: str | None = None,
     group: Any = None,
+    covariates: Any = None,
 ) -> str:
     """One page with a fit's summary, loadings, scores and checks, to send to a colleague.
 
@@ -67,7 +68,10 @@ def html_report(
     call : str, optional
         The code that made the fit, to show at the end.
     group : sequence or str, optional
-        A label for each sample, or the name of a coordinate, to colour and sort by.
+        A label for each sample, or the name of a coordinate, to colour and sort by. The groups
+        are compared too.
+    covariates : optional
+        As in ``compare_groups``.
 
     Returns
     -------
@@ -77,6 +81,7 @@ def html_report(
     notes = [notes] if isinstance(notes, str) else notes
     parts = [f'<p class="warning">{escape(note)}</p>' for note in dict.fromkeys(notes)]
     parts += list_sections(result, tensor, mask, group)
+    parts += list_conclusions(result, group, covariates)
     if call is not None:
         parts.append(f"<h2>The call</h2><pre>{escape(call, False)}</pre>")
     page = _PAGE.format(title=escape(title), body="\n".join(parts), version=__version__)

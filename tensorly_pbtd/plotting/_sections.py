@@ -27,7 +27,9 @@ from ..results.selection import RankSelection
 from ..results.summary import Table
 from ..runtime.backends import to_host
 from ..runtime.threads import single_thread
+from ..tasks.groups.comparison import compare_scores
 from ..tasks.halves import refit_even_and_odd
+from ._conclusions import plot_groups
 from ._maps import find_mapped_modes, plot_component_maps, plot_halves, plot_residual_maps
 from ._materials import has_maps, plot_materials
 from ._modes import Mode, read_modes
@@ -70,7 +72,9 @@ _SHARES = (
 )
 _EXPLAINED = "A component with a share in several data sets is one that they have in common."
 _PROFILES = "Each run has its own profile of a component. All runs share the loadings."
+_GROUPS = "Each sample's scores, and each group's mean. The samples are taken for independent."
 _MOST_SCORES = 500
+_TOP_FEATURES = 10
 _SELECTION = "The evidence at each rank that was tried. The bars show the ranks' probabilities."
 
 
@@ -263,3 +267,20 @@ def list_sections(result: Any, tensor: Any, mask: Any, group: Any) -> Iterator[s
         "result must come from pbtd, pcp, ptucker, pcoupled, pparafac2 or select_rank, but is a "
         f"{type(result).__name__}."
     )
+
+
+def list_conclusions(result: Any, group: Any, covariates: Any) -> Iterator[str]:
+    """Yield what the components are made of, and how they differ between any groups."""
+    fit = result.best if isinstance(result, RankSelection) else result
+    if tables := [own.tabulate().html() for own in fit._find_named_features(_TOP_FEATURES)]:
+        yield "<h2>What the components are made of</h2>"
+        yield from (f'<div class="scores">{table}</div>' for table in tables)
+    if group is None:
+        return
+    yield "<h2>Groups</h2>"
+    try:
+        comparison = compare_scores(fit._intact(), group, covariates, 0.95)
+    except ValueError as error:  # groups that cannot be tested still colour the rest of the page
+        yield f"<p>The groups could not be compared: {escape(str(error))}</p>"
+    else:
+        yield comparison._repr_html_() + _figure(plot_groups(comparison), _GROUPS)

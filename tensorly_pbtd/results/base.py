@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Generic, NoReturn, Protocol, Self, TypeVar
 
 import numpy as np
@@ -12,11 +12,12 @@ import numpy as np
 from ..runtime.backends import Context, read_only
 from ..runtime.memory import require_memory
 from ..runtime.types import Array
-from ..structure.checks import as_level
+from ..structure.checks import as_count, as_level, as_mode
 from ..structure.layout import Ranks
 from . import observations
 from .bootstrap import Solution
 from .containers import plain
+from .features import TopFeatures, find_named_features
 from .fit import Diagnostics, Fit, SearchReport
 from .indices import Indices, read_indices
 from .posterior import Posterior, map_arrays, noise_groups
@@ -125,6 +126,15 @@ class Result(Generic[R]):
     def _list_predicted(self, record: R) -> Sequence[Fit]:
         """Return the models whose signals together are the prediction."""
         return record.fits
+
+    def _locate_features(self, record: R, mode: int | str) -> tuple[Fit, int]:
+        """Return the fit that has the loadings of this mode, and the mode's number in it."""
+        (fit,) = record.fits
+        return fit, as_mode(mode, len(fit.shape), "mode", fit.mode_names)
+
+    def _find_named_features(self, n: int) -> Iterator[TopFeatures]:
+        """Yield the largest loadings of every mode whose slices have names, but the samples'."""
+        return find_named_features(self._intact().fits[0], 0, n)
 
     # The check for changed factors
 
@@ -280,6 +290,23 @@ class Result(Generic[R]):
         component of zeros, because TensorLy cannot hold none.
         """
         return type(self)(self._intact().pruned(), self._context)  # type: ignore[call-arg]
+
+    def _find_top_features(self, mode: int | str, n: int) -> TopFeatures:
+        return TopFeatures.find(*self._locate_features(self._intact(), mode), as_count(n, "n"))
+
+    def top_features(self, mode: int | str, n: int = 10) -> Any:
+        """Return a ``DataFrame`` of what each component in use is made of.
+
+        Its columns are ``component``, the labels under the mode's name, ``loading`` and ``std``.
+
+        Parameters
+        ----------
+        mode : int or str
+            Of coupled data, the name of a mode in one data set, or that of a matrix.
+        n : int
+            The number of loadings for each component. The largest come first, whatever their sign.
+        """
+        return self._find_top_features(mode, n).to_pandas()
 
     # Predictions and intervals
 

@@ -57,7 +57,7 @@ def _get_scaled_mode(fit: Fit) -> int | None:
     return None
 
 
-def _name_columns(fit: Fit, mode: int) -> list[str]:
+def name_columns(fit: Fit, mode: int) -> list[str]:
     """Return a heading for each column of the mode's factor, in the words of the fit's model."""
     ranks = fit.posterior.block_ranks
     if fit.model == "cp":
@@ -77,7 +77,7 @@ def _tabulate_mode(fit: Fit, mode: int, q: FactorPosterior) -> Loadings:
     if mode == 0 and fit.model == "cp" and scaled_mode is not None:
         kinds[" fmax"] = find_peak_intensities(fit, mode)
 
-    names = _name_columns(fit, mode)
+    names = name_columns(fit, mode)
     headings = []
     values = []
     for suffix, (mean, std) in kinds.items():

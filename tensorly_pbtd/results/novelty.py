@@ -180,6 +180,11 @@ class NewSlices:
         """The prepared slices as the engine's data, in their own units."""
         return in_own_units(measured_for(self.fit, self._prepared))
 
+    @property
+    def has_values(self) -> np.ndarray:
+        """Whether each slice has any observed entry."""
+        return self._data.counts(self.mode) > 0
+
     def _with_rows(self, rows: np.ndarray) -> Fit:
         """Return the fit with these rows, taken as exact, for its factor along ``mode``."""
         factors = list(self.fit.posterior.factors)

@@ -12,6 +12,7 @@ from ..io.matching import match_labels
 from ..io.modes import modes_in
 from ..io.preprocessing import Preprocessing
 from ..io.stacking import gather
+from ..runtime.backends import to_host
 from .fit import Fit
 from .posterior import FactorPosterior, NoisePosterior, noise_groups
 
@@ -75,6 +76,25 @@ def _move_factor(q: FactorPosterior, old: np.ndarray, new: np.ndarray) -> Factor
 
     second_moment = mean.T @ mean + np.diag(variance.sum(0))
     return FactorPosterior("normal", "constant", mean, np.sqrt(variance), second_moment)
+
+
+def read_curves(fit: Fit, mode: int, positions: Any) -> FactorPosterior:
+    """Return a smooth mode's posterior at these positions, which are in the units of its labels."""
+    name = fit.mode_names[mode]
+    if mode not in fit.smooth_modes:
+        raise ValueError(f"{name} was not fitted as smooth. Give it to the fit's smooth argument.")
+    known = fit.labels.coordinates[mode] if fit.labels else None
+    if known is None:
+        known = np.arange(fit.shape[mode])
+    wanted = np.ravel(to_host(positions))
+    if known.dtype.kind == "M" and wanted.dtype.kind in "OU":
+        wanted = wanted.astype("datetime64[ns]")
+    if (steps := _convert_to_steps(known, wanted)) is None:
+        raise ValueError(
+            f"positions and the labels of {name} must be all finite numbers or all dates, and the "
+            "labels must be distinct."
+        )
+    return _move_factor(fit.marginals.factors[mode], *steps)
 
 
 def _move_noise(

@@ -73,7 +73,7 @@ def _count_columns(blocks: Sequence[Block]) -> int:
     return sum(sum(block.core.shape) for block in blocks)
 
 
-def _fit_rank_one(tensor: np.ndarray) -> tuple[list[np.ndarray], float]:
+def fit_rank_one(tensor: np.ndarray) -> tuple[list[np.ndarray], float]:
     """Return the best rank-one term's unit vectors, each of shape (length, 1), and its weight."""
     vectors = [principal_axes(unfold(tensor, mode))[0][:, :1] for mode in range(tensor.ndim)]
     is_matrix = sum(length > 1 for length in tensor.shape) <= 2
@@ -293,7 +293,7 @@ class Moves:
         residual = self._project_residual(block, modes)
         outer_shape = residual.shape[: len(modes)]
         inner_shape = residual.shape[len(modes) :]
-        vectors, weight = _fit_rank_one(residual.reshape(*outer_shape, -1))
+        vectors, weight = fit_rank_one(residual.reshape(*outer_shape, -1))
         room = [self.limits.shape[mode] - block.core.shape[mode] for mode in modes]
         edge = noise_edge(*room, math.prod(inner_shape))
         if weight**2 < COLUMN_MARGIN * edge * self.variance:
@@ -317,7 +317,7 @@ class Moves:
         if not self._has_room([], [rank]):
             return None
         residual, bases = self._residual
-        vectors, weight = _fit_rank_one(residual)
+        vectors, weight = fit_rank_one(residual)
         if weight**2 > _BLOCK_MARGIN * noise_edge(*self.limits.shape) * self.variance:
             factors = [basis @ vector for basis, vector in zip(bases, vectors, strict=True)]
             block = Block(np.full(rank, weight), factors)

@@ -12,6 +12,7 @@ from scipy.io import loadmat
 
 import matlab_bridge as mb
 from matlab_bridge.matfile.write import write
+from tensorly_pbtd import compare_groups
 from tensorly_pbtd.cli.command import main
 from tests.models.parafac2.test_parafac2 import runs, write_folder
 from tests.support import host
@@ -158,3 +159,26 @@ def test_parafac2_from_a_folder_and_from_a_cell(pbtd):
     np.testing.assert_allclose(one, other, rtol=1e-3)
     np.testing.assert_allclose(pd.read_csv("l.csv")["component 2 area"][:10], one[:, 2])
     assert pbtd(f"fit runs {line} --smooth 1")[0] == 2
+
+
+def test_groups_are_compared_and_features_listed(pbtd):
+    CUBE.assign_coords(ex=[f"=e{n}" for n in range(CUBE.shape[2])]).to_netcdf("named.nc")
+    flags = "--groups groups.csv --covariates subject --top 2 --loadings l.xlsx"
+    status, out, _ = pbtd(f"fit named.nc {CP} {flags}")
+    assert status == 0 and "covariates: subject" in out and "appear twice" in out
+    fit = mb.load_decomposition("named_fit.mat")
+    with pytest.warns(UserWarning, match="appear twice"):
+        expected = compare_groups(fit, "arm", "subject").p_adjusted
+    sheets = pd.read_excel("l.xlsx", None, engine="openpyxl")
+    np.testing.assert_allclose(sheets["groups"].p_adjusted[:3], expected)
+    assert sheets["top ex"].ex.tolist() == fit.top_features("ex", 2).ex.tolist()
+
+    assert "needs groups" in pbtd(f"fit x.nc {CP} --compare")[2]
+    status, _, err = pbtd(f"fit x.nc {CP} --groups groups.csv --group arm --covariates who")
+    assert status and "--covariates has 'who'" in err and not Path("x_fit.mat").exists()
+
+
+def test_a_comparison_that_fails_loses_no_fit(pbtd):
+    pd.DataFrame({"arm": ["a"] * 13 + ["b"]}, NAMES).to_csv("lone.csv")
+    status, _, err = pbtd(f"fit x.nc {CP} --groups lone.csv --compare")
+    assert status and "'b' has 1" in err and Path("x_fit.mat").exists()

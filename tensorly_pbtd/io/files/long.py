@@ -427,6 +427,24 @@ def joined(source: str, parts: Sequence[Records]) -> Records:
     return Records(source, first.names, labels, codes, values, first.variables, place)
 
 
+def join_duplicates(records: Records, how: str) -> Records:
+    """Return the ``"mean"`` or the ``"sum"`` of the rows with the same keys. Gaps do not count."""
+    keys, firsts, owners = np.unique(records.codes, axis=1, return_index=True, return_inverse=True)
+    if len(firsts) == len(records.values):
+        return records
+    rows = pd.DataFrame(records.values).groupby(owners.ravel())
+    values = rows.mean() if how == "mean" else rows.sum(min_count=1)
+    # Annotations are in the order of the only key, with one for each row.
+    kept = np.searchsorted(np.sort(records.codes[0]), keys[0])
+    return replace(
+        records,
+        codes=list(keys),
+        values=values.to_numpy(),
+        place=lambda row: records.place(int(firsts[row])),
+        annotations={name: texts[kept] for name, texts in records.annotations.items()},
+    )
+
+
 def pivoted(records: Records) -> Grid:
     shape = [len(labels) for labels in records.labels]
     width = records.values.shape[1]
@@ -445,7 +463,8 @@ def pivoted(records: Records) -> Grid:
         earlier = records.place(first).removeprefix(f"{records.source}, ")
         raise ValueError(
             f"{records.place(second)} is a duplicate of {earlier}: both have the keys {key}. "
-            "Average them, or add the column that tells them apart to modes."
+            "Join them with duplicates='mean' or 'sum', or add the column that tells them apart "
+            "to modes."
         )
     values = np.full((math.prod(shape), width), np.nan)
     values[flat] = records.values

@@ -157,9 +157,10 @@ class Loader:
     encoding: str | None
     decimal: str | None
     ragged: bool = False
+    duplicates: str | None = None
 
     def _reader(self, samples: bool) -> Reader:
-        return Reader(self.modes, self.values, samples)
+        return Reader(self.modes, self.values, samples, self.duplicates)
 
     def _sheet(self, sheet: Sheet | NoTable, samples: bool) -> Part:
         if isinstance(sheet, NoTable):
@@ -184,7 +185,7 @@ class Loader:
 
     def _runs(self, path: str, members: Mapping[str, Any]) -> Grid:
         """Return the members of one of R's lists as samples."""
-        reader = Reader(self.modes, None, samples=True)
+        reader = Reader(self.modes, None, True, self.duplicates)
         parts = {}
         for name, member in members.items():
             source = f"{path}, {name!r}"
@@ -202,7 +203,7 @@ class Loader:
             table, values = read_r_object(path, self.values)
             if isinstance(table, dict):
                 return self._runs(path, table)
-            return Reader(self.modes, values, samples).read(table, path)
+            return Reader(self.modes, values, samples, self.duplicates).read(table, path)
         if kind in _IMAGE_READERS:
             return _IMAGE_READERS[kind](path)
         if (run := self._read_run(path, kind)) is not None:

@@ -29,6 +29,7 @@ from .long import (
     columns_of_frame,
     columns_of_sheet,
     frame_numbers,
+    join_duplicates,
     joined,
     lists_columns,
     looks_long,
@@ -98,11 +99,12 @@ def array_grid(array: Any, source: str) -> Grid:
 
 @dataclass(frozen=True)
 class Reader:
-    """``modes`` and ``values`` as ``to_tensor`` has them. With ``samples``, each table is one."""
+    """The arguments are those of ``to_tensor``. With ``samples``, each table is one."""
 
     modes: Sequence[Any] | None
     values: Any
     samples: bool = False
+    duplicates: str | None = None
 
     def _columns(self, table: Any, source: str) -> Columns | None:
         if not isinstance(table, Sheet):
@@ -170,7 +172,8 @@ class Reader:
         if columns is not None:
             is_named = keys is not None and len(keys) > 1 and columns.has(keys)
             if self.values is not None or is_named or _is_long(columns, is_open=keys is None):
-                return records_of(columns, keys, self.values)
+                records = records_of(columns, keys, self.values)
+                return join_duplicates(records, self.duplicates) if self.duplicates else records
         if not isinstance(table, Sheet):
             return _frame_matrix(table, source)
         matrix = read_matrix(table)

@@ -40,6 +40,7 @@ from ...search.given import fitted_into
 from ...search.limits import StructureLimits
 from ...search.residuals import Choice
 from .request import CombinationError, Draft, Request
+from .visits import adapt_to_visits
 
 
 def draft_model(request: Request, choice: Choice) -> Draft:
@@ -294,7 +295,7 @@ def set_up_model(request: Request, model: Model) -> Setup:
 
     model = _convert_rates(model, request.priors, data)
     model = replace(model, transform=_choose_offsets(request, model))
-    return Setup(
+    setup = Setup(
         data,
         model,
         limits,
@@ -304,6 +305,7 @@ def set_up_model(request: Request, model: Model) -> Setup:
         n_init=request.n_init,
         fixed_modes=fixed_modes,
     )
+    return adapt_to_visits(setup, request)
 
 
 def set_up_fit(request: Request, choice: Choice) -> Setup:

@@ -25,6 +25,7 @@ from ...results.indices import Indices
 from ...results.matrices import measure_matrices, require_single_mode
 from ...results.novelty import NewSampleDiagnosis, NewSlices
 from ...results.posterior import mean_terms
+from ...results.regridding import read_curves
 from ...results.residuals import measured, read_as_fitted
 from ...results.sampling import draw_from_fit
 from ...results.summary import Table, table_of
@@ -231,6 +232,22 @@ class BlockResult(Result[Fit], Plottable):
                     f"{fit.n_observed:,}. If it had a mask, pass that too."
                 )
             return diagnose(fit, data)
+
+    def loadings_at(self, mode: int | str, positions: Any, return_std: bool = False) -> Array:
+        """Read the curves of a smooth mode at any positions, such as days on which nobody came.
+
+        Parameters
+        ----------
+        mode : int or str
+            One of ``smooth``.
+        positions : sequence of numbers or dates
+            In the units of the mode's labels. Beyond their ends, the curves are forecast.
+        return_std : bool
+            Return ``(loadings, std)``. Each has a row for each position.
+        """
+        fit = self._intact()
+        q = read_curves(fit, as_mode(mode, len(fit.shape), "mode", fit.mode_names), positions)
+        return self._hand_out([(q.mean, q.std) if return_std else (q.mean,)])
 
     def to_pandas(self, matrices: bool = False) -> list[Any]:
         """Return a ``DataFrame`` for each mode, with a row for each of its labels.

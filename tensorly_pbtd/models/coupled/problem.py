@@ -71,6 +71,14 @@ class CoupledProblem(Resamplable[CoupledFit]):
         """The observed entries of all data sets."""
         return sum(request.data.n_observed for request in self.requests)
 
+    @property
+    def present(self) -> np.ndarray:
+        """Whether each sample has values in each data set."""
+        present = np.zeros((self.n_samples, len(self.requests)), bool)
+        for d, (request, mode) in enumerate(zip(self.requests, self.modes, strict=True)):
+            present[self.rows[d], d] = request.data.counts(mode) > 0
+        return present
+
     def _make_member(self, d: int, prepared: Prepared) -> Member:
         """Return data set ``d``, with the shared factor in place of its own scores."""
         model = prepared.setup.model

@@ -20,6 +20,39 @@ from ...results.novelty import NewSlices
 from ...results.observations import expected_moments
 from ...results.posterior import FactorPosterior
 from ...results.scoring_model import held_model
+from .covariance import ScorePrior, learn_prior
+
+
+def _as_covariances(variances: np.ndarray) -> np.ndarray:
+    return variances[:, :, None] * np.eye(variances.shape[1])
+
+
+def _complete_scores(fit: Fit, mode: int, prior: ScorePrior, is_known: np.ndarray) -> Fit:
+    """Return one data set's fit, with the scores that are not known regressed on the others."""
+    if is_known.all():
+        return fit
+    q = fit.posterior.factors[mode]
+    rows = _as_covariances(q.std**2) if q.row_covariance is None else q.row_covariance
+    mean, rows = prior.complete(q.mean, rows, is_known)
+    std = np.sqrt(rows.diagonal(axis1=1, axis2=2))
+    if q.shift is None:
+        new = replace(q, mean=mean, std=std, row_covariance=rows)
+    else:
+        mean = np.maximum(mean, 0)
+        shift = np.where(is_known, q.shift, mean / std**2)
+        precision = np.where(is_known, q.precision, std**-2)
+        new = replace(q, mean=mean, std=std, shift=shift, precision=precision)
+    new = replace(new, second_moment=mean.T @ mean + rows.sum(0))
+
+    factors = list(fit.posterior.factors)
+    factors[mode] = new
+    fit = replace(fit, posterior=replace(fit.posterior, factors=tuple(factors)))
+    if fit.bootstrap is None:
+        return fit
+    # The refits knew nothing of those scores either.
+    draws = list(fit.bootstrap.factors)
+    draws[mode] = np.where(is_known, draws[mode], mean)
+    return replace(fit, bootstrap=replace(fit.bootstrap, factors=tuple(draws)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +66,7 @@ class CoupledFit:
     modes : the mode in which each has its samples
     rows : the places of each one's samples among all samples
     explained : components by data sets, the share of each one's variation
+    prior : the learnt distribution of the scores. It is None in results of release 0.3.
     """
 
     names: tuple[Name, ...]
@@ -40,6 +74,7 @@ class CoupledFit:
     modes: tuple[int, ...]
     rows: tuple[np.ndarray, ...]
     explained: np.ndarray
+    prior: ScorePrior | None = None
 
     @property
     def n_samples(self) -> int:
@@ -101,7 +136,39 @@ class CoupledFit:
         """Return the fit without the components that no data set uses. The empty one keeps one."""
         kept = np.flatnonzero(self.active.any(1)) if self.active.any() else np.array([0])
         fits = tuple(fit.selected([kept] * len(fit.shape)) for fit in self.fits)
-        return replace(self, fits=fits, explained=self.explained[kept])
+        prior = self.prior and self.prior.select(kept)
+        return replace(self, fits=fits, explained=self.explained[kept], prior=prior)
+
+    def learn_prior(self, present: np.ndarray) -> ScorePrior:
+        """Return the scores' distribution. ``present`` says which data sets have each sample."""
+        scores, variances = np.zeros((2, self.n_samples, len(self.explained)))
+        for fit, mode, rows in zip(self.fits, self.modes, self.rows, strict=True):
+            q = fit.posterior.factors[mode]
+            scores[rows] = q.mean
+            variances[rows] = q.std**2
+        return learn_prior(scores, variances, present @ self.active.T, self.active)
+
+    @property
+    def correlations(self) -> np.ndarray:
+        """Those of the scores. A result of release 0.3 learns them from all its listed samples."""
+        if self.prior is not None:
+            return self.prior.correlations
+        listed = [np.isin(np.arange(self.n_samples), rows) for rows in self.rows]
+        return self.learn_prior(np.column_stack(listed)).correlations
+
+    def _mark_known(self, present: np.ndarray) -> np.ndarray:
+        """Return which scores need no regression: those that data speak of, or that none use."""
+        return (present @ self.active.T) | ~self.active.any(1)
+
+    def with_prior(self, present: np.ndarray) -> CoupledFit:
+        """Return the fit with its learnt prior, which gives the scores that no data speak of."""
+        prior = self.learn_prior(present)
+        is_known = self._mark_known(present)
+        parts = zip(self.fits, self.modes, self.rows, strict=True)
+        fits = tuple(
+            _complete_scores(fit, mode, prior, is_known[rows]) for fit, mode, rows in parts
+        )
+        return replace(self, fits=fits, prior=prior)
 
     def score_samples(
         self, tensors: Mapping[Name, Any], extras: Mapping[str, Mapping[Name, Any]]
@@ -119,10 +186,20 @@ class CoupledFit:
         statistics = RowStatistics.pooled(parts, 1 + max(rows.max() for rows in places))
         scores = NewRows.start(held_model(self.fits[0], self.modes[0]), statistics)
         scores.settle(statistics)
-        return scores.factor
+        if self.prior is None:
+            return scores.factor
 
-    def predict_samples(self, scores: Factor, d: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and variance of a data set's signal, for samples with these scores."""
+        present = np.zeros((len(statistics.linear), len(self.names)), bool)
+        for (name, own), rows in zip(new.items(), places, strict=True):
+            present[rows, self.names.index(name)] = own.has_values
+        found = scores.factor
+        assert found.rows is not None
+        rows = found.rows if found.rows.ndim == 3 else _as_covariances(found.rows)
+        mean, rows = self.prior.complete(found.mean, rows, self._mark_known(present))
+        return Factor.from_rows(mean if scores.family.signed else np.maximum(mean, 0), rows)
+
+    def with_new_samples(self, scores: Factor, d: int) -> Fit:
+        """Return a data set's model for samples with these scores."""
         fit = self.fits[d]
         mode = self.modes[d]
         steps = fit.preprocessing
@@ -139,6 +216,8 @@ class CoupledFit:
         )
         posterior = replace(fit.posterior, factors=tuple(factors))
         likelihood = replace(fit.likelihood, exposure=None)
-        return expected_moments(
-            replace(fit, posterior=posterior, likelihood=likelihood, bootstrap=None), None
-        )
+        return replace(fit, posterior=posterior, likelihood=likelihood, bootstrap=None)
+
+    def predict_samples(self, scores: Factor, d: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and variance of a data set's signal, for samples with these scores."""
+        return expected_moments(self.with_new_samples(scores, d), None)

@@ -11,6 +11,8 @@ from ...io.coupling import Name, read_data_sets, split_by_name
 from ...results.base import NotOffered, Result, as_switch
 from ...results.containers import plotting
 from ...results.export import frame_of
+from ...results.features import TopFeatures, find_named_features
+from ...results.fit import Fit
 from ...results.probabilities import note_probabilities
 from ...results.summary import Table, describe_data_set, describe_ending, describe_rivals
 from ...runtime.backends import Context, to_host
@@ -41,6 +43,7 @@ class CoupledResult(Result[CoupledFit]):
     normalize = NotOffered(_OF_ONE_DATA_SET)
     mode_dot = NotOffered(_OF_ONE_DATA_SET)
     cp_copy = NotOffered(_OF_ONE_DATA_SET)
+    loadings_at = NotOffered(_OF_ONE_DATA_SET)
 
     if TYPE_CHECKING:  # each of these is a list or a dict here, with a value for each data set
         block_ranks: Any
@@ -107,7 +110,7 @@ class CoupledResult(Result[CoupledFit]):
 
     @property
     def scores(self) -> Array:
-        """A row for each of ``samples``. One that no data speak of is the prior's mean."""
+        """A row for each of ``samples``. One that no data speak of is predicted from the rest."""
         return self._context.array(self._fit.gather_scores()[0])
 
     @property
@@ -127,6 +130,14 @@ class CoupledResult(Result[CoupledFit]):
     def explained(self) -> np.ndarray:
         """Components by data sets: shares of each one's variation, and zero where switched off."""
         return self._fit.explained.copy()
+
+    @property
+    def correlations(self) -> np.ndarray:
+        """Components by components: the learnt correlation of their scores.
+
+        Between components of different data sets, what chance would give is taken out.
+        """
+        return self._fit.correlations
 
     @property
     def weights(self) -> Array:
@@ -151,6 +162,27 @@ class CoupledResult(Result[CoupledFit]):
     def prune(self) -> CoupledResult:
         """Return a new result without the components that no data set uses."""
         return CoupledResult(self._fit.pruned(), self._context)
+
+    def _locate_features(self, record: CoupledFit, mode: int | str) -> tuple[Fit, int]:
+        found = [
+            (fit, n)
+            for name, fit, shared in zip(record.names, record.fits, record.modes, strict=True)
+            for n, own in enumerate(fit.mode_names)
+            if n != shared and isinstance(mode, str) and mode in (name, own)
+        ]
+        if len(found) != 1:
+            raise ValueError(
+                f"mode is {mode!r}, which names {len(found)} of the data sets' own modes. Index "
+                f"the result by one of {self.keys()} first."
+            )
+        return found[0]
+
+    def _find_named_features(self, n: int) -> Iterator[TopFeatures]:
+        for title, fit, mode in zip(
+            self._list_titles(), self._fit.fits, self._fit.modes, strict=True
+        ):
+            for own in find_named_features(fit, mode, n):
+                yield own._replace(name=f"{title} {own.name}")
 
     def _score(self, tensors: Any, **extras: Any) -> Any:
         """Return the posterior of new samples' scores. ``extras`` are their masks and the like."""

@@ -1,7 +1,8 @@
 """The search for what coupled data sets share.
 
 Each starts with the components of its own fit, so that a large one cannot starve a small one.
-Components whose scores agree are then merged, others are lent, and the ELBO judges each move.
+Components whose scores agree are then merged, others are lent, and the ELBO judges each move. The
+outcome competes with that of a joint start, which finds what is too weak for any one alone.
 """
 
 from __future__ import annotations
@@ -15,6 +16,8 @@ import numpy as np
 
 from ...inference.ascent import TOLERANCE_PER_ENTRY, Stopping, take_steps
 from ...parts.state import State
+from ..problem import COLD_MARGIN
+from .joint_start import find_joint_start
 from .means import CoupledMeans
 from .spare_components import SpareComponents, fit_common_residual
 from .sweep import CoupledState, Member, make_coupled_steps
@@ -23,6 +26,13 @@ from .sweep import CoupledState, Member, make_coupled_steps
 TRIAL_SLACK = 10.0
 #: The most sweeps that a trial gets.
 _TRIAL_SWEEPS = 40
+#: The same for the joint start, whose components must first turn towards their members.
+_JOINT_SWEEPS = 200
+#: The components that it has beyond the members' own.
+_SPARE_COMPONENTS = 5
+#: The nats for each sample by which its outcome may trail. On real assays that it predicts better
+#: it trails by up to 1.3, and on one where it invents sharing, by 10.
+_NEAR_TIE = 2.0
 #: Bartlett's statistic for each column that is mixed. Chance gives up to about two.
 _SIGNIFICANT = 4.0
 #: A squared correlation of scores, over the most that their noise allows. Mergers above the
@@ -31,7 +41,7 @@ _PLAIN_AGREEMENT = 0.95
 _LEAST_AGREEMENT = 0.5
 #: Mergers are tried from the likeliest, so after this many refusals no other would win.
 _MOST_REFUSALS = 3
-#: The cosine at which a merger counts as one that has been refused.
+#: The cosine at which a merger counts as one that has been refused, or loadings as the same.
 _SAME_DIRECTION = 0.95
 #: Turns of the power method, which finds a member's loadings for another's scores.
 _LENDING_TURNS = 3
@@ -132,6 +142,38 @@ def _merge(means: CoupledMeans, merger: Merger) -> CoupledMeans | None:
     return None
 
 
+def _count_shared(state: CoupledState) -> int:
+    n_users = np.sum([own.supported_columns()[0] for own in state.states], axis=0)
+    return int(np.sum(n_users > 1))
+
+
+def _has_copies(means: CoupledMeans) -> bool:
+    """Return whether a member has the same loadings twice, by which it mimics correlated scores."""
+    for loadings, is_used in zip(means.loadings, means.active.T, strict=True):
+        units = [u[:, is_used] / np.linalg.norm(u[:, is_used], axis=0) for u in loadings]
+        congruences = np.abs(np.prod([u.T @ u for u in units], axis=0))
+        if np.triu(congruences, 1).max(initial=0) > _SAME_DIRECTION:
+            return True
+    return False
+
+
+def _choose_outcome(
+    members: Sequence[Member], separate: CoupledState, joint: CoupledState
+) -> CoupledState:
+    """Return the better of the two starts' outcomes. A near tie goes to the one that shares more.
+
+    Only shared components carry anything from one data set to another. The ELBO underrates faint
+    ones, since it takes their scores and loadings for independent.
+    """
+    margin = COLD_MARGIN
+    shares_more = _count_shared(joint) > _count_shared(separate)
+    if shares_more and not _has_copies(CoupledMeans.of_state(members, joint)):
+        margin = -_NEAR_TIE * len(joint.scores.mean)
+    if joint.elbo > separate.elbo + margin:
+        return joint
+    return separate
+
+
 @dataclass(eq=False)
 class SharingSearch:
     """The search for the components of a coupled model, and for the members that have each."""
@@ -140,11 +182,13 @@ class SharingSearch:
     rng: np.random.Generator
     _refused: list[Merger] = field(default_factory=list)
 
-    def settle(self, means: CoupledMeans, target: float = -np.inf) -> CoupledState:
+    def settle(
+        self, means: CoupledMeans, target: float = -np.inf, n_sweeps: int = _TRIAL_SWEEPS
+    ) -> CoupledState:
         """Return the state after a trial's sweeps, which end once ``target`` is out of reach."""
         count = sum(member.data.n_observed for member in self.members)
         tolerance = TRIAL_SLACK * TOLERANCE_PER_ENTRY * count
-        stopping = Stopping(_TRIAL_SWEEPS, tolerance, target)
+        stopping = Stopping(n_sweeps, tolerance, target)
         start = means.decorrelate().start()
         return take_steps(make_coupled_steps(self.members), start, stopping).state
 
@@ -235,15 +279,34 @@ class SharingSearch:
             best = trial
         return best
 
+    def _improve(self, start: CoupledState, rank: int | None, most: int) -> CoupledState:
+        """Return the state after all moves, with at most ``rank`` components."""
+        self._refused.clear()
+        best = self.merge(start)
+        means = CoupledMeans.of_state(self.members, best)
+        if rank is not None and rank < len(means.doubts):
+            best = self.settle(means.select(np.argsort(-means.measure_shares().sum(1))[:rank]))
+        return self.grow(self.lend(best), most)
+
+    def _start_jointly(self, states: Sequence[State], most: int) -> CoupledState | None:
+        """Return the state in which a start from all the data has shed what it does not need."""
+        n_own = sum(int(own.supported_columns()[0].sum()) for own in states)
+        width = min(n_own + _SPARE_COMPONENTS, most, self.members[0].family.n_samples // 2)
+        means = find_joint_start(self.members, states, width) if width else None
+        if means is None:
+            return None
+        return self.settle(means, n_sweeps=_JOINT_SWEEPS)
+
     def run(self, states: Sequence[State], rank: int | None, most: int) -> CoupledMeans:
-        """Return the components, strongest first, from the members' own fits.
+        """Return the components, strongest first, from the members' own fits or from a joint start.
 
         Strength is a share of a member's signal, so a given rank favours no member for its size.
         New components are sought while there are fewer than ``most``.
         """
-        best = self.merge(self.settle(CoupledMeans.of_separate_fits(self.members, states)))
+        separate = self.settle(CoupledMeans.of_separate_fits(self.members, states))
+        best = self._improve(separate, rank, most)
+        if (joint := self._start_jointly(states, most)) is not None:
+            joint = self._improve(joint, rank, most)
+            best = _choose_outcome(self.members, best, joint)
         means = CoupledMeans.of_state(self.members, best)
-        if rank is not None and rank < len(means.doubts):
-            best = self.settle(means.select(np.argsort(-means.measure_shares().sum(1))[:rank]))
-        means = CoupledMeans.of_state(self.members, self.grow(self.lend(best), most))
         return means.select(np.argsort(-means.measure_shares().sum(1), kind="stable"), rank or 1)

@@ -45,6 +45,7 @@ class Parafac2Result(Result[Parafac2Fit], Parafac2Tensor):
     blocks = NotOffered("A component has other profiles in each run. Use profiles and amounts.")
     normalize = NotOffered("Its profiles and loadings have unit length already.")
     cp_copy = NotOffered("Use copy.deepcopy.")
+    loadings_at = NotOffered("None of its modes is smooth. Interpolate the profiles.")
 
     def __init__(self, shifted: Parafac2Fit, context: Context) -> None:
         fit = shifted  # the argument keeps its released name
@@ -81,6 +82,15 @@ class Parafac2Result(Result[Parafac2Fit], Parafac2Tensor):
         frames = [polar(own)[0] for own in self._fit.cut(solution.frames)]
         weights = self._context.array(solution.terms.core)
         return Parafac2Tensor((weights, self._list(solution.terms.factors), self._list(frames)))
+
+    def _locate_features(self, record: Parafac2Fit, mode: int | str) -> tuple[Fit, int]:
+        fit, number = super()._locate_features(record, mode)
+        if number != 2:
+            raise ValueError(
+                f"mode is {mode!r}, but the runs share only the loadings along "
+                f"{fit.mode_names[2]}. The others are in amounts and profiles."
+            )
+        return fit, number
 
     def _list_predicted(self, record: Parafac2Fit) -> list[Fit]:
         return list_single_runs(record)

@@ -47,7 +47,7 @@ def group_twins(found: Parafac2Fit) -> list[list[int]]:
     shadowing = np.triu((profiles > _SHADOWING) & (correlations > _SHADOWING), 1)
     for pair in np.argwhere(shadowing):
         energy = block_products(found)[np.ix_(pair, pair)].sum()
-        if measure_second_direction(found, used[pair], 2) < _DISTORTION**2 * energy:
+        if measure_second_direction(found, used[pair].tolist(), 2) < _DISTORTION**2 * energy:
             are_twins[tuple(pair)] = True
     count, labels = connected_components(are_twins, directed=False)
     return [used[labels == label].tolist() for label in range(count)]

@@ -1,0 +1,1 @@
+"""Which components differ between groups of samples."""
