@@ -138,19 +138,16 @@ def _read_coupled(struct: Fields) -> Compound:
     struct.require(places[-1] < len(places), "members", "have rows that leave a sample out")
     counts = {len(fit.bootstrap.rivals) for fit in fits if fit.bootstrap}
     struct.require(len(counts) <= 1, "members", "have different numbers of rivals")
-    prior = None
-    if struct.has("score_covariance"):
-        rank = len(explained)
-        prior = ScorePrior(
-            struct.array("score_mean", rank), struct.array("score_covariance", rank, rank)
-        )
-        is_definite = np.linalg.eigvalsh(prior.covariance)[0] > -1e-12 * prior.covariance.max()
-        struct.require(
-            is_definite and prior.covariance.diagonal().all(),
-            "score_covariance",
-            "is no covariance",
-        )
+    prior = _read_score_prior(struct, len(explained)) if "score_covariance" in struct else None
     return Compound(CoupledFit(names, fits, modes, rows, explained, prior), dtype)
+
+
+def _read_score_prior(struct: Fields, rank: int) -> ScorePrior:
+    covariance = struct.array("score_covariance", rank, rank)
+    is_definite = np.linalg.eigvalsh(covariance)[0] > -1e-12 * covariance.max()
+    is_valid = is_definite and (covariance.diagonal() > 0).all()
+    struct.require(is_valid, "score_covariance", "is no covariance")
+    return ScorePrior(struct.array("score_mean", rank), covariance)
 
 
 def _read_parafac2(struct: Fields) -> Compound:
