@@ -13,11 +13,12 @@ from .groups import find_coordinate, read_groups
 from .labels import Labels
 
 
-def _split_columns(covariates: Any, labels: Labels) -> dict[Any, Any]:
+def _split_columns(covariates: Any, labels: Labels, length: int) -> dict[Any, Any]:
     """Return each covariate by its name, in the form that it was given."""
     if isinstance(covariates, str):
         covariates = [covariates]
-    if isinstance(covariates, list | tuple) and all(isinstance(item, str) for item in covariates):
+    is_short_list = isinstance(covariates, list | tuple) and len(covariates) != length
+    if is_short_list and all(isinstance(item, str) for item in covariates):
         return {name: find_coordinate(name, labels, "covariates")[1] for name in covariates}
     if is_instance(covariates, "pandas", "DataFrame"):
         if labels.names[0] in covariates.columns:
@@ -34,8 +35,10 @@ def _split_columns(covariates: Any, labels: Labels) -> dict[Any, Any]:
 
 def read_covariates(covariates: Any, labels: Labels, length: int) -> dict[str, np.ndarray]:
     """Return a value for each sample of each covariate. ``labels`` are the samples' alone."""
+    if covariates is None:
+        return {}
     columns = {}
-    for name, given in ({} if covariates is None else _split_columns(covariates, labels)).items():
+    for name, given in _split_columns(covariates, labels, length).items():
         values = read_groups(given, f"The covariate {name!r}", labels, 0, length)
         if str(getattr(given, "dtype", None)) == "category":
             values = values.astype(str)

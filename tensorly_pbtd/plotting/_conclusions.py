@@ -56,6 +56,8 @@ def _draw_groups(ax: Axes, comparison: GroupComparison, column: int) -> None:
 def plot_groups(comparison: GroupComparison, *, axes: Any = None) -> Figure:
     """Plot each component's scores by group, with the groups' means and the adjusted p-value.
 
+    The means allow for any covariates, and the points do not.
+
     Parameters
     ----------
     comparison

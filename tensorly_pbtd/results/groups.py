@@ -9,13 +9,13 @@ import numpy as np
 
 from ..runtime.libraries import require_tables
 from .containers import plotting
-from .summary import Table
+from .summary import Table, Tabulated
 
 _COLUMNS = ("effect", "low", "high", "p", "p_adjusted")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GroupComparison:
+class GroupComparison(Tabulated):
     """This is how each component's scores differ between groups. All arrays are NumPy's.
 
     A component that is switched off has an effect of zero, and a p-value of one.
@@ -92,16 +92,6 @@ class GroupComparison:
         if self._covariates:
             notes.append(f"covariates: {', '.join(self._covariates)}")
         return Table("Comparison of groups", [*notes, *self.cautions], header, cells)
-
-    def summary(self) -> str:
-        """Return a short table of the components in use."""
-        return self._table().text()
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
 
     def plot(self, **options: Any) -> Any:
         """The figure of :func:`tensorly_pbtd.plotting.plot_groups`; it needs Matplotlib."""

@@ -8,11 +8,13 @@ import pytest
 from scipy import linalg, optimize
 
 from tensorly_pbtd import calibrate, pcoupled, pcp, pparafac2
+from tensorly_pbtd.io.known_amounts import read_known
 from tensorly_pbtd.results.lines import Line, PredictionLine
 from tensorly_pbtd.tasks.calibration import regression
 from tensorly_pbtd.tasks.calibration.analytes import Match, Reading
 from tensorly_pbtd.tasks.calibration.backgrounds import Backgrounds
 from tensorly_pbtd.tasks.calibration.pooling import pool_amounts
+from tensorly_pbtd.tasks.calibration.standards import Standards
 from tests.support import host, slow
 
 UNIT = 1e-6
@@ -279,6 +281,35 @@ def test_peaks_that_shift_are_noticed_and_the_advice_works(rank, rng):
     with warnings.catch_warnings(action="ignore"):
         found = calibrate(pparafac2(tensor, random_state=0), known)
     np.testing.assert_allclose(found.estimate, UNIT * truth * volumes, rtol=0.01)
+
+
+def shift_one_peak(rng, noise):
+    """Return samples of one peak, which moves by a fifth of its width, and their amounts."""
+    amounts, centres = rng.uniform(1, 2, 12), rng.normal(30, 1, 12)
+    peaks = np.exp(-(((np.arange(60) - centres[:, None]) / 5) ** 2))
+    return rng.normal(np.einsum("i,ij,k->ijk", amounts, peaks, rng.random(15)), noise), amounts
+
+
+def test_a_small_shift_is_noticed_in_much_noise(rng):
+    tensor, amounts = shift_one_peak(rng, noise=0.04)
+    with pytest.warns(UserWarning, match="shift along mode 1"):
+        calibrate(tensor, hide(amounts, 8), 1, **PLAIN)
+
+
+def test_a_shift_is_noticed_in_a_finished_fit_that_spent_a_twin_on_it(rng):
+    tensor, amounts = shift_one_peak(rng, noise=0.01)
+    with warnings.catch_warnings(action="ignore"):
+        fit = pcp(tensor, 2, constraints="nonneg", random_state=0)
+    with pytest.warns(UserWarning, match="shift along mode 1"):
+        calibrate(fit, hide(amounts, 8))
+
+
+def test_a_rank_that_leaves_an_unknown_unexplained_costs_more(rng):
+    tensor, truth = with_one_interferent(rng)
+    fit = pcp(tensor, 2, **PLAIN)._fit
+    known = read_known(hide(truth, 20), None, len(truth))
+    blind, seeing = (Standards(known, values=own).measure_cost(fit) for own in (None, tensor))
+    assert seeing > blind + 10
 
 
 def test_a_finished_fit_and_what_is_refused(rng):

@@ -47,6 +47,7 @@ def test_two_groups_get_welchs_test(fit):
     welch = stats.ttest_ind(scores[ARM == "treated"], scores[ARM == "control"], equal_var=False)
     assert_allclose(found.p, welch.pvalue, rtol=1e-6)
     assert_allclose([found.low, found.high], welch.confidence_interval(0.9), rtol=1e-6)
+    assert found.p_adjusted.min() >= 2 * found.p.min()  # for two components
     assert_allclose(found.effect, found.means[:, 1] - found.means[:, 0])
     assert found.to_pandas().loc["component 0", "group"] == "treated"
     assert not found.cautions and "treated: 10 samples" in repr(found)
@@ -76,6 +77,10 @@ def test_a_covariate_explains_a_difference_away(fit, covariates):
     assert compare_groups(fit, "arm").p[by_age] < 0.05
     adjusted = compare_groups(fit, "arm", covariates).p_adjusted
     assert adjusted[by_age] > 0.1 and adjusted[1 - by_age] < 1e-4
+
+
+def test_a_list_of_text_is_one_covariate(fit):
+    assert_allclose(*(compare_groups(fit, "arm", own).p for own in (list(SITE), {"site": SITE})))
 
 
 @pytest.mark.parametrize("sizes", [(10, 30), (8, 12, 30)])

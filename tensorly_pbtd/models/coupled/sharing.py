@@ -30,9 +30,9 @@ _TRIAL_SWEEPS = 40
 _JOINT_SWEEPS = 200
 #: The components that it has beyond the members' own.
 _SPARE_COMPONENTS = 5
-#: The nats for each sample by which its outcome may trail. On real assays that it predicts better
-#: it trails by up to 1.3, and on one where it invents sharing, by 10.
-_NEAR_TIE = 2.0
+#: The nats by which its outcome may trail, for each sample and each further shared component. On
+#: real assays that it predicts better, it trails by up to about half of this.
+_NEAR_TIE = 0.3
 #: Bartlett's statistic for each column that is mixed. Chance gives up to about two.
 _SIGNIFICANT = 4.0
 #: A squared correlation of scores, over the most that their noise allows. Mergers above the
@@ -165,10 +165,14 @@ def _choose_outcome(
     Only shared components carry anything from one data set to another. The ELBO underrates faint
     ones, since it takes their scores and loadings for independent.
     """
+    copies = [_has_copies(CoupledMeans.of_state(members, own)) for own in (separate, joint)]
+    if copies == [False, True]:
+        return separate  # whose learnt covariance will say the same, and more plainly
+    # Chance often gives the joint start one more.
+    n_further = _count_shared(joint) - _count_shared(separate) - 1
     margin = COLD_MARGIN
-    shares_more = _count_shared(joint) > _count_shared(separate)
-    if shares_more and not _has_copies(CoupledMeans.of_state(members, joint)):
-        margin = -_NEAR_TIE * len(joint.scores.mean)
+    if n_further > 0:
+        margin = -_NEAR_TIE * n_further * len(joint.scores.mean)
     if joint.elbo > separate.elbo + margin:
         return joint
     return separate
@@ -295,7 +299,9 @@ class SharingSearch:
         means = find_joint_start(self.members, states, width) if width else None
         if means is None:
             return None
-        return self.settle(means, n_sweeps=_JOINT_SWEEPS)
+        wide = self.settle(means, n_sweeps=_JOINT_SWEEPS)
+        # A component that is switched off would still cost its priors' nats.
+        return self.settle(CoupledMeans.of_state(self.members, wide))
 
     def run(self, states: Sequence[State], rank: int | None, most: int) -> CoupledMeans:
         """Return the components, strongest first, from the members' own fits or from a joint start.

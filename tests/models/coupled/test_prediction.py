@@ -21,7 +21,7 @@ def correlated_tensors(seed, correlation=0.95):
     return one, 1e6 * other, 1e6 * signals[1], drawn
 
 
-@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
+@pytest.mark.parametrize("seed", [3, slow(0), slow(1)])
 def test_correlated_scores_predict_each_other(seed, tmp_path):
     one, other, signal, drawn = correlated_tensors(seed)
     fit = pcoupled([one[:60], other[:60]], random_state=0)
@@ -35,6 +35,13 @@ def test_correlated_scores_predict_each_other(seed, tmp_path):
     mean, std = map(host, loaded.predict([one[60:], None], return_std=True)[1])
     assert 1 - error(mean, signal[60:]) ** 2 > 0.85
     assert 0.88 < np.mean(np.abs(mean - signal[60:]) < 1.96 * std) < 0.99
+
+
+def test_scores_that_nearly_agree_are_not_mimicked_by_copies():
+    one, other, *_ = correlated_tensors(0, correlation=0.99)
+    fit = pcoupled([one[:60], other[:60]], random_state=0)
+    assert (fit.explained > 0).sum(0).tolist() == [2, 2]
+    assert np.sort(np.abs(fit.correlations))[:, -2].min() > 0.97
 
 
 def test_fitted_samples_that_lack_a_data_set_are_predicted_too():
@@ -51,6 +58,14 @@ def test_independent_scores_get_no_correlation(rng):
         for _ in range(200)
     ]
     assert np.mean([prior.covariance[:4, 4:].any() for prior in priors]) < 0.04
+
+
+def test_matrices_that_share_nothing_predict_nothing():
+    draw = np.random.default_rng(139).standard_normal
+    matrices = [draw((130, rank)) @ draw((rank, 60)) + 0.3 * draw((130, 60)) for rank in (3, 5)]
+    fit = pcoupled([matrix[:30] for matrix in matrices], center=0, random_state=0)
+    assert fit.rank == 8 and not (fit.explained > 0).all(1).any()
+    assert not host(fit.predict([matrices[0][30:], None])[1]).std(0).round(9).any()
 
 
 def test_unseen_scores_against_monte_carlo(rng):
