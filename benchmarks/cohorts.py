@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ def predict_by_ridge(known: np.ndarray, target: np.ndarray, new: np.ndarray) -> 
     return RidgeCV(np.geomspace(0.1, 1e5, 25)).fit(known, target).predict(new), None
 
 
-def predict_by_mofa(known: np.ndarray, target: np.ndarray, new: np.ndarray) -> Any:
+def predict_by_mofa(is_sparse: bool, known: np.ndarray, target: np.ndarray, new: np.ndarray) -> Any:
     """MOFA is given the new samples too, with their second assay missing."""
     from mofapy2.run.entry_point import entry_point
 
@@ -51,7 +52,7 @@ def predict_by_mofa(known: np.ndarray, target: np.ndarray, new: np.ndarray) -> A
         mofa = entry_point()
         mofa.set_data_options(center_groups=False)
         mofa.set_data_matrix([[view] for view in views], likelihoods=["gaussian"] * 2)
-        mofa.set_model_options(factors=pick(15, 2))
+        mofa.set_model_options(factors=pick(15, 2), spikeslab_weights=is_sparse)
         mofa.set_train_options(iter=pick(1000, 3), seed=1, quiet=True)
         mofa.build()
         mofa.run()
@@ -80,12 +81,14 @@ def assays() -> Rows:
         "TCGA, mRNA to protein": (mrna, protein, "yes"),
         "TCGA, miRNA to mRNA": (mirna, mrna, "no"),
     }
+    predictors = [predict_by_coupling, predict_by_ridge]
+    predictors += [partial(predict_by_mofa, is_sparse) for is_sparse in (True, False)]
     for name, (known, target, is_developed) in list_cases(studies.items()):
-        ours, *peers = (
+        ours, ridge, *mofas = (
             np.mean([cross_validate(predict, known, target, s) for s in list_seeds(2)], axis=0)
-            for predict in (predict_by_coupling, predict_by_mofa, predict_by_ridge)
+            for predict in predictors
         )
-        cells = (f"{peer[0]:.2f}" for peer in peers)
+        cells = f"{max(mofa[0] for mofa in mofas):.2f}", f"{ridge[0]:.2f}"
         yield name, f"{ours[0]:.2f}", f"{ours[1]:.0%}", *cells, is_developed
 
 
