@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import matlab_bridge as mb
+from tensorly_pbtd import pcoupled
 from tests.common.cases import KINDS, draw_calibration_case, shuffle_slices
 
 pytestmark = pytest.mark.filterwarnings("ignore:The signal is close to the noise")
@@ -145,3 +146,12 @@ def test_amounts_depend_on_neither_order_nor_units(rng):
     for name in ("estimate", "low", "high"):
         gap = getattr(other, name) - getattr(case.calibration, name)
         assert (gap / half_widths).abs().max(skipna=False) < 0.05
+
+
+def test_the_position_of_the_shared_mode_does_not_matter(rng):
+    scores = rng.random((40, 2))
+    matrices = [rng.normal(scores @ rng.random((2, width)), 0.03) for width in (30, 18)]
+    options = {"constraints": "nonneg", "random_state": 0}
+    fits = pcoupled(matrices, **options), pcoupled([m.T for m in matrices], shared=1, **options)
+    assert [(fit.explained > 0).all(1).tolist() for fit in fits] == [[True, True]] * 2
+    assert fits[0].elbo == pytest.approx(fits[1].elbo, abs=1)

@@ -78,15 +78,6 @@ def test_unseen_scores_against_monte_carlo(rng):
     assert_allclose(misses.T @ misses / len(truth), covariances[0], atol=0.03 * covariances.max())
 
 
-def test_the_position_of_the_shared_mode_does_not_matter(rng):
-    scores = rng.random((40, 2))
-    matrices = [rng.normal(scores @ rng.random((2, width)), 0.03) for width in (30, 18)]
-    options = {"constraints": "nonneg", "random_state": 0}
-    fits = pcoupled(matrices, **options), pcoupled([m.T for m in matrices], shared=1, **options)
-    assert [(fit.explained > 0).all(1).tolist() for fit in fits] == [[True, True]] * 2
-    assert fits[0].elbo == pytest.approx(fits[1].elbo, abs=1)
-
-
 def test_genes_predict_lipids(data_folder):
     mice = np.load(data_folder / "studies" / "nutrimouse.npz")
     genes, lipids = ((mice[k] - mice[k].mean(0)) / mice[k].std(0) for k in ("gene", "lipid"))
