@@ -58,7 +58,8 @@ def compound_variables(record: CoupledFit | Parafac2Fit) -> dict[str, Any]:
     if isinstance(record, CoupledFit):
         scores, std = record.gather_scores()
         found = {"scores": scores, "scores_std": std, "explained": record.explained}
-        found["correlations"] = record.correlations
+        if record.prior is not None:
+            found["correlations"] = record.correlations
         samples = label_struct("", record.tabulate_scores().labels)["values"]
         return found | {"samples": samples, "datasets": _list_data_sets(record)}
     areas, std = record.measure_areas()
