@@ -22,7 +22,10 @@ def check_comparison(arguments: Namespace, columns: Mapping[str, Any]) -> None:
 
 
 class Conclusions(NamedTuple):
-    """These are what the flags asked for. ``failure`` waits until the fit has been written."""
+    """These are the comparison of groups and the largest loadings that the flags asked for.
+
+    A comparison's ``failure`` is raised only once the fit has been written.
+    """
 
     comparison: GroupComparison | None
     features: list[TopFeatures]

@@ -150,7 +150,7 @@ class CoupledFit:
 
     @property
     def correlations(self) -> np.ndarray:
-        """Those of the scores. A result of release 0.3 learns them from all its listed samples."""
+        """These are the scores' correlations. A result of release 0.3 learns them when asked."""
         if self.prior is not None:
             return self.prior.correlations
         listed = [np.isin(np.arange(self.n_samples), rows) for rows in self.rows]

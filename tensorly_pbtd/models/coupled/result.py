@@ -133,7 +133,7 @@ class CoupledResult(Result[CoupledFit]):
 
     @property
     def correlations(self) -> np.ndarray:
-        """Components by components: the learnt correlation of their scores.
+        """This matrix, components by components, has the learnt correlations of their scores.
 
         Between components of different data sets, what chance would give is taken out.
         """

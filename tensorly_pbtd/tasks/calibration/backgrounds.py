@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.linalg import khatri_rao
@@ -20,13 +20,6 @@ from scipy.linalg import khatri_rao
 _FLAT = 1e-11
 #: The most numbers in the Jacobian, which then takes about a second.
 _MOST_ENTRIES = 2**24
-
-
-def _multiply_columns(factors: Sequence[np.ndarray]) -> np.ndarray:
-    product = factors[0]
-    for factor in factors[1:]:
-        product = khatri_rao(product, factor)
-    return product
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +54,7 @@ class Backgrounds:
     @cached_property
     def _design(self) -> np.ndarray:
         """A sample's derivatives by its scores."""
-        return _multiply_columns(self._triangles)
+        return reduce(khatri_rao, self._triangles)
 
     @cached_property
     def _moves(self) -> np.ndarray:
@@ -71,7 +64,7 @@ class Backgrounds:
             for row, axis in enumerate(np.eye(len(own))):
                 factors = list(self._triangles)
                 factors[mode] = axis[:, None] - own * own[row]  # columns keep their length
-                columns.append(_multiply_columns(factors))
+                columns.append(reduce(khatri_rao, factors))
         return np.hstack(columns)
 
     def _spread(self, scores: np.ndarray) -> np.ndarray:
@@ -97,7 +90,7 @@ class Backgrounds:
 
     @cached_property
     def _covariance(self) -> np.ndarray:
-        """That of the loadings, once every sample's scores are solved out."""
+        """This is the loadings' covariance, once every sample's scores are solved out."""
         moves = self._moves
         curvature = np.zeros((moves.shape[1],) * 2)
         for rows, solver in self._solvers:
